@@ -1,0 +1,1 @@
+"""The default bus description, installed as `mixid.dbc`."""

@@ -1,0 +1,1 @@
+"""CAN, log files, DBC decoding, MQTT and systemd. Knows no engine theory."""

@@ -1,0 +1,25 @@
+"""Text as editors save it."""
+
+import codecs
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def marked_encoding(head: bytes) -> str | None:
+    """The encoding that a file's first bytes reveal, if any."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    # UTF-16 with no mark: ASCII letters alternate with NULs.
+    even, odd = head[0:8:2], head[1:8:2]
+    if len(odd) == 4 and all(even) and not any(odd):
+        return "utf-16-le"
+    if len(odd) == 4 and all(odd) and not any(even):
+        return "utf-16-be"
+    return None

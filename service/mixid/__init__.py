@@ -1,0 +1,1 @@
+"""Identifies the air and fuel path dynamics of a port-injected engine."""

@@ -1,0 +1,5 @@
+"""`python -m mixid`."""
+
+from mixid.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Samples in, parameters with error bars out."""

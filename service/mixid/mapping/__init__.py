@@ -1,0 +1,1 @@
+"""Between a bench's own frames or tables and mixid's signals and commands."""

@@ -1,0 +1,1 @@
+"""Signals in, one sample per firing out."""

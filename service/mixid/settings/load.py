@@ -1,0 +1,111 @@
+"""Reads a settings file, and words what is wrong with it."""
+
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from mixid.settings.root import Settings
+from mixid_drivers.errors import InputError
+from mixid_drivers.text import marked_encoding
+
+MAX_BYTES = 1 << 20
+_SECRET_WORDS = ("password", "passwd", "secret", "token")
+
+
+def load_settings(path: str | Path | None = None) -> Settings:
+    """The settings in a TOML file, or the defaults. Raises InputError."""
+    if path is None:
+        return Settings()
+    table = _read_toml(Path(path))
+    try:
+        return Settings.model_validate(table, context={"folder": Path(path).absolute().parent})
+    except ValidationError as error:
+        raise InputError(f"{path}: {_describe(error, table)}") from None
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the settings: {error.strerror}") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{path}: over 1 MiB, so not a settings file")
+    try:
+        text = raw.decode(marked_encoding(raw) or "utf-8", errors="surrogateescape")
+        table = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
+    except (UnicodeError, RecursionError):
+        raise InputError(f"{path}: not a text file in TOML; save it as UTF-8") from None
+    except ValueError as error:
+        hint = "; write a path with / or in single quotes" if "\\" in str(error) else ""
+        raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
+    _refuse_unknown_code_page(path, table)
+    return table
+
+
+def _refuse_unknown_code_page(path: Path, value: object, key: str = "") -> None:
+    """A legacy code page does no harm in a comment, but a value would be a guess."""
+    if isinstance(value, dict):
+        for name, item in value.items():
+            _refuse_unknown_code_page(path, [name, item], f"{key}.{name}".lstrip("."))
+    elif isinstance(value, list):
+        for item in value:
+            _refuse_unknown_code_page(path, item, key)
+    elif isinstance(value, str) and any("\udc80" <= letter <= "\udcff" for letter in value):
+        raise InputError(f"{path}: {key!a} is in an unknown code page; save the file as UTF-8")
+
+
+def _describe(error: ValidationError, table: dict[str, Any]) -> str:
+    """One clause per key. A key that takes several types has one error for each."""
+    by_key: dict[str, list[ErrorDetails]] = {}
+    for detail in error.errors():
+        by_key.setdefault(".".join(_written_key(detail, table)), []).append(detail)
+    clauses = []
+    for key, details in by_key.items():
+        if unknown := [detail for detail in details if detail["type"] == "extra_forbidden"]:
+            clauses.append(f"unknown key {key}{_advice(_written_key(unknown[0], table))}")
+            continue
+        wanted = ", or ".join(dict.fromkeys(_wanted(detail) for detail in details))
+        given = details[0]["input"]
+        subject = key if isinstance(given, dict) else f"{key} = {given!r}"
+        clauses.append(f"{subject}: {wanted}" if subject else wanted)
+    return "; ".join(clauses)
+
+
+def _wanted(detail: ErrorDetails) -> str:
+    if detail["type"] == "model_type":
+        return "should be a table"
+    return detail["msg"].removeprefix("Value error, ").removeprefix("Input ")
+
+
+def _written_key(detail: ErrorDetails, table: object) -> list[str]:
+    """The error's location, less the names that pydantic gives to the members of a union."""
+    key = []
+    for part in detail["loc"]:
+        if isinstance(table, dict) and part in table:
+            key.append(str(part))
+            table = table[part]
+    return [*key, str(detail["loc"][-1])] if detail["type"] == "missing" else key
+
+
+def _advice(key: list[str]) -> str:
+    if any(word in key[-1].lower() for word in _SECRET_WORDS):
+        return " (secrets come from the environment, as MIXID_MQTT_PASSWORD)"
+    known = _known_keys(Settings)
+    close = difflib.get_close_matches(".".join(key), known, 1, cutoff=0.75)
+    close = close or [name for name in known if name.rpartition(".")[2] == key[-1].lower()]
+    return f" (did you mean {close[0]}?)" if close else ""
+
+
+def _known_keys(model: type[BaseModel]) -> list[str]:
+    keys = []
+    for name, field in model.model_fields.items():
+        keys.append(name)
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                keys += [f"{name}.{inner}" for inner in _known_keys(kind)]
+    return keys

@@ -1,0 +1,7 @@
+"""`[sim]`."""
+
+from mixid.settings.section import Section
+
+
+class SimulatorSettings(Section):
+    """The virtual engine."""

@@ -1,0 +1,91 @@
+"""The engine's signals and commands in mixid's own names and units, whatever bus they use."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+class Signal(StrEnum):
+    """What the mapping delivers. A bench need not have them all."""
+
+    SPEED_RPM = "speed"
+    LOAD_PCT = "load"
+    AIR_FLOW_KG_H = "air_flow"
+    LAMBDA_1 = "lambda_1"
+    LAMBDA_2 = "lambda_2"
+    INJECTION_MS = "injection_time"
+    """Effective time: the injector's dead time is already removed."""
+    INJECTION_2_MS = "injection_time_2"
+    """Bank 2's effective time, on a time-synchronous bus that reports each bank."""
+    MANIFOLD_PRESSURE_KPA = "manifold_pressure"
+    COOLANT_C = "coolant_temperature"
+
+    # Segment-synchronous buses only. The counter's timestamp is the segment mark.
+    SEGMENT_COUNTER = "segment_counter"
+    BANK = "bank"
+    """Has the timestamps of SEGMENT_COUNTER."""
+    INJECTION_COUNTER = "injection_counter"
+    """Has the timestamps of INJECTION_MS."""
+
+    # The ECU's status: 1 or 0.
+    OVERRIDE_ACTIVE = "override_active"
+    LAMBDA_CONTROL_ACTIVE = "lambda_control_active"
+    LAMBDA_ADAPTATION_ACTIVE = "lambda_adaptation_active"
+    PURGE_ACTIVE = "purge_active"
+    EGR_ACTIVE = "egr_active"
+    FILM_COMPENSATION_ACTIVE = "film_compensation_active"
+    POST_INJECTION_ACTIVE = "post_injection_active"
+    LOAD_FILTER_ACTIVE = "load_filter_active"
+
+
+LAMBDA_OF_BANK = {1: Signal.LAMBDA_1, 2: Signal.LAMBDA_2}
+
+ECU_FUNCTIONS = {
+    Signal.LAMBDA_CONTROL_ACTIVE: "lambda control",
+    Signal.LAMBDA_ADAPTATION_ACTIVE: "lambda adaptation",
+    Signal.PURGE_ACTIVE: "purge",
+    Signal.EGR_ACTIVE: "EGR",
+    Signal.FILM_COMPENSATION_ACTIVE: "film compensation",
+    Signal.POST_INJECTION_ACTIVE: "post-injection",
+    Signal.LOAD_FILTER_ACTIVE: "the load filter",
+}
+"""The functions that must be off during a run, each with its name in a sentence."""
+
+
+class Series(NamedTuple):
+    """One signal's readings in order of time. NaN stands for invalid or not available."""
+
+    time_s: Floats
+    value: Floats
+
+
+@dataclass(frozen=True, slots=True)
+class SignalBatch:
+    """All readings of a stretch of time. Where a stream is cut into batches changes no result."""
+
+    series: dict[Signal, Series]
+    """Only the signals that have a reading in this stretch."""
+    end_s: float
+    """No reading here is later, and none in a later batch is earlier, unless the clock jumps."""
+    clock_jumped: bool = False
+    """The clock went back just before this batch: earlier times do not compare with these."""
+
+
+@dataclass(frozen=True, slots=True)
+class Command:
+    """What the ECU is asked to do. The default releases it."""
+
+    override: bool = False
+    """Also disables every one of ECU_FUNCTIONS."""
+    fixed_injection_ms: float | None = None
+    """Effective time; None leaves it to the ECU."""
+    pedal_offset_pct: float = 0.0
+    injection_trim_pct: float = 0.0
+
+
+RELEASE = Command()

@@ -1,0 +1,1 @@
+"""A virtual engine and its ECU. Shares no equations with the estimators."""
