@@ -1,0 +1,214 @@
+"""Engine, ECU and lambda meter on one bus: command frames in, measurements out."""
+
+import bisect
+import heapq
+from collections.abc import Callable
+from operator import attrgetter
+
+from mixid.settings import Settings
+from mixid.simulator import frames
+from mixid.simulator.engine import INJECTOR_DEAD_TIME_MS, PURGE_SHARE, Engine
+from mixid.simulator.faults import Fault, Faults
+from mixid.simulator.fuelling import Fuelling
+from mixid.simulator.noise import Noise
+from mixid.simulator.override import Override
+from mixid.simulator.sensors import Sensors
+from mixid_drivers.frame import Frame
+
+HFM_PERIOD_S = 0.002
+LAMBDA_PERIOD_S = 0.005
+MANIFOLD_PERIOD_S = 0.001
+STATUS_PERIOD_S = 0.02
+LATENCY_S = 0.00024
+"""A frame waits up to this long for the bus."""
+INJECTION_FRAME_DELAY_S = 0.00025
+BATTERY_V = 13.8
+LONGEST_INJECTION_MS = 65.535
+
+_SILENCED_BY = {
+    frames.SEGMENT_ID: Fault.SEGMENT_STALE,
+    frames.INJECTION_ID: Fault.INJECTION_STALE,
+    frames.HFM_ID: Fault.HFM_STALE,
+    frames.LAMBDA_ID: Fault.LAMBDA_STALE,
+    frames.STATUS_ID: Fault.STATUS_STALE,
+}
+_frame_time = attrgetter("time_s")
+
+Task = Callable[[float], float]
+"""Does its work at the given time, and returns when it is due again."""
+
+
+class VirtualBench:
+    """Has no I/O and no clock. Starts warm and settled, with all of the ECU's functions on.
+
+    How time is cut into calls of `advance` changes no frame.
+    """
+
+    def __init__(self, settings: Settings, start_s: float = 0.0) -> None:
+        self._settings = settings
+        self._channel = settings.can.channel
+        self._loss_pct = settings.sim.frame_loss_pct
+        # Inside, time starts at 0: seconds since 1970 would leave too few digits.
+        self._start_s = start_s
+        self._start_us = round(start_s * 1e6)
+        self._elapsed_s = 0.0
+        self._faults: Faults = {}
+        noise = Noise(settings.sim.seed, settings.sim.noise)
+        self._engine = Engine(settings, noise, self._faults)
+        self._sensors = Sensors(self._engine, settings.sim, noise, self._faults)
+        self._override = Override(self._faults)
+        self.fuelling = [self._settled(bank + 1) for bank in range(settings.engine.banks)]
+        self._latency_s = noise.uniform(LATENCY_S * noise.roughness)
+        self._chance_pct = noise.uniform(100)
+        self._on_the_way: list[Frame] = []
+        self._agenda = self._first_agenda(noise)
+
+    @property
+    def time_s(self) -> float:
+        """The bench's present time."""
+        return self._start_s + self._elapsed_s
+
+    @property
+    def overridden(self) -> bool:
+        """Whether the ECU obeys the bench, whatever its status frame says."""
+        return self._override.held
+
+    def truth(self, bank: int) -> dict[str, float]:
+        """tau_s, t_d, alpha, beta, a, b and c at the present speed and load."""
+        return self._engine.truth(bank)
+
+    def set_point(self, speed_rpm: float, load_pct: float) -> None:
+        """Have the test cell ramp to another operating point."""
+        if not (speed_rpm > 0 and load_pct > 0):
+            raise ValueError(f"the engine cannot run at {speed_rpm} rpm and {load_pct}% load")
+        self._engine.cell.wanted_speed_rpm = speed_rpm
+        self._engine.cell.wanted_load_pct = load_pct
+
+    def inject(self, fault: Fault, bank: int | None = None) -> None:
+        """Start a fault. A runaway, or an invalid or frozen lambda, can be confined to a bank."""
+        self._faults[fault] = bank
+        self._apply_pedal()
+
+    def clear(self, fault: Fault) -> None:
+        """End a fault."""
+        self._faults.pop(fault, None)
+        self._apply_pedal()
+
+    def receive(self, frame: Frame) -> None:
+        """Hear a frame at the bench's present time. Only a valid command has an effect."""
+        if frame.can_id == frames.COMMAND_ID and not (frame.extended or frame.error):
+            self._override.receive(self._elapsed_s, frame.data)
+            self._apply_pedal()
+
+    def advance(self, until_s: float) -> list[Frame]:
+        """Run until then, and return the frames that arrived meanwhile, in order."""
+        elapsed_s = until_s - self._start_s
+        if self._override.expires_s <= elapsed_s:
+            self._run(self._override.expires_s)
+            self._override.release()
+            self._apply_pedal()
+        self._run(elapsed_s)
+        sent = sorted(self._on_the_way, key=_frame_time)
+        arrived = bisect.bisect_right(sent, until_s, key=_frame_time)
+        self._on_the_way = sent[arrived:]
+        return sent[:arrived]
+
+    def _run(self, until_s: float) -> None:
+        agenda = self._agenda
+        while agenda[0][0] <= until_s:
+            due_s, rank, task = agenda[0]
+            heapq.heapreplace(agenda, (task(due_s), rank, task))
+        self._elapsed_s = max(self._elapsed_s, until_s)
+
+    def _first_agenda(self, noise: Noise) -> list[tuple[float, int, Task]]:
+        sim, sensors = self._settings.sim, self._sensors
+        senders: list[tuple[int, float, Callable[[float], bytes]]] = [
+            (frames.STATUS_ID, STATUS_PERIOD_S, self._status),
+            (
+                frames.HFM_ID,
+                sim.bus_period_s or HFM_PERIOD_S,
+                lambda now_s: frames.pack_hfm(sensors.air_flow_kg_h(now_s)),
+            ),
+            (
+                frames.LAMBDA_ID,
+                sim.bus_period_s or LAMBDA_PERIOD_S,
+                lambda now_s: frames.pack_lambda(*sensors.read_lambdas(now_s)),
+            ),
+        ]
+        if sim.manifold_pressure:
+            senders.append(
+                (
+                    frames.MANIFOLD_ID,
+                    MANIFOLD_PERIOD_S,
+                    lambda now_s: frames.pack_manifold(sensors.pressure_kpa(now_s)),
+                )
+            )
+        phase = noise.uniform()
+        agenda: list[tuple[float, int, Task]] = [(self._engine.segment_s, 0, self._segment)]
+        for can_id, period_s, payload in senders:
+            agenda.append((phase() * period_s, can_id, self._cyclic(can_id, period_s, payload)))
+        return sorted(agenda)
+
+    def _cyclic(self, can_id: int, period_s: float, payload: Callable[[float], bytes]) -> Task:
+        def task(now_s: float) -> float:
+            self._send(now_s, can_id, payload(now_s))
+            return now_s + period_s
+
+        return task
+
+    def _status(self, now_s: float) -> bytes:
+        active, override = self._override.active_functions(now_s), self._override.report(now_s)
+        return frames.pack_status(active, override, self._engine.cell.coolant_c, BATTERY_V)
+
+    def _segment(self, now_s: float) -> float:
+        engine, override, build = self._engine, self._override, self._settings.engine
+        engine.turn()
+        index = engine.count % build.banks
+        bank = index + 1
+        active = override.active_functions(now_s)
+        main_ms, post_ms = self.fuelling[index].inject(
+            now_s,
+            self._measured_air_ms(now_s),
+            self._sensors.lambdas[index],
+            engine.transport_s(bank) + self._settings.sim.sensor_time_constant_s,
+            active,
+            override.fixed_injection_ms,
+        )
+        energised_ms = main_ms * (1 + override.trim_pct / 100) + INJECTOR_DEAD_TIME_MS
+        energised_ms = min(energised_ms, LONGEST_INJECTION_MS)
+        purge, egr = bool(active & frames.PURGE), bool(active & frames.EGR)
+        engine.fire(bank, energised_ms + post_ms, purge, egr)
+
+        position, speed_rpm = engine.count % build.cylinders, self._sensors.speed_rpm()
+        mark = frames.pack_segment(engine.count, position, bank, speed_rpm, engine.cell.load_pct)
+        self._send(now_s, frames.SEGMENT_ID, mark)
+        injection = frames.pack_injection(engine.count, energised_ms, INJECTOR_DEAD_TIME_MS)
+        self._send(now_s + INJECTION_FRAME_DELAY_S, frames.INJECTION_ID, injection)
+        return now_s + engine.segment_s
+
+    def _measured_air_ms(self, now_s: float) -> float:
+        """The injection time that would burn the air that the HFM reads, less its pulsation."""
+        build = self._settings.engine
+        flow_mg_s = self._engine.intake.inflow_mg_s(now_s) * self._sensors.hfm_gain
+        fuel_mg = flow_mg_s * self._engine.segment_s / build.stoichiometric_ratio
+        return fuel_mg / build.injector_flow_mg_ms
+
+    def _settled(self, bank: int) -> Fuelling:
+        engine, build = self._engine, self._settings.engine
+        fuel_mg = engine.intake.charge_mg(0.0) / build.stoichiometric_ratio * (1 - PURGE_SHARE)
+        return Fuelling(
+            air_ms=self._measured_air_ms(0.0),
+            settled_ms=engine.opening_ms(fuel_mg, bank) - INJECTOR_DEAD_TIME_MS,
+            interval_s=build.banks * engine.segment_s,
+            last_s=(bank - build.banks) * engine.segment_s,
+        )
+
+    def _apply_pedal(self) -> None:
+        self._engine.set_pedal(self._elapsed_s, self._override.pedal_offset_pct)
+
+    def _send(self, now_s: float, can_id: int, data: bytes) -> None:
+        time_s = (self._start_us + int((now_s + self._latency_s()) * 1e6) + 1) / 1e6
+        if self._loss_pct and self._chance_pct() < self._loss_pct:
+            return
+        if not (self._faults and _SILENCED_BY.get(can_id) in self._faults):
+            self._on_the_way.append(Frame(time_s, can_id, data, channel=self._channel))

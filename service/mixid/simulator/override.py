@@ -1,0 +1,82 @@
+"""The ECU's side of the command frame."""
+
+import math
+
+from mixid.simulator import frames
+from mixid.simulator.faults import FUNCTION_FAULTS, Fault, Faults
+from mixid.simulator.frames import Request
+
+TIME_OUT_S = 0.1
+CONFIRMATION_S = 0.04
+"""Valves must shut before the ECU reports its functions off and the override on."""
+
+
+class Override:
+    """Checks CRC and alive counter, and drops everything when valid frames stop."""
+
+    def __init__(self, faults: Faults) -> None:
+        self._faults = faults
+        self._request = Request()
+        self._last_counter: int | None = None
+        self._confirm_s = math.inf
+        self._reported = False
+        self.expires_s = math.inf
+
+    @property
+    def held(self) -> bool:
+        """Whether the ECU obeys the bench."""
+        return self._request.override
+
+    @property
+    def pedal_offset_pct(self) -> float:
+        """As applied."""
+        return 0.0 if Fault.PEDAL_NOT_APPLIED in self._faults else self._request.pedal_offset_pct
+
+    @property
+    def trim_pct(self) -> float:
+        """As applied."""
+        return 0.0 if Fault.TRIM_NOT_APPLIED in self._faults else self._request.injection_trim_pct
+
+    @property
+    def fixed_injection_ms(self) -> float | None:
+        """As applied."""
+        ignored = Fault.FIXED_INJECTION_NOT_APPLIED in self._faults
+        return None if ignored else self._request.fixed_injection_ms
+
+    def receive(self, time_s: float, data: bytes) -> None:
+        """Take the payload of a command frame, if it is valid."""
+        command = frames.unpack_command(data)
+        if command is None or Fault.COMMANDS_IGNORED in self._faults:
+            return
+        request, counter = command
+        if counter == self._last_counter:
+            return
+        self._last_counter = counter
+        if not request.override:
+            self.release()
+            return
+        self._request = request
+        self._confirm_s = min(self._confirm_s, time_s + CONFIRMATION_S)
+        self.expires_s = time_s + TIME_OUT_S
+
+    def release(self) -> None:
+        """Drop every override."""
+        self._request = Request()
+        self._confirm_s = self.expires_s = math.inf
+
+    def active_functions(self, time_s: float) -> int:
+        """The bits of the functions that are at work."""
+        if time_s < self._confirm_s:
+            return frames.ALL_FUNCTIONS
+        active = frames.ALL_FUNCTIONS & ~self._request.disabled
+        if self._faults:
+            for bit, fault in enumerate(FUNCTION_FAULTS):
+                active |= (fault in self._faults) << bit
+        return active
+
+    def report(self, time_s: float) -> bool:
+        """OverrideActive, for the next status frame."""
+        confirmed = time_s >= self._confirm_s and Fault.OVERRIDE_NOT_CONFIRMED not in self._faults
+        stuck = self._reported and Fault.RELEASE_NOT_CONFIRMED in self._faults
+        self._reported = confirmed or stuck
+        return self._reported

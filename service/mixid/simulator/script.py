@@ -1,0 +1,96 @@
+"""A whole run on a fixed schedule, with no daemon: for recordings, tests and benchmarks."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from mixid.settings import Settings
+from mixid.simulator import frames
+from mixid.simulator.bench import VirtualBench
+from mixid.simulator.engine import FULL_CHARGE_MG, pedal_gain
+from mixid.simulator.faults import Fault
+from mixid.simulator.frames import Request
+from mixid_drivers.frame import Frame
+
+TICK_S = 0.01
+IDLE_S = 1.0
+SETTLE_S = 2.0
+PAUSE_S = 1.0
+RELEASE_FRAMES = 5
+# The PRBS's bits suit the dynamics at every operating point.
+AIR_BIT_PER_TAU, SHORTEST_AIR_BIT_S = 0.5, 0.06
+FUEL_BIT_SAMPLES = 3
+
+
+def standard_run(
+    settings: Settings,
+    air_s: float = 15.0,
+    fuel_s: float = 15.0,
+    *,
+    air_pct: float = 6.0,
+    fuel_pct: float = 6.0,
+    faults: Iterable[Fault] = (),
+    start_s: float = 0.0,
+) -> list[Frame]:
+    """All frames on the bus, commands included, in order of time.
+
+    1 s idle, 2 s to settle, a PRBS of ±`air_pct` on the air flow, 1 s pause, a PRBS of
+    ±`fuel_pct` on the injection time, release, 1 s idle. `faults` are there throughout.
+    """
+    bench = VirtualBench(settings, start_s)
+    for fault in faults:
+        bench.inject(fault)
+    bus: list[Frame] = []
+    now_s = start_s
+    air_bit_s = max(AIR_BIT_PER_TAU * bench.truth(1)["tau_s"], SHORTEST_AIR_BIT_S)
+    schedule = _schedule(settings, air_s, fuel_s, air_pct, fuel_pct, air_bit_s)
+    for tick, request in enumerate(schedule):
+        now_s = round(start_s + IDLE_S + tick * TICK_S, 6)
+        bus += bench.advance(now_s)
+        data = frames.pack_command(request, tick)
+        bus.append(Frame(now_s, frames.COMMAND_ID, data, channel=settings.can.channel))
+        bench.receive(bus[-1])
+    return bus + bench.advance(now_s + IDLE_S - (RELEASE_FRAMES - 1) * TICK_S)
+
+
+def _schedule(
+    settings: Settings,
+    air_s: float,
+    fuel_s: float,
+    air_pct: float,
+    fuel_pct: float,
+    air_bit_s: float,
+) -> Iterator[Request]:
+    """One request per tick."""
+    build, sim = settings.engine, settings.sim
+    fuel_mg = FULL_CHARGE_MG * sim.load_pct / 100 / build.stoichiometric_ratio
+    held = Request(True, frames.ALL_FUNCTIONS, fuel_mg / build.injector_flow_mg_ms)
+    sample_s = 120 * build.banks / (build.cylinders * sim.speed_rpm)
+    pedal_pct = air_pct / pedal_gain(sim.load_pct)
+    bits = _prbs(sim.seed)
+
+    yield from itertools.repeat(held, round(SETTLE_S / TICK_S))
+    levels = [held._replace(pedal_offset_pct=sign * pedal_pct) for sign in (-1, 1)]
+    yield from _excite(levels, bits, air_bit_s, air_s)
+    yield from itertools.repeat(held, round(PAUSE_S / TICK_S))
+    levels = [held._replace(injection_trim_pct=sign * fuel_pct) for sign in (-1, 1)]
+    yield from _excite(levels, bits, FUEL_BIT_SAMPLES * sample_s, fuel_s)
+    yield from itertools.repeat(Request(), RELEASE_FRAMES)
+
+
+def _excite(
+    levels: list[Request], bits: Iterator[int], bit_s: float, duration_s: float
+) -> list[Request]:
+    bit_of_tick = (np.arange(round(duration_s / TICK_S)) * TICK_S / bit_s + 1e-9).astype(int)
+    sequence = list(itertools.islice(bits, bit_of_tick.max(initial=0) + 1))
+    return [levels[sequence[index]] for index in bit_of_tick.tolist()]
+
+
+def _prbs(seed: int) -> Iterator[int]:
+    """The maximum-length sequence of x⁹ + x⁵ + 1, from a place that the seed chooses."""
+    register = int(np.random.default_rng(seed).integers(1, 512))
+    while True:
+        bit = (register >> 8 ^ register >> 4) & 1
+        register = (register << 1 | bit) & 511
+        yield bit
