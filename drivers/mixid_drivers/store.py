@@ -1,0 +1,209 @@
+"""Runs and their outcomes in SQLite, with an outbox. Every call may wait for the disk."""
+
+import contextlib
+import fcntl
+import os
+import sqlite3
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from mixid_drivers.errors import InputError
+
+FORMAT_VERSION = 1
+FILE_NAME = "results.sqlite"
+RESERVE_BYTES = 1 << 20
+"""Kept aside when a run starts, and given up if the disk has no room for its outcomes."""
+
+_PAGE_ROWS = 100
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE identity (token TEXT NOT NULL);
+INSERT INTO identity VALUES (lower(hex(randomblob(6))));
+CREATE TABLE runs (id TEXT PRIMARY KEY, command_id TEXT UNIQUE);
+CREATE TABLE outcomes (
+    number INTEGER PRIMARY KEY,
+    id TEXT NOT NULL UNIQUE,
+    run_id TEXT NOT NULL REFERENCES runs,
+    topic TEXT NOT NULL,
+    payload TEXT NOT NULL,
+    state TEXT NOT NULL CHECK (state IN ('provisional', 'due', 'delivered'))
+);
+CREATE INDEX by_run ON outcomes (run_id);
+CREATE INDEX by_state ON outcomes (state);
+PRAGMA user_version = {FORMAT_VERSION};
+COMMIT;
+"""
+
+
+class StoreError(Exception):
+    """The disk is full or failing. The message is one line."""
+
+
+class Outcome(NamedTuple):
+    """A message that must not be lost."""
+
+    id: str
+    topic: str
+    payload: str
+
+
+class Store:
+    """The one writer of a folder. Use it from one thread at a time.
+
+    A run is opened with provisional outcomes, which become due if the writer dies before it
+    closes the run. So each run ends in exactly one set of outcomes.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        """Raises InputError if the folder is unusable, too new or in use."""
+        self._path = folder / FILE_NAME
+        self._reserve = folder / "reserve"
+        with contextlib.ExitStack() as stack, _refusing(self._path):
+            folder.mkdir(parents=True, exist_ok=True)
+            try:
+                lock = stack.enter_context((folder / "lock").open("a"))
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"{folder}: another daemon already serves this bench;"
+                    " stop it, or give this one another bench name"
+                ) from None
+            self._database = sqlite3.connect(self._path, check_same_thread=False)
+            stack.callback(self._database.close)
+            self._database.execute("PRAGMA synchronous = EXTRA")
+            if _version(self._database, self._path) == 0:
+                self._database.executescript(_SCHEMA)
+            self.token: str = self._database.execute("SELECT token FROM identity").fetchone()[0]
+            """Tells this store from any other."""
+            self._write(("UPDATE outcomes SET state = 'due' WHERE state = 'provisional'",))
+            self._resources = stack.pop_all()
+
+    def close(self) -> None:
+        """Let the next writer in."""
+        self._resources.close()
+
+    def run_of(self, command_id: str) -> str | None:
+        """The run that a command started, if any."""
+        rows = self._read("SELECT id FROM runs WHERE command_id = ?", command_id)
+        return rows[0][0] if rows else None
+
+    def open_run(self, run_id: str, command_id: str | None, provisional: Sequence[Outcome]) -> None:
+        """Note that a run starts. Fails unless there is room for its outcomes too."""
+        with self._failing():
+            if not self._reserve.exists() or self._reserve.stat().st_size < RESERVE_BYTES:
+                self._reserve.write_bytes(os.urandom(RESERVE_BYTES))  # zeros might be compressed
+        self._write(
+            ("INSERT INTO runs VALUES (?, ?)", run_id, command_id),
+            *_inserts(run_id, provisional, "provisional"),
+        )
+
+    def cancel_run(self, run_id: str) -> None:
+        """Forget a run that did not start after all."""
+        self._write(
+            ("DELETE FROM outcomes WHERE run_id = ?", run_id),
+            ("DELETE FROM runs WHERE id = ?", run_id),
+        )
+
+    def close_run(self, run_id: str, outcomes: Sequence[Outcome]) -> None:
+        """Store a run's outcomes, and make them due. Closing it again changes nothing."""
+        self._write(
+            ("INSERT OR IGNORE INTO runs (id) VALUES (?)", run_id),
+            ("DELETE FROM outcomes WHERE run_id = ? AND state = 'provisional'", run_id),
+            *_inserts(run_id, outcomes, "due"),
+        )
+
+    def due(self) -> list[Outcome]:
+        """The oldest outcomes that await delivery."""
+        query = "SELECT id, topic, payload FROM outcomes WHERE state = 'due' ORDER BY number"
+        return [Outcome(*row) for row in self._read(f"{query} LIMIT {_PAGE_ROWS}")]
+
+    def count_due(self) -> int:
+        """How many outcomes await delivery."""
+        return int(self._read("SELECT count(*) FROM outcomes WHERE state = 'due'")[0][0])
+
+    def mark_delivered(self, ids: Sequence[str]) -> None:
+        """Take outcomes out of the outbox. They stay in the store."""
+        self._write(*(("UPDATE outcomes SET state = 'delivered' WHERE id = ?", id) for id in ids))
+
+    def _read(self, query: str, *values: str) -> list[tuple[str, ...]]:
+        with self._failing():
+            return self._database.execute(query, values).fetchall()
+
+    def _write(self, *statements: "_Statement") -> None:
+        with self._failing():
+            try:
+                self._commit(statements)
+            except sqlite3.OperationalError:
+                self._reserve.unlink(missing_ok=True)
+                self._commit(statements)
+
+    def _commit(self, statements: Sequence["_Statement"]) -> None:
+        with self._database:
+            for statement in statements:
+                self._database.execute(statement[0], statement[1:])
+
+    @contextlib.contextmanager
+    def _failing(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, sqlite3.Error) as error:
+            raise StoreError(_describe(self._path, error)) from None
+
+
+_Statement = tuple[str, *tuple[str | None, ...]]
+
+
+def stored_payloads(folder: Path) -> Iterator[str]:
+    """All outcomes of ended runs, oldest first. Safe beside a writer. Raises InputError."""
+    path = folder.absolute() / FILE_NAME
+    with _refusing(path):
+        if not path.exists():
+            raise InputError(f"{path}: no daemon has stored anything here; check storage.folder")
+        # Writing is allowed only so that SQLite can undo a transaction that a crash cut short.
+        with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?mode=rw", uri=True)) as database:
+            query = (
+                "SELECT number, payload FROM outcomes WHERE number > ? AND state != 'provisional'"
+                f" ORDER BY number LIMIT {_PAGE_ROWS}"
+            )
+            last = 0
+            # In pages, since a slow consumer must not keep the writer locked out.
+            while _version(database, path) and (rows := database.execute(query, [last]).fetchall()):
+                last = rows[-1][0]
+                yield from (payload for _, payload in rows)
+
+
+def _inserts(run_id: str, outcomes: Sequence[Outcome], state: str) -> list[_Statement]:
+    insert = (
+        "INSERT OR IGNORE INTO outcomes (id, topic, payload, run_id, state) VALUES (?, ?, ?, ?, ?)"
+    )
+    return [(insert, *outcome, run_id, state) for outcome in outcomes]
+
+
+def _version(database: sqlite3.Connection, path: Path) -> int:
+    version: int = database.execute("PRAGMA user_version").fetchone()[0]
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: written in format {version} by a newer mixid, and this one knows"
+            f" {FORMAT_VERSION}; upgrade, or set another storage.folder"
+        )
+    return version
+
+
+@contextlib.contextmanager
+def _refusing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, sqlite3.Error) as error:
+        raise InputError(_describe(path, error)) from None
+    except StoreError as error:
+        raise InputError(str(error)) from None
+
+
+def _describe(path: Path, error: Exception) -> str:
+    cause = getattr(error, "strerror", None) or str(error)
+    if "space" in cause or "full" in cause or "quota" in cause:
+        return f"{path}: the disk is full; free some space"
+    if "not a database" in cause or "malformed" in cause:
+        return f"{path}: damaged ({cause}); move it away, and a new one is made"
+    return f"{path}: {cause}; check the disk and storage.folder"

@@ -1,0 +1,116 @@
+"""A real mosquitto on a free loopback port, and a client that records what it hears."""
+
+import getpass
+import json
+import socket
+import subprocess
+import time
+import uuid
+
+import paho.mqtt.client as paho
+
+from tests.support.parts import program
+
+PATIENCE_S = 60
+
+
+def wait_for(condition, what="the condition", timeout_s=PATIENCE_S):
+    """The first true value of `condition()`."""
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"waited {timeout_s} s for {what}"
+        time.sleep(0.01)
+    return value
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+class Mosquitto:
+    """`with Mosquitto(tmp_path) as broker`; `lines` are added to its configuration."""
+
+    def __init__(self, folder, *lines, anonymous=True):
+        self.port = free_port()
+        self._process = None
+        self._config = folder / "mosquitto.conf"
+        self.log = folder / "mosquitto.log"
+        basics = [
+            f"user {getpass.getuser()}",
+            f"allow_anonymous {str(anonymous).lower()}",
+            f"listener {self.port} 127.0.0.1",
+        ]
+        self._config.write_text("\n".join([*basics, *lines, ""]))
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+
+    def start(self):
+        with self.log.open("w") as log:
+            self._process = subprocess.Popen([program("mosquitto"), "-c", self._config], stderr=log)
+
+        def running():
+            assert self._process.poll() is None, self.log.read_text()
+            return " running" in self.log.read_text()
+
+        wait_for(running, "mosquitto")
+
+    def kill(self):
+        if self._process:
+            self._process.kill()
+            self._process.wait()
+
+
+class Listener:
+    """Hears all topics of a bench, and reconnects by itself."""
+
+    def __init__(self, port, bench="cell1", *, durable=False, login=None):
+        self._prefix = f"mixid/{bench}/"
+        self._heard = []
+        self._subscribed = False
+        self._client = client = paho.Client(
+            paho.CallbackAPIVersion.VERSION2, uuid.uuid4().hex, clean_session=not durable
+        )
+        if login:
+            client.username_pw_set(*login)
+        client.on_connect = lambda *_: client.subscribe(self._prefix + "#", qos=1)
+        client.on_subscribe = lambda *_: setattr(self, "_subscribed", True)
+        client.on_message = lambda _client, _data, message: self._heard.append(message)
+        client.reconnect_delay_set(0.05, 0.05)
+        client.connect("127.0.0.1", port)
+
+    def __enter__(self):
+        self._client.loop_start()
+        wait_for(lambda: self._subscribed, "the subscription")
+        return self
+
+    def __exit__(self, *_):
+        self._client.disconnect()
+        self._client.loop_stop()
+
+    def heard(self, *topics):
+        """The JSON payloads so far."""
+        names = [self._prefix + topic for topic in topics]
+        return [json.loads(m.payload) for m in list(self._heard) if m.topic in names]
+
+    def status(self):
+        return (self.heard("status") or [{}])[-1]
+
+    def wait_state(self, state):
+        wait_for(lambda: self.status().get("state") == state, f"state {state}")
+
+    def publish(self, payload, retain=False):
+        """A raw payload on `command`."""
+        self._client.publish(self._prefix + "command", payload, 1, retain).wait_for_publish(10)
+
+    def ask(self, payload):
+        """Publish a command and return the next reply."""
+        before = len(self.heard("reply"))
+        self.publish(json.dumps(payload) if isinstance(payload, dict) else payload)
+        return wait_for(lambda: self.heard("reply")[before:], "a reply")[0]
