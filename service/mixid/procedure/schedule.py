@@ -1,0 +1,58 @@
+"""How long each step of the excitation lasts."""
+
+from collections.abc import Sequence
+
+from mixid.procedure.excitation import Path
+from mixid.results.result import RunningEstimate
+from mixid.settings.root import Settings
+
+AIR_PROBE_S = 2.5
+FUEL_PROBE_S = 1.0
+PROBE_SHARE = 0.25
+"""Of a very short run, a probe takes at most this much."""
+
+
+class Schedule:
+    """Ends a step at the set precision or at its time cap."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._procedure = settings.procedure
+        self._banks = settings.engine.banks
+        self._estimates: Sequence[RunningEstimate] = ()
+
+    def advise(self, estimates: Sequence[RunningEstimate]) -> None:
+        self._estimates = estimates
+
+    def is_over(self, paths: Path, step_s: float, total_s: float, pedal_is_tuned: bool) -> bool:
+        """`step_s` is the age of this step, `total_s` that of the whole excitation."""
+        procedure = self._procedure
+        least_s, most_s = procedure.min_excitation_s, procedure.max_excitation_s
+        if procedure.sequence == "air-then-fuel":
+            return step_s >= most_s / 2 or (step_s >= least_s / 2 and self._shortfall(paths) <= 1)
+        if paths is Path.AIR:
+            return step_s >= PROBE_SHARE * most_s or (step_s >= AIR_PROBE_S and pedal_is_tuned)
+        if paths is Path.FUEL:
+            return step_s >= min(FUEL_PROBE_S, PROBE_SHARE * most_s)
+        return total_s >= most_s or (total_s >= least_s and self._shortfall(paths) <= 1)
+
+    def fraction_done(self, total_s: float) -> float:
+        """A standard deviation falls with the root of time, which tells how much is still to go."""
+        procedure = self._procedure
+        needed_s = max(total_s, 1.0) * min(self._shortfall(Path.AIR | Path.FUEL), 100) ** 2
+        expected_s = min(max(needed_s, procedure.min_excitation_s), procedure.max_excitation_s)
+        return min(total_s / expected_s, 1.0)
+
+    def _shortfall(self, paths: Path) -> float:
+        """The largest ratio of a standard deviation to its target, over all banks."""
+        wanted = self._procedure
+        if not wanted.adaptive or len({e.bank for e in self._estimates}) < self._banks:
+            return float("inf")
+        ratios = []
+        for p in (estimate.parameters for estimate in self._estimates):
+            if Path.AIR in paths:
+                ratios.append(100 * p.tau_s.std / max(p.tau_s.value, 1e-9) / wanted.tau_s_std_pct)
+            if Path.FUEL in paths:
+                # Sharp edges in the fuel time the delay far better than the air does.
+                ratios.append(1000 * p.t_d.std / wanted.t_d_std_ms)
+                ratios += [p.alpha.std / wanted.alpha_std, p.c.std / wanted.c_std]
+        return max(ratios)
