@@ -23,3 +23,17 @@ def marked_encoding(head: bytes) -> str | None:
     if len(odd) == 4 and all(odd) and not any(even):
         return "utf-16-be"
     return None
+
+
+def decode_text(raw: bytes) -> str:
+    """Text in the encoding that it is marked with, else in UTF-8, else in Windows-1252.
+
+    For files in which only names and units are not ASCII: a wrong code page then gives an
+    unknown name or unit, never a wrong number.
+    """
+    if encoding := marked_encoding(raw):
+        return raw.decode(encoding, errors="replace")
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")

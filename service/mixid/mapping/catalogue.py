@@ -1,0 +1,79 @@
+"""Finds the signals that the settings name in the bench's DBCs."""
+
+import difflib
+from importlib import resources
+from pathlib import Path
+
+from mixid.mapping.inputs import uses_default_bus
+from mixid.settings.mapping import MappingSettings, Place
+from mixid_drivers.dbc import Database, load_dbc
+from mixid_drivers.errors import InputError
+from mixid_drivers.frame_batch import MAX_STANDARD_ID
+from mixid_drivers.layout import Field, Message
+
+DEFAULT_DBC = Path(str(resources.files("mixid.dbc") / "bench.dbc"))
+_CHOICES_SHOWN = 4
+
+
+def dbc_paths(mapping: MappingSettings) -> list[Path]:
+    """The files that a mapping draws on."""
+    return mapping.dbc + [DEFAULT_DBC] * uses_default_bus(mapping)
+
+
+class Catalogue:
+    """All messages of the DBCs."""
+
+    def __init__(self, databases: dict[Path, Database]) -> None:
+        self.warnings = [line for database in databases.values() for line in database.warnings]
+        own = [m for path, each in databases.items() if path != DEFAULT_DBC for m in each.messages]
+        # A message of the user's replaces the built-in one of the same name.
+        names = {message.name for message in own}
+        built_in = databases[DEFAULT_DBC].messages if DEFAULT_DBC in databases else ()
+        self.messages = list(dict.fromkeys(own + [m for m in built_in if m.name not in names]))
+        self._files = ", ".join(path.name for path in databases)
+
+    @classmethod
+    def load(cls, mapping: MappingSettings) -> "Catalogue":
+        """Raises InputError if a DBC cannot be used."""
+        return cls({path: load_dbc(path) for path in dbc_paths(mapping)})
+
+    def find(self, key: str, place: Place) -> tuple[Message, Field]:
+        """The one signal that the setting `key` names, with its identifier on the bus."""
+        message_name, _, name = place.signal.rpartition(".")
+        messages = [
+            message
+            for message in self.messages
+            if message_name in ("", message.name)
+            and place.message in (None, message.name, message.can_id)
+        ]
+        found = [(m, field) for m in messages for field in m.fields if field.name == name]
+        if not found:
+            raise InputError(f"{key}: {self._not_found(place, name, bool(messages))}")
+        if len(found) > 1:
+            shown = ", ".join(str(message) for message, _ in found[:_CHOICES_SHOWN])
+            raise InputError(
+                f"{key}: {place.signal} is in several messages: {shown}; choose one, as in"
+                f' {{ signal = "{name}", message = 0x{found[0][0].can_id:X} }}'
+            )
+        message, field = found[0]
+        if field.floating and field.bits.length not in (32, 64):
+            raise InputError(f"{key}: {name} is a float of {field.bits.length} bits; mend the DBC")
+        if place.can_id is not None:
+            extended = message.extended or place.can_id > MAX_STANDARD_ID
+            message = message._replace(can_id=place.can_id, extended=extended)
+        return message, field
+
+    def _not_found(self, place: Place, name: str, message_exists: bool) -> str:
+        asked = place.signal
+        if place.message is not None:
+            label = place.message if isinstance(place.message, str) else f"0x{place.message:X}"
+            asked += f" in message {label}"
+        full_names = {
+            field.name.lower(): f"{message.name}.{field.name}"
+            for message in self.messages
+            for field in message.fields
+        }
+        close = difflib.get_close_matches(name.lower(), full_names, 1)
+        advice = f"did you mean {full_names[close[0]]}?" if close else "`mixid check` lists some"
+        what = "signal" if message_exists else "such message for"
+        return f"no {what} {asked} in {self._files}; {advice}"

@@ -1,0 +1,229 @@
+"""Puts commands into frames, in a layout that is checked before anything is sent."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from mixid.mapping import quantities
+from mixid.mapping.catalogue import Catalogue
+from mixid.mapping.inputs import uses_default_bus
+from mixid.settings.mapping import CommandSettings, MappingSettings, Output
+from mixid.settings.root import Settings
+from mixid.signals import Command
+from mixid_drivers.encoder import CHECKSUMS, put_field, raw_of
+from mixid_drivers.errors import InputError
+from mixid_drivers.frame import Frame
+from mixid_drivers.layout import Field, Message
+
+_FUNCTIONS = (
+    *("LambdaControl", "LambdaAdaptation", "Purge", "Egr"),
+    *("FilmCompensation", "PostInjection", "LoadFilter"),
+)
+DEFAULT_COMMAND = CommandSettings.model_validate(
+    {
+        "override": "BenchCommand.Override",
+        "fix_injection": "BenchCommand.FixInjection",
+        "fixed_injection_time": "BenchCommand.FixedInjectionTime",
+        "pedal_offset": "BenchCommand.PedalOffset",
+        "injection_trim": "BenchCommand.InjectionTrim",
+        "disable": [f"BenchCommand.Disable{function}" for function in _FUNCTIONS],
+        "alive_counter": "BenchCommand.AliveCounter",
+        "checksum": "BenchCommand.Crc",
+    }
+)
+
+_FLAGS = ("override", "fix_injection", "disable")
+_NUMBERS = {
+    "fixed_injection_time": quantities.INJECTION_TIME,
+    "pedal_offset": quantities.PERCENT,
+    "injection_trim": quantities.PERCENT,
+}
+_REQUIRED = ("override", "fix_injection", *_NUMBERS)
+_ROLES = (*_REQUIRED, "disable", "alive_counter", "checksum")
+_CONSTANT = "constants"
+_ZERO_TOLERANCE_PCT = 1e-6
+
+
+class _Slot(NamedTuple):
+    """One signal of a command frame."""
+
+    role: str
+    message: Message
+    field: Field
+    output: Output
+    unit_factor: float
+
+    def refuse(self, problem: str) -> InputError:
+        return InputError(f"mapping.command.{self.role}: {self.field.name} {problem}")
+
+
+def wanted_command(mapping: MappingSettings) -> CommandSettings | None:
+    """The layout to use. One of the user's is never completed from the built-in one."""
+    if mapping.command != CommandSettings():
+        return mapping.command
+    return DEFAULT_COMMAND if uses_default_bus(mapping) else None
+
+
+class CommandLayout:
+    """The command frames of a bench."""
+
+    def __init__(self, settings: Settings, command: CommandSettings, catalogue: Catalogue) -> None:
+        """Raises InputError unless the release and every command within the limits fit."""
+        if absent := [role for role in _REQUIRED if getattr(command, role) is None]:
+            raise InputError(
+                f"mapping.command: a run and its release also need {', '.join(absent)}; map them,"
+                " or remove [mapping.command] and set can.listen_only = true"
+            )
+        self._slots = list(_slots(command, catalogue))
+        self._checksum = CHECKSUMS[command.checksum_kind]
+        self._constants = command.constants
+        # The message with the override flag goes first, so that a release is never held up.
+        self.messages = list(dict.fromkeys(slot.message for slot in self._slots))
+        ranges = _command_ranges(settings)
+        for slot in self._slots:
+            _check_slot(slot, ranges.get(slot.role), command.constants)
+        _check_together(self._slots)
+        self._blanks = [(message, self._blank(message)) for message in self.messages]
+
+    def encode(self, command: Command, alive_counter: int, channel: str) -> list[Frame]:
+        """Raises ValueError for a value that does not fit; none is ever wrapped or clipped."""
+        frames = []
+        for message, (blank, slots) in self._blanks:
+            data = bytearray(blank)
+            for slot in slots:
+                if slot.role == "checksum":  # the last slot
+                    byte = slot.field.bits.start // 8
+                    data[byte] = self._checksum(bytes(data[:byte] + data[byte + 1 :]))
+                elif (raw := _raw(slot, command, alive_counter)) is not None:
+                    put_field(data, slot.field, raw)
+            frames.append(
+                Frame(
+                    0.0, message.can_id, bytes(data), message.extended, message.fd, channel=channel
+                )
+            )
+        return frames
+
+    def _blank(self, message: Message) -> tuple[bytes, list[_Slot]]:
+        """A message's data with all that never changes, and the slots that do."""
+        slots = [slot for slot in self._slots if slot.message == message]
+        data = bytearray(message.length)
+        for field in message.fields:
+            sent = all(field.shares_frames_with(slot.field) for slot in slots)
+            if field.initial_raw and sent and field.bytes_needed <= message.length:
+                put_field(data, field, field.initial_raw)
+        for slot in slots:
+            raw = 0.0
+            if slot.role == _CONSTANT:
+                raw = raw_of(slot.field, self._constants[slot.output.signal])
+            put_field(data, slot.field, raw)
+        return bytes(data), [slot for slot in slots if slot.role != _CONSTANT]
+
+
+def _raw(slot: _Slot, command: Command, alive_counter: int) -> float | None:
+    if slot.role == "alive_counter":
+        return alive_counter % _counter_period(slot.field)
+    fixed = command.fixed_injection_ms
+    if slot.role in _FLAGS:
+        is_set = fixed is not None if slot.role == "fix_injection" else command.override
+        return slot.output.on if is_set else slot.output.off
+    value = {
+        "fixed_injection_time": fixed,
+        "pedal_offset": command.pedal_offset_pct,
+        "injection_trim": command.injection_trim_pct,
+    }[slot.role]
+    return None if value is None else raw_of(slot.field, value / slot.unit_factor)
+
+
+def _counter_period(field: Field) -> int:
+    """Some counters stop short of their bits, as AUTOSAR's does at 14."""
+    period = 1 << field.bits.length
+    return (
+        min(period, int(field.limits[1]) + 1) if field.limits and field.limits[1] >= 1 else period
+    )
+
+
+def _slots(command: CommandSettings, catalogue: Catalogue) -> Iterator[_Slot]:
+    roles = [(role, getattr(command, role)) for role in _ROLES]
+    roles.append((_CONSTANT, [Output(signal=name) for name in command.constants if name]))
+    for role, outputs in roles:
+        key = f"mapping.command.{role}"
+        for output in outputs if isinstance(outputs, list) else [outputs]:
+            message, field = catalogue.find(key, output)
+            factor = 1.0
+            if role in _NUMBERS:
+                unit_text = field.unit if output.unit is None else output.unit
+                factor = _NUMBERS[role].require_unit(unit_text, key, output.signal).factor
+            yield _Slot(role, message, field, output, factor)
+
+
+def _command_ranges(settings: Settings) -> dict[str, tuple[float, float]]:
+    """What the guard lets through, in mixid's units."""
+    limits = settings.limits
+    return {
+        "fixed_injection_time": (limits.min_injection_ms, limits.max_injection_ms),
+        "pedal_offset": (-limits.max_pedal_offset_pct, limits.max_pedal_offset_pct),
+        "injection_trim": (-limits.max_trim_pct, limits.max_trim_pct),
+    }
+
+
+def _check_slot(
+    slot: _Slot, needed: tuple[float, float] | None, constants: dict[str, float]
+) -> None:
+    field, output = slot.field, slot.output
+    if field.bytes_needed > slot.message.length:
+        raise slot.refuse(f"lies outside {slot.message}; mend the DBC")
+    if slot.role in _FLAGS:
+        low, high = field.raw_range
+        if output.on == output.off or not all(low <= v <= high for v in (output.on, output.off)):
+            raise slot.refuse(f"needs two different raw values from {low} to {high} as on and off")
+    elif output.model_fields_set & {"on", "off"}:
+        raise slot.refuse("is no flag; remove on and off")
+    whole_byte = field.bits.length == 8 and len({bit // 8 for bit in field.bits.positions}) == 1
+    if slot.role == "checksum" and not whole_byte:
+        raise slot.refuse("must be one whole byte")
+    if slot.role == _CONSTANT and not _holds(field, constants[output.signal]):
+        raise slot.refuse(f"cannot hold {constants[output.signal]:g}")
+    if slot.role in ("pedal_offset", "injection_trim"):
+        zero = field.physical(raw_of(field, 0)) if _holds(field, 0) else math.inf
+        if abs(zero * slot.unit_factor) > _ZERO_TOLERANCE_PCT:
+            raise slot.refuse("cannot hold exactly 0, so it cannot release the ECU; mend the DBC")
+    for value in needed or ():
+        if not _holds(field, value / slot.unit_factor):
+            raise slot.refuse(
+                f"cannot hold {value:g} {_NUMBERS[slot.role].unit}, which [limits] allows;"
+                " lower that limit, or use a wider signal"
+            )
+
+
+def _holds(field: Field, value: float) -> bool:
+    try:
+        raw_of(field, value)
+    except ValueError:
+        return False
+    return field.limits is None or field.limits[0] <= value <= field.limits[1]
+
+
+def _check_together(slots: list[_Slot]) -> None:
+    for one, other in itertools.combinations(slots, 2):
+        if (one.message.can_id, one.message.extended) != (
+            other.message.can_id,
+            other.message.extended,
+        ):
+            continue
+        name = other.field.name
+        if one.message != other.message:
+            raise one.refuse(f"and {name} are in two messages with one identifier; choose one")
+        if not one.field.shares_frames_with(other.field):
+            raise one.refuse(f"and {name} are on different multiplexer pages; use one page")
+        if one.role == other.role == "checksum":
+            raise one.refuse(f"and {name} are two checksums of one message; choose one")
+        if _bits(one.field) & set(other.field.bits.positions) or _bits(other.field) & set(
+            one.field.bits.positions
+        ):
+            raise one.refuse(f"shares bits with {name} ({other.role}); give each its own signal")
+
+
+def _bits(field: Field) -> set[int]:
+    """The bits that writing a signal changes."""
+    return {bit for bits in (field.bits, *(p.bits for p in field.pages)) for bit in bits.positions}

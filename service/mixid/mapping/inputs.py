@@ -1,0 +1,129 @@
+"""The inputs that can be mapped, and which of them a bench's settings ask for."""
+
+from typing import NamedTuple
+
+from mixid.mapping import quantities
+from mixid.mapping.quantities import Quantity
+from mixid.settings.mapping import Input, MappingSettings
+from mixid.settings.root import Settings
+from mixid.signals import ECU_FUNCTIONS, Signal
+from mixid_drivers.errors import InputError
+
+# Inputs that only serve to work out others. All other keys are the values of Signal.
+DEAD_TIME = "injector_dead_time"
+BATTERY = "battery_voltage"
+VALID_FLAG: dict[str, str] = {Signal.LAMBDA_1: "lambda_1_valid", Signal.LAMBDA_2: "lambda_2_valid"}
+INJECTION_TIMES = (Signal.INJECTION_MS, Signal.INJECTION_2_MS)
+
+
+class Kind(NamedTuple):
+    """What an input is."""
+
+    quantity: Quantity
+    default: str | None
+    """Its signal on the built-in bus."""
+    names: str
+    """A pattern for what other buses call it, in lower case with "_" between words."""
+
+
+def _status(signal: str, names: str) -> Kind:
+    return Kind(quantities.FLAG, f"EcuStatus.{signal}", names)
+
+
+_LAMBDA = r"lam(bda|soni|\d|$)|(^|_)(afr|faer|phi)|air_?fuel|equiv|sauerstoff|uego"
+_INJECTION = (
+    r"inj\w*(time|pw|dur|pulse)|pulse_?width|(^|_)(pw(seq)?_?\d*|t[ie]|ipw)(_|$)|spritzzeit"
+)
+_VALID = r"valid|sensor_?state"
+
+KINDS: dict[str, Kind] = {
+    Signal.SPEED_RPM: Kind(
+        quantities.SPEED, "EcuSegment.EngineSpeed", r"rpm|eng\w*sp(ee)?d|n_?mot|n_eng|motordrehzahl"
+    ),
+    Signal.AIR_FLOW_KG_H: Kind(
+        quantities.AIR_FLOW, "Hfm.AirMassFlow", r"maf|hfm|air\w*(flow|mass)|mass_?air|luftmasse"
+    ),
+    Signal.LAMBDA_1: Kind(quantities.LAMBDA, "Lambda.Lambda1", _LAMBDA),
+    Signal.LAMBDA_2: Kind(quantities.LAMBDA, "Lambda.Lambda2", _LAMBDA),
+    VALID_FLAG[Signal.LAMBDA_1]: Kind(quantities.FLAG, "Lambda.Lambda1Valid", _VALID),
+    VALID_FLAG[Signal.LAMBDA_2]: Kind(quantities.FLAG, "Lambda.Lambda2Valid", _VALID),
+    Signal.INJECTION_MS: Kind(quantities.INJECTION_TIME, "EcuInjection.InjectionTime", _INJECTION),
+    Signal.INJECTION_2_MS: Kind(quantities.INJECTION_TIME, None, _INJECTION),
+    DEAD_TIME: Kind(
+        quantities.DEAD_TIME, "EcuInjection.InjectorDeadTime", r"dead_?time|inj\w*lag|tvub|totzeit"
+    ),
+    BATTERY: Kind(quantities.VOLTAGE, "EcuStatus.BatteryVoltage", r"bat|supply|system_?volt|^w?ub"),
+    Signal.LOAD_PCT: Kind(quantities.PERCENT, "EcuSegment.Load", r"load|^rl(_|$)|fuellung"),
+    Signal.MANIFOLD_PRESSURE_KPA: Kind(
+        quantities.PRESSURE, "Manifold.ManifoldPressure", r"(^|_)map$|mani|saugrohr|^ps(_|$)"
+    ),
+    Signal.COOLANT_C: Kind(
+        quantities.TEMPERATURE,
+        "EcuStatus.CoolantTemperature",
+        r"coolant|(^|_)(clt|ect)(_|$)|t_?mot|kuehlm|water_?t",
+    ),
+    Signal.SEGMENT_COUNTER: Kind(quantities.COUNTER, "EcuSegment.SegmentCounter", r"segment"),
+    Signal.BANK: Kind(quantities.BANK, "EcuSegment.Bank", r"^bank$"),
+    Signal.INJECTION_COUNTER: Kind(quantities.COUNTER, "EcuInjection.SegmentCounter", r"segment"),
+    Signal.OVERRIDE_ACTIVE: _status("OverrideActive", r"override"),
+    Signal.LAMBDA_CONTROL_ACTIVE: _status(
+        "LambdaControlActive", r"lambda_?(control|regel)|closed_?loop|^b_lr$"
+    ),
+    Signal.LAMBDA_ADAPTATION_ACTIVE: _status("LambdaAdaptationActive", r"lambda_?adapt|^b_lra$"),
+    Signal.PURGE_ACTIVE: _status("PurgeActive", r"purge|tankentl|^b_te$"),
+    Signal.EGR_ACTIVE: _status("EgrActive", r"(^|_)(egr|agr)(_|$)"),
+    Signal.FILM_COMPENSATION_ACTIVE: _status("FilmCompensationActive", r"film|wall_?wet"),
+    Signal.POST_INJECTION_ACTIVE: _status("PostInjectionActive", r"post_?inj|nachspritz"),
+    Signal.LOAD_FILTER_ACTIVE: _status("LoadFilterActive", r"load_?filter"),
+}
+
+STATUS_FLAGS = (Signal.OVERRIDE_ACTIVE, *ECU_FUNCTIONS)
+_SECOND_BANK = (Signal.LAMBDA_2, VALID_FLAG[Signal.LAMBDA_2], Signal.INJECTION_2_MS)
+
+
+def uses_default_bus(mapping: MappingSettings) -> bool:
+    """Whether the built-in bus fills in what the settings leave out."""
+    return mapping.extends_default or not mapping.dbc
+
+
+def wanted_inputs(settings: Settings, with_defaults: bool) -> dict[str, Input]:
+    """The inputs to read, by key. Raises InputError if they do not fit together."""
+    mapping = settings.mapping
+    written = {key: getattr(mapping, key) for key in KINDS if key in mapping.model_fields_set}
+    defaults = {
+        key: Input(signal=kind.default)
+        for key, kind in KINDS.items()
+        if with_defaults and kind.default
+    }
+    # What describes a built-in signal says nothing about one that replaces it.
+    for key, flag in VALID_FLAG.items():
+        if key in written:
+            defaults.pop(flag, None)
+    if Signal.INJECTION_MS in written:
+        defaults.pop(Signal.INJECTION_COUNTER, None)
+    if Signal.INJECTION_MS in written or mapping.injector_dead_time_ms is not None:
+        defaults.pop(DEAD_TIME, None)
+    has_curve = isinstance(mapping.injector_dead_time_ms, list)
+    unused = [*(_SECOND_BANK if settings.engine.banks == 1 else ()), *([BATTERY] * (not has_curve))]
+    inputs = {str(k): v for k, v in (defaults | written).items() if v and k not in unused}
+
+    dead_time_known = DEAD_TIME in inputs or mapping.injector_dead_time_ms is not None
+    if Signal.INJECTION_MS in inputs and not dead_time_known:
+        raise InputError(
+            "mapping.injection_time: say whether it includes the injector's dead time: set"
+            " injector_dead_time_ms to 0 if it is the effective time, else to the dead time or a"
+            " curve [[volts, ms], ...]; or map injector_dead_time to a signal"
+        )
+    if has_curve and BATTERY not in inputs:
+        raise InputError("mapping.injector_dead_time_ms: a curve needs mapping.battery_voltage")
+    return inputs
+
+
+def required_inputs(settings: Settings, mapped: dict[str, Input]) -> list[str]:
+    """The keys without which there is no result."""
+    keys: list[str] = [Signal.SPEED_RPM, Signal.AIR_FLOW_KG_H, Signal.LAMBDA_1]
+    if settings.engine.banks == 2:
+        keys.append(Signal.LAMBDA_2)
+    keys.append(Signal.INJECTION_MS)
+    helpers = (*VALID_FLAG.values(), Signal.INJECTION_2_MS, DEAD_TIME, BATTERY)
+    return [str(key) for key in keys + [key for key in helpers if key in mapped]]
