@@ -1,7 +1,9 @@
 """A whole run on a fixed schedule, with no daemon: for recordings, tests and benchmarks."""
 
+import gzip
 import itertools
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -11,13 +13,17 @@ from mixid.simulator.bench import VirtualBench
 from mixid.simulator.engine import FULL_CHARGE_MG, pedal_gain
 from mixid.simulator.faults import Fault
 from mixid.simulator.frames import Request
+from mixid_drivers.errors import InputError
 from mixid_drivers.frame import Frame
+from mixid_drivers.logs.candump import format_frame
 
 TICK_S = 0.01
 IDLE_S = 1.0
 SETTLE_S = 2.0
 PAUSE_S = 1.0
 RELEASE_FRAMES = 5
+RECORDING_START_S = 1_700_000_000.0
+"""Any date would do; a fixed one makes the same settings give the same file."""
 # The PRBS's bits suit the dynamics at every operating point.
 AIR_BIT_PER_TAU, SHORTEST_AIR_BIT_S = 0.5, 0.06
 FUEL_BIT_SAMPLES = 3
@@ -52,6 +58,24 @@ def standard_run(
         bus.append(Frame(now_s, frames.COMMAND_ID, data, channel=settings.can.channel))
         bench.receive(bus[-1])
     return bus + bench.advance(now_s + IDLE_S - (RELEASE_FRAMES - 1) * TICK_S)
+
+
+def record_standard_run(settings: Settings, path: str | Path) -> None:
+    """Write the standard run to a new candump log. Raises InputError."""
+    path = Path(path)
+    log = "".join(map(format_frame, standard_run(settings, start_s=RECORDING_START_S))).encode()
+    try:
+        file = path.open("xb")
+    except FileExistsError:
+        raise InputError(f"{path}: it exists; remove it or choose another name") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot write the recording: {error.strerror}") from None
+    try:
+        with file:
+            file.write(gzip.compress(log, mtime=0) if path.suffix == ".gz" else log)
+    except OSError as error:
+        path.unlink()  # a cut log would look like an aborted run
+        raise InputError(f"{path}: cannot write the recording: {error.strerror}") from None
 
 
 def _schedule(

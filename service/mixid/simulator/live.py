@@ -1,0 +1,131 @@
+"""The virtual bench in real time on a CAN bus."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+
+from mixid.settings import Settings
+from mixid.simulator.bench import VirtualBench
+from mixid.simulator.frames import COMMAND_ID, SENT_IDS
+from mixid_drivers.can_bus import BusError, CanBus
+from mixid_drivers.errors import InputError
+from mixid_drivers.frame import Frame
+
+LISTEN_S = 0.3
+"""How long the bus must be free of an ECU's frames before the first frame is sent."""
+STEP_S = 0.004
+REOPEN_S = 0.5
+OLDEST_FRAME_S = 1.0
+"""After a longer stall, older frames are dropped instead of sent in a burst."""
+
+_log = logging.getLogger(__name__)
+
+
+def run_live(
+    settings: Settings,
+    stop: threading.Event,
+    bench: VirtualBench | None = None,
+    on_air: Callable[[], object] = lambda: None,
+) -> None:
+    """Play the engine on the bus of `[can]` until `stop` is set, and outlast a loss of the bus.
+
+    `bench` goes on from its present time. `on_air` is called before the first frame is sent.
+    Raises InputError if the bus cannot be opened at the start, or belongs to another ECU.
+    """
+    if settings.can.listen_only:
+        raise InputError("can.listen_only forbids sending; give the virtual engine its own bus")
+    try:
+        bus = _open_free_bus(settings, stop)
+    except BusError as error:
+        raise InputError(str(error)) from None
+    player = _Player(settings, bench or VirtualBench(settings))
+    on_air()
+    while True:
+        try:
+            with bus:
+                while not stop.is_set():
+                    player.step(bus)
+            return
+        except BusError as error:
+            _log.warning("%s; the engine runs on until the bus is back", error)
+        while True:
+            if stop.wait(REOPEN_S):
+                return
+            player.run_unheard()
+            try:
+                bus = _open_free_bus(settings, stop)
+            except BusError:
+                continue
+            player.run_unheard()
+            break
+
+
+class _Player:
+    """Keeps the bench's time in step with the clock."""
+
+    def __init__(self, settings: Settings, bench: VirtualBench) -> None:
+        self._settings = settings
+        self._bench = bench
+        self._monotonic_to_bench_s = bench.time_s - time.monotonic()
+        self._bench_to_wall_s = time.time() - bench.time_s
+
+    def step(self, bus: CanBus) -> None:
+        heard = bus.receive()
+        # That interface is no real bus, and its late echoes would look like another ECU.
+        if self._settings.can.interface != "udp_multicast":
+            _refuse_another_ecu(self._settings, heard)
+        now_s = self._now_s()
+        due: list[Frame] = []
+        for frame in heard:
+            # At its time of arrival: a late turn of this loop must not time the override out.
+            age_s = time.time() - frame.time_s
+            due += self._bench.advance(now_s - age_s if 0 <= age_s < OLDEST_FRAME_S else now_s)
+            self._bench.receive(frame)
+        keeps_stamps = _keeps_stamps(self._settings)
+        until_s = now_s if keeps_stamps else now_s + STEP_S
+        for frame in due + self._bench.advance(until_s):
+            if frame.time_s > now_s - OLDEST_FRAME_S:
+                self._wait_until(frame.time_s)
+                bus.send(frame._replace(time_s=frame.time_s + self._bench_to_wall_s))
+        self._wait_until(now_s + STEP_S)
+
+    def run_unheard(self) -> None:
+        self._bench.advance(self._now_s())
+
+    def _now_s(self) -> float:
+        return time.monotonic() + self._monotonic_to_bench_s
+
+    def _wait_until(self, time_s: float) -> None:
+        if (wait_s := time_s - self._now_s()) > 0:
+            time.sleep(wait_s)
+
+
+def _keeps_stamps(settings: Settings) -> bool:
+    """Whether receivers see our timestamps. Elsewhere each frame must be sent on time."""
+    return settings.can.interface == "virtual"
+
+
+def _open_free_bus(settings: Settings, stop: threading.Event) -> CanBus:
+    options = {"preserve_timestamps": True} if _keeps_stamps(settings) else {}
+    bus = CanBus(settings.can, transmit=True, **options)
+    try:
+        stop.wait(LISTEN_S)
+        _refuse_another_ecu(settings, bus.receive())
+    except BaseException:
+        bus.close()
+        raise
+    return bus
+
+
+def _refuse_another_ecu(settings: Settings, heard: list[Frame]) -> None:
+    """On a real bench our frames would pass for the ECU's."""
+    for frame in heard:
+        if frame.error or frame.can_id == COMMAND_ID:
+            continue
+        # With a mapping of its own, the bench's ECU may use any identifier.
+        if (frame.can_id in SENT_IDS and not frame.extended) or settings.mapping.model_fields_set:
+            raise InputError(
+                f"{frame.channel} already carries an ECU's frames (ID 0x{frame.can_id:03X});"
+                " give the virtual engine a bus of its own, such as vcan0"
+            )
