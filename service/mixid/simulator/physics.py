@@ -5,7 +5,7 @@ from math import exp
 
 from mixid.simulator.engine_map import Film
 
-THROTTLE_LAG_S = 0.03
+THROTTLE_LAG_S = 0.025
 
 
 class Intake:
