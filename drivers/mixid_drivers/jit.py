@@ -44,7 +44,7 @@ def kernel(signature: str) -> Callable[[F], F]:
 
 def subkernel(function: F) -> F:
     """A function that kernels of the same package call. It is compiled and cached with them."""
-    return cast(F, numba.njit(**_OPTIONS)(function))
+    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
 
 
 @functools.cache
@@ -58,7 +58,7 @@ def _cache_folder(package: Path) -> Path | None:
         text = source.read_bytes()
         if b"@kernel" in text or b"@subkernel" in text:
             digest.update(text)
-    folder = _cache_root() / f"{package.name}-{digest.hexdigest()[:16]}"
+    folder = cache_root() / f"{package.name}-{digest.hexdigest()[:16]}"
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -67,7 +67,8 @@ def _cache_folder(package: Path) -> Path | None:
     return folder
 
 
-def _cache_root() -> Path:
+def cache_root() -> Path:
+    """The folder for what mixid can compute again."""
     for variable in ("NUMBA_CACHE_DIR", "CACHE_DIRECTORY"):  # systemd sets the second
         if os.environ.get(variable):
             return Path(os.environ[variable])

@@ -22,10 +22,14 @@ def add_config_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", metavar="FILE", help="settings in TOML (default: built in)")
 
 
+def printable(text: str) -> str:
+    """Text with its control characters made visible, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
 def warn(message: str) -> None:
-    """One line on standard error, with control characters made visible."""
-    line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in message)
-    print(f"mixid: {line}", file=sys.stderr)
+    """One line on standard error."""
+    print(f"mixid: {printable(message)}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

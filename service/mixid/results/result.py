@@ -37,11 +37,37 @@ class Parameters(Record):
     c: Parameter = Field(description="Share of the fuel that is burnt at once.")
 
 
+PARAMETER_NAMES = tuple(Parameters.model_fields)
+
+
 class Checks(Record):
     """Evidence for the verdict. A figure that could not be had is null."""
 
     mean_error_pct: float | None = Field(None, description="Mean of (model − y) / y, run freely.")
     mean_abs_error_pct: float | None = Field(None, description="Mean of its magnitude.")
+    unexplained_pct: float | None = Field(
+        None, description="Spread of model − y, in percent of the spread of y."
+    )
+    parts_disagree_sigmas: float | None = Field(
+        None, description="Largest gap between one part of the run and the rest."
+    )
+    input_correlation_sigmas: float | None = Field(
+        None, description="Largest correlation of the innovations with an input."
+    )
+    outliers_pct: float | None = Field(None, description="Share of lambda readings left out.")
+
+
+class Derived(Record):
+    """What else the fit tells."""
+
+    tau_slow_s: float = Field(description="Time constant of the slow film.")
+    tau_fast_s: float = Field(description="Time constant of the fast film.")
+    gain: float = Field(description="Measured lambda over the one that air and fuel predict.")
+    share_sum: float = Field(description="a + b + c before normalising: the small-signal gain.")
+    share_sum_std: float
+    sensor_time_constant_s: float
+    sensor_time_constant_std_s: float = Field(description="Zero where the setting was used.")
+    unphysical: bool = Field(description="A share is outside 0 to 1, or the sum is far from 1.")
 
 
 class Result(Record):
@@ -56,11 +82,13 @@ class Result(Record):
     speed_rpm: float | None = None
     load_pct: float | None = None
     sample_time_s: float | None = None
+    duration_s: float | None = Field(None, description="Length of the data that were used.")
     method: str
     film_structure: FilmStructure | None = None
     status: Status
     reason: str | None = Field(None, description="The cause, and what to do about it.")
     parameters: Parameters | None = None
+    derived: Derived | None = None
     checks: Checks = Checks()
     notes: tuple[str, ...] = Field((), description="What could not be checked, or looks odd.")
 

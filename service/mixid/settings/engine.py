@@ -6,11 +6,15 @@ from pydantic import Field, model_validator
 
 from mixid.settings.section import Section
 
+Method = Literal["adaptive-ekf"]
+
 
 class EngineSettings(Section):
     """The engine on the bench."""
 
-    cylinders: int = Field(6, ge=1, le=16, description="Number of cylinders.")
+    cylinders: int = Field(
+        6, ge=1, le=16, description="Number of cylinders. Left out, segment frames can tell it."
+    )
     banks: int = Field(2, ge=1, le=2, description="Number of banks, each with a lambda sensor.")
     displacement_l: float = Field(
         3.2, gt=0, le=100, description="Used only to derive load where the bus has none."
@@ -37,7 +41,23 @@ class SensorSettings(Section):
     )
 
 
+class PrecisionLimits(Section):
+    """A parameter is determined when its standard deviation is within these."""
+
+    tau_s_pct: float = Field(3, gt=0, description="Of tau_s, in percent of its value.")
+    t_d_ms: float = Field(3, gt=0, description="Of t_d.")
+    alpha: float = Field(0.05, gt=0, description="Of alpha.")
+    beta: float = Field(0.1, gt=0, description="Of beta.")
+    a: float = Field(0.05, gt=0, description="Of a.")
+    b: float = Field(0.05, gt=0, description="Of b.")
+    c: float = Field(0.04, gt=0, description="Of c.")
+
+
 class EstimatorSettings(Section):
     """The estimator. The defaults need no tuning."""
 
-    method: Literal["adaptive-ekf"] = Field("adaptive-ekf", description="The estimator.")
+    method: Method = Field("adaptive-ekf", description="The estimator.")
+    film_structure: Literal["auto", "bank", "cylinder"] = Field(
+        "auto", description='One film per "bank" or per "cylinder"; "auto" takes the likelier.'
+    )
+    max_std: PrecisionLimits = PrecisionLimits()

@@ -1,0 +1,46 @@
+"""Error bars that hold when the model is not quite right."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mixid.estimation import filter as ekf
+from mixid.estimation.ascent import Fit, inverse
+from mixid.estimation.search import rank
+from mixid.sampling.samples import BusErrors
+from mixid.signals import Floats
+
+_RIVAL_TEMPERATURE = 2.0
+"""Flattens the weights of rival maxima, since the likelihood is only approximately the true one."""
+_IGNORANT_BETA_STD = 0.3
+
+
+def covariance(fit: Fit, rivals: Sequence[Fit], bus: BusErrors) -> Floats:
+    """J⁻¹, widened for coloured residuals, rival maxima and the timing of the bus."""
+    total = inverse(fit.information)
+    widening = _scatter_ratio(fit, total)
+    total *= np.outer(widening, widening)
+
+    weights = np.exp([(rank(fit) - rank(rival)) / _RIVAL_TEMPERATURE for rival in rivals])
+    for rival, weight in zip(rivals, weights, strict=True):
+        apart = rival.model.theta - fit.model.theta
+        total += np.outer(apart, apart) * weight / (1 + weights.sum())
+
+    total[ekf.DEAD_TIME, ekf.DEAD_TIME] += bus.delay_s**2
+    total[ekf.BETA, ekf.BETA] = _without_prior(total[ekf.BETA, ekf.BETA], fit.prior.std[ekf.BETA])
+    return total
+
+
+def _scatter_ratio(fit: Fit, model_covariance: Floats) -> Floats:
+    """By how much the blocks of the run scatter more than the model expects (a sandwich)."""
+    pulls = fit.last.score @ model_covariance
+    pulls -= pulls.mean(axis=0)
+    expected = np.diag(model_covariance @ fit.last.information.sum(axis=0) @ model_covariance)
+    excess = np.maximum(np.sum(pulls**2, axis=0) - expected, 0.0)
+    ratio: Floats = np.sqrt(1 + excess / np.diag(model_covariance))
+    return ratio
+
+
+def _without_prior(variance: float, prior_std: float) -> float:
+    """β's prior is tight enough to pass for knowledge, so its error bar shows the data's alone."""
+    return max(variance, 1 / max(1 / variance - prior_std**-2, _IGNORANT_BETA_STD**-2))

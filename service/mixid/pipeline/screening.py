@@ -1,0 +1,144 @@
+"""Whether a run's data are fit for use, and which part of them."""
+
+import numpy as np
+
+from mixid.pipeline.activity import MIN_LEAD_S, Cells
+from mixid.pipeline.run import Run
+from mixid.sampling.layout import MIN_SPEED_RPM, Layout
+from mixid.sampling.series import EMPTY, Signals, between, valid
+from mixid.settings import Settings
+from mixid.settings.engine import EngineSettings
+from mixid.settings.procedure import LimitSettings
+from mixid.signals import ECU_FUNCTIONS, Floats, Signal
+
+MAX_AIR_RATIO = 2.0
+"""Between the highest and the lowest air flow of one operating point."""
+RELEASE_S = 0.3
+"""The ECU may report a function as on so long before it reports the override as over."""
+SETTLE_S = 1.0
+"""With no step to go by, so much is left out after the functions went off."""
+
+_REQUIRED = {
+    Signal.SPEED_RPM: "engine speed",
+    Signal.AIR_FLOW_KG_H: "air flow",
+    Signal.INJECTION_MS: "injection time",
+}
+
+
+class Rejected(Exception):
+    """The data are not fit for use. The message names the cause and the cure."""
+
+
+def usable_part(run: Run, settings: Settings) -> tuple[Signals, Floats]:
+    """The signals from just before the excitation on, and the times of its steps."""
+    if run.unfit:
+        raise Rejected(run.unfit)
+    for signal, name in _REQUIRED.items():
+        if len(valid(run.signals.get(signal, EMPTY)).value) < 2:
+            raise Rejected(f"The run has no valid {name}; check that its frames are on the bus.")
+    cells = Cells.of(run.signals, 0.0, run.duration_s)
+    _require_steady(cells, settings.limits)
+    start_s, end_s = _undisturbed(run)
+    _require_warm(run.signals, settings.limits)
+    # Fixing the injection time is itself a step, and purge and EGR take a while to die away.
+    steps_s = cells.during(start_s + MIN_LEAD_S * run.announced, end_s).steps_s()
+    if len(steps_s) and run.announced:
+        start_s = max(start_s, float(steps_s[0]) - MIN_LEAD_S)
+    elif run.announced:
+        start_s += min(SETTLE_S, (end_s - start_s) / 2)
+    return between(run.signals, start_s, end_s), steps_s
+
+
+def unchecked_functions(run: Run) -> list[str]:
+    """A note on the functions that the bus does not report."""
+    unknown = [name for signal, name in ECU_FUNCTIONS.items() if signal not in run.signals]
+    if len(unknown) == len(ECU_FUNCTIONS):
+        return [
+            "There are no status frames, so mixid could not check that the ECU's functions"
+            " (lambda control, purge, EGR and the others) were off."
+        ]
+    note = f"The ECU does not report {_listed(unknown)}, so mixid could not check that as off."
+    return [note] if unknown else []
+
+
+def require_layout(layout: Layout, engine: EngineSettings) -> None:
+    """The segment frames overrule a default, but not what the user wrote."""
+    for key in ("cylinders", "banks"):
+        seen, written = getattr(layout, key), getattr(engine, key)
+        if seen != written and key in engine.model_fields_set:
+            raise Rejected(
+                f"The segment frames show {key} = {seen}, but engine.{key} is {written}; correct"
+                " the settings."
+            )
+    if layout.cylinders % layout.banks or layout.cylinders > 16:
+        raise Rejected(
+            f"The segment frames come as for {layout.cylinders} cylinders in {layout.banks} banks;"
+            " check the speed signal and the timestamps."
+        )
+
+
+def unsteady_speed(low_rpm: float, high_rpm: float, limits: LimitSettings) -> str | None:
+    """Why a range of speeds is no operating point, if it is not."""
+    allowed = limits.max_speed_change_pct / 100
+    if high_rpm * (1 - allowed) <= low_rpm * (1 + allowed):
+        return None
+    return (
+        f"The engine is not steady: its speed ranges from {low_rpm:.0f} to {high_rpm:.0f} rpm."
+        " Hold speed and load while the engine is excited."
+    )
+
+
+def _require_steady(cells: Cells, limits: LimitSettings) -> None:
+    if len(cells.time_s) < 2:
+        return
+    if np.median(cells.speed_rpm) < MIN_SPEED_RPM:
+        raise Rejected("The engine is not running; bring it to a steady speed and load.")
+    low_rpm, high_rpm = np.quantile(cells.speed_rpm, (0.01, 0.99))
+    if reason := unsteady_speed(low_rpm, high_rpm, limits):
+        raise Rejected(reason)
+    low, high = np.quantile(cells.air_flow, (0.01, 0.99))
+    if low <= 0 or high > MAX_AIR_RATIO * low:
+        raise Rejected(
+            f"The engine is not steady: its air flow ranges from {low:.0f} to {high:.0f} kg/h."
+            " Hold the load, and check the HFM."
+        )
+    if cells.injection.min() <= 0:
+        raise Rejected("The fuel was cut during the run; choose a point at which the engine fires.")
+
+
+def _require_warm(signals: Signals, limits: LimitSettings) -> None:
+    coolant_c = valid(signals.get(Signal.COOLANT_C, EMPTY)).value
+    if len(coolant_c) and np.median(coolant_c) < limits.min_coolant_c:
+        raise Rejected(
+            f"The engine is cold: its coolant is at {np.median(coolant_c):.0f} °C, below"
+            " limits.min_coolant_c. Warm it up."
+        )
+
+
+def _undisturbed(run: Run) -> tuple[float, float]:
+    """The longest stretch with every function off, which must be most of the run."""
+    on_s = {
+        name: flag.time_s[flag.value > 0.5]
+        for signal, name in ECU_FUNCTIONS.items()
+        if (flag := run.signals.get(signal)) is not None
+    }
+    bounds_s = np.sort(np.concatenate([[0.0, run.duration_s], *on_s.values()]))
+    longest = int(np.argmax(np.diff(bounds_s)))
+    start_s, end_s = bounds_s[longest : longest + 2].tolist()
+    if not any(map(len, on_s.values())):
+        return start_s, end_s
+    # Until it confirms, the ECU may take its time; once all are off, they must stay so.
+    relapsed = np.any(np.diff(bounds_s[: longest + 1]) > SETTLE_S)
+    cut_short = run.duration_s - end_s > RELEASE_S
+    if end_s - start_s < run.duration_s / 2 or (run.announced and (relapsed or cut_short)):
+        late = [name for name, times in on_s.items() if (times > SETTLE_S).any()]
+        names = _listed(late or [name for name, times in on_s.items() if len(times)])
+        raise Rejected(
+            f"The ECU had {names} on during the run, which disturbs lambda; have it disable that"
+            " for the whole run."
+        )
+    return start_s, end_s
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))

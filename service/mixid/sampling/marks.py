@@ -1,0 +1,115 @@
+"""The segment marks: the instants at which the cylinders fire, and what each was given."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mixid.sampling.layout import MIN_SPEED_RPM, Layout
+from mixid.sampling.series import EMPTY, Signals, valid, values_at
+from mixid.signals import Floats, Series, Signal
+
+MAX_LOST_SEGMENTS = 6
+"""More in a row are a gap, not bridged."""
+
+_MAX_JITTER_S = 0.004
+_COUNTER_RANGES = 2 ** np.arange(1, 33)
+_PAIRING_ORDER = (0, -1, 1, -2, -3)
+
+
+class Marks(NamedTuple):
+    """Consecutive segments, lost ones filled in."""
+
+    time_s: Floats
+    counter: Floats
+    bank: Floats
+    stretch: NDArray[np.int64]
+    """Changes where the number of segments since the last mark is unknown."""
+
+
+NO_MARKS = Marks(np.empty(0), np.empty(0), np.empty(0), np.empty(0, np.int64))
+
+
+def reported_marks(signals: Signals, layout: Layout) -> Marks:
+    """The marks of a bus with a frame per segment."""
+    time_s, counter = signals.get(Signal.SEGMENT_COUNTER, EMPTY)
+    speed = valid(signals.get(Signal.SPEED_RPM, EMPTY))
+    fresh = np.isfinite(counter) & (np.diff(counter, prepend=np.nan) != 0)
+    if fresh.sum() < 2 or not len(speed.value):
+        return NO_MARKS
+    bank = signals.get(Signal.BANK, EMPTY).value
+    time_s, counter = time_s[fresh], counter[fresh]
+
+    segment_s = layout.segment_s(np.maximum(np.interp(time_s[1:], *speed), 1.0))
+    steps = _counted_steps(counter, np.diff(time_s) / segment_s, layout.cylinders)
+    # A jump of the clock shows as a disagreement between count and time.
+    timely = abs(np.diff(time_s) - steps * segment_s) < np.maximum(segment_s / 2, _MAX_JITTER_S)
+    joined = timely & (steps >= 1) & (steps <= MAX_LOST_SEGMENTS + 1)
+    index = np.concatenate(([0], np.cumsum(np.where(joined, steps, 1)))).astype(np.int64)
+
+    every = np.arange(index[-1] + 1)
+    seen_before = np.searchsorted(index, every, side="right") - 1
+    stretch = np.concatenate(([0], np.cumsum(~joined)))[seen_before]
+    counters = counter[seen_before] + every - index[seen_before]
+    if layout.banks == 1:
+        banks = np.ones(len(every))
+    elif len(bank) != len(fresh):
+        banks = counters % 2 + 1
+    else:
+        banks = np.full(len(every), np.nan)
+        banks[index] = bank[fresh]
+        _copy_from_other_cycles(banks, stretch, layout.cylinders)
+    return Marks(np.interp(every, index, time_s), counters, banks, stretch)
+
+
+def _counted_steps(counter: Floats, by_time: Floats, cylinders: int) -> Floats:
+    """Segments from frame to frame. At a wrap, time picks the counter's range."""
+    steps = np.diff(counter)
+    wraps = np.flatnonzero(steps < 0)
+    ranges = np.append(_COUNTER_RANGES, cylinders)
+    choices = np.where(ranges > counter[wraps, None], steps[wraps, None] + ranges, np.inf)
+    best = np.argmin(abs(choices - by_time[wraps, None]), axis=1)
+    steps[wraps] = choices[np.arange(len(wraps)), best]
+    return steps
+
+
+def _copy_from_other_cycles(bank: Floats, stretch: NDArray[np.int64], cylinders: int) -> None:
+    """The firing order repeats every cycle, but need not alternate between the banks."""
+    for cycles in (-1, 1, -2, 2, -3, 3):
+        lost = np.flatnonzero(np.isnan(bank))
+        twin = lost + cycles * cylinders
+        near = np.clip(twin, 0, len(bank) - 1)
+        usable = (near == twin) & (stretch[near] == stretch[lost])
+        bank[lost[usable]] = bank[near[usable]]
+
+
+def derived_marks(signals: Signals, layout: Layout, first_bank_mark_s: float | None) -> Marks:
+    """Marks counted off from speed. Their rate is right; their phase is arbitrary."""
+    time_s, speed_rpm = valid(signals.get(Signal.SPEED_RPM, EMPTY))
+    if len(time_s) < 2:
+        return NO_MARKS
+    rate = 1 / layout.segment_s(np.maximum(speed_rpm, MIN_SPEED_RPM / 2))
+    phase = np.concatenate(([0.0], np.cumsum(np.diff(time_s) * (rate[1:] + rate[:-1]) / 2)))
+    if first_bank_mark_s is not None:
+        phase -= np.interp(first_bank_mark_s, time_s, phase)
+    count = np.arange(np.ceil(phase[0]), phase[-1])
+    stretch = np.zeros(len(count), np.int64)
+    return Marks(np.interp(count, phase, time_s), count, count % layout.banks + 1, stretch)
+
+
+def paired_injections(signals: Signals, marks: Marks, layout: Layout) -> Floats:
+    """The injection time of each mark. A lost one is the mean of its neighbours."""
+    time_s, injection_ms = signals.get(Signal.INJECTION_MS, EMPTY)
+    counter = signals.get(Signal.INJECTION_COUNTER, EMPTY).value
+    paired = np.full(len(marks.time_s), np.nan)
+    latest = np.searchsorted(marks.time_s, time_s, side="right") - 1
+    waiting = np.arange(len(time_s))
+    for offset in _PAIRING_ORDER:
+        mark = np.clip(latest[waiting] + offset, 0, len(paired) - 1)
+        match = (marks.counter[mark] == counter[waiting]) & (
+            abs(marks.time_s[mark] - time_s[waiting]) < 2 * layout.max_gap_s(Signal.INJECTION_MS)
+        )
+        paired[mark[match]] = injection_ms[waiting[match]]
+        waiting = waiting[~match]
+    place = np.arange(len(paired)) + marks.stretch * (MAX_LOST_SEGMENTS + 2.0)
+    return values_at(Series(place, paired), place, MAX_LOST_SEGMENTS + 1)

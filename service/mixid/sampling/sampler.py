@@ -1,0 +1,140 @@
+"""The streaming, segment-synchronous sampler."""
+
+import numpy as np
+
+from mixid.sampling.layout import MIN_SPEED_RPM, Layout
+from mixid.sampling.marks import Marks, derived_marks, paired_injections, reported_marks
+from mixid.sampling.samples import NO_FIRINGS, BusErrors, Firings, Samples
+from mixid.sampling.series import (
+    EMPTY,
+    Signals,
+    between,
+    interval_means,
+    join,
+    valid,
+    values_at,
+)
+from mixid.settings.engine import EngineSettings
+from mixid.signals import LAMBDA_OF_BANK, Floats, Series, Signal
+
+_MG_PER_S_IN_KG_PER_H = 1e6 / 3600
+_HISTORY_S = 2.0
+_STAMP_STD_S = 0.0001
+"""Even a frame sent at the mark waits for the bus."""
+_AGE_STD_PERIODS = 0.125
+"""On a time-synchronous bus, signals differ in age by an unknown part of their period."""
+_COARSE_LEVELS = 12
+
+
+class Sampler:
+    """Turns readings into samples as they arrive, keeping only the last seconds of the inputs."""
+
+    def __init__(self, layout: Layout, engine: EngineSettings) -> None:
+        self.layout = layout
+        self._air_mg_per_ms = engine.stoichiometric_ratio * engine.injector_flow_mg_ms
+        self._window: Signals = {}
+        self._banks = range(1, layout.banks + 1)
+        self._firings = dict.fromkeys(self._banks, NO_FIRINGS)
+        self._readings: Signals = {}
+        self._air_levels = np.empty(0)
+        self._paired = layout.has_marks and Signal.INJECTION_COUNTER in layout.periods_s
+        # A sample is final once the readings that could bridge a gap in it have arrived.
+        inputs = (Signal.SPEED_RPM, Signal.AIR_FLOW_KG_H, Signal.INJECTION_MS, Signal.LAMBDA_1)
+        self._latency_s = 0.1 + 3 * max(map(layout.max_gap_s, inputs))
+
+    def feed(self, signals: Signals, end_s: float = np.inf) -> None:
+        """Take the readings up to `end_s`. With no end, they are the last."""
+        window = join([self._window, signals])
+        lambdas = {name: signals[name] for name in LAMBDA_OF_BANK.values() if name in signals}
+        self._readings = join([self._readings, lambdas])
+        if len(self._air_levels) < _COARSE_LEVELS:
+            air_flow = valid(signals.get(Signal.AIR_FLOW_KG_H, EMPTY))
+            self._air_levels = np.union1d(self._air_levels, air_flow.value)
+        if self.layout.has_marks:
+            marks = reported_marks(window, self.layout)
+        else:
+            marks = derived_marks(window, self.layout, self._last_mark_s(1))
+        if len(marks.time_s):
+            ripple = self._ripple(window, marks)
+            for bank in self._banks:
+                self._append(bank, self._sample(window, marks, ripple, bank), end_s)
+        self._window = between(window, end_s - self._latency_s - _HISTORY_S)
+
+    def samples(self, bank: int) -> Samples:
+        """All samples of a bank so far."""
+        firings = self._firings[bank]
+        readings = valid(self._readings.get(LAMBDA_OF_BANK[bank], EMPTY))
+        cylinders = max(1, self.layout.cylinders // self.layout.banks)
+        return Samples(firings, readings, cylinders, self._bus_errors(bank))
+
+    def _bus_errors(self, bank: int) -> BusErrors:
+        air_scale = 0.0
+        if 1 < len(self._air_levels) < _COARSE_LEVELS:
+            # Both ends of a step are rounded, and no noise averages that out.
+            air_scale = float(np.diff(self._air_levels).min() / np.ptp(self._air_levels)) / 6**0.5
+        if self._paired:
+            return BusErrors(_STAMP_STD_S, 0.0, air_scale)
+        slowest_s = max(
+            self.layout.periods_s.get(signal, 0.0)
+            for signal in (Signal.AIR_FLOW_KG_H, Signal.INJECTION_MS, LAMBDA_OF_BANK[bank])
+        )
+        return BusErrors(_AGE_STD_PERIODS * min(slowest_s, 1.0), 0.25, air_scale)
+
+    def _last_mark_s(self, bank: int) -> float | None:
+        time_s = self._firings[bank].time_s
+        return float(time_s[-1]) if len(time_s) else None
+
+    def _append(self, bank: int, fresh: Firings, end_s: float) -> None:
+        sound = np.isfinite(fresh.air_ms) & np.isfinite(fresh.fuel_ms)
+        fresh = fresh._replace(follows=fresh.follows & np.append(False, sound[:-1]))
+        new = sound & (fresh.time_s <= end_s - self._latency_s)
+        if (last_s := self._last_mark_s(bank)) is not None:
+            new &= fresh.time_s > last_s + 1e-6
+        self._firings[bank] = Firings._make(
+            np.concatenate((old, column[new]))
+            for old, column in zip(self._firings[bank], fresh, strict=True)
+        )
+
+    def _ripple(self, window: Signals, marks: Marks) -> list[Series]:
+        """Cosine and sine of the crank's place in its segment, at each air flow reading."""
+        time_s = valid(window.get(Signal.AIR_FLOW_KG_H, EMPTY)).time_s
+        angle = 2 * np.pi * np.interp(time_s, marks.time_s, np.arange(len(marks.time_s)))
+        return [Series(time_s, np.cos(angle)), Series(time_s, np.sin(angle))]
+
+    def _sample(self, window: Signals, marks: Marks, ripple: list[Series], bank: int) -> Firings:
+        layout = self.layout
+        own = np.flatnonzero(marks.bank == bank)
+        edges_s = marks.time_s[own]
+        time_s = edges_s[:-1]
+        # A mark of unknown bank may have been one of ours.
+        breaks = marks.stretch + np.cumsum(np.isnan(marks.bank))
+        whole = np.diff(breaks[own]) == 0
+
+        def mean(
+            signal: Signal, series: Series | None = None, early_s: Floats | float = 0
+        ) -> Floats:
+            series = series or window.get(signal, EMPTY)
+            return interval_means(series, edges_s - early_s, layout.max_gap_s(signal))
+
+        # The reported speed gives the segment's length far better than two timestamps do.
+        speed_rpm = mean(Signal.SPEED_RPM)
+        segment_s = layout.segment_s(np.where(speed_rpm > MIN_SPEED_RPM, speed_rpm, np.nan))
+        air_mg = mean(Signal.AIR_FLOW_KG_H) * _MG_PER_S_IN_KG_PER_H * segment_s
+        if self._paired:
+            fuel_ms = paired_injections(window, marks, layout)[own[:-1]]
+        else:
+            own_signal = bank == 2 and Signal.INJECTION_2_MS in layout.periods_s
+            signal = Signal.INJECTION_2_MS if own_signal else Signal.INJECTION_MS
+            # The bus shows a new injection time at the firing, or up to a sample before it.
+            early_s = np.gradient(edges_s) / 4 if len(edges_s) > 1 else 0
+            fuel_ms = mean(signal, early_s=early_s)
+        sensor = LAMBDA_OF_BANK[bank]
+        return Firings(
+            time_s=time_s,
+            air_ms=np.where(whole, air_mg / self._air_mg_per_ms, np.nan),
+            fuel_ms=fuel_ms,
+            lambda_=values_at(window.get(sensor, EMPTY), time_s, layout.max_gap_s(sensor)),
+            ripple_cos=mean(Signal.AIR_FLOW_KG_H, ripple[0]),
+            ripple_sin=mean(Signal.AIR_FLOW_KG_H, ripple[1]),
+            follows=np.ones(len(time_s), bool),
+        )

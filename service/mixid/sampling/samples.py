@@ -1,0 +1,69 @@
+"""One bank's data, one sample per firing."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mixid.signals import Floats, Series
+
+
+class Firings(NamedTuple):
+    """Columns with one entry per firing of the bank."""
+
+    time_s: Floats
+    """The segment mark."""
+    air_ms: Floats
+    """Air of one cylinder until the next mark, as the injection time that would burn it."""
+    fuel_ms: Floats
+    """Effective injection time."""
+    lambda_: Floats
+    """Measured lambda at the mark; NaN where the sensor gave none."""
+    ripple_cos: Floats
+    ripple_sin: Floats
+    """How much of a pulsation at segment frequency a slow bus lets into `air_ms`."""
+    follows: NDArray[np.bool_]
+    """This is the very next firing after the entry before it."""
+
+
+NO_FIRINGS = Firings(*[np.empty(0)] * 6, np.empty(0, bool))  # type: ignore[call-arg, arg-type]
+
+
+@dataclass(frozen=True)
+class BusErrors:
+    """What the bus leaves open however long the run, as standard deviations."""
+
+    delay_s: float = 0.0
+    """Of lambda against the inputs."""
+    fuel_shift: float = 0.0
+    """Of the injection time against the marks, in samples; zero where a counter pairs them."""
+    air_scale: float = 0.0
+    """Of the size of the air steps, where they span only a few counts of the signal."""
+
+
+@dataclass(frozen=True)
+class Samples:
+    """All that an estimator is given."""
+
+    firings: Firings
+    readings: Series
+    """Every valid lambda reading."""
+    cylinders: int
+    """Of this bank."""
+    bus_errors: BusErrors = BusErrors()
+
+    @property
+    def sample_time_s(self) -> float:
+        """The mean time from firing to firing."""
+        return float(np.diff(self.firings.time_s)[self.firings.follows[1:]].mean())
+
+    def stretches(self, at_least: int) -> list[Firings]:
+        """The runs of consecutive firings that are long enough."""
+        edges = [*np.flatnonzero(~self.firings.follows), len(self.firings.follows)]
+        return [
+            Firings._make(column[first:last] for column in self.firings)
+            for first, last in pairwise(edges)
+            if last - first >= at_least
+        ]

@@ -1,0 +1,85 @@
+"""Arithmetic on series of readings."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from mixid.signals import Floats, Series, Signal
+
+Signals = Mapping[Signal, Series]
+
+EMPTY = Series(np.empty(0), np.empty(0))
+
+
+def join(parts: Iterable[Signals]) -> dict[Signal, Series]:
+    """Consecutive stretches as one."""
+    pieces: dict[Signal, list[Series]] = {}
+    for part in parts:
+        for signal, series in part.items():
+            pieces.setdefault(signal, []).append(series)
+    return {
+        signal: Series(*map(np.concatenate, zip(*each, strict=True))) if each[1:] else each[0]
+        for signal, each in pieces.items()
+    }
+
+
+def between(signals: Signals, start_s: float, end_s: float = np.inf) -> dict[Signal, Series]:
+    """The readings in [start, end), and only the signals that have some."""
+    kept = {}
+    for signal, (time_s, value) in signals.items():
+        first, last = np.searchsorted(time_s, (start_s, end_s))
+        if last > first:
+            kept[signal] = Series(time_s[first:last], value[first:last])
+    return kept
+
+
+def since(signals: Signals, origin_s: float) -> dict[Signal, Series]:
+    """Times counted from an origin, in whole microseconds so that no clock leaves its rounding."""
+    return {
+        signal: Series(np.round(time_s - origin_s, 6), value)
+        for signal, (time_s, value) in signals.items()
+    }
+
+
+def valid(series: Series) -> Series:
+    """The readings that have a value."""
+    known = np.isfinite(series.value)
+    return series if known.all() else Series(series.time_s[known], series.value[known])
+
+
+def period_s(series: Series) -> float:
+    """The usual time between readings; infinite if there are too few to tell."""
+    steps = np.diff(series.time_s[:500])
+    steps = steps[steps > 0]
+    return float(np.median(steps)) if len(steps) else np.inf
+
+
+def covered(time_s: Floats, start_s: Floats, end_s: Floats, max_gap_s: float) -> np.ndarray:
+    """Whether readings enclose each interval with no gap longer than the limit."""
+    gaps_before = np.concatenate(([0], np.cumsum(np.diff(time_s) > max_gap_s), [-1]))
+    first = np.searchsorted(time_s, start_s, side="right") - 1
+    last = np.searchsorted(time_s, end_s)
+    enclosed = (first >= 0) & (last < len(time_s))
+    return np.asarray(enclosed & (gaps_before[first] == gaps_before[last]))
+
+
+def values_at(series: Series, time_s: Floats, max_gap_s: float) -> Floats:
+    """Linear interpolation; NaN in a gap."""
+    series = valid(series)
+    if len(series.time_s) < 2:
+        return np.full(len(time_s), np.nan)
+    known = covered(series.time_s, time_s, time_s, max_gap_s)
+    return np.where(known, np.interp(time_s, *series), np.nan)
+
+
+def interval_means(series: Series, edges_s: Floats, max_gap_s: float) -> Floats:
+    """The mean of the linearly interpolated signal between consecutive edges; NaN over a gap."""
+    time_s, value = valid(series)
+    if len(time_s) < 2:
+        return np.full(max(len(edges_s) - 1, 0), np.nan)
+    area = np.concatenate(([0.0], np.cumsum(np.diff(time_s) * (value[1:] + value[:-1]) / 2)))
+    before = np.maximum(np.searchsorted(time_s, edges_s, side="right") - 1, 0)
+    at_edge = np.interp(edges_s, time_s, value)
+    integral = area[before] + (edges_s - time_s[before]) * (value[before] + at_edge) / 2
+    known = covered(time_s, edges_s[:-1], edges_s[1:], max_gap_s) & (np.diff(edges_s) > 0)
+    return np.diff(integral) / np.where(known, np.diff(edges_s), np.nan)
