@@ -24,13 +24,17 @@ class Damage:
             self._remarks.append(sentence)
 
     @property
-    def notes(self) -> list[str]:
-        """One line for each kind."""
-        counted = [
+    def counted(self) -> list[str]:
+        """One line for each kind of trouble that was counted."""
+        return [
             f"{what}: {self.counts[what]}, the first at {self.place} {position}"
             for what, position in sorted(self._first.items(), key=lambda item: item[1])
         ]
-        return counted + self._remarks
+
+    @property
+    def notes(self) -> list[str]:
+        """The same, and the remarks."""
+        return self.counted + self._remarks
 
 
 DAMAGED_LINES = "damaged lines skipped"

@@ -30,9 +30,7 @@ class Rows(NamedTuple):
 
     def take(self, index: Ints | slice) -> "Rows":
         """Some of the rows."""
-        if isinstance(index, slice):
-            return Rows(*(column[index] for column in self))
-        return Rows(*(column.take(index, axis=0) for column in self))
+        return Rows(self.time_us[index], self.stream[index], self.place[index], self.values[index])
 
 
 def join(parts: Sequence[Rows]) -> Rows:

@@ -25,13 +25,13 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def decode_text(raw: bytes) -> str:
+def decode_text(raw: bytes, *, unmarked: bool = False) -> str:
     """Text in the encoding that it is marked with, else in UTF-8, else in Windows-1252.
 
     For files in which only names and units are not ASCII: a wrong code page then gives an
-    unknown name or unit, never a wrong number.
+    unknown name or unit, never a wrong number. `unmarked` is for pieces from within a file.
     """
-    if encoding := marked_encoding(raw):
+    if not unmarked and (encoding := marked_encoding(raw)):
         return raw.decode(encoding, errors="replace")
     try:
         return raw.decode()

@@ -42,8 +42,7 @@ class Patience(NamedTuple):
 
 RECORDED = Patience(_ANY_DISORDER_US, _ANY_DISORDER_US, _OWN_DISORDER_US)
 # A running engine's faults must be seen at once, so an orderly bus is not held back at all.
-ONE_LIVE_CHANNEL = Patience(0, 25_000, _LONG_GAP_US)
-SEVERAL_LIVE_CHANNELS = ONE_LIVE_CHANNEL._replace(hold_us=15_000)
+LIVE = Patience(0, 25_000, _LONG_GAP_US)
 
 
 class Stretch(NamedTuple):

@@ -56,7 +56,9 @@ def read_candump(blocks: Iterable[Lines], damage: Damage) -> Iterator[FrameBatch
             clock = DeltaClock() if _are_deltas(head[is_frame, TIME_US]) else None
         if clock:
             head[:, TIME_US] = clock.add_up(np.maximum(head[:, TIME_US], 0), timeless)
-        channels = tuple(decode_text(text[at:end]) for at, end in spans.tolist() if end)
+        channels = tuple(
+            decode_text(text[at:end], unmarked=True) for at, end in spans.tolist() if end
+        )
         yield FrameBatch(head if is_frame.all() else head[is_frame], payload, channels)
 
 

@@ -11,11 +11,11 @@ import zlib
 from collections.abc import Iterator
 from io import BufferedReader
 from pathlib import Path
-from typing import IO, NamedTuple, cast
+from typing import NamedTuple, cast
 
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
-from mixid_drivers.text import marked_encoding
+from mixid_drivers.text import decode_text, marked_encoding
 
 STANDARD_INPUT = "-"
 MAX_LINE_BYTES = 1 << 20
@@ -34,6 +34,11 @@ class Lines(NamedTuple):
     line_count: int
     unended: bool = False
     """The file's last line had no newline, so it may have been cut."""
+
+    def numbered(self) -> Iterator[tuple[int, str]]:
+        """Each line with its number."""
+        text = decode_text(self.text, unmarked=True).replace("\ufeff", "")
+        return enumerate(text.split("\n")[:-1], self.first_line)
 
 
 class Source:
@@ -63,7 +68,7 @@ class Source:
 
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
-        """Read `head`, and keep the file open for one of `lines` and `seekable`."""
+        """Read `head`, and keep the file open for one of `lines` and `as_file`."""
         with contextlib.ExitStack() as stack:
             with self._os_errors():
                 file = stack.enter_context(self._path.open("rb")) if self._path else _stdin()
@@ -109,20 +114,20 @@ class Source:
             yield Lines(last + b"\n", line, 1, unended=last == rest)
 
     @contextlib.contextmanager
-    def seekable(self) -> Iterator[IO[bytes]]:
+    def as_file(self) -> Iterator[Path]:
         """The content as a real file, for formats that are not read from front to back."""
+        if self._path and self._plain_file:
+            yield self._path
+            return
         with contextlib.ExitStack() as stack:
             with self._os_errors():
-                if self._path and self._plain_file:
-                    file: IO[bytes] = stack.enter_context(self._path.open("rb"))
-                else:
-                    file = stack.enter_context(tempfile.TemporaryFile())
+                copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "recording"
+                with copy.open("wb") as file:
                     file.writelines(self._blocks)
-                    file.seek(0)
-            yield file
+            yield copy
 
     def set_fraction_read(self, fraction: float) -> None:
-        """For the users of `seekable`, whose progress cannot be seen from here."""
+        """For the users of `as_file`, whose progress cannot be seen from here."""
         self._read = round(fraction * self._size)
 
     def _read_blocks(self, file: BufferedReader, size: int) -> Iterator[bytes]:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from mixid.mapping.catalogue import Catalogue
 from mixid.mapping.converter import Converter
+from mixid.mapping.problems import STRICT, Problems
 from mixid.mapping.reading import Reading, reading_of_field
 from mixid.mapping.survey import Survey
 from mixid.settings.mapping import Input
@@ -11,7 +12,6 @@ from mixid.settings.root import Settings
 from mixid.signals import Signal
 from mixid_drivers.damage import Damage
 from mixid_drivers.decoder import Decoder
-from mixid_drivers.errors import InputError
 from mixid_drivers.layout import Field, Selector
 from mixid_drivers.logs.candump import logged_channel
 
@@ -30,30 +30,30 @@ class BusInput(NamedTuple):
         return f"{self.field.name} in {self.selector.message}" + f" on {channels}" * bool(channels)
 
 
-def find_input(catalogue: Catalogue, key: str, source: Input) -> BusInput:
-    """Raises InputError."""
+def _find_input(catalogue: Catalogue, key: str, source: Input) -> BusInput:
     message, field = catalogue.find(f"mapping.{key}", source)
     channels = sorted({form for name in source.channel for form in (name, logged_channel(name))})
     selector = Selector(message, source.mask, tuple(channels))
     return BusInput(selector, field, reading_of_field(key, source, field))
 
 
-def find_inputs(catalogue: Catalogue, sources: dict[str, Input]) -> dict[str, BusInput]:
-    """Raises InputError."""
-    inputs = {key: find_input(catalogue, key, source) for key, source in sources.items()}
-    check_pairs(inputs)
-    return inputs
-
-
-def check_pairs(inputs: dict[str, BusInput]) -> None:
-    """Raise InputError if inputs that are matched by their timestamps are in different frames."""
+def find_inputs(
+    catalogue: Catalogue, sources: dict[str, Input], problems: Problems = STRICT
+) -> dict[str, BusInput]:
+    """Those that can be used."""
+    inputs = {}
+    for key, source in sources.items():
+        with problems.caught():
+            inputs[key] = _find_input(catalogue, key, source)
+    # These are matched by their timestamps.
     frames = {key: (found.selector, found.field.pages) for key, found in inputs.items()}
     for key, partner in _SAME_FRAME.items():
         if key in frames and frames[key] != frames.get(partner):
-            raise InputError(
+            problems.add(
                 f"mapping.{key} must be in the same frame as mapping.{partner};"
                 f" map both there, or set {key} = false"
             )
+    return inputs
 
 
 def decoding(

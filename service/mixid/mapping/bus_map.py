@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from mixid.mapping.bus_inputs import BusInput, decoding, find_inputs
 from mixid.mapping.catalogue import Catalogue
 from mixid.mapping.commands import CommandLayout, wanted_command
-from mixid.mapping.inputs import required_inputs, uses_default_bus, wanted_inputs
+from mixid.mapping.inputs import unmapped, uses_default_bus, wanted_inputs
 from mixid.settings.root import Settings
 from mixid.signals import Command, Signal, SignalBatch
 from mixid_drivers.damage import Damage
@@ -14,7 +14,7 @@ from mixid_drivers.errors import InputError
 from mixid_drivers.frame import Frame
 from mixid_drivers.frame_batch import FrameBatch
 from mixid_drivers.rows import join
-from mixid_drivers.timeline import ONE_LIVE_CHANNEL, SEVERAL_LIVE_CHANNELS, Stretch, Timeline
+from mixid_drivers.timeline import LIVE, Stretch, Timeline
 
 
 class BusMap:
@@ -25,11 +25,8 @@ class BusMap:
         catalogue = Catalogue.load(settings.mapping)
         sources = wanted_inputs(settings, uses_default_bus(settings.mapping))
         inputs = find_inputs(catalogue, sources)
-        if unmapped := [key for key in required_inputs(settings, sources) if key not in inputs]:
-            raise InputError(
-                f"[mapping] lacks {', '.join(unmapped)}; `mixid check` lists likely signals"
-                + " (for one bank, set engine.banks = 1)" * (Signal.LAMBDA_2 in unmapped)
-            )
+        if lack := unmapped(settings, inputs):
+            raise InputError(f"{lack}; `mixid check` lists likely signals")
         check_channels(settings, inputs)
         self._layout = command_layout(settings, catalogue, inputs)
         self._can = settings.can
@@ -44,8 +41,7 @@ class BusMap:
         """Counts the frames that could not be used."""
 
         self._decoder, self._converter = decoding(settings, inputs, self.damage)
-        patience = SEVERAL_LIVE_CHANNELS if settings.can.extra_channels else ONE_LIVE_CHANNEL
-        self._timeline = Timeline(len(self._decoder.selectors), patience, self.damage)
+        self._timeline = Timeline(len(self._decoder.selectors), LIVE, self.damage)
         self._frames_seen = 0
         self._end_s = 0.0
         # A batch cannot span a clock jump, so what follows one may have to wait for a call.

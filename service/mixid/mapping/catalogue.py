@@ -5,6 +5,7 @@ from importlib import resources
 from pathlib import Path
 
 from mixid.mapping.inputs import uses_default_bus
+from mixid.mapping.problems import STRICT, Problems
 from mixid.settings.mapping import MappingSettings, Place
 from mixid_drivers.dbc import Database, load_dbc
 from mixid_drivers.errors import InputError
@@ -13,11 +14,6 @@ from mixid_drivers.layout import Field, Message
 
 DEFAULT_DBC = Path(str(resources.files("mixid.dbc") / "bench.dbc"))
 _CHOICES_SHOWN = 4
-
-
-def dbc_paths(mapping: MappingSettings) -> list[Path]:
-    """The files that a mapping draws on."""
-    return mapping.dbc + [DEFAULT_DBC] * uses_default_bus(mapping)
 
 
 class Catalogue:
@@ -30,12 +26,16 @@ class Catalogue:
         names = {message.name for message in own}
         built_in = databases[DEFAULT_DBC].messages if DEFAULT_DBC in databases else ()
         self.messages = list(dict.fromkeys(own + [m for m in built_in if m.name not in names]))
-        self._files = ", ".join(path.name for path in databases)
+        self.files = ", ".join(path.name for path in databases) or "any DBC"
 
     @classmethod
-    def load(cls, mapping: MappingSettings) -> "Catalogue":
-        """Raises InputError if a DBC cannot be used."""
-        return cls({path: load_dbc(path) for path in dbc_paths(mapping)})
+    def load(cls, mapping: MappingSettings, problems: Problems = STRICT) -> "Catalogue":
+        """The DBCs that a mapping draws on."""
+        databases = {}
+        for path in mapping.dbc + [DEFAULT_DBC] * uses_default_bus(mapping):
+            with problems.caught():
+                databases[path] = load_dbc(path)
+        return cls(databases)
 
     def find(self, key: str, place: Place) -> tuple[Message, Field]:
         """The one signal that the setting `key` names, with its identifier on the bus."""
@@ -76,4 +76,4 @@ class Catalogue:
         close = difflib.get_close_matches(name.lower(), full_names, 1)
         advice = f"did you mean {full_names[close[0]]}?" if close else "`mixid check` lists some"
         what = "signal" if message_exists else "such message for"
-        return f"no {what} {asked} in {self._files}; {advice}"
+        return f"no {what} {asked} in {self.files}; {advice}"

@@ -1,13 +1,14 @@
 """The inputs that can be mapped, and which of them a bench's settings ask for."""
 
+from collections.abc import Container
 from typing import NamedTuple
 
 from mixid.mapping import quantities
+from mixid.mapping.problems import STRICT, Problems
 from mixid.mapping.quantities import Quantity
 from mixid.settings.mapping import Input, MappingSettings
 from mixid.settings.root import Settings
-from mixid.signals import ECU_FUNCTIONS, Signal
-from mixid_drivers.errors import InputError
+from mixid.signals import LAMBDA_OF_BANK, Signal
 
 # Inputs that only serve to work out others. All other keys are the values of Signal.
 DEAD_TIME = "injector_dead_time"
@@ -34,7 +35,7 @@ _LAMBDA = r"lam(bda|soni|\d|$)|(^|_)(afr|faer|phi)|air_?fuel|equiv|sauerstoff|ue
 _INJECTION = (
     r"inj\w*(time|pw|dur|pulse)|pulse_?width|(^|_)(pw(seq)?_?\d*|t[ie]|ipw)(_|$)|spritzzeit"
 )
-_VALID = r"valid|sensor_?state"
+_VALID = r"^valid$|(lam|afr|o2|ego)\w*valid|sensor_?state"
 
 KINDS: dict[str, Kind] = {
     Signal.SPEED_RPM: Kind(
@@ -77,8 +78,8 @@ KINDS: dict[str, Kind] = {
     Signal.LOAD_FILTER_ACTIVE: _status("LoadFilterActive", r"load_?filter"),
 }
 
-STATUS_FLAGS = (Signal.OVERRIDE_ACTIVE, *ECU_FUNCTIONS)
-_SECOND_BANK = (Signal.LAMBDA_2, VALID_FLAG[Signal.LAMBDA_2], Signal.INJECTION_2_MS)
+NEEDED_IF_MAPPED = (*VALID_FLAG.values(), Signal.INJECTION_2_MS, DEAD_TIME, BATTERY)
+SECOND_BANK = (Signal.LAMBDA_2, VALID_FLAG[Signal.LAMBDA_2], Signal.INJECTION_2_MS)
 
 
 def uses_default_bus(mapping: MappingSettings) -> bool:
@@ -86,8 +87,10 @@ def uses_default_bus(mapping: MappingSettings) -> bool:
     return mapping.extends_default or not mapping.dbc
 
 
-def wanted_inputs(settings: Settings, with_defaults: bool) -> dict[str, Input]:
-    """The inputs to read, by key. Raises InputError if they do not fit together."""
+def wanted_inputs(
+    settings: Settings, with_defaults: bool, problems: Problems = STRICT
+) -> dict[str, Input]:
+    """The inputs to read, by key."""
     mapping = settings.mapping
     written = {key: getattr(mapping, key) for key in KINDS if key in mapping.model_fields_set}
     defaults = {
@@ -104,26 +107,31 @@ def wanted_inputs(settings: Settings, with_defaults: bool) -> dict[str, Input]:
     if Signal.INJECTION_MS in written or mapping.injector_dead_time_ms is not None:
         defaults.pop(DEAD_TIME, None)
     has_curve = isinstance(mapping.injector_dead_time_ms, list)
-    unused = [*(_SECOND_BANK if settings.engine.banks == 1 else ()), *([BATTERY] * (not has_curve))]
+    unused = [*(SECOND_BANK if settings.engine.banks == 1 else ()), *([BATTERY] * (not has_curve))]
     inputs = {str(k): v for k, v in (defaults | written).items() if v and k not in unused}
 
     dead_time_known = DEAD_TIME in inputs or mapping.injector_dead_time_ms is not None
     if Signal.INJECTION_MS in inputs and not dead_time_known:
-        raise InputError(
+        problems.add(
             "mapping.injection_time: say whether it includes the injector's dead time: set"
             " injector_dead_time_ms to 0 if it is the effective time, else to the dead time or a"
             " curve [[volts, ms], ...]; or map injector_dead_time to a signal"
         )
     if has_curve and BATTERY not in inputs:
-        raise InputError("mapping.injector_dead_time_ms: a curve needs mapping.battery_voltage")
+        problems.add("mapping.injector_dead_time_ms: a curve needs mapping.battery_voltage")
     return inputs
 
 
-def required_inputs(settings: Settings, mapped: dict[str, Input]) -> list[str]:
+def required_inputs(settings: Settings) -> list[str]:
     """The keys without which there is no result."""
-    keys: list[str] = [Signal.SPEED_RPM, Signal.AIR_FLOW_KG_H, Signal.LAMBDA_1]
-    if settings.engine.banks == 2:
-        keys.append(Signal.LAMBDA_2)
-    keys.append(Signal.INJECTION_MS)
-    helpers = (*VALID_FLAG.values(), Signal.INJECTION_2_MS, DEAD_TIME, BATTERY)
-    return [str(key) for key in keys + [key for key in helpers if key in mapped]]
+    lambdas = [LAMBDA_OF_BANK[bank] for bank in range(1, settings.engine.banks + 1)]
+    return [Signal.SPEED_RPM, Signal.AIR_FLOW_KG_H, *lambdas, Signal.INJECTION_MS]
+
+
+def unmapped(settings: Settings, mapped: Container[str]) -> str | None:
+    """A sentence that names the required inputs that are not mapped, if any."""
+    keys = [key for key in required_inputs(settings) if key not in mapped]
+    if not keys:
+        return None
+    one_bank = " (for one bank, set engine.banks = 1)" * (Signal.LAMBDA_2 in keys)
+    return f"[mapping] lacks {', '.join(keys)}{one_bank}"

@@ -1,5 +1,6 @@
 """The physical quantities of the inputs: their units and what values an engine can give."""
 
+import functools
 import math
 import re
 import unicodedata
@@ -41,7 +42,7 @@ class Quantity(NamedTuple):
     def find_unit(self, text: str) -> Unit | None:
         """The unit that a DBC, a table or a user spells like this."""
         wanted = _plain(text)
-        spelled = (u for names, u in self.units.items() if wanted in map(_plain, names.split("|")))
+        spelled = (unit for names, unit in self.units.items() if wanted in _spellings(names))
         return next(spelled, None)
 
     def require_unit(self, text: str, key: str, signal: str) -> Unit:
@@ -54,6 +55,11 @@ class Quantity(NamedTuple):
             f'{key}: {signal} has {problem}; write {{ signal = "{signal}", unit = "..." }}'
             f" with one of {known}"
         )
+
+
+@functools.cache
+def _spellings(names: str) -> frozenset[str]:
+    return frozenset(map(_plain, names.split("|")))
 
 
 def _plain(text: str) -> str:
@@ -137,6 +143,12 @@ TEMPERATURE = Quantity(
     usual=(-40, 150),
 )
 VOLTAGE = Quantity("V", {"V|volt|volts": Unit(), "mV": Unit(1e-3)}, possible=(3, 60), usual=(6, 32))
+_MEASURED = (SPEED, AIR_FLOW, LAMBDA, TIME, PERCENT, PRESSURE, TEMPERATURE, VOLTAGE)
 FLAG = Quantity("", {}, possible=(0, 1), usual=(0, 1))
 BANK = Quantity("", {}, possible=(1, 2), usual=(1, 2))
 COUNTER = Quantity("", {}, possible=(0, math.inf))
+
+
+def is_unit(text: str) -> bool:
+    """Whether any input could have this unit."""
+    return any(quantity.find_unit(text) for quantity in _MEASURED)

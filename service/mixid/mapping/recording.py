@@ -3,44 +3,69 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from mixid.mapping.bus_inputs import decoding, find_inputs
-from mixid.mapping.catalogue import Catalogue
-from mixid.mapping.inputs import required_inputs, uses_default_bus, wanted_inputs
+from mixid.mapping.feeds import Feed, Opener
+from mixid.mapping.findings import judge
+from mixid.mapping.inputs import required_inputs, unmapped
+from mixid.mapping.problems import STRICT
 from mixid.mapping.survey import Survey
 from mixid.settings.root import Settings
 from mixid.signals import SignalBatch
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
-from mixid_drivers.logs.candump_reader import read_candump
 from mixid_drivers.logs.source import Source
-from mixid_drivers.timeline import RECORDED, Timeline
 
 
 class Recording:
-    """A log or a table; "-" is standard input."""
+    """A log or a table, which is read as it is iterated. "-" is standard input."""
 
     def __init__(self, path: str | Path, settings: Settings) -> None:
+        """Raises InputError if there is no such file."""
         self._settings = settings
         self._damage = Damage()
         self._source = Source(path, self._damage)
 
     @property
     def fraction_read(self) -> float | None:
+        """None for a pipe."""
         return self._source.fraction_read
 
     @property
     def notes(self) -> list[str]:
+        """What could not be used so far, such as damaged lines."""
         return self._damage.notes
 
     def __iter__(self) -> Iterator[SignalBatch]:
-        settings, survey = self._settings, Survey()
-        sources = wanted_inputs(settings, uses_default_bus(settings.mapping))
-        inputs = find_inputs(Catalogue.load(settings.mapping), sources)
-        decoder, converter = decoding(settings, inputs, self._damage, survey)
-        timeline = Timeline(len(decoder.selectors), RECORDED, self._damage)
-        with self._source.open():
-            for batch in read_candump(self._source.lines(), self._damage):
-                yield from map(converter.convert, timeline.push(decoder.decode(batch)))
-        yield from map(converter.convert, timeline.finish())
-        if lacking := [k for k in required_inputs(settings, sources) if k not in survey.tallies]:
-            raise InputError(f"{self._source.name}: has no {', '.join(lacking)}")
+        """Raises InputError, at the latest before the last batch, if there can be no result."""
+        survey = Survey()
+        last: SignalBatch | None = None
+        with Opener(self._settings, self._damage, survey, STRICT).open(self._source) as feed:
+            lack = unmapped(self._settings, feed.inputs)
+            for batch in feed.batches():
+                if last is not None and not lack:
+                    yield last
+                last = batch
+        if problem := self._problem(feed, survey, lack):
+            raise InputError(f"{self._source.name}: {problem}")
+        if last is not None:
+            yield last
+
+    def _problem(self, feed: Feed, survey: Survey, lack: str | None) -> str | None:
+        findings = judge(self._settings, feed, survey, self._damage)
+        for note in findings.notes:
+            self._damage.remark(note)
+        if not (lack or findings.absent):
+            return "; ".join(findings.problems) or None
+
+        shown = [key for key in required_inputs(self._settings) if key in survey.tallies]
+        ranges = [f"{key} {survey.range_of(key)}" for key in shown or survey.tallies]
+        damage = "".join(f"; {note}" for note in self._damage.counted[:1])
+        if ranges:
+            lacks = " and ".join(filter(None, (findings.absent, lack)))
+            found = f"has {', '.join(ranges)}, but {lacks}"
+        elif feed.traffic is None:
+            found = f"is a table, and {lack}" if lack else "has no sound row of data"
+        elif feed.traffic.frames:
+            found = f"has none of the mapped frames, only {feed.traffic}" + f"; {lack}" * bool(lack)
+        else:
+            return f"has no frames{damage}; record with `candump -l CHANNEL`"
+        return f"{found}{damage}; `mixid check` with this file helps to write the [mapping]"

@@ -13,6 +13,7 @@ from mixid_drivers.frame_batch import US_PER_S, Ints
 # A wrong unit moves every reading. Misfires, fuel cut and a cold sensor leave some in place.
 _MIN_USUAL_SHARE = 0.02
 _MIN_READINGS_TO_JUDGE = 20
+_MIN_RATE_HZ, _MAX_RATE_HZ = 2, 20_000
 _MAX_PERIOD_US = 2 * US_PER_S  # anything longer is a pause
 
 
@@ -27,6 +28,7 @@ class Tally:
     low: float = math.inf
     high: float = -math.inf
     periods: int = 0
+    repeated_times: int = 0
     periods_us: int = 0
     last_us: int | None = None
 
@@ -49,6 +51,7 @@ class Survey:
         periods_us = np.diff(time_us, prepend=[] if tally.last_us is None else [tally.last_us])
         periods_us = periods_us[(periods_us >= 0) & (periods_us <= _MAX_PERIOD_US)]
         tally.periods += len(periods_us)
+        tally.repeated_times += len(periods_us) - int(np.count_nonzero(periods_us))
         tally.periods_us += int(periods_us.sum())
         tally.last_us = int(time_us[-1])
         values = values[~np.isnan(values)]
@@ -80,6 +83,20 @@ class Survey:
             and tally.usual < _MIN_USUAL_SHARE * tally.nonzero
             and (key == Signal.SPEED_RPM or not at_rest)
         }
+
+    def bad_timing(self) -> str | None:
+        """A sentence if the timestamps cannot be those of a measurement of mixture dynamics."""
+        tally = self.tallies.get(Signal.LAMBDA_1)
+        if tally is None or tally.count < _MIN_READINGS_TO_JUDGE:
+            return None
+        distinct = tally.periods - tally.repeated_times
+        rate_hz = US_PER_S * distinct / max(tally.periods_us, 1)
+        if _MIN_RATE_HZ <= rate_hz <= _MAX_RATE_HZ:
+            return None
+        if tally.repeated_times > distinct:
+            return "the timestamps are too coarse, as most repeat; record them to 1 ms or finer"
+        pace = f"under {_MIN_RATE_HZ}" if rate_hz < _MIN_RATE_HZ else f"over {_MAX_RATE_HZ}"
+        return f"lambda_1 comes {pace} times a second; check the logging rate and the unit of time"
 
     def _complaint(self, key: str) -> str:
         quantity = KINDS[key].quantity
