@@ -139,7 +139,7 @@ class Excitation:
             wanted_pct = min(flow_pct / (gain.value + gain.margin / 2), limit_pct)
             self._pedal_pct = min(wanted_pct, PEDAL_GROWTH * self._pedal_pct)
             self.pedal_is_tuned = self._pedal_pct == wanted_pct
-        elif now_s - self._grown_s >= LAMBDA_DELAY_S and self._back_off == 1:
+        elif now_s - self._grown_s >= LAMBDA_DELAY_S and not self._response.lambda_swings(now_s):
             # The air flow sensor may be blind, so lambda has had time to object to the last size.
             self._pedal_pct = min(PEDAL_GROWTH * self._pedal_pct, limit_pct)
             self._grown_s = now_s

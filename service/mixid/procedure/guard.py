@@ -56,8 +56,10 @@ class Guard:
 
     def frames(self, command: Command | None, now_s: float) -> list[Frame]:
         """What to transmit for `command`."""
-        if command is None or self._listen_only:
+        if self._listen_only:
             return []
+        if command is None:  # An override never just falls silent.
+            return self._release() if self._open and self._sent_s else []
         if not command.override or self.violation:
             return self._release()
         if not self._open:

@@ -13,6 +13,8 @@ SPEED_EXCURSION_S = 0.2
 RECOVERY_RATE = 0.5
 """Time back inside a range pays off time outside at this rate, so flicker still adds up."""
 FLOW_SMOOTHING_S = 0.1
+UNFIXED_FLOW_CHANGE = 0.35
+"""While the ECU still meters the fuel. Shutting the EGR valve alone lets in much more air."""
 
 
 class Excursion:
@@ -41,8 +43,8 @@ class Monitor:
             signal: Excursion(settings.limits.misfire_s)
             for signal in conditions.lambda_signals(settings)
         }
-        self._mixture_excursion = Excursion(settings.limits.misfire_s)
-        self._flow_kg_h = readings[Signal.AIR_FLOW_KG_H].mean(now_s - 1)
+        self._flow_excursion = Excursion(settings.limits.misfire_s)
+        self._flow_kg_h = self._started_at_kg_h = readings[Signal.AIR_FLOW_KG_H].mean(now_s - 1)
         self._fixed_at_kg_h: float | None = None
         self.response = Response(settings, readings)
         self.confirmed = False
@@ -130,16 +132,16 @@ class Monitor:
         """With the fuel fixed, the air flow tells of a bad mixture a dead time before lambda."""
         share = 1 - math.exp(-elapsed_s / FLOW_SMOOTHING_S)
         self._flow_kg_h += share * (self._readings[Signal.AIR_FLOW_KG_H].latest - self._flow_kg_h)
-        if self._fixed_at_kg_h is None:
-            return None
         limits = self._settings.limits
-        allowed = (limits.max_lambda - limits.min_lambda) / 2
-        outside = abs(self._flow_kg_h - self._fixed_at_kg_h) > allowed * self._fixed_at_kg_h
-        if not self._mixture_excursion.lasts(outside, elapsed_s):
+        if self._fixed_at_kg_h is None:
+            held_kg_h, allowed = self._started_at_kg_h, UNFIXED_FLOW_CHANGE
+        else:
+            held_kg_h, allowed = self._fixed_at_kg_h, (limits.max_lambda - limits.min_lambda) / 2
+        outside = abs(self._flow_kg_h - held_kg_h) > allowed * held_kg_h
+        if not self._flow_excursion.lasts(outside, elapsed_s):
             return None
         return (
-            f"The air flow went from {self._fixed_at_kg_h:.0f} to {self._flow_kg_h:.0f} kg/h with"
-            " the fuel fixed, which takes lambda out of its window."
+            f"The air flow went from {held_kg_h:.0f} to {self._flow_kg_h:.0f} kg/h."
             " Have the test cell hold the pedal during a run."
         )
 

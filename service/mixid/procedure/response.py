@@ -1,6 +1,7 @@
 """Whether the engine answers the excitation: the ECU applies it and the sensors see it."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ WINDOW_S = 2.0
 LAGS_S = np.arange(0.005, 0.3, 0.04)
 """Bus, ECU and throttle actuator together answer within the last of these."""
 SIGMAS = 3.0
+SPARE_READINGS = 4
+LEAST_NOISE_PCT = 0.01
 
 CLEAR_PEDAL_PCT = 1.0
 """A smaller offset may drown in the throttle's play or in the steps of a coarse signal."""
@@ -21,15 +24,19 @@ CLEAR_TRIM_PCT = 2.0
 USEFUL_FLOW_PCT = 1.5
 """The least that the largest allowed pedal offset must do."""
 LOST_GAIN_SHARE = 0.25
+FOLLOWING_SHARE = 0.6
 TRIM_GAIN_RANGE = (0.4, 2.0)
 FIXED_TOLERANCE = 0.1
 """Leaves room for an injector dead time that the mapping has a little wrong."""
+FIX_CURE = "Check that the ECU applies the fixed injection time, and its scale in [mapping]."
 
 LAMBDA_DELAY_S = 1.5
 """The longest dead time, 1 s, and the sensor's rise."""
-MIXTURE_BLOCK_S = 0.25
+MIXTURE_BLOCK_S = 0.3
+MIXTURE_BLOCKS = 4
 CLEAR_MIXTURE_SWING = 0.06
-FROZEN_SHARE = 0.08
+CLEAR_LAMBDA_SWING = 0.02
+FROZEN_SHARE = 0.04
 
 
 class Gain(NamedTuple):
@@ -47,20 +54,30 @@ class Gain(NamedTuple):
 UNKNOWN = Gain(0.0, math.inf)
 
 
-def fit_gain(command: Series, signal: Series) -> Gain:
-    """Regress on delayed copies of the command, so that neither a lag nor its shape matters."""
-    count, mean = signal.value.size, signal.value.sum() / max(signal.value.size, 1)
-    if count < 2 * LAGS_S.size or command.value.size == 0 or mean <= 0:
-        return UNKNOWN
-    sent = np.searchsorted(command.time_s, signal.time_s[:, None] - LAGS_S, side="right")
-    delayed = command.value[np.maximum(sent - 1, 0)]
-    delayed = delayed - delayed.mean(axis=0)
+def fit_gains(commands: Sequence[Series], signal: Series) -> list[Gain]:
+    """Regress on delayed copies of the commands, so that neither a lag nor its shape matters."""
+    count, taps = signal.value.size, len(commands) * LAGS_S.size
+    if count < taps + SPARE_READINGS or not (mean := signal.value.mean()) > 0:
+        return [UNKNOWN] * len(commands)
+    earlier_s = signal.time_s[:, None] - LAGS_S
+    delayed = np.hstack(
+        [
+            sent.value[np.maximum(np.searchsorted(sent.time_s, earlier_s, side="right") - 1, 0)]
+            for sent in commands
+        ]
+    )
+    delayed -= delayed.mean(axis=0)
     response_pct = 100 * (signal.value / mean - 1)
     # The ridge keeps the inverse finite; what the data do not show gets a huge margin.
-    inverse = np.linalg.inv(delayed.T @ delayed + 1e-9 * np.eye(LAGS_S.size))
-    taps = inverse @ (delayed.T @ response_pct)
-    variance = np.sum((response_pct - delayed @ taps) ** 2) / (count - LAGS_S.size - 1)
-    return Gain(float(taps.sum()), SIGMAS * math.sqrt(max(variance, 1e-4) * abs(inverse.sum())))
+    inverse = np.linalg.inv(delayed.T @ delayed + 1e-9 * np.eye(taps))
+    weights = inverse @ (delayed.T @ response_pct)
+    misfit = np.sum((response_pct - delayed @ weights) ** 2) / (count - taps - 1)
+    variance = max(misfit, LEAST_NOISE_PCT**2)
+    owns = [slice(first, first + LAGS_S.size) for first in range(0, taps, LAGS_S.size)]
+    return [
+        Gain(float(weights[own].sum()), SIGMAS * math.sqrt(variance * abs(inverse[own, own].sum())))
+        for own in owns
+    ]
 
 
 class Response:
@@ -86,31 +103,39 @@ class Response:
 
     def check(self, now_s: float) -> str | None:
         """Costs a few regressions: call it a few times a second."""
-        reason = self._pedal_ignored(now_s)
+        pedal, trim = (
+            sent.since(now_s - WINDOW_S - LAGS_S[-1]) for sent in (self._pedal_pct, self._trim_pct)
+        )
+        reason = self._pedal_ignored(pedal, trim, now_s) if pedal.value.any() else None
         for signal in (Signal.INJECTION_MS, Signal.INJECTION_2_MS):
-            if trace := self._readings.get(signal):
-                reason = reason or self._trim_ignored(trace, now_s) or self._not_fixed(trace, now_s)
+            if injection := self._readings.get(signal):
+                reason = reason or self._wrong_level(injection, now_s)
+                if pedal.value.any() or trim.value.any():
+                    reason = reason or self._wrong_fuel(pedal, trim, injection, now_s)
         return reason or self._lambda_frozen(now_s)
 
-    def _gain(self, command: Trace, signal: Trace, start_s: float) -> tuple[Gain, float]:
-        """The gain since `start_s`, and the swing of the command that it rests on."""
-        sent = command.since(start_s - LAGS_S[-1])
-        if not sent.value.any():
-            return UNKNOWN, 0.0
-        return fit_gain(sent, signal.since(start_s)), float(sent.value.std())
+    def lambda_swings(self, now_s: float) -> bool:
+        """A second witness to the pedal's effect. Quartiles, because misfires do not move them."""
+        for signal in lambda_signals(self._settings):
+            values = np.sort(self._readings[signal].since(now_s - WINDOW_S).value)
+            quarter = values.size // 4
+            if quarter and values[-quarter] - values[quarter] > CLEAR_LAMBDA_SWING:
+                return True
+        return False
 
-    def _pedal_ignored(self, now_s: float) -> str | None:
+    def _pedal_ignored(self, pedal: Series, trim: Series, now_s: float) -> str | None:
         flow = self._readings[Signal.AIR_FLOW_KG_H]
-        gain, swing_pct = self._gain(self._pedal_pct, flow, now_s - WINDOW_S)
+        (gain,) = fit_gains([pedal], flow.since(now_s - WINDOW_S))
         limit_pct = self._settings.limits.max_pedal_offset_pct
         least = LOST_GAIN_SHARE * self.pedal_gain.value if self.pedal_gain.is_clear else -math.inf
-        if swing_pct >= 0.8 * min(CLEAR_PEDAL_PCT, limit_pct):
+        is_large = pedal.value.std() >= 0.8 * min(CLEAR_PEDAL_PCT, limit_pct)
+        if is_large or (not trim.value.any() and self.lambda_swings(now_s)):
             least = max(least, USEFUL_FLOW_PCT / limit_pct)
         if gain.value + gain.margin >= least:
             if gain.is_clear and gain.margin < self.pedal_gain.margin:
                 self.pedal_gain = gain
             return None
-        if np.ptp(flow.since(now_s - WINDOW_S / 2).value) < 1e-9:
+        if np.ptp(flow.since(now_s - WINDOW_S).value[-SPARE_READINGS * 2 :]) < 1e-9:
             return (
                 f"The air flow is frozen at {flow.latest:.1f} kg/h while the pedal offset moves."
                 " Check the air flow sensor, and that the ECU applies the offset."
@@ -120,39 +145,41 @@ class Response:
             " near full throttle, lower the load or raise limits.max_pedal_offset_pct."
         )
 
-    def _trim_ignored(self, injection: Trace, now_s: float) -> str | None:
-        gain, swing_pct = self._gain(self._trim_pct, injection, now_s - WINDOW_S)
-        least, most = TRIM_GAIN_RANGE
-        if swing_pct < CLEAR_TRIM_PCT or least - gain.margin <= gain.value <= most + gain.margin:
-            return None
-        return (
-            f"The injection time shows {max(gain.value, 0):.0%} of the trim that was commanded."
-            " Check that the ECU applies the injection trim, and its scale in [mapping]."
-        )
-
-    def _not_fixed(self, injection: Trace, now_s: float) -> str | None:
+    def _wrong_level(self, injection: Trace, now_s: float) -> str | None:
         start_s = now_s - WINDOW_S
-        if self._fixed_since_s > start_s - LAGS_S[-1]:
+        if self._fixed_since_s > start_s:
             return None
-        cure = "Check that the ECU applies the fixed injection time, and its scale in [mapping]."
         asked_ms, got_ms = self._fixed_ms.mean(start_s), injection.mean(start_s)
-        if abs(got_ms - asked_ms) > FIXED_TOLERANCE * asked_ms:
-            return f"The injection time is {got_ms:.2f} ms, not the {asked_ms:.2f} ms set. {cure}"
-        if self.pedal_gain.is_clear and not self._trim_pct.since(start_s - LAGS_S[-1]).value.any():
-            gain, _ = self._gain(self._pedal_pct, injection, start_s)
-            if gain.value - gain.margin > LOST_GAIN_SHARE * self.pedal_gain.value:
-                return f"The injection time follows the pedal though it was fixed. {cure}"
+        if abs(got_ms - asked_ms) <= FIXED_TOLERANCE * asked_ms:
+            return None
+        return f"The injection time is {got_ms:.2f} ms, not the {asked_ms:.2f} ms set. {FIX_CURE}"
+
+    def _wrong_fuel(
+        self, pedal: Series, trim: Series, injection: Trace, now_s: float
+    ) -> str | None:
+        start_s = max(now_s - WINDOW_S, min(self._fixed_since_s, now_s))
+        of_pedal, of_trim = fit_gains([pedal, trim], injection.since(start_s))
+        least, most = TRIM_GAIN_RANGE
+        if trim.value.std() >= CLEAR_TRIM_PCT and not (
+            least - of_trim.margin <= of_trim.value <= most + of_trim.margin
+        ):
+            return (
+                "The injection time does not follow the trim."
+                " Check that the ECU applies it, and its scale in [mapping]."
+            )
+        follows = of_pedal.value - of_pedal.margin > FOLLOWING_SHARE * self.pedal_gain.value
+        if follows and self.pedal_gain.is_clear:
+            return f"The injection time follows the pedal though it was fixed. {FIX_CURE}"
         return None
 
     def _lambda_frozen(self, now_s: float) -> str | None:
         """A still reading proves nothing unless the mixture moved, long enough ago."""
-        start_s = now_s - LAMBDA_DELAY_S - WINDOW_S / 2
+        start_s = now_s - LAMBDA_DELAY_S - MIXTURE_BLOCKS * MIXTURE_BLOCK_S
         if self._fixed_since_s > start_s:
             return None
-        count = round(WINDOW_S / 2 / MIXTURE_BLOCK_S)
-        air = self._readings[Signal.AIR_FLOW_KG_H].blocks(start_s, MIXTURE_BLOCK_S, count)
-        fuel = self._readings[Signal.INJECTION_MS].blocks(start_s, MIXTURE_BLOCK_S, count)
-        if not len(air) == len(fuel) == count or min(*air, *fuel) <= 0:
+        air = self._readings[Signal.AIR_FLOW_KG_H].blocks(start_s, MIXTURE_BLOCK_S, MIXTURE_BLOCKS)
+        fuel = self._readings[Signal.INJECTION_MS].blocks(start_s, MIXTURE_BLOCK_S, MIXTURE_BLOCKS)
+        if not len(air) == len(fuel) == MIXTURE_BLOCKS or min(*air, *fuel) <= 0:
             return None
         swing = np.ptp(np.log(np.divide(air, fuel)))
         if swing < CLEAR_MIXTURE_SWING:

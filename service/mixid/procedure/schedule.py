@@ -30,9 +30,9 @@ class Schedule:
         if procedure.sequence == "air-then-fuel":
             return step_s >= most_s / 2 or (step_s >= least_s / 2 and self._shortfall(paths) <= 1)
         if paths is Path.AIR:
-            return step_s >= PROBE_SHARE * most_s or (step_s >= AIR_PROBE_S and pedal_is_tuned)
+            return step_s >= (min(AIR_PROBE_S, PROBE_SHARE * most_s) if pedal_is_tuned else most_s)
         if paths is Path.FUEL:
-            return step_s >= min(FUEL_PROBE_S, PROBE_SHARE * most_s)
+            return step_s >= min(FUEL_PROBE_S, PROBE_SHARE * most_s) or total_s >= most_s
         return total_s >= most_s or (total_s >= least_s and self._shortfall(paths) <= 1)
 
     def fraction_done(self, total_s: float) -> float:

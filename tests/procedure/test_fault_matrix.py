@@ -1,0 +1,179 @@
+"""Every fault in every phase, against the virtual ECU."""
+
+import functools
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import pytest
+
+from mixid.procedure.machine import OVERRIDING, Phase
+from mixid.signals import Command
+from mixid.simulator.faults import Fault
+from tests.support.loop import Loop, settings_of
+
+PHASES = [phase for phase in Phase if phase is not Phase.FAULT]
+RELEASE_WITHIN_S = 0.05
+
+
+class Trouble(NamedTuple):
+    begin: Callable
+    cause: str
+    """What the reason must say."""
+    within_s: float
+    """Time to detection, once the excitation that can show it has begun."""
+    blocks_confirmation: bool = False
+
+
+def on_bench(fault, cause, within_s, bank=None, blocks_confirmation=False):
+    return Trouble(
+        lambda loop: loop.bench.inject(fault, bank), cause, within_s, blocks_confirmation
+    )
+
+
+def lose_the_bus(loop):
+    loop.connected = False
+    loop.procedure.abort(loop.now_s, "The bus is off.")
+
+
+def breach_a_limit(loop):
+    """As a faulty state machine would."""
+    step = loop.procedure.step
+
+    def wild_step(now_s):
+        result = step(now_s)
+        wild = result.command and result.command.override
+        return result._replace(command=Command(True, None, 50.0)) if wild else result
+
+    loop.procedure.step = wild_step
+
+
+TROUBLES = {
+    "lean": on_bench(Fault.LEAN_RUNAWAY, "Lambda of bank", 1),
+    "rich bank 2": on_bench(Fault.RICH_RUNAWAY, "Lambda of bank 2", 1, bank=2),
+    "overspeed": on_bench(Fault.OVERSPEED, "speed", 0.3),
+    "underspeed": on_bench(Fault.UNDERSPEED, "speed", 0.3),
+    "hot": on_bench(Fault.OVERHEATED, "too hot", 0.05),
+    "cold": on_bench(Fault.COLD, "cold", 0.05),
+    "segments stale": on_bench(Fault.SEGMENT_STALE, "speed signal is stale", 0.35),
+    "injection stale": on_bench(Fault.INJECTION_STALE, "injection_time signal is stale", 0.35),
+    "air flow stale": on_bench(Fault.HFM_STALE, "air_flow signal is stale", 0.35),
+    "lambda stale": on_bench(Fault.LAMBDA_STALE, "lambda_1 signal is stale", 0.35),
+    "status stale": on_bench(
+        Fault.STATUS_STALE, "override_active signal is stale", 0.35, blocks_confirmation=True
+    ),
+    "lambda 2 invalid": on_bench(Fault.LAMBDA_INVALID, "lambda_2 signal is invalid", 0.35, bank=2),
+    "lambda 2 frozen": on_bench(Fault.LAMBDA_FROZEN, "bank 2 is frozen", 4.5, bank=2),
+    "air flow frozen": on_bench(Fault.HFM_FROZEN, "air flow is frozen", 5.5),
+    "lambda control": on_bench(Fault.LAMBDA_CONTROL_ON, "lambda control", 2.1),
+    "adaptation": on_bench(Fault.LAMBDA_ADAPTATION_ON, "lambda adaptation", 2.1),
+    "purge": on_bench(Fault.PURGE_ON, "purge", 2.1),
+    "egr": on_bench(Fault.EGR_ON, "EGR", 2.1),
+    "film compensation": on_bench(Fault.FILM_COMPENSATION_ON, "film compensation", 2.1),
+    "post-injection": on_bench(Fault.POST_INJECTION_ON, "post-injection", 2.1),
+    "load filter": on_bench(Fault.LOAD_FILTER_ON, "load filter", 2.1),
+    "pedal ignored": on_bench(Fault.PEDAL_NOT_APPLIED, "does not follow the pedal", 5.5),
+    "trim ignored": on_bench(Fault.TRIM_NOT_APPLIED, "does not follow the trim", 4),
+    "fixing ignored": on_bench(Fault.FIXED_INJECTION_NOT_APPLIED, "fixed injection time", 3),
+    "commands ignored": on_bench(Fault.COMMANDS_IGNORED, "(confirm|dropped) the override", 2.1),
+    "override unconfirmed": on_bench(
+        Fault.OVERRIDE_NOT_CONFIRMED, "(confirm|dropped) the override", 2.1
+    ),
+    "pedal pushed": Trouble(lambda loop: loop.bench.set_point(2000, 75), "air flow|Lambda", 1),
+    "foreign command": Trouble(
+        lambda loop: loop.procedure.saw_foreign_command(loop.now_s), "Someone else", 0.02
+    ),
+    "stall": Trouble(lambda loop: loop.stall(0.11), "stalled", 0.13),
+    "abort": Trouble(lambda loop: loop.procedure.abort(loop.now_s, "SIGTERM"), "SIGTERM", 0.02),
+    "bus lost": Trouble(lose_the_bus, "bus is off", 0.02, blocks_confirmation=True),
+    "guard": Trouble(breach_a_limit, "guard", 0.02),
+}
+NEED_EXCITATION = {
+    "lambda 2 frozen",
+    "air flow frozen",
+    "pedal ignored",
+    "trim ignored",
+    "fixing ignored",
+}
+# A stall or an abort leaves no trace where nothing is being commanded.
+HARMLESS = {
+    ("stall", Phase.IDLE),
+    ("stall", Phase.CHECKING),
+    ("abort", Phase.IDLE),
+}
+
+
+@functools.cache
+def loops_by_phase():
+    """One sound run, saved as it enters each phase."""
+    loop = Loop(settings_of(procedure={"max_excitation_s": 8}))
+    loop.run_for(0.5)
+    saved = {Phase.IDLE: loop.clone()}
+    assert loop.start() is None
+    for phase in PHASES[1:]:
+        loop.run_until(lambda phase=phase: loop.procedure.phase is phase, 10)
+        saved[phase] = loop.clone()
+    return saved
+
+
+@pytest.mark.parametrize("phase", PHASES)
+@pytest.mark.parametrize("name", TROUBLES)
+def test_the_ecu_is_released_and_the_run_ends_once(name, phase):
+    trouble, loop = TROUBLES[name], loops_by_phase()[phase].clone()
+    procedure, began_s = loop.procedure, loop.now_s
+    trouble.begin(loop)
+    if phase is Phase.IDLE:
+        loop.run_for(0.8)
+        if refusal := loop.start():
+            assert re.search(f"{trouble.cause}|stale", refusal)
+            loop.run_for(0.2)
+            assert not loop.sent
+            assert not loop.endings
+            return
+    loop.run_until(lambda: procedure.phase is Phase.RELEASING or loop.endings, 20)
+    detected_s = loop.now_s
+    loop.run_until(lambda: loop.endings, 2.2)
+    loop.run_for(0.3)
+
+    (ending,) = loop.endings
+    assert not loop.bench.overridden
+    overrides_s = [sent.time_s for sent in loop.sent if sent.request.override]
+    assert all(time_s <= detected_s for time_s in overrides_s)
+    if loop.sent:
+        released_s = next(sent.time_s for sent in loop.sent if not sent.request.override)
+        assert released_s - detected_s <= RELEASE_WITHIN_S
+    latched = bool(loop.sent) and trouble.blocks_confirmation
+    assert procedure.phase is (Phase.FAULT if latched else Phase.IDLE)
+
+    if latched:
+        assert "did not confirm the release" in ending.abort_reason
+    if phase is Phase.RELEASING or (name, phase) in HARMLESS:
+        assert latched or ending.abort_reason is None
+        return
+    assert re.search(trouble.cause, ending.abort_reason or ""), ending
+    if phase in OVERRIDING or name in NEED_EXCITATION:
+        if name in NEED_EXCITATION:
+            began_s = max(began_s, loops_by_phase()[Phase.AIR].now_s)
+        assert detected_s - began_s <= trouble.within_s
+
+
+@pytest.mark.parametrize("phase", [phase for phase in PHASES if phase is not Phase.IDLE])
+def test_an_unconfirmed_release_latches_until_it_is_confirmed(phase):
+    loop = loops_by_phase()[phase].clone()
+    loop.bench.inject(Fault.RELEASE_NOT_CONFIRMED)
+    loop.run_until(lambda: loop.procedure.phase not in (Phase.CHECKING, Phase.DISABLING), 3)
+    loop.procedure.abort(loop.now_s, "Stopped.")
+    assert "did not confirm the release" in loop.finish().abort_reason
+
+    loop.sent.clear()
+    loop.run_for(1)
+    assert loop.procedure.phase is Phase.FAULT
+    assert "not confirmed the last release" in loop.start()
+    assert len(loop.sent) >= 9
+    assert not any(sent.request.override for sent in loop.sent)
+
+    loop.bench.clear(Fault.RELEASE_NOT_CONFIRMED)
+    loop.run_for(0.05)
+    assert loop.procedure.phase is Phase.IDLE
+    assert len(loop.endings) == 1
+    assert loop.start() is None

@@ -1,0 +1,190 @@
+import itertools
+
+import numpy as np
+import pytest
+from pydantic import ValidationError
+
+from mixid.procedure.machine import Phase, Procedure
+from mixid.procedure.prbs import AIR_TAPS, FUEL_TAPS, Prbs
+from mixid.results.result import Parameter, Parameters, RunningEstimate
+from mixid.simulator.faults import Fault
+from mixid.simulator.frames import ALL_FUNCTIONS
+from tests.support.loop import TICK_S, Loop, settings_of
+
+VALUES = {"tau_s": 0.2, "t_d": 0.05, "alpha": 0.7, "beta": 0.1, "a": 0.7, "b": 0.1, "c": 0.2}
+SHARP = dict.fromkeys(VALUES, 0.0005)
+
+
+def estimate(bank, stds=None, **values):
+    parameters = {
+        name: Parameter(value=value, std=(SHARP | (stds or {}))[name], unit="", determined=True)
+        for name, value in (VALUES | values).items()
+    }
+    return RunningEstimate(
+        bank=bank, samples=100, sample_time_s=0.02, parameters=Parameters(**parameters)
+    )
+
+
+class Oracle:
+    """Takes the pipeline's place, and always gives the same estimates."""
+
+    running = True
+
+    def __init__(self, *estimates):
+        self.estimates = estimates
+
+    def feed(self, batch):
+        return []
+
+    def track(self):
+        return self.estimates
+
+
+def advised_run(*estimates, **procedure):
+    procedure = {"min_excitation_s": 6, "max_excitation_s": 10} | procedure
+    loop = Loop(settings_of(procedure=procedure), Oracle(*estimates))
+    assert loop.identify().abort_reason is None
+    return loop
+
+
+def requests_in(loop, phase):
+    return [s.request for s in loop.sent if loop.phases[round(s.time_s / TICK_S) - 1] is phase]
+
+
+def shortest_bit_s(values):
+    lengths = [len(list(same)) for _, same in itertools.groupby(np.sign(values))]
+    return TICK_S * min(lengths[2:-1])
+
+
+@pytest.mark.parametrize(
+    ("sequence", "steps"), [("together", "air fuel both"), ("air-then-fuel", "air fuel")]
+)
+def test_a_run_goes_through_its_phases(sequence, steps):
+    loop = advised_run(sequence=sequence)
+    order = [phase for phase, _ in itertools.groupby(loop.phases)]
+    assert order == f"idle checking disabling settling {steps} releasing idle".split()
+    assert not requests_in(loop, Phase.CHECKING)
+    assert {(r.disabled, r.fixed_injection_ms) for r in requests_in(loop, Phase.SETTLING)} == {
+        (ALL_FUNCTIONS, None)
+    }
+    air, fuel = requests_in(loop, Phase.AIR), requests_in(loop, Phase.FUEL)
+    assert all(r.pedal_offset_pct and not r.injection_trim_pct for r in air)
+    assert all(r.injection_trim_pct and not r.pedal_offset_pct for r in fuel)
+    assert len({r.fixed_injection_ms for r in air + fuel}) == 1
+    assert np.diff([sent.time_s for sent in loop.sent]) == pytest.approx(TICK_S)
+    assert loop.procedure.operating_point == pytest.approx((2000, 50), rel=0.002)
+    loop.sent.clear()
+    loop.run_for(0.5)
+    assert not loop.sent
+
+
+@pytest.mark.parametrize("sequence", ["together", "air-then-fuel"])
+def test_precision_ends_a_run_at_its_least_length(sequence):
+    loop = advised_run(estimate(1), estimate(2), sequence=sequence)
+    assert loop.excitation_s == pytest.approx(6, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    "second_bank",
+    [
+        [],
+        *(
+            [estimate(2, {name: std})]
+            for name, std in {"tau_s": 0.0031, "t_d": 0.0011, "alpha": 0.016, "c": 0.016}.items()
+        ),
+    ],
+)
+def test_one_blunt_figure_of_one_bank_runs_to_the_cap(second_bank):
+    assert advised_run(estimate(1), *second_bank).excitation_s == pytest.approx(10, abs=0.03)
+
+
+def test_a_fixed_schedule_ignores_the_estimates():
+    loop = advised_run(estimate(1), estimate(2), sequence="air-then-fuel", adaptive=False)
+    steps_s = [TICK_S * loop.phases.count(phase) for phase in (Phase.AIR, Phase.FUEL)]
+    assert steps_s == pytest.approx([5, 5], abs=0.02)
+
+
+def test_bit_lengths_follow_the_estimate():
+    def bits_s(**values):
+        both = requests_in(advised_run(estimate(1, **values)), Phase.BOTH)
+        pedal, trim = zip(*((r.pedal_offset_pct, r.injection_trim_pct) for r in both), strict=True)
+        return np.array([shortest_bit_s(pedal), shortest_bit_s(trim)])
+
+    assert all(bits_s(tau_s=0.4, alpha=0.9) > 2 * bits_s(tau_s=0.08, alpha=0.6))
+
+
+def test_progress_rises_to_one():
+    loop = Loop(settings_of(), Oracle(estimate(1), estimate(2)))
+    loop.run_for(0.2)
+    loop.start()
+    fractions = []
+    loop.run_until(lambda: fractions.append(loop.procedure.fraction_done) or loop.endings, 20)
+    assert (fractions[0], fractions[-1]) == (0, 1)
+    assert 0 <= min(np.diff(fractions)) <= max(np.diff(fractions)) < 0.1
+
+
+def test_a_second_run_waits_for_the_engine_and_forgets_the_first():
+    loop = advised_run(estimate(1), estimate(2))
+    loop.pipeline = None
+    loop.phases.clear()
+    assert loop.start() is None
+    assert "in progress" in loop.start()
+    assert loop.finish().abort_reason is None
+    assert TICK_S * loop.phases.count(Phase.CHECKING) == pytest.approx(2, abs=0.03)
+    assert loop.excitation_s == pytest.approx(10, abs=0.03)
+
+
+@pytest.mark.parametrize(("point", "cause"), [((2200, 50), "speed"), ((2000, 56), "air flow")])
+def test_an_unsteady_engine_is_refused_until_it_is_steady(point, cause):
+    loop = Loop(settings_of())
+    loop.run_for(2.5)
+    loop.bench.set_point(*point)
+    loop.run_for(0.8)
+    assert f"not steady: {cause}" in loop.start()
+    loop.run_for(2)
+    assert loop.start() is None
+
+
+def test_a_foreign_command_blocks_the_start_for_a_second():
+    loop = Loop(settings_of())
+    loop.procedure.saw_foreign_command(loop.now_s)
+    loop.run_for(0.9)
+    assert "Someone else" in loop.start()
+    loop.run_for(0.2)
+    assert loop.start() is None
+
+
+def test_the_first_reason_stands():
+    loop = Loop(settings_of())
+    loop.run_for(2.2)
+    loop.start()
+    loop.run_for(0.5)
+    loop.procedure.abort(loop.now_s, "First.")
+    loop.procedure.abort(loop.now_s, "Second.")
+    loop.bench.inject(Fault.OVERHEATED)
+    assert loop.finish().abort_reason == "First."
+
+
+def test_nothing_starts_with_no_signals_or_when_only_listening():
+    silent = Procedure(settings_of())
+    assert "No speed, air_flow" in silent.start(0.0)
+    assert silent.operating_point == (None, None)
+    assert "listen_only" in Procedure(settings_of(can={"listen_only": True})).start(0.0)
+
+
+def test_the_two_sequences_are_maximal_and_unlike():
+    air, fuel = (
+        np.array([prbs.sign(bit, 1.0) for bit in range(63)])
+        for prbs in (Prbs(AIR_TAPS), Prbs(FUEL_TAPS))
+    )
+    for bits in (air, fuel):
+        assert {bits @ np.roll(bits, shift) for shift in range(1, 63)} == {-1}
+    assert max(abs(air @ np.roll(fuel, shift)) for shift in range(63)) < 63 / 2
+
+
+@pytest.mark.parametrize(
+    "sections", [{"limits": {"min_lambda": 1.3}}, {"procedure": {"min_excitation_s": 50}}]
+)
+def test_a_range_the_wrong_way_round_is_refused(sections):
+    with pytest.raises(ValidationError, match="min_"):
+        settings_of(**sections)

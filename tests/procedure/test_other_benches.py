@@ -1,0 +1,192 @@
+"""Engines and buses unlike the default: the run goes through, and the engine is treated gently."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+from mixid.signals import ECU_FUNCTIONS, Series, Signal
+from mixid.simulator.engine import pedal_gain
+from mixid.simulator.faults import Fault
+from tests.support.loop import Loop, settings_of
+
+SEGMENT_SIGNALS = (Signal.SEGMENT_COUNTER, Signal.BANK, Signal.INJECTION_COUNTER)
+COARSE_STEPS = {
+    Signal.LAMBDA_1: 1 / 128,
+    Signal.LAMBDA_2: 1 / 128,
+    Signal.AIR_FLOW_KG_H: 1.0,
+    Signal.INJECTION_MS: 0.05,
+    Signal.SPEED_RPM: 10.0,
+}
+
+
+def short_loop(sim=None, engine=None, limits=None, **options):
+    sections = {"sim": sim or {}, "engine": engine or {}, "limits": limits or {}}
+    return Loop(settings_of(procedure={"max_excitation_s": 12}, **sections), **options)
+
+
+def without(*signals):
+    def rewire(batch):
+        kept = {signal: series for signal, series in batch.series.items() if signal not in signals}
+        return dataclasses.replace(batch, series=kept)
+
+    return rewire
+
+
+def scaled(signals, factor):
+    def rewire(batch):
+        changed = {
+            signal: Series(series.time_s, factor(batch) * series.value)
+            for signal, series in batch.series.items()
+            if signal in signals
+        }
+        return dataclasses.replace(batch, series=batch.series | changed)
+
+    return rewire
+
+
+def plain_bus(period_s):
+    """Time-synchronous and coarse, with coolant once a second and no optional signal."""
+    due_s = {}
+
+    def rewire(batch):
+        kept = {}
+        lean = without(*SEGMENT_SIGNALS, *ECU_FUNCTIONS, Signal.LOAD_PCT)(batch)
+        for signal, (times_s, values) in lean.series.items():
+            if batch.end_s >= due_s.get(signal, 0):
+                due_s[signal] = batch.end_s + (
+                    0.95 if signal is Signal.COOLANT_C else period_s - 0.005
+                )
+                step = COARSE_STEPS.get(signal, 1.0)
+                kept[signal] = Series(times_s[-1:], np.round(values[-1:] / step) * step)
+        return dataclasses.replace(batch, series=kept)
+
+    return rewire
+
+
+def flow_swing_pct(loop):
+    pedal_pct = max(abs(sent.request.pedal_offset_pct) for sent in loop.sent)
+    return pedal_pct * pedal_gain(loop.settings.sim.load_pct)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sim": {"noise": 0}},
+        {"sim": {"noise": 0, "t_d": 1.0}},
+        {"sim": {"t_d": 1.0, "tau_s": 0.8, "sensor_time_constant_s": 0.1}},
+        {"sim": {"speed_rpm": 5000, "load_pct": 60}},
+        {"sim": {"speed_rpm": 800, "load_pct": 15}, "engine": {"cylinders": 3, "banks": 1}},
+        {"sim": {"frame_loss_pct": 10, "hfm_error_pct": 8}},
+        {"pedal_scale": 6.0},
+        {"pedal_scale": 0.3},
+        {"rewire": plain_bus(0.01)},
+        {"rewire": plain_bus(0.05)},
+        {"rewire": plain_bus(0.05), "sim": {"noise": 0, "speed_rpm": 1500, "load_pct": 20}},
+    ],
+    ids=lambda options: str(options).split("<")[0],
+)
+def test_the_run_excites_well_and_lambda_stays_well_inside(options):
+    loop = short_loop(**options)
+    assert loop.identify().abort_reason is None
+    assert 0.85 < min(loop.lambdas) < 0.97
+    assert 1.03 < max(loop.lambdas) < 1.15
+    assert 4 < flow_swing_pct(loop) < 13
+
+
+@pytest.mark.parametrize("sim", [{"misfire_pct": 1}, {"noise": 6}])
+def test_spikes_beyond_the_window_do_not_trip(sim):
+    loop = short_loop(sim, limits={"max_lambda": 1.12, "min_lambda": 0.88})
+    assert loop.identify().abort_reason is None
+    assert max(loop.lambdas) > 1.12
+
+
+def test_spikes_that_keep_coming_add_up():
+    def flicker(batch):
+        return 1.4 if batch.end_s > 5 and batch.end_s % 0.2 < 0.1 else 1.0
+
+    loop = short_loop(rewire=scaled((Signal.LAMBDA_1,), flicker))
+    assert "Lambda of bank 1" in loop.identify().abort_reason
+
+
+def test_a_blind_air_flow_sensor_does_not_let_the_pedal_run_away():
+    loop = short_loop({"t_d": 1.0}, pedal_scale=5.0)
+    loop.bench.inject(Fault.HFM_FROZEN)
+    assert "air flow is frozen" in loop.identify().abort_reason
+    assert flow_swing_pct(loop) <= 12
+
+
+def test_a_throttle_with_no_authority_is_named():
+    loop = short_loop(pedal_scale=0.02)
+    assert "near full throttle" in loop.identify().abort_reason
+
+
+def test_a_mixture_that_shifts_without_control_is_brought_back():
+    def shift(batch):
+        return 1.08 if loop.bench.overridden else 1.0
+
+    loop = short_loop(rewire=scaled((Signal.LAMBDA_1, Signal.LAMBDA_2), shift))
+    assert loop.identify().abort_reason is None
+    assert np.mean(loop.lambdas) == pytest.approx(1.0, abs=0.015)
+
+
+def test_an_enrichment_is_kept_and_narrows_the_swing():
+    loop = short_loop(rewire=scaled((Signal.LAMBDA_1, Signal.LAMBDA_2), lambda batch: 0.87))
+    assert loop.identify().abort_reason is None
+    assert np.mean(loop.lambdas) == pytest.approx(0.87, abs=0.01)
+    assert min(loop.lambdas) > 0.81
+
+
+def test_the_bank_with_less_room_sets_the_swing():
+    loop = short_loop(rewire=scaled((Signal.LAMBDA_2,), lambda batch: 1.12))
+    assert loop.identify().abort_reason is None
+    assert max(loop.lambdas) < 1.19
+
+
+def test_the_swing_backs_off_when_lambda_drifts_towards_its_window():
+    def drift(batch):
+        return np.interp(batch.end_s, [6, 8], [1.0, 1.11])
+
+    loop = short_loop(rewire=scaled((Signal.LAMBDA_1,), drift))
+    assert loop.identify().abort_reason is None
+    trims_pct = [
+        abs(sent.request.injection_trim_pct) for sent in loop.sent if sent.request.override
+    ]
+    first_joint_pct = next(
+        abs(sent.request.injection_trim_pct)
+        for sent in loop.sent
+        if sent.request.injection_trim_pct and sent.request.pedal_offset_pct
+    )
+    assert trims_pct[-1] < 0.8 * first_joint_pct
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"max_pedal_offset_pct": 0.6, "max_trim_pct": 3},
+        {"max_injection_ms": 8.3},
+        {"max_injection_change_pct": 5},
+        {"max_run_s": 8},
+    ],
+    ids=str,
+)
+def test_the_procedure_keeps_within_tight_limits_by_itself(limits):
+    assert short_loop(limits=limits).identify().abort_reason is None
+
+
+@pytest.mark.parametrize("signal", [Signal.COOLANT_C, Signal.OVERRIDE_ACTIVE, Signal.LAMBDA_2])
+def test_an_engine_is_not_commanded_without_a_needed_signal(signal):
+    loop = short_loop(rewire=without(signal))
+    loop.run_for(0.2)
+    assert f"No {signal} signal" in loop.start()
+
+
+def test_a_jump_of_the_bus_clock_changes_nothing():
+    def jumping(batch):
+        offset_s = -3600 * int(batch.end_s)
+        moved = {signal: Series(t + offset_s, value) for signal, (t, value) in batch.series.items()}
+        return dataclasses.replace(batch, series=moved, end_s=batch.end_s + offset_s)
+
+    plain, jumped = short_loop(), short_loop(rewire=jumping)
+    assert plain.identify() == jumped.identify()
+    assert plain.sent == jumped.sent
