@@ -6,9 +6,9 @@ import logging
 import os
 import socket
 import ssl
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Awaitable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
@@ -25,8 +25,11 @@ MAX_PACKET_BYTES = 4 << 20
 """An MQTT 5 broker keeps larger messages from us: copying one would stall the program."""
 
 _HUNG_UP = "it hung up"
-_NO_ANSWER = (_HUNG_UP, "Operation timed out")
+_SILENT = "it does not answer"
+_NO_ANSWER = (_HUNG_UP, _SILENT)
 _LOGIN_REFUSED = ("Not authorized", "Bad user name or password")
+
+T = TypeVar("T")
 
 # The libraries log what we raise as well.
 _QUIET = logging.Logger("mqtt", logging.CRITICAL)
@@ -171,13 +174,21 @@ def _pem_problem(error: OSError) -> str:
 
 
 class _Client(aiomqtt.Client):
-    """Mends what aiomqtt 2 does when a broker hangs up or stays silent before accepting us."""
+    """Mends what aiomqtt 2 does when a broker hangs up or stays silent."""
 
     def _on_disconnect(self, *arguments: Any, **keywords: Any) -> None:
         if not self._connected.done():  # it would wait for its time-out
             self._connected.set_exception(aiomqtt.MqttError(_HUNG_UP))
         elif not self._connected.cancelled():
             super()._on_disconnect(*arguments, **keywords)
+
+    async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:  # noqa: ASYNC109
+        """Python 3.11's `wait_for`, which it would use, can swallow a cancellation."""
+        try:
+            async with asyncio.timeout(timeout or self.timeout):
+                return await fut
+        except TimeoutError:
+            raise aiomqtt.MqttError(_SILENT) from None
 
     def hang_up(self) -> None:
         """It would leave the socket open, and an error unread."""

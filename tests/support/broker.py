@@ -109,6 +109,10 @@ class Listener:
         """A raw payload on `command`."""
         self._client.publish(self._prefix + "command", payload, 1, retain).wait_for_publish(10)
 
+    def shout(self, payload):
+        """The same with QoS 0, whether or not there is a broker."""
+        self._client.publish(self._prefix + "command", payload)
+
     def ask(self, payload):
         """Publish a command and return the next reply."""
         before = len(self.heard("reply"))

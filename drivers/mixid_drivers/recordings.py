@@ -1,0 +1,67 @@
+"""A folder of candump logs under a size cap. Every call may wait for the disk."""
+
+import contextlib
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+from mixid_drivers.frame import Frame
+from mixid_drivers.logs.candump import format_frame
+from mixid_drivers.store import StoreError
+
+MIN_FREE_BYTES = 16 << 20
+"""Recordings leave this much of the disk to the results."""
+
+
+class Recordings:
+    """Writes one log at a time, and deletes the oldest to make room."""
+
+    def __init__(self, folder: Path, max_bytes: int) -> None:
+        self._folder = folder
+        self._max_bytes = max_bytes
+        self._path: Path | None = None
+        self._older: list[tuple[Path, int]] = []
+        self._used_bytes = 0
+
+    def begin(self, name: str) -> None:
+        """Start the log `name`.log. Raises StoreError."""
+        self._path = None
+        if self._max_bytes == 0:
+            return
+        try:
+            self._folder.mkdir(exist_ok=True)
+            logs = sorted((log.stat().st_mtime_ns, log) for log in self._folder.glob("*.log"))
+            self._older = [(log, log.stat().st_size) for _, log in logs]
+        except OSError as error:
+            raise StoreError(f"{self._folder}: frames are not saved: {error.strerror}") from None
+        self._used_bytes = sum(size for _, size in self._older)
+        self._path = self._folder / f"{name}.log"
+
+    def write(self, frames: Iterable[Frame]) -> None:
+        """Append frames. Raises StoreError once, and then saves no more of this log."""
+        if self._path is None:
+            return
+        lines = "".join(map(format_frame, frames)).encode()
+        try:
+            problem = self._make_room(len(lines))
+            if problem is None:
+                with self._path.open("ab") as file:
+                    file.write(lines)
+                return
+        except OSError as error:
+            problem = f"{error.strerror}; check the disk"
+        path, self._path = self._path, None
+        raise StoreError(f"{path}: the recording stops short: {problem}")
+
+    def _make_room(self, size: int) -> str | None:
+        if shutil.disk_usage(self._folder).free - size < MIN_FREE_BYTES:
+            return "the disk is full; free some space"
+        self._used_bytes += size
+        while self._used_bytes > self._max_bytes:
+            if not self._older:
+                return "it alone fills the cap; raise storage.max_recordings_mb"
+            oldest, oldest_size = self._older.pop(0)
+            with contextlib.suppress(FileNotFoundError):
+                oldest.unlink()
+            self._used_bytes -= oldest_size
+        return None

@@ -1,0 +1,43 @@
+"""Have a running daemon abort its run, and wait until the ECU is released.
+
+The exit status is 0 if no run is left, 1 if the ECU has not confirmed the release or the run is
+not the daemon's to stop, and 2 if the daemon or the broker does not answer.
+"""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from mixid.cli import EXIT_DONE, EXIT_NOT_CONVERGED, add_config_argument, warn
+
+if TYPE_CHECKING:
+    from mixid.settings import Settings
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config_argument(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    import asyncio
+
+    from mixid.settings import load_settings
+
+    return asyncio.run(_abort(load_settings(args.config)))
+
+
+async def _abort(settings: "Settings") -> int:
+    from mixid.daemon.client import Client
+
+    async with Client(settings) as client:
+        reply = await client.ask("abort")
+        status = client.last_status or await client.status()
+        while status.run_id and not status.listen_only and status.state != "fault":
+            status = await client.status()
+    if status.state == "fault":
+        warn("the ECU has not confirmed the release; check the engine, the ECU and the bus now")
+        return EXIT_NOT_CONVERGED
+    if status.listen_only:
+        warn(str(reply.reason))
+        return EXIT_NOT_CONVERGED
+    print(f"Aborted run {reply.run_id}; the ECU is released." if reply.accepted else reply.reason)
+    return EXIT_DONE

@@ -1,0 +1,41 @@
+"""Identify a virtual engine, with no hardware and no broker to set up.
+
+It runs the real daemon on a virtual bus with an embedded broker, starts a run over MQTT, and
+prints the estimates beside the truth. It ignores [can], [mqtt], [mapping] and [storage].
+"""
+
+import argparse
+import sys
+
+from mixid.cli import add_config_argument
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config_argument(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    import asyncio
+
+    from mixid.settings import load_settings
+
+    settings = load_settings(args.config)
+    print("Loading the estimator; the first time it is compiled.", file=sys.stderr)
+
+    from mixid.cli.remote import exit_status
+    from mixid.cli.table import format_results
+    from mixid.cli.virtual_cell import identify_virtual_engine
+    from mixid.simulator.bench import VirtualBench
+
+    sim = settings.sim
+    print(
+        f"Identifying a virtual engine with {settings.engine.cylinders} cylinders"
+        f" at {sim.speed_rpm:g} rpm and {sim.load_pct:g}% load, in real time.",
+        file=sys.stderr,
+    )
+    bench = VirtualBench(settings)
+    truth = {bank: bench.truth(bank) for bank in range(1, settings.engine.banks + 1)}
+    results = asyncio.run(identify_virtual_engine(settings))
+    if results:
+        print(format_results(results, truth))
+    return exit_status(results)

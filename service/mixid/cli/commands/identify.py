@@ -1,0 +1,31 @@
+"""Have a running daemon identify the present operating point.
+
+It shows the progress, waits, and prints a result per bank. Ctrl-C aborts the run.
+The exit status is 0 if all banks converged, 1 if not or if the daemon refuses, and 2 if the
+daemon or the broker does not answer.
+"""
+
+import argparse
+
+from mixid.cli import add_config_argument
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config_argument(parser)
+    parser.add_argument("--json", action="store_true", help="print only results, one per line")
+
+
+def run(args: argparse.Namespace) -> int:
+    import asyncio
+
+    from mixid.cli.remote import exit_status, identify
+    from mixid.cli.table import format_results
+    from mixid.settings import load_settings
+
+    results = asyncio.run(identify(load_settings(args.config), quiet=args.json))
+    if args.json:
+        for result in results:
+            print(result.model_dump_json())
+    elif results:
+        print(format_results(results))
+    return exit_status(results)

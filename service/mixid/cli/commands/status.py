@@ -1,0 +1,54 @@
+"""Show what a running daemon is doing.
+
+The exit status is 0 if the daemon answers, and 2 if it or the broker does not.
+"""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from mixid.cli import EXIT_DONE, add_config_argument, printable
+
+if TYPE_CHECKING:
+    from mixid.daemon.messages import Status
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config_argument(parser)
+    parser.add_argument("--json", action="store_true", help="print the status message as it is")
+
+
+def run(args: argparse.Namespace) -> int:
+    import asyncio
+
+    from mixid.daemon.client import Client
+    from mixid.settings import load_settings
+
+    settings = load_settings(args.config)
+
+    async def fetch() -> "Status":
+        async with Client(settings) as client:
+            return await client.status()
+
+    status = asyncio.run(fetch())
+    if args.json:
+        print(status.model_dump_json())
+    else:
+        for label, text in [("bench", settings.bench), *_rows(status)]:
+            print(f"{label:<21}{printable(text)}")
+    return EXIT_DONE
+
+
+def _rows(status: "Status") -> list[tuple[str, str]]:
+    rows = [("state", status.state + (", listening only" if status.listen_only else ""))]
+    if status.run_id:
+        rows.append(("run", status.run_id))
+    engine = "no signal" if status.speed_rpm is None else f"{status.speed_rpm:.0f} rpm"
+    if status.load_pct is not None:
+        engine += f", {status.load_pct:.0f}% load"
+    return [
+        *rows,
+        ("engine", engine),
+        ("dropped frames", str(status.dropped_frames)),
+        ("undelivered results", str(status.undelivered_results)),
+        *(("problem", problem) for problem in status.problems),
+    ]

@@ -1,0 +1,80 @@
+"""One identification on a running daemon, with its progress on standard error."""
+
+import asyncio
+import contextlib
+import sys
+from collections.abc import Sequence
+
+from tqdm import tqdm
+
+from mixid.cli import EXIT_DONE, EXIT_NOT_CONVERGED, printable, warn
+from mixid.daemon.client import Client
+from mixid.daemon.messages import Progress
+from mixid.results.result import Result
+from mixid.settings import Settings
+from mixid_drivers.errors import InputError
+
+_STEPS_WITHOUT_TERMINAL = 5
+
+
+async def identify(settings: Settings, *, quiet: bool = False) -> list[Result]:
+    """The outcome per bank, or none if the daemon refuses. Cancelling it aborts the run."""
+    async with Client(settings) as client:
+        await client.status()
+        try:
+            reply = await client.ask("identify")
+            if not (reply.accepted and reply.run_id):
+                warn(f"refused: {reply.reason}")
+                return []
+            with contextlib.closing(_Display(quiet)) as display:
+                return await client.outcomes(reply.run_id, display.show)
+        except asyncio.CancelledError:
+            try:
+                await client.ask("abort")
+                warn("interrupted; the run is aborted")
+            except InputError as error:
+                warn(f"interrupted, but the run may go on: {error}")
+            raise
+
+
+def exit_status(results: Sequence[Result]) -> int:
+    """0 only if there are results and all converged."""
+    converged = results and all(result.status == "converged" for result in results)
+    return EXIT_DONE if converged else EXIT_NOT_CONVERGED
+
+
+class _Display:
+    """A bar on a terminal; elsewhere a line now and then."""
+
+    def __init__(self, quiet: bool) -> None:
+        self._quiet = quiet
+        self._shown: tuple[str, int] | None = None
+        self._bar = tqdm(
+            total=1,
+            leave=False,
+            disable=not sys.stderr.isatty(),
+            bar_format="{percentage:3.0f}%|{bar:16}| {desc}",
+        )
+
+    def show(self, progress: Progress) -> None:
+        done = progress.fraction_done or 0.0
+        self._bar.n = done
+        self._bar.set_description_str(_describe(progress))
+        step = (progress.phase, int(done * _STEPS_WITHOUT_TERMINAL))
+        if self._bar.disable and not self._quiet and step != self._shown:
+            print(f"{done:4.0%}  {_describe(progress)}", file=sys.stderr)
+        self._shown = step
+
+    def close(self) -> None:
+        self._bar.close()
+
+
+def _describe(progress: Progress) -> str:
+    text = f"{printable(progress.phase):<9}"
+    for estimate in progress.estimates[:1]:
+        tau, delay = estimate.parameters.tau_s, estimate.parameters.t_d
+        text += (
+            f"  bank {estimate.bank}: tau_s {tau.value * 1e3:.0f} ± {tau.std * 1e3:.0f} ms,"
+            f" t_d {delay.value * 1e3:.1f} ± {delay.std * 1e3:.1f} ms"
+        )
+    return text.rstrip()

@@ -1,0 +1,179 @@
+"""The daemon's disk: the store and the recordings, behind a thread."""
+
+import asyncio
+import contextlib
+import logging
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from mixid.daemon.folders import state_folder
+from mixid.daemon.messages import topic_of
+from mixid.daemon.problems import Problems
+from mixid.daemon.worker import Worker
+from mixid.results.result import Origin, Result
+from mixid.settings import Settings
+from mixid_drivers.frame import Frame
+from mixid_drivers.recordings import Recordings
+from mixid_drivers.store import Outcome, Store, StoreError
+
+RETRY_S = 1.0
+PATIENCE_S = 3.0
+"""How long a command, or the exit, waits for the disk."""
+MAX_QUEUED_JOBS = 300
+"""Half a minute of recording."""
+MAX_UNSTORED_RUNS = 1000
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+
+class Archive:
+    """Nothing here blocks the event loop, except creating it."""
+
+    def __init__(self, settings: Settings, problems: Problems) -> None:
+        """Takes the bench's folder for this daemon, or raises InputError."""
+        self.folder = state_folder(settings)
+        self._store = Store(self.folder)
+        self.instance = self._store.token
+        self.undelivered = self._store.count_due()
+        max_bytes = round(settings.storage.max_recordings_mb * 1e6)
+        self._recordings = Recordings(self.folder / "recordings", max_bytes)
+        self._is_recording = False
+        self._problems = problems
+        self._disk = Worker("disk")
+        self._unstored: deque[Sequence[Result]] = deque()
+        self._has_unstored = asyncio.Event()
+        self._has_due = asyncio.Event()
+
+    @property
+    def is_storing(self) -> bool:
+        """Some outcomes are only in memory so far."""
+        return bool(self._unstored)
+
+    async def admit(self, origin: Origin, provisional: Sequence[Result]) -> str | None:
+        """Note a commanded run before it starts. Raises StoreError.
+
+        If the command's id has been used, nothing is noted and the earlier run's id is returned.
+        """
+
+        def note() -> str | None:
+            earlier = self._store.run_of(origin.command_id) if origin.command_id else None
+            if earlier is None:
+                self._store.open_run(origin.run_id, origin.command_id, _outcomes(provisional))
+            return earlier
+
+        try:
+            self._check_backlog()
+            async with asyncio.timeout(PATIENCE_S):
+                earlier = await self._disk.submit(note)
+        except TimeoutError:
+            self.withdraw(origin)
+            raise self._too_slow() from None
+        except StoreError as error:
+            self._problems.report("store", error)
+            raise
+        self._problems.clear("store")
+        return earlier
+
+    def withdraw(self, origin: Origin) -> None:
+        """Take back `admit`."""
+        self._in_background("store", lambda: self._store.cancel_run(origin.run_id))
+
+    def note_observed(self, origin: Origin, provisional: Sequence[Result]) -> None:
+        """Note a run that somebody else has started."""
+        outcomes = _outcomes(provisional)
+        self._in_background("store", lambda: self._store.open_run(origin.run_id, None, outcomes))
+
+    def begin_recording(self, run_id: str) -> None:
+        """Start the log that `record` adds to."""
+        self._problems.clear("recording")
+        self._is_recording = self._in_background(
+            "recording", lambda: self._recordings.begin(run_id)
+        )
+
+    def record(self, frames: Sequence[Frame]) -> None:
+        """Add to the log. If the disk falls behind, the log ends rather than gets a hole."""
+        if self._is_recording:
+            self._is_recording = self._in_background(
+                "recording", lambda: self._recordings.write(frames)
+            )
+
+    def conclude(self, results: Sequence[Result]) -> None:
+        """Hand over a run's outcomes, to be stored and then delivered."""
+        if len(self._unstored) >= MAX_UNSTORED_RUNS:
+            log.error("run %s is lost, as the disk has long taken nothing", results[0].run_id)
+            return
+        self._unstored.append(results)
+        self._has_unstored.set()
+
+    async def keep_storing(self) -> None:
+        """Store what `conclude` was given, however long the disk stays full."""
+        while await self._has_unstored.wait():
+            results = self._unstored[0]
+            await self._insist(self._store.close_run, results[0].run_id, _outcomes(results))
+            self._unstored.popleft()
+            self._has_due.set()
+            if not self._unstored:
+                self._has_unstored.clear()
+
+    async def next_due(self) -> list[Outcome]:
+        """Wait for stored outcomes that are not yet delivered."""
+        while True:
+            self._has_due.clear()
+            due: list[Outcome] = await self._insist(self._store.due)
+            if due:
+                return due
+            await self._has_due.wait()
+
+    async def mark_delivered(self, outcomes: Sequence[Outcome]) -> None:
+        """Take outcomes out of the outbox."""
+        await self._insist(self._store.mark_delivered, [outcome.id for outcome in outcomes])
+
+    async def close(self) -> None:
+        """Finish the queued work and free the folder."""
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._disk.submit(self._store.close), PATIENCE_S)
+        self._disk.close()
+
+    async def _insist(self, job: Callable[..., T], *arguments: object) -> T:
+        def job_and_count() -> T:
+            value = job(*arguments)
+            self.undelivered = self._store.count_due()
+            return value
+
+        while True:
+            try:
+                value = await self._disk.submit(job_and_count)
+            except StoreError as error:
+                self._problems.report("store", error)
+                await asyncio.sleep(RETRY_S)
+            else:
+                self._problems.clear("store")
+                return value
+
+    def _in_background(self, subject: str, job: Callable[[], None]) -> bool:
+        """False if the job could not even be queued."""
+
+        def report(done: asyncio.Future[None]) -> None:
+            if not done.cancelled() and done.exception():
+                self._problems.report(subject, done.exception())
+
+        try:
+            self._check_backlog()
+        except StoreError as error:
+            self._problems.report(subject, error)
+            return False
+        self._disk.submit(job).add_done_callback(report)
+        return True
+
+    def _check_backlog(self) -> None:
+        if self._disk.backlog >= MAX_QUEUED_JOBS:
+            raise self._too_slow()
+
+    def _too_slow(self) -> StoreError:
+        return StoreError(f"{self.folder}: the disk does not keep up; check it")
+
+
+def _outcomes(results: Sequence[Result]) -> list[Outcome]:
+    return [Outcome(result.id, topic_of(result), result.model_dump_json()) for result in results]

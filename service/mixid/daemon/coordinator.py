@@ -1,0 +1,147 @@
+"""Joins bus, procedure and guard for one run at a time. No I/O, and time is an argument."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from mixid.mapping.bus_map import BusMap
+from mixid.procedure.guard import Guard
+from mixid.procedure.machine import OVERRIDING, Ending, Phase, Procedure
+from mixid.results.result import Origin, RunningEstimate
+from mixid.settings import Settings
+from mixid.signals import SignalBatch
+from mixid_drivers.can_bus import BusError
+from mixid_drivers.errors import InputError
+from mixid_drivers.frame import Frame
+
+CYCLE_S = 0.01
+VERIFYING = "verifying"
+"""The state from the end of a run until its outcomes exist."""
+
+
+class Bus(Protocol):
+    """Neither method may block. Both raise BusError."""
+
+    def receive(self) -> list[Frame]: ...
+    def send(self, frame: Frame) -> None: ...
+
+
+class Cycle(NamedTuple):
+    """All that the analysis needs to know of one control cycle."""
+
+    time_s: float
+    frames: list[Frame]
+    """Those received, then those sent."""
+    batch: SignalBatch | None
+    point: tuple[float | None, float | None] = (None, None)
+    """Speed and load; given with `ended`."""
+    began: Origin | None = None
+    ended: Ending | None = None
+    interruption: str | None = None
+    """Why the signals are of no use just now."""
+
+
+class Coordinator:
+    """An accepted `start` gives one cycle with `began`, and one with `ended`."""
+
+    def __init__(self, settings: Settings, bus_map: BusMap, bus: Bus) -> None:
+        self._bus_map = bus_map
+        self._bus = bus
+        self._procedure = Procedure(settings)
+        self._guard = Guard(settings, bus_map.encode, bus_map.is_command)
+        self._listen_only = settings.can.listen_only
+        self._began: Origin | None = None
+        self._interruption: str | None = None
+        self._bus_time_s = 0.0
+        self.origin: Origin | None = None
+        """The run in progress, until `conclude`."""
+
+    @property
+    def state(self) -> str:
+        """The procedure's phase, or VERIFYING."""
+        phase = self._procedure.phase
+        return VERIFYING if self.origin and phase is Phase.IDLE else phase.value
+
+    @property
+    def fraction_done(self) -> float:
+        """Of the run in progress."""
+        return self._procedure.fraction_done
+
+    @property
+    def operating_point(self) -> tuple[float | None, float | None]:
+        """Speed and load."""
+        return self._procedure.operating_point
+
+    def obstacle(self, now_s: float) -> str | None:
+        """Why `start` would refuse now."""
+        if self.state == VERIFYING:
+            return "The last run is still being verified. Wait for its result."
+        if not self._listen_only and not self._bus_map.can_command:
+            return "No command frame is mapped. Map one in [mapping], or set can.listen_only."
+        if self._interruption and not self._listen_only:
+            return self._interruption
+        return self._procedure.obstacle(now_s)
+
+    def start(self, origin: Origin, now_s: float) -> str | None:
+        """Begin a run, or give the reason why not."""
+        if refusal := self.obstacle(now_s) or self._procedure.start(now_s):
+            return refusal
+        self._guard.open_run()
+        self.origin = self._began = origin
+        return None
+
+    def abort(self, now_s: float, reason: str) -> bool:
+        """Release the ECU in the next cycle. False if there was nothing left to stop."""
+        phase = self._procedure.phase
+        self._procedure.abort(now_s, reason)
+        return phase is Phase.CHECKING or phase in OVERRIDING
+
+    def advise(self, estimates: Sequence[RunningEstimate]) -> None:
+        """Let the excitation follow the online estimator."""
+        self._procedure.advise(estimates)
+
+    def conclude(self) -> None:
+        """The run's outcomes exist, so the next may start."""
+        self.origin = None
+
+    def cycle(self, now_s: float) -> Cycle:
+        """Read, decide and transmit. Call it every CYCLE_S."""
+        frames, batch = self._listen(now_s)
+        step = self._procedure.step(now_s)
+        try:
+            for frame in self._guard.frames(step.command, now_s):
+                self._bus.send(frame)
+                # The bus's clock is not ours, so a frame sent gets the time of the last received.
+                frames.append(frame._replace(time_s=self._bus_time_s))
+        except BusError as error:
+            self._procedure.abort(now_s, f"A command could not be sent: {error}. Check the bus.")
+        if self._guard.violation:
+            self._procedure.abort(now_s, self._guard.violation)
+        if step.ended:
+            self._guard.close_run()
+        began, self._began = self._began, None
+        point = self.operating_point if step.ended else (None, None)
+        return Cycle(now_s, frames, batch, point, began, step.ended, self._interruption)
+
+    def _listen(self, now_s: float) -> tuple[list[Frame], SignalBatch | None]:
+        frames: list[Frame] = []
+        try:
+            frames = self._bus.receive()
+            batch = self._bus_map.decode(frames) if frames else None
+        except BusError as error:
+            self._interrupt(now_s, f"The CAN bus is lost: {error}. It is reopened once it works.")
+            return frames, None
+        except InputError as error:
+            self._interrupt(now_s, f"The signals cannot be read: {error}.")
+            return frames, None
+        self._interruption = None
+        if batch is not None:
+            self._bus_time_s = frames[-1].time_s
+            self._procedure.observe(batch, now_s)
+            self._guard.observe(batch)
+            if any(map(self._bus_map.is_command, frames)):
+                self._procedure.saw_foreign_command(now_s)
+        return frames, batch
+
+    def _interrupt(self, now_s: float, reason: str) -> None:
+        self._interruption = reason
+        self._procedure.abort(now_s, reason)

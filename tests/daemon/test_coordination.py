@@ -1,0 +1,173 @@
+"""Coordinator and analyst against the virtual bench in memory, faster than real time."""
+
+from unittest import mock
+
+import pytest
+
+from mixid.daemon import analyst
+from mixid.daemon.analyst import Closed, Failed, Opened
+from mixid.daemon.coordinator import CYCLE_S, Coordinator
+from mixid.mapping.bus_map import BusMap
+from mixid.pipeline.pipeline import Pipeline
+from mixid.results.result import Origin
+from mixid.settings import Settings
+from mixid.simulator.bench import VirtualBench
+from mixid.simulator.frames import unpack_command
+from mixid.simulator.script import standard_run
+from mixid_drivers.can_bus import BusError
+
+SHORT = Settings(procedure={"min_excitation_s": 2, "max_excitation_s": 2})
+PHASES = ["checking", "disabling", "settling", "air", "fuel", "both"]
+
+
+class Rig:
+    """The daemon's control and analysis tasks, and its bus."""
+
+    def __init__(self, settings=SHORT):
+        self.bench = VirtualBench(settings)
+        self.coordinator = Coordinator(settings, BusMap(settings), self)
+        self.analyst = analyst.for_bench(settings)
+        self.now_s = 0.0
+        self.cycles, self.events, self.overrides_s, self.results = [], [], [], []
+        self.broken = set()
+
+    def receive(self):
+        frames = self.bench.advance(self.now_s)
+        if "receive" in self.broken:
+            raise BusError("can0 is bus-off")
+        return frames
+
+    def send(self, frame):
+        if self.broken:
+            raise BusError("no buffer space")
+        if unpack_command(frame.data)[0].override:
+            self.overrides_s.append(self.now_s)
+        self.bench.receive(frame)
+
+    def until(self, condition, within_s=20):
+        end_s = self.now_s + within_s
+        while not condition():
+            assert self.now_s < end_s, self.coordinator.state
+            self.now_s += CYCLE_S
+            self.cycles.append(self.coordinator.cycle(self.now_s))
+            if len(self.cycles) >= 10:
+                cycles, self.cycles = self.cycles, []
+                for event in self.analyst.digest(cycles):
+                    self._act_on(event)
+
+    def _act_on(self, event):
+        self.events.append(event)
+        if isinstance(event, Failed):
+            self.coordinator.abort(self.now_s, event.reason)
+        if isinstance(event, Closed):
+            self.results += event.results
+            self.coordinator.conclude()
+
+    def start(self, run_id="r"):
+        self.until(lambda: self.now_s > 0.2)
+        assert self.coordinator.start(Origin("can0", run_id, "c"), self.now_s) is None
+
+    def finish(self):
+        self.until(lambda: self.coordinator.origin is None)
+        assert not self.bench.overridden
+        return self.results
+
+
+def assert_aborted(results, words):
+    assert [(r.id, r.status) for r in results] == [("r-1", "aborted"), ("r-2", "aborted")]
+    assert words in results[0].reason
+
+
+@pytest.mark.parametrize("phase", PHASES)
+@pytest.mark.parametrize(("side", "words"), [("receive", "bus-off"), ("send", "no buffer space")])
+def test_a_bus_fault_in_any_phase(phase, side, words):
+    rig = Rig()
+    rig.start()
+    rig.until(lambda: rig.coordinator.state == phase)
+    rig.broken.add(side)
+    broke_s = rig.now_s
+    rig.until(lambda: rig.coordinator.state in ("releasing", "verifying"))
+    rig.broken.clear()
+    assert_aborted(rig.finish(), words)
+    assert max(rig.overrides_s, default=0) <= broke_s
+    assert rig.coordinator.state == "idle"
+
+
+@pytest.mark.parametrize("method", ["feed", "track"])
+def test_an_estimator_error_ends_the_run_at_once_and_spares_the_next(method):
+    rig = Rig()
+    rig.start()
+    rig.until(lambda: rig.coordinator.state == "air")
+    broke_s = rig.now_s
+    with mock.patch.object(Pipeline, method, side_effect=FloatingPointError):
+        assert_aborted(rig.finish(), "FloatingPointError")
+    assert rig.overrides_s[-1] < broke_s + 0.5
+    rig.start("next")
+    assert [result.parameters is not None for result in rig.finish()[2:]] == [True, True]
+
+
+def test_an_error_in_the_final_pass():
+    rig = Rig()
+    rig.start()
+    with mock.patch.object(analyst, "evaluate", side_effect=FloatingPointError):
+        assert_aborted(rig.finish(), "FloatingPointError")
+
+
+def test_a_run_that_the_pipeline_does_not_find():
+    rig = Rig()
+    rig.start()
+    with mock.patch.object(Pipeline, "feed", return_value=[]):
+        assert_aborted(rig.finish(), "no complete run")
+
+
+def test_a_finished_run_cannot_be_aborted_and_blocks_the_next_until_verified():
+    rig = Rig()
+    rig.start()
+    rig.until(lambda: rig.coordinator.state == "releasing")
+    assert not rig.coordinator.abort(rig.now_s, "too late")
+    while rig.coordinator.state != "verifying":
+        rig.now_s += CYCLE_S
+        rig.cycles.append(rig.coordinator.cycle(rig.now_s))
+    assert "verified" in rig.coordinator.start(Origin("can0", "early"), rig.now_s)
+    assert all(result.parameters for result in rig.finish())
+
+
+class Playback(Rig):
+    """Somebody else's frames on a bus that we only listen to."""
+
+    def __init__(self, frames):
+        super().__init__(Settings(can={"listen_only": True}))
+        self.frames = frames[::-1]
+
+    def receive(self):
+        if self.broken:
+            raise BusError("can0 is bus-off")
+        frames = []
+        while self.frames and self.frames[-1].time_s <= self.now_s:
+            frames.append(self.frames.pop())
+        return frames
+
+    def send(self, frame):
+        raise AssertionError("it must not send")
+
+
+@pytest.mark.parametrize("with_status", [True, False])
+def test_listening_finds_each_run_with_or_without_status_frames(with_status):
+    first = standard_run(Settings(), 4, 4, start_s=0.0)
+    frames = first + standard_run(Settings(), 4, 4, start_s=first[-1].time_s + 0.01)
+    rig = Playback([f for f in frames if with_status or f.can_id not in (0x80, 0x130)])
+    rig.until(lambda: rig.now_s > frames[-1].time_s + 3, within_s=99)
+    assert [type(e) for e in rig.events if isinstance(e, Opened | Closed)] == [Opened, Closed] * 2
+    assert len({result.id for result in rig.results}) == 4
+    for result in rig.results:
+        truth = rig.bench.truth(result.bank)
+        assert result.parameters.t_d.value == pytest.approx(truth["t_d"], abs=0.006)
+
+
+def test_losing_the_bus_while_listening_ends_the_run():
+    rig = Playback(standard_run(Settings(), 4, 4, start_s=0.0))
+    rig.until(lambda: any(isinstance(event, Opened) for event in rig.events))
+    rig.broken.add("receive")
+    rig.until(lambda: rig.results)
+    assert [result.status for result in rig.results] == ["aborted"] * 2
+    assert "bus-off" in rig.results[0].reason

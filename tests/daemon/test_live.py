@@ -1,0 +1,262 @@
+"""Whole runs of the real daemon, against a real mosquitto."""
+
+import json
+import re
+import subprocess
+import sys
+
+import jsonschema
+import pytest
+
+from mixid.cli import main
+from mixid.daemon.folders import state_folder
+from mixid.settings import load_settings
+from mixid_drivers.can_bus import CanBus
+from tests.support.broker import Listener, Mosquitto, free_port, wait_for
+from tests.support.cell import (
+    DaemonThread,
+    engine_running,
+    outcomes,
+    start_run,
+    stored,
+    write_settings,
+)
+from tests.support.parts import ROOT, program
+
+NAMES = ("id", "run_id", "command_id", "source")
+
+
+def mixid(capsys, config, *arguments):
+    """Exit status, output and errors."""
+    return main([*arguments, "--config", str(config)]), *capsys.readouterr()
+
+
+def nameless(results):
+    return [{key: r[key] for key in r if key not in NAMES} for r in results]
+
+
+def json_lines(text):
+    return [json.loads(line) for line in text.splitlines()]
+
+
+def test_a_run_converges_and_its_recording_replays_to_the_same_result(
+    tmp_path, broker, listener, capsys
+):
+    config = write_settings(tmp_path, broker.port, procedure={"max_excitation_s": 30})
+    settings = load_settings(config)
+    with engine_running(settings) as bench, DaemonThread(settings):
+        wait_for(lambda: listener.status().get("speed_rpm"), "the engine")
+        assert bench.commands == []
+        status, output, _ = mixid(capsys, config, "identify", "--json")
+        listener.wait_state("idle")
+        assert not bench.overridden
+        commands = len(bench.commands)
+    assert len(bench.commands) == commands
+    listener.wait_state("offline")
+
+    results = json_lines(output)
+    assert (status, [r["status"] for r in results]) == (0, ["converged"] * 2), output
+    for result in results:
+        truth, found = bench.truth(result["bank"]), result["parameters"]
+        assert found["tau_s"]["value"] == pytest.approx(truth["tau_s"], rel=0.07)
+        assert found["t_d"]["value"] == pytest.approx(truth["t_d"], abs=0.006)
+    assert (listener.heard("result"), listener.heard("failure")) == (results, [])
+    assert json_lines(mixid(capsys, config, "results")[1]) == results
+    assert any(len(progress["estimates"]) == 2 for progress in listener.heard("progress"))
+
+    recording = state_folder(settings) / "recordings" / f"{results[0]['run_id']}.log"
+    status, output, _ = mixid(capsys, config, "replay", str(recording), "--json")
+    assert (status, nameless(json_lines(output))) == (0, nameless(results))
+
+    for topic in ("command", "reply", "status", "progress", "result"):
+        schema = json.loads((ROOT / f"docs/schemas/{topic}.json").read_text())
+        assert listener.heard(topic)
+        for message in listener.heard(topic)[-3:]:
+            jsonschema.validate(message, schema)
+
+
+def test_bad_retained_repeated_and_ill_timed_commands_start_nothing(tmp_path, broker, listener):
+    settings = load_settings(write_settings(tmp_path, broker.port))
+    odd_id = "../\n\0'; ü"
+    listener.publish('{"id": "old", "action": "identify"}', retain=True)
+    with engine_running(settings) as bench:
+        with DaemonThread(settings):
+            wait_for(lambda: listener.status().get("speed_rpm"), "the engine")
+            listener.publish('{"id": "new", "action": "identify"}', retain=True)
+            for payload, words in [
+                ("{", "not JSON"),
+                ('{"id": "big", "action": "identify"}' + " " * 1_000_000, "64 KiB"),
+                ({"id": "a", "action": "abort"}, "nothing to abort"),
+            ]:
+                reply = listener.ask(payload)
+                assert not reply["accepted"]
+                assert words in reply["reason"]
+            assert (len(listener.heard("reply")), bench.commands) == (3, [])
+
+            run_id = start_run(listener, odd_id)
+            assert listener.status()["run_id"] == run_id
+            assert "in progress" in listener.ask({"id": "b", "action": "identify"})["reason"]
+            assert "already" in listener.ask({"id": odd_id, "action": "identify"})["reason"]
+            assert listener.ask({"id": odd_id, "action": "abort"})["accepted"]
+            assert [r["command_id"] for r in outcomes(listener, run_id)] == [odd_id] * 2
+        listener.wait_state("offline")
+        with DaemonThread(settings):
+            wait_for(lambda: listener.status().get("speed_rpm"), "the engine")
+            reply = listener.ask({"id": odd_id, "action": "identify"})
+    assert (reply["accepted"], reply["run_id"]) == (False, run_id)
+    assert [r["status"] for r in stored(settings)] == ["aborted"] * 2
+
+
+def test_the_shell_commands_drive_a_daemon(tmp_path, broker, listener, capsys):
+    config = write_settings(tmp_path, broker.port, procedure={"max_excitation_s": 30})
+    settings = load_settings(config)
+    identify = [sys.executable, "-m", "mixid", "identify", "--config", config]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with DaemonThread(settings):
+        status, output, errors = mixid(capsys, config, "identify")
+        assert (status, output) == (1, "")
+        assert re.fullmatch(r"mixid: refused: .*\n", errors)
+        with engine_running(settings) as bench:
+            wait_for(lambda: listener.status().get("speed_rpm"), "the engine")
+            assert re.search(r"state +idle\n.*rpm", mixid(capsys, config, "status")[1])
+            assert mixid(capsys, config, "abort")[0] == 0
+
+            with subprocess.Popen(identify, **pipes) as waiting:
+                wait_for(lambda: bench.overridden, "the override")
+                assert json.loads(mixid(capsys, config, "status", "--json")[1])["run_id"]
+                status, output, _ = mixid(capsys, config, "abort")
+                assert (status, bench.overridden) == (0, False)
+                assert "released" in output
+                output, errors = waiting.communicate(timeout=60)
+            assert waiting.returncode == 1
+            assert "aborted by a command" in output
+            assert re.match(r" +0%  [a-z]+ing\n", errors)
+
+            with subprocess.Popen(identify, **pipes) as interrupted:
+                wait_for(lambda: bench.overridden, "the override")
+                interrupted.send_signal(2)
+                assert "aborted" in interrupted.communicate(timeout=60)[1]
+            assert interrupted.returncode == 130
+            wait_for(lambda: len(stored(settings)) == 4, "the second abort")
+    assert {result["status"] for result in stored(settings)} == {"aborted"}
+    status, _, errors = mixid(capsys, config, "status")
+    assert status == 2
+    assert re.fullmatch(r"mixid: the daemon of bench cell1 .* is offline.*\n", errors)
+
+
+@pytest.mark.parametrize("command", ["identify", "abort", "status"])
+def test_no_broker_or_no_daemon_is_one_line(tmp_path, broker, capsys, monkeypatch, command):
+    monkeypatch.setattr("mixid.daemon.client.PATIENCE_S", 0.2)
+    for port, words in [(free_port(), "cannot connect"), (broker.port, "no daemon answers")]:
+        status, output, errors = mixid(capsys, write_settings(tmp_path, port), command)
+        assert (status, output) == (2, "")
+        assert re.fullmatch(f"mixid: {words}.*\n", errors)
+
+
+def test_benches_share_a_broker_and_a_folder_but_not_a_name(tmp_path, broker, listener, capsys):
+    config = write_settings(tmp_path, broker.port)
+    one, two = load_settings(config), load_settings(write_settings(tmp_path, broker.port, "cell 2"))
+    twin = load_settings(write_settings(tmp_path, broker.port, storage={"folder": "elsewhere"}))
+    with Listener(broker.port, "cell 2") as other, DaemonThread(one), DaemonThread(two):
+        with engine_running(two):
+            run_id = start_run(other)
+            assert not listener.ask({"id": "a", "action": "abort"})["accepted"]
+            assert other.ask({"id": "a", "action": "abort"})["accepted"]
+            outcomes(other, run_id)
+        assert (len(stored(two)), stored(one), listener.heard("failure")) == (2, [], [])
+
+        with pytest.raises(Exception, match="another daemon already serves"):
+            DaemonThread(one)
+        with DaemonThread(twin):
+            wait_for(
+                lambda: (
+                    len({s["instance"] for s in listener.heard("status") if s["problems"]}) == 2
+                ),
+                "both daemons to notice",
+            )
+            assert "another daemon" in listener.ask({"id": "b", "action": "identify"})["reason"]
+    assert mixid(capsys, config, "results") == (0, "", "")
+
+
+def test_the_documented_acl_lets_a_run_through_and_keeps_a_viewer_from_commanding(
+    tmp_path, monkeypatch
+):
+    page = (ROOT / "docs/interface.md").read_text()
+    (tmp_path / "acl").write_text(re.search(r"```\n(# /etc/mosquitto/acl.*?)```", page, re.S)[1])
+    passwords = tmp_path / "passwords"
+    passwords.write_text("cell1:pw\nautomation:pw\nviewer:pw\n")
+    subprocess.run([program("mosquitto_passwd"), "-U", passwords], check=True)
+    monkeypatch.setenv("MIXID_MQTT_PASSWORD", "pw")
+    files = (f"acl_file {tmp_path}/acl", f"password_file {passwords}")
+    with Mosquitto(tmp_path, *files, anonymous=False) as broker:
+        settings = load_settings(write_settings(tmp_path, broker.port, mqtt={"username": "cell1"}))
+        with (
+            Listener(broker.port, login=("automation", "pw")) as automation,
+            Listener(broker.port, login=("viewer", "pw")) as viewer,
+            engine_running(settings),
+            DaemonThread(settings),
+        ):
+            run_id = start_run(automation)
+            viewer.publish('{"id": "viewer", "action": "abort"}')
+            assert automation.ask({"id": "automation", "action": "abort"})["id"] == "automation"
+            assert outcomes(viewer, run_id) == outcomes(automation, run_id)
+            assert "viewer" not in [reply["id"] for reply in viewer.heard("reply")]
+
+
+def test_a_listener_on_two_channels_finds_anothers_run_and_sends_nothing(
+    tmp_path, broker, listener, capsys
+):
+    """The lambda meter's frames reach it on a second channel."""
+    master = load_settings(write_settings(tmp_path, broker.port))
+    first, second = (f"{master.can.channel}-{name}" for name in "ab")
+    can = {"channel": first, "extra_channels": [second], "listen_only": True}
+    config = write_settings(tmp_path, broker.port, "ears", can=can)
+    ears = load_settings(config)
+
+    def gateway(channel):
+        one = master.can.model_copy(update={"channel": channel})
+        return CanBus(one, transmit=True, preserve_timestamps=True)
+
+    with (
+        Listener(broker.port, "ears") as heard,
+        engine_running(master),
+        DaemonThread(master),
+        DaemonThread(ears),
+        CanBus(master.can) as source,
+        gateway(first) as ecu,
+        gateway(second) as meter,
+    ):
+        heard.wait_state("idle")
+        assert "only listens" in heard.ask({"id": "a", "action": "identify"})["reason"]
+        assert mixid(capsys, config, "release")[0] == 0
+        run_id = start_run(listener)
+
+        def forward():
+            for frame in source.receive():
+                if frame.can_id != 0x80:
+                    (meter if frame.can_id == 0x120 else ecu).send(frame)
+            return len(heard.heard("result", "failure")) == 2
+
+        wait_for(forward, "the listener's outcomes")
+        assert (ecu.receive(), meter.receive()) == ([], [])
+        commanded = outcomes(listener, run_id)
+    assert "observing" in [status["state"] for status in heard.heard("status")]
+    observed = stored(ears)
+    for ours, theirs in zip(observed, commanded, strict=True):
+        assert ours["status"] == theirs["status"] != "aborted"
+        assert ours["parameters"]["t_d"]["value"] == pytest.approx(
+            theirs["parameters"]["t_d"]["value"], abs=0.002
+        )
+    assert (state_folder(ears) / "recordings" / f"{observed[0]['run_id']}.log").exists()
+
+
+def test_the_demo_shows_progress_and_the_truth_and_leaves_nothing(tmp_path):
+    config = write_settings(tmp_path, 1, can={"interface": "nonesuch"})
+    command = [sys.executable, "-m", "mixid", "demo", "--config", config]
+    demo = subprocess.run(command, capture_output=True, text=True, timeout=200)
+    assert demo.returncode in (0, 1), demo.stderr
+    assert "fuel" in demo.stderr
+    assert "Traceback" not in demo.stderr
+    assert "±" in demo.stdout
+    assert "tru" in demo.stdout.lower()
+    assert list(tmp_path.iterdir()) == [config]

@@ -1,0 +1,134 @@
+"""The real daemon and the virtual engine on a virtual bus, in threads or in a child process."""
+
+import asyncio
+import contextlib
+import json
+import sys
+import threading
+import time
+import uuid
+from pathlib import Path
+from unittest import mock
+
+from mixid import cli
+from mixid.daemon.folders import state_folder
+from mixid.daemon.service import Daemon
+from mixid.settings import load_settings
+from mixid.simulator import override
+from mixid.simulator.bench import VirtualBench
+from mixid.simulator.frames import unpack_command
+from mixid.simulator.live import run_live
+from mixid_drivers.store import stored_payloads
+from tests.support.broker import wait_for
+
+ECU_TIMEOUT_S = 0.6
+"""In place of 0.1 s, which a loaded machine does not always keep."""
+
+
+def write_settings(folder, port, bench="cell1", **sections):
+    """A settings file for short runs. Each section's keys are added to those here."""
+    tables = {
+        "can": {"interface": "virtual", "channel": f"bus-{uuid.uuid4().hex[:8]}"},
+        "mqtt": {"host": "127.0.0.1", "port": port},
+        "storage": {"folder": str(folder / "state")},
+        "limits": {"ecu_timeout_s": ECU_TIMEOUT_S, "stale_s": 1.5},
+        "procedure": {"min_excitation_s": 2, "max_excitation_s": 2},
+    }
+    lines = [f"bench = {json.dumps(bench)}"]
+    for name in tables | sections:
+        keys = tables.get(name, {}) | sections.get(name, {})
+        lines += [f"[{name}]", *(f"{key} = {json.dumps(value)}" for key, value in keys.items())]
+    path = folder / f"{uuid.uuid4().hex[:8]}.toml"
+    path.write_text("\n".join(lines))
+    return path
+
+
+def stored(settings):
+    return [json.loads(payload) for payload in stored_payloads(state_folder(settings))]
+
+
+class WatchedBench(VirtualBench):
+    def __init__(self, settings):
+        super().__init__(settings)
+        self.commands = []
+        """The wall-clock time of each command frame, and whether it overrides."""
+
+    def receive(self, frame):
+        if not frame.error and (command := unpack_command(frame.data)):
+            self.commands.append((frame.time_s, command[0].override))
+        super().receive(frame)
+
+
+@contextlib.contextmanager
+def engine_running(settings):
+    bench, stop = WatchedBench(settings), threading.Event()
+    thread = threading.Thread(target=run_live, args=(settings, stop, bench), daemon=True)
+    with mock.patch.object(override, "TIME_OUT_S", settings.limits.ecu_timeout_s):
+        thread.start()
+        try:
+            yield bench
+        finally:
+            stop.set()
+            thread.join()
+
+
+class DaemonThread:
+    def __init__(self, settings):
+        self.daemon = Daemon(settings)
+        self.loop = self.error = None
+        self._stop = asyncio.Event()
+        self._thread = threading.Thread(target=lambda: asyncio.run(self._serve()), daemon=True)
+
+    def __enter__(self):
+        self._thread.start()
+        wait_for(lambda: self.loop)
+        return self
+
+    def __exit__(self, *_):
+        with contextlib.suppress(RuntimeError):  # it has ended by itself
+            self.loop.call_soon_threadsafe(self._stop.set)
+        self._thread.join(60)
+        assert not self._thread.is_alive()
+        if self.error:
+            raise self.error
+
+    async def _serve(self):
+        self.loop = asyncio.get_running_loop()
+        try:
+            await self.daemon.run(self._stop)
+        except Exception as error:
+            self.error = error
+
+
+def start_run(listener, command_id=None):
+    """Ask until the daemon, which may only just have started, accepts. Gives the run's id."""
+    command = {"id": command_id or uuid.uuid4().hex, "action": "identify"}
+    wait_for(listener.status, "a status")
+    listener.wait_state("idle")
+    deadline = time.monotonic() + 30
+    while not (reply := listener.ask(command))["accepted"]:
+        assert time.monotonic() < deadline, reply
+        time.sleep(0.1)
+    return reply["run_id"]
+
+
+def outcomes(listener, run_id, banks=2):
+    """The run's outcomes in order of bank, once all have been heard."""
+
+    def complete():
+        heard = {r["bank"]: r for r in listener.heard("result", "failure") if r["run_id"] == run_id}
+        return len(heard) == banks and [heard[bank] for bank in sorted(heard)]
+
+    return wait_for(complete, f"the outcomes of {run_id}")
+
+
+def run_daemon_with_engine(config):
+    """`mixid run`, with the engine beside it. What the ECU heard goes into a file at the end."""
+    with engine_running(load_settings(config)) as bench:
+        status = cli.main(["run", "--config", str(config)])
+    Path(config).with_suffix(".json").write_text(json.dumps(bench.commands))
+    sys.exit(status)
+
+
+if __name__ == "__main__":
+    run_daemon_with_engine(sys.argv[1])
