@@ -1,14 +1,19 @@
 """Loads DBC files through cantools."""
 
+import contextlib
+import hashlib
 import logging
+import pickle
 import re
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from mixid_drivers import layout, text
 from mixid_drivers.errors import InputError
+from mixid_drivers.jit import cache_root
 from mixid_drivers.layout import Bits, Field, Message, Page
-from mixid_drivers.text import decode_text
 
 if TYPE_CHECKING:
     from cantools.database import can as cantools_can
@@ -35,34 +40,49 @@ def load_dbc(path: Path) -> Database:
         raise InputError(f"{path}: cannot read the DBC: {cause}; check mapping.dbc") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: over {MAX_BYTES >> 20} MiB, so not a DBC; check mapping.dbc")
-    messages, warnings = _parse(path, decode_text(raw))
+    messages, warnings = _cached(path, raw)
     return Database(messages, tuple(f"{path}: {warning}" for warning in warnings))
 
 
-def _parse(path: Path, text: str) -> Database:
+def _cached(path: Path, raw: bytes) -> Database:
+    """Kept on disk beside the kernels, which spares most commands the import of cantools."""
+    digest = hashlib.sha256(raw)
+    for module in (__file__, layout.__file__, text.__file__):
+        digest.update(Path(module).read_bytes())
+    entry = cache_root() / "dbc" / digest.hexdigest()[:32]
+    with contextlib.suppress(Exception):  # absent, or cut short by a power loss
+        return Database(*pickle.loads(zlib.decompress(entry.read_bytes())))
+    database = _parse(path, text.decode_text(raw))
+    with contextlib.suppress(OSError):
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        entry.write_bytes(zlib.compress(pickle.dumps(database)))  # for its checksum
+    return database
+
+
+def _parse(path: Path, content: str) -> Database:
     import cantools.database  # half a second, with python-can
 
-    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    content = content.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     logging.getLogger("cantools").setLevel(logging.ERROR)  # it warns of repeated names
     try:
-        loaded = cantools.database.load_string(text, "dbc", strict=False, sort_signals=None)
+        loaded = cantools.database.load_string(content, "dbc", strict=False, sort_signals=None)
         assert isinstance(loaded, cantools.database.Database)
         messages = tuple(_message(message) for message in loaded.messages)
     except Exception as error:  # cantools lets errors of any type through
-        raise InputError(f"{path}: cannot load the DBC: {_explain(error, text)}") from None
+        raise InputError(f"{path}: cannot load the DBC: {_explain(error, content)}") from None
     if not messages:
         raise InputError(f"{path}: holds no message (BO_); check mapping.dbc")
     return Database(messages, tuple(_warnings(messages)))
 
 
-def _explain(error: Exception, text: str) -> str:
+def _explain(error: Exception, content: str) -> str:
     """cantools' words, with the line where it names only a message."""
     cause = " ".join(str(error.__cause__ or error).split())[:300].rstrip(".")
     named = re.search(r"in message (\w+)", cause)
-    found = named and re.search(rf"^[ \t]*BO_\s+(\d+)\s+{named[1]}\b", text, re.MULTILINE)
+    found = named and re.search(rf"^[ \t]*BO_\s+(\d+)\s+{named[1]}\b", content, re.MULTILINE)
     if not found:
         return f"{cause}; correct it there, or export the DBC again"
-    line = text.count("\n", 0, found.start()) + 1
+    line = content.count("\n", 0, found.start()) + 1
     cure = "correct or delete that message"
     if "more than 11 bits" in cause:
         cure = f"if the identifier has 29 bits, write BO_ {int(found[1]) | 1 << 31}"

@@ -4,6 +4,7 @@ import contextlib
 import heapq
 import itertools
 import logging
+import traceback
 from collections.abc import Iterator, Sequence
 from operator import itemgetter
 from typing import Any, TypeVar
@@ -36,10 +37,12 @@ def open_mdf(source: Source, damage: Damage) -> Iterator["Mdf"]:
         ) from None
     logging.getLogger("asammdf").setLevel(logging.CRITICAL + 1)
     with source.as_file() as path, path.open("rb") as file:
-        with _worded(source):
+        with _worded(source), _quietly_discarded():
             mdf = asammdf.MDF(file, process_bus_logging=False)
         with mdf:
-            yield Mdf(mdf, source, damage)
+            with _worded(source):
+                opened = Mdf(mdf, source, damage)
+            yield opened
 
 
 @contextlib.contextmanager
@@ -51,6 +54,21 @@ def _worded(source: Source) -> Iterator[None]:
         raise InputError(
             f"{source.name}: the MDF file is cut or damaged ({cause}); export it again"
         ) from None
+
+
+@contextlib.contextmanager
+def _quietly_discarded() -> Iterator[None]:
+    """What asammdf leaves of a file that it fails to open prints a traceback when it is freed."""
+    try:
+        yield
+    except Exception as error:
+        for frame, _ in traceback.walk_tb(error.__traceback__):
+            remains = frame.f_locals.get("self")
+            if type(remains).__module__.startswith("asammdf.blocks.mdf_"):
+                with contextlib.suppress(Exception):
+                    remains.close()  # type: ignore[union-attr]
+                vars(remains)["close"] = lambda: None
+        raise
 
 
 class Mdf:

@@ -1,0 +1,147 @@
+"""`mixid check`, on a virtual bus and a broker of the test's own."""
+
+import contextlib
+import re
+import threading
+import uuid
+
+import can
+import pytest
+
+from mixid.cli import main
+from tests.inputs.test_mapping import DBC
+from tests.inputs.test_tables import PLAIN
+from tests.support.broker import Mosquitto, free_port
+from tests.support.inputs import DBC_HEAD, bench_traffic, write_log
+from tests.support.parts import shared
+
+
+@pytest.fixture(scope="module")
+def port(tmp_path_factory):
+    with Mosquitto(tmp_path_factory.mktemp("broker")) as broker:
+        yield broker.port
+
+
+@pytest.fixture
+def channel():
+    return uuid.uuid4().hex
+
+
+@pytest.fixture
+def check(tmp_path, capsys, channel):
+    """Runs the command; gives its status, its problems and all its output."""
+
+    def run(port, more="", *arguments, interface="virtual"):
+        (tmp_path / "own.dbc").write_text(DBC_HEAD + DBC, encoding="utf-8")
+        (config := tmp_path / "bench.toml").write_text(
+            f'[mqtt]\nhost = "127.0.0.1"\nport = {port}\n'
+            f'[can]\ninterface = "{interface}"\nchannel = "{channel}"\n{more}'
+        )
+        status = main(["check", "--config", str(config), "--listen", "0.5", *map(str, arguments)])
+        output = capsys.readouterr().out
+        return status, re.findall(r"(?m)^PROBLEM +(.*)", output), output
+
+    return run
+
+
+@contextlib.contextmanager
+def playing(channel, frames):
+    """Sends a second of traffic again and again, and gives the bus to see what comes back."""
+    stop = threading.Event()
+    with can.Bus(channel, "virtual", preserve_timestamps=True) as bus:
+
+        def play():
+            second = 0
+            while not stop.wait(0.1):
+                for time_s, can_id, data, *_ in frames:
+                    fields = {"timestamp": time_s + second, "arbitration_id": can_id, "data": data}
+                    bus.send(can.Message(is_extended_id=False, **fields))
+                second += 1
+
+        thread = threading.Thread(target=play)
+        thread.start()
+        try:
+            yield bus
+        finally:
+            stop.set()
+            thread.join()
+
+
+def assert_each_found(problems, *patterns):
+    assert len(problems) == len(patterns), problems
+    for pattern in patterns:
+        assert any(re.search(pattern, problem) for problem in problems), (pattern, problems)
+
+
+def test_a_sound_bench_hears_nothing_from_us(check, channel, port):
+    with playing(channel, bench_traffic()) as bus:
+        status, problems, output = check(port, "", "--listen", "1")
+        assert bus.recv(0) is None
+    assert (status, problems) == (0, [])
+    assert re.search(r"air_flow: (49\d|50\d)\S* Hz, 100 to 119.92 kg/h", output)
+    assert "6 cylinders in 2 banks" in output and "accepts the login" in output
+
+
+def test_what_would_keep_a_run_from_starting(check, channel, port):
+    frames = [frame for frame in bench_traffic() if frame.can_id != 0x130]
+    frames.append(frames[-1]._replace(can_id=0x80, data=bytes(8)))
+    with playing(channel, frames):
+        status, problems, output = check(port, "[limits]\nstale_s = 0.02\n", "--listen", "1")
+    assert status == 2 and "somebody is sending BenchCommand" in output
+    assert_each_found(problems, "without coolant_temperature", "without override_active")
+
+
+def test_every_finding_is_reported(check):
+    mapping = """[engine]\ncylinders = 4\nbanks = 1\n[mapping]\ndbc = ["own.dbc", "absent.dbc"]
+speed = "Air"\ninjection_time = "Tii"\n"""
+    status, problems, _ = check(free_port(), mapping)
+    assert status == 2
+    assert_each_found(
+        problems,
+        "absent.dbc: cannot read",
+        "whether it includes the injector's dead time",
+        "mapping.speed: Air has the unknown unit",
+        "did you mean Engine.Ti",
+        "no frames",
+        r'air_flow is not mapped; likely: "Engine.Air" \(g/s\)',
+        r'lambda_1 is not mapped; likely: "Engine.Afr" \(AFR\)',
+        "commands: not mapped",
+        "cannot connect to the MQTT broker",
+    )
+
+
+def test_a_bus_that_cannot_be_opened_leaves_the_rest_checked(check, port):
+    status, problems, output = check(port, interface="no-such-interface")
+    assert status == 2 and "accepts the login" in output and "commands: BenchCommand" in output
+    assert_each_found(problems, "cannot open no-such-interface")
+
+
+def test_a_recording_needs_neither_bus_nor_broker(check, tmp_path):
+    log = write_log(tmp_path / "log", bench_traffic())
+    status, _, output = check(free_port(), "", log)
+    assert status == 0 and "speed: 100 Hz, 2000 to 2001.5 rpm" in output and "broker" not in output
+
+    air = '[mapping]\nair_flow = { signal = "AirMassFlow", unit = "g/s" }'
+    assert "check their units" in check(free_port(), air, log)[2]
+    assert "check their units" not in output
+
+
+def test_a_table_with_no_mapping_gets_suggestions(check, tmp_path):
+    (table := tmp_path / "run.csv").write_text(PLAIN, encoding="utf-8")
+    _, problems, _ = check(free_port(), "[engine]\nbanks = 1", table)
+    assert_each_found(problems, 'speed .*"n"', 'air_flow .*"air"', '"lambda"', '"ti"')
+
+
+@pytest.mark.parametrize(
+    ("dbc", "expected"),
+    [
+        ("Megasquirt_CAN", {"speed": ".rpm", "air_flow": ".MAF", "injection_time": ".pw1"}),
+        ("opendbc_vw_pq", {"speed": ".Motordrehzahl"}),
+        ("CSS-Electronics-OBD2-v1.4", {"speed": "EngineRPM", "air_flow": "MAFAirFlowRate"}),
+    ],
+)
+def test_the_first_suggestion_in_real_dbcs(check, port, dbc, expected):
+    path = shared(f"real/dbc/{dbc}.dbc")
+    _, _, output = check(port, f'[mapping]\ndbc = "{path}"')
+    for key, ending in expected.items():
+        assert re.search(rf' {key} is not mapped; likely: "([^"]*)"', output)[1].endswith(ending)
