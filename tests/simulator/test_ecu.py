@@ -73,6 +73,13 @@ def test_the_override_ends_100_ms_after_the_last_valid_frame(spoil):
     assert driver.idle(0.3)["AirMassFlow"][1][-1] == pytest.approx(before_kg_h, rel=0.006)
 
 
+def test_the_time_out_is_a_setting():
+    driver = Driver(ecu_timeout_s=1)
+    driver.hold(0.01)
+    assert driver.idle(0.98)["OverrideActive"][1][-1] == 1
+    assert driver.idle(0.05)["OverrideActive"][1][-1] == 0
+
+
 def tip_in(driver, **signals):
     """Lambda around a step of the pedal, with the injection time fixed."""
     driver.hold(0.5, FixedInjectionTime=7.9, **signals)

@@ -50,3 +50,9 @@ class SimulatorSettings(Section):
         description="Period of the HFM and lambda frames, in place of 2 ms and 5 ms.",
     )
     manifold_pressure: bool = Field(False, description="Send manifold pressure every millisecond.")
+    ecu_timeout_s: float = Field(
+        0.1,
+        ge=0.03,
+        le=5,
+        description="The virtual ECU drops an override this long after the last valid command.",
+    )

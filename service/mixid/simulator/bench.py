@@ -56,7 +56,7 @@ class VirtualBench:
         noise = Noise(settings.sim.seed, settings.sim.noise)
         self._engine = Engine(settings, noise, self._faults)
         self._sensors = Sensors(self._engine, settings.sim, noise, self._faults)
-        self._override = Override(self._faults)
+        self._override = Override(settings.sim.ecu_timeout_s, self._faults)
         self.fuelling = [self._settled(bank + 1) for bank in range(settings.engine.banks)]
         self._latency_s = noise.uniform(LATENCY_S * noise.roughness)
         self._chance_pct = noise.uniform(100)

@@ -6,7 +6,6 @@ from mixid.simulator import frames
 from mixid.simulator.faults import FUNCTION_FAULTS, Fault, Faults
 from mixid.simulator.frames import Request
 
-TIME_OUT_S = 0.1
 CONFIRMATION_S = 0.04
 """Valves must shut before the ECU reports its functions off and the override on."""
 
@@ -14,7 +13,8 @@ CONFIRMATION_S = 0.04
 class Override:
     """Checks CRC and alive counter, and drops everything when valid frames stop."""
 
-    def __init__(self, faults: Faults) -> None:
+    def __init__(self, timeout_s: float, faults: Faults) -> None:
+        self._timeout_s = timeout_s
         self._faults = faults
         self._request = Request()
         self._last_counter: int | None = None
@@ -57,7 +57,7 @@ class Override:
             return
         self._request = request
         self._confirm_s = min(self._confirm_s, time_s + CONFIRMATION_S)
-        self.expires_s = time_s + TIME_OUT_S
+        self.expires_s = time_s + self._timeout_s
 
     def release(self) -> None:
         """Drop every override."""
