@@ -56,7 +56,7 @@ def _cache_folder(package: Path) -> Path | None:
     digest = hashlib.sha256(numba.__version__.encode())
     for source in sorted(package.glob("*.py")):
         text = source.read_bytes()
-        if b"@kernel" in text or b"@subkernel" in text:
+        if any(mark in text for mark in (b"@kernel", b"@subkernel", b"numba")):
             digest.update(text)
     folder = cache_root() / f"{package.name}-{digest.hexdigest()[:16]}"
     try:

@@ -37,3 +37,8 @@ def decode_text(raw: bytes, *, unmarked: bool = False) -> str:
         return raw.decode()
     except UnicodeDecodeError:
         return raw.decode("cp1252", errors="replace")
+
+
+def printable(text: str) -> str:
+    """Text with its control characters made visible: one line that cannot steer a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from mixid.cli import commands
 from mixid_drivers.errors import InputError
+from mixid_drivers.text import printable
 
 EXIT_DONE = 0
 EXIT_NOT_CONVERGED = 1
@@ -20,11 +21,6 @@ EXIT_PIPE_CLOSED = 141
 def add_config_argument(parser: argparse.ArgumentParser) -> None:
     """The flag that most commands share."""
     parser.add_argument("--config", metavar="FILE", help="settings in TOML (default: built in)")
-
-
-def printable(text: str) -> str:
-    """Text with its control characters made visible, so that it cannot steer a terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def warn(message: str) -> None:

@@ -4,8 +4,8 @@ import itertools
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 
-from mixid.cli import printable
 from mixid.results.result import PARAMETER_NAMES, Result
+from mixid_drivers.text import printable
 
 Truth = Mapping[int, Mapping[str, float]]
 

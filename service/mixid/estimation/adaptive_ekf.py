@@ -3,11 +3,16 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from mixid.estimation import filter as ekf
-from mixid.estimation.ascent import Fit, ascend
+from mixid.estimation.ascent import Fit
+from mixid.estimation.disturbances import after_outlier
 from mixid.estimation.estimate import Estimate
 from mixid.estimation.prior import Prior
-from mixid.estimation.search import best_and_rivals, cleaned, first_fit
+from mixid.estimation.problem import Problem
+from mixid.estimation.search import best_and_rivals, first_fit
+from mixid.estimation.start import start_models
 from mixid.estimation.uncertainty import covariance
 from mixid.results.result import FilmStructure
 from mixid.sampling.samples import Samples
@@ -16,20 +21,30 @@ from mixid.settings import Settings
 EVIDENCE = 8.0
 """Gain in log-likelihood, four standard deviations, at which an assumption is given up."""
 
+MAX_SURPRISE = 2.0
+"""How much more the innovations may vary while lambda moves than while it rests."""
+
 _ASSUMPTIONS = {ekf.LOG_TAU_SENSOR: 0.04, ekf.AIR_SCALE: 0.01}
 """The parameters that are fixed until the data object, each with the least change that matters."""
 
 
 def estimate(samples: Samples, settings: Settings) -> Estimate:
     """The final pass. Raises TooLittleData."""
-    prior, structures = prior_for(samples, settings), structures_for(samples, settings)
-    rough = first_fit(samples, prior, structures[0])
-    fit, rivals = best_and_rivals(cleaned(samples, prior, rough.model), structures)
+    assumed = prior_for(samples, settings)
+    fit, rivals = _search(samples, assumed, settings)
+    if (variance := _model_error_variance(fit)) is not None:
+        prior = assumed.fixed(ekf.LOG_VAR_READING, math.log(variance))
+        fit, rivals = _search(samples, prior, settings)
     for _ in _ASSUMPTIONS:
-        if (freed := _without_worst_assumption(fit)) is None:
+        if (freer := _without_worst_assumption(fit)) is None:
             break
-        fit, rivals = best_and_rivals(freed, structures)
-    return Estimate(fit, covariance(fit, rivals, samples.bus_errors), _notes(fit, prior))
+        fit, rivals = _search(samples, freer, settings)
+    return Estimate(fit, covariance(fit, rivals, samples.bus_errors), _notes(fit, assumed))
+
+
+def _search(samples: Samples, prior: Prior, settings: Settings) -> tuple[Fit, list[Fit]]:
+    first, *others = start_models(Problem.of(samples), prior, structures_for(samples, settings))
+    return best_and_rivals(first_fit(samples, prior, first), others)
 
 
 def prior_for(samples: Samples, settings: Settings) -> Prior:
@@ -45,7 +60,27 @@ def structures_for(samples: Samples, settings: Settings) -> tuple[FilmStructure,
     return ("bank", "cylinder") if samples.cylinders > 1 else ("bank",)
 
 
-def _without_worst_assumption(fit: Fit) -> Fit | None:
+def _model_error_variance(fit: Fit) -> float | None:
+    """How far the free run misses while lambda moves, if the model's error outweighs the noise.
+
+    On a quiet real engine it does. The likelihood would then chase the fine shape of each step at
+    the cost of the response as a whole, so no reading may count as more exact than the model is.
+    """
+    problem, last = fit.problem, fit.last
+    modelled = problem.free_run(fit.model)
+    sound = np.isfinite(last.variance) & ~after_outlier(problem, fit.model)
+    motion = np.diff(modelled, prepend=modelled[0])[sound] ** 2
+    if not motion.any():
+        return None
+    surprise = (problem.reading - last.prediction)[sound] ** 2 / last.variance[sound]
+    if np.average(surprise, weights=motion) < MAX_SURPRISE * surprise.mean():
+        return None
+    residual = (problem.reading - modelled)[sound]
+    variance = float(np.average((residual - residual.mean()) ** 2, weights=motion))
+    return variance if variance > math.exp(fit.model.theta[ekf.LOG_VAR_READING]) else None
+
+
+def _without_worst_assumption(fit: Fit) -> Prior | None:
     """A score test of each assumption, which needs no further pass of the filter."""
     objections = []
     for parameter, least_change in _ASSUMPTIONS.items():
@@ -53,7 +88,7 @@ def _without_worst_assumption(fit: Fit) -> Fit | None:
         gain = freed.expected_gain - fit.expected_gain
         if gain > EVIDENCE and abs(freed.step[parameter]) > least_change:
             objections.append(freed)
-    return ascend(max(objections, key=lambda freed: freed.expected_gain)) if objections else None
+    return max(objections, key=lambda freed: freed.expected_gain).prior if objections else None
 
 
 def _notes(fit: Fit, assumed: Prior) -> tuple[str, ...]:

@@ -8,43 +8,46 @@ and the air passes unchanged.
 import numpy as np
 
 from mixid.signals import Floats
-from mixid_drivers.jit import kernel
 
 _WINDOW_S = 1.0
-_SPAN = 4
-"""Changes over so many samples show a ramp that single steps would hide in the noise."""
-_MARGIN = 2.0
-_QUARTILE_TO_STD = 0.3186
-_RESTING = 1e-3
-"""The variance of a resting air flow's step, as a share of the noise's."""
+_MIN_WINDOW = 40
+_SHORT, _LONG = 2, 8
+_MAX_GROWTH = 1.6
+"""Noise changes as much over _SHORT samples as over _LONG; a signal changes more over _LONG."""
+_MAX_NOISE = 0.025
+_RIPPLE_RIDGE = 0.02
 
 
-def denoised(air: Floats, sample_time_s: float) -> Floats:
-    """The expected true air, taken as a random walk whose steps have the local size."""
-    noise = (np.quantile(abs(np.diff(air, 2)), 0.25) / _QUARTILE_TO_STD) ** 2 / 6
-    if noise == 0:
-        return air
-    ends = np.pad(air, (_SPAN // 2, _SPAN // 2), mode="edge")
-    change = _moving_mean((ends[_SPAN:] - ends[:-_SPAN]) ** 2, max(_WINDOW_S / sample_time_s, 20))
-    return _smoothed(air, np.maximum((change / noise - 2 * _MARGIN) / _SPAN, _RESTING))
+def denoised(air: Floats, ripple: Floats, sample_time_s: float, steps: int) -> Floats:
+    """Rows: the air, then the two ripple regressors, all averaged alike where the air rests."""
+    rows = np.vstack((air - _ripple_amplitudes(air, ripple) @ ripple, ripple))
+    window = steps * max(round(_WINDOW_S / sample_time_s), _MIN_WINDOW)
+    short, long = (
+        _moving_mean(_change(rows[0], span * steps) ** 2, window) for span in (_SHORT, _LONG)
+    )
+    resting = (long < _MAX_GROWTH * short) & (long < _MAX_NOISE**2)
+    return np.where(resting, _moving_mean(rows, window // 2), rows) if resting.any() else rows
 
 
-def _moving_mean(values: Floats, width: float) -> Floats:
-    total = np.concatenate(([0.0], np.cumsum(values)))
-    middle, half = np.arange(len(values)), int(width) // 2
-    first, last = np.maximum(middle - half, 0), np.minimum(middle + half + 1, len(values))
-    mean: Floats = (total[last] - total[first]) / (last - first)
-    return mean
+def _ripple_amplitudes(air: Floats, ripple: Floats) -> Floats:
+    """A first guess from the air alone, with the excitation's steps clipped. Lambda refines it."""
+    steps, regressors = np.clip(np.diff(air), -0.05, 0.05), np.diff(ripple)
+    normal = regressors @ regressors.T + _RIPPLE_RIDGE**2 * len(steps) * np.eye(2)
+    return np.asarray(np.linalg.solve(normal, regressors @ steps), float)
 
 
-@kernel("f8[::1](f8[::1], f8[::1])")
-def _smoothed(measured: Floats, step_variance: Floats) -> Floats:
-    """The Rauch-Tung-Striebel smoother of a random walk, measured with unit variance."""
-    mean, variance = measured.copy(), np.ones(len(measured))
-    for k in range(1, len(mean)):
-        ahead = variance[k - 1] + step_variance[k]
-        variance[k] = ahead / (ahead + 1)
-        mean[k] = mean[k - 1] + variance[k] * (measured[k] - mean[k - 1])
-    for k in range(len(mean) - 2, -1, -1):
-        mean[k] += variance[k] / (variance[k] + step_variance[k + 1]) * (mean[k + 1] - mean[k])
+def _change(values: Floats, span: int) -> Floats:
+    index = np.arange(len(values))
+    after, before = values.take((index + span // 2, index - span // 2), mode="clip")
+    return np.asarray(after - before)
+
+
+def _moving_mean(values: Floats, width: int) -> Floats:
+    """Centred, along the last axis."""
+    count = values.shape[-1]
+    total = np.zeros((*values.shape[:-1], count + 1))
+    np.cumsum(values, axis=-1, out=total[..., 1:])
+    first = np.maximum(np.arange(count) - width // 2, 0)
+    last = np.minimum(np.arange(count) + width // 2 + 1, count)
+    mean: Floats = (total.take(last, axis=-1) - total.take(first, axis=-1)) / (last - first)
     return mean

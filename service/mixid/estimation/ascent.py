@@ -70,10 +70,15 @@ class Fit:
             free[worst] = False
         return step
 
-    @property
+    @cached_property
     def expected_gain(self) -> float:
         """By how much the step should lower the cost."""
         return float(self.step @ (self.score - self.information @ self.step / 2))
+
+    def ahead(self, length: float = 1.0) -> Model:
+        """The model after the damped step, or a part of it."""
+        theta = bounded(self.model.theta + length * _damped(self.step))
+        return self.model._replace(theta=theta)
 
     def at(self, model: Model) -> "Fit":
         """The same problem at another model."""
@@ -82,8 +87,9 @@ class Fit:
 
 def inverse(information: Floats) -> Floats:
     """Inverted after scaling, since the parameters' units differ by many orders."""
-    scale = np.outer(*[np.diag(information) ** -0.5] * 2)
-    inverted: Floats = np.linalg.inv(information * scale + 1e-12 * np.eye(len(scale))) * scale
+    root = np.einsum("...ii->...i", information) ** -0.5
+    scale = root[..., :, None] * root[..., None, :]
+    inverted: Floats = np.linalg.inv(information * scale + 1e-12 * np.eye(root.shape[-1])) * scale
     return inverted
 
 
@@ -96,7 +102,7 @@ def ascend(
         gain = fit.expected_gain if np.isfinite(fit.cost) else 0.0
         if gain < settled or fit.cost - 1.5 * gain > rival or length < _SHORTEST:
             break
-        trial = fit.at(fit.model._replace(theta=fit.model.theta + _damped(fit.step, length)))
+        trial = fit.at(fit.ahead(length))
         if trial.cost < fit.cost:
             fit, length = trial, min(1.0, 2 * length)
         else:
@@ -104,7 +110,7 @@ def ascend(
     return fit
 
 
-def _damped(step: Floats, length: float) -> Floats:
+def _damped(step: Floats) -> Floats:
     """Keep the direction of the dynamics, and limit the noise variances one by one."""
     step = step.copy()
     # Scoring is exact for a variance itself, not for its logarithm.
@@ -112,4 +118,4 @@ def _damped(step: Floats, length: float) -> Floats:
     step[_VARIANCES] = np.minimum(step, LONGEST_STEP)[_VARIANCES]
     dynamics = slice(ekf.LOG_VAR_READING)
     step[dynamics] /= max(1.0, np.max(abs(step / LONGEST_STEP)[dynamics]))
-    return length * step
+    return step

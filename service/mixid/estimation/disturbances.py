@@ -12,6 +12,9 @@ GATE_SIGMAS = 5.0
 MIN_OUTLIER = 0.01
 """In lambda. A smaller miss is the model's fault, and must stay visible to the checks."""
 
+_USUAL_SWING = 0.05
+_RECOVERY_TIME_CONSTANTS = 4
+_RIDGE = 0.01
 _MAD_TO_STD = 1.4826
 _LOUD_SHARE = 0.9
 _LOUD_TO_STD = 1.645
@@ -27,7 +30,7 @@ def gated(problem: Problem, last: Pass) -> Problem:
     if not scored.any():
         return problem
     sigmas = np.where(scored, miss / np.sqrt(np.where(scored, last.variance, 1.0)), 0.0)
-    spread = np.quantile(sigmas[scored], _LOUD_SHARE) / _LOUD_TO_STD
+    spread = max(1.0, np.quantile(sigmas[scored], _LOUD_SHARE) / _LOUD_TO_STD)
     outlier_s = problem.reading_s[(sigmas > GATE_SIGMAS * spread) & (miss > MIN_OUTLIER)]
     if not len(outlier_s):
         return problem
@@ -39,23 +42,43 @@ def gated(problem: Problem, last: Pass) -> Problem:
     return replace(problem, use=use)
 
 
+def after_outlier(problem: Problem, model: Model) -> np.ndarray:
+    """The skipped readings, and those in which the sensor still recovers from them."""
+    skipped = problem.use == ekf.SKIP
+    since_s = problem.reading_s - np.maximum.accumulate(
+        np.where(skipped, problem.reading_s, -np.inf)
+    )
+    recovering: np.ndarray = since_s < _RECOVERY_TIME_CONSTANTS * np.exp(
+        model.theta[ekf.LOG_TAU_SENSOR]
+    )
+    return recovering if np.any((problem.use == ekf.SCORE) & ~recovering) else skipped
+
+
 def cycle_pattern(problem: Problem, model: Model) -> Floats:
-    """The part of each reading that repeats with the engine's cycle, from unequal injectors."""
+    """The part of each reading that repeats with the crank's angle.
+
+    Unequal injectors give the harmonics of the cycle. The exhaust's pulses give those of the
+    firing, and scale a wideband sensor's distance from lambda 1 as well.
+    """
     pattern = np.zeros(len(problem.reading))
-    if problem.cylinders == 1:
-        return pattern
-    residual = problem.reading - problem.free_run(model)
+    modelled = problem.free_run(model)
+    residual = problem.reading - modelled
     sound = (problem.use == ekf.SCORE) & _usual(residual)
-    cycle = problem.firing_at(model.theta[ekf.DEAD_TIME]) / problem.cylinders
-    harmonics = np.arange(1, problem.cylinders)[: max(2, problem.cylinders // 2 + 1)]
+    firings = problem.mark_at(model.theta[ekf.DEAD_TIME]) / problem.steps
+    cycle = np.exp(2j * np.pi * firings / problem.cylinders)
+    firing = cycle**problem.cylinders
+    waves = [firing, firing * (modelled - 1) / _USUAL_SWING]
+    for harmonic in range(min(problem.cylinders - 1, max(2, problem.cylinders // 2 + 1))):
+        waves.append(waves[-1] * cycle if harmonic else cycle)
+    regressors = np.stack(waves, axis=1).view(np.float64)
     for *_, part in problem.stretches:
-        angles = 2 * np.pi * np.outer(cycle[part], harmonics)
-        waves = np.column_stack((np.cos(angles), np.sin(angles)))
-        used, target = waves[sound[part]], residual[part][sound[part]]
-        if len(target) > 20 * waves.shape[1]:
-            # The ridge settles harmonics that a slow bus cannot tell apart.
-            normal = used.T @ used + 1e-3 * len(target) * np.eye(waves.shape[1])
-            pattern[part] = waves @ np.linalg.solve(normal, used.T @ (target - target.mean()))
+        used, target = regressors[part][sound[part]], residual[part][sound[part]]
+        if len(target) > 20 * regressors.shape[1]:
+            # A slow bus may see a harmonic as a constant; centring and the ridge leave that alone.
+            centre = used.mean(axis=0)
+            used = used - centre
+            normal = used.T @ used + _RIDGE * len(target) * np.eye(len(centre))
+            pattern[part] = (regressors[part] - centre) @ np.linalg.solve(normal, used.T @ target)
     return pattern
 
 

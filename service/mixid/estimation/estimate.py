@@ -36,12 +36,8 @@ class Estimate:
 
     def parameters(self, limits: PrecisionLimits) -> Parameters:
         """The seven parameters, each determined if its error bar is within its limit."""
-        value = REPORTED @ self.fit.model.theta
-        std = np.sqrt(np.diag(REPORTED @ self.covariance @ REPORTED.T))
-        determined = std <= limit_vector(limits)
-        value[0] = np.exp(value[0])
-        std[0] *= value[0]
-        value[4] += 1
+        value, std = reported(self.fit.model.theta, self.covariance)
+        determined = std <= limit_vector(limits) * np.append(value[0], np.ones(len(value) - 1))
         units = ("s", "s", "", "", "", "", "")
         return Parameters(
             **{
@@ -49,6 +45,16 @@ class Estimate:
                 for i, name in enumerate(PARAMETER_NAMES)
             }
         )
+
+
+def reported(theta: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    """The seven values and standard deviations, of one vector or of a stack of them."""
+    value = theta @ REPORTED.T
+    std = np.sqrt(np.sum(REPORTED @ covariance * REPORTED, axis=-1))
+    value[..., 0] = np.exp(np.minimum(value[..., 0], 10.0))
+    std[..., 0] *= value[..., 0]
+    value[..., 4] += 1
+    return value, std
 
 
 def limit_vector(limits: PrecisionLimits) -> Floats:

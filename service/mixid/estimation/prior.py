@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -32,7 +33,7 @@ _TABLE = {
     ekf.AIR_SCALE: (1.0, 0.2, 0.2, 3.0, 0.3),
     ekf.RIPPLE_COS: (0.0, 0.1, -1.0, 1.0, 0.2),
     ekf.RIPPLE_SIN: (0.0, 0.1, -1.0, 1.0, 0.2),
-    ekf.FUEL_SHIFT: (0.0, FIXED, -1.5, 1.5, 0.3),
+    ekf.UNUSED: (0.0, FIXED, -1.0, 1.0, 1.0),
     # The floors are what rounding and timestamps leave even of a noise-free engine.
     ekf.LOG_VAR_READING: (math.log(0.003**2), 4.0, math.log(1e-4**2), 0.0, 4.0),
     ekf.LOG_VAR_COMBUSTION: (math.log(0.005**2), 4.0, math.log(2e-4**2), 0.0, 4.0),
@@ -52,18 +53,26 @@ class Prior:
     @classmethod
     def of(cls, sensor_s: float | None, bus: BusErrors) -> Self:
         """For a sensor whose time constant is known, or not."""
-        mean, std = _MEAN.copy(), _WIDE.copy()
-        if sensor_s is not None:
-            mean[ekf.LOG_TAU_SENSOR], std[ekf.LOG_TAU_SENSOR] = math.log(sensor_s), FIXED
+        std = _WIDE.copy()
         std[ekf.AIR_SCALE] = max(bus.air_scale, FIXED)
-        std[ekf.FUEL_SHIFT] = max(bus.fuel_shift, FIXED)
-        return cls(mean, std)
+        prior = cls(_MEAN, std)
+        return prior if sensor_s is None else prior.fixed(ekf.LOG_TAU_SENSOR, math.log(sensor_s))
 
     def freed(self, parameter: int) -> Self:
         """With a parameter left to the data."""
         std = self.std.copy()
         std[parameter] = max(_WIDE[parameter], std[parameter])
         return replace(self, std=std)
+
+    def fixed(self, parameter: int, value: float) -> Self:
+        """With a parameter taken from the data's hands."""
+        mean, std = self.mean.copy(), self.std.copy()
+        mean[parameter], std[parameter] = value, FIXED
+        return replace(self, mean=mean, std=std)
+
+    def is_free(self, parameter: int) -> bool:
+        """Whether the data have a say in a parameter."""
+        return bool(self.std[parameter] > FIXED)
 
     def cost(self, theta: Floats) -> float:
         """The negative log-density."""
@@ -73,7 +82,7 @@ class Prior:
         """The log-density's gradient."""
         return (self.mean - theta) / self.std**2
 
-    @property
+    @cached_property
     def information(self) -> Floats:
         """Its curvature."""
         return np.diag(self.std**-2)

@@ -70,6 +70,7 @@ class Problem:
     use: NDArray[np.int8]
     block: NDArray[np.int64]
     cylinders: int
+    steps: int
     sample_time_s: float
     air_per_fuel: float
     """Of the means: the filter's gain is the model's gain times this."""
@@ -78,7 +79,7 @@ class Problem:
     @classmethod
     def of(cls, samples: Samples, dead_time_s: float = 0.0) -> Self:
         """Choose the readings by a rough dead time. They stay, so that likelihoods compare."""
-        parts = samples.stretches(MIN_STRETCH)
+        parts = samples.stretches(MIN_STRETCH * samples.steps)
         time_s, value = samples.readings
         spans = [np.searchsorted(time_s, part.time_s[[0, -1]] + dead_time_s) for part in parts]
         chosen = [(part, span) for part, span in zip(parts, spans, strict=True) if np.ptp(span)]
@@ -88,16 +89,14 @@ class Problem:
         if min(whole.air_ms.mean(), whole.fuel_ms.mean()) <= 0:
             raise TooLittleData
         sample_time_s = samples.sample_time_s
+        mean_ripple = np.mean((whole.ripple_cos, whole.ripple_sin), axis=1, keepdims=True)
         stretches, uses, count = [], [], 0
         for part, (first, last) in chosen:
-            air = np.array(
-                [
-                    denoised(part.air_ms / whole.air_ms.mean(), sample_time_s),
-                    part.ripple_cos - whole.ripple_cos.mean(),
-                    part.ripple_sin - whole.ripple_sin.mean(),
-                ]
+            ripple = np.array((part.ripple_cos, part.ripple_sin)) - mean_ripple
+            air = denoised(part.air_ms / whole.air_ms.mean(), ripple, sample_time_s, samples.steps)
+            fuel = _without_cycle_pattern(
+                part.fuel_ms / whole.fuel_ms.mean(), samples.cylinders * samples.steps
             )
-            fuel = _without_cycle_pattern(part.fuel_ms / whole.fuel_ms.mean(), samples.cylinders)
             stretches.append(Stretch(part.time_s, air, fuel, slice(count, count + last - first)))
             count += last - first
             starting = time_s[first:last] < part.time_s[0] + dead_time_s + START_UP_S
@@ -113,34 +112,40 @@ class Problem:
             use=use,
             block=np.arange(count) * BLOCKS // count,
             cylinders=samples.cylinders,
+            steps=samples.steps,
             sample_time_s=sample_time_s,
             air_per_fuel=float(whole.air_ms.mean() / whole.fuel_ms.mean()),
             start_gain=float(np.mean(np.clip(value[index], 0.5, 2.0))),
         )
 
-    def filter(self, model: Model, mode: int = ekf.SENSITIVITIES) -> Pass:
+    @property
+    def step_s(self) -> float:
+        """The mean time from mark to mark."""
+        return self.sample_time_s / self.steps
+
+    def filter(self, model: Model, free: bool = False) -> Pass:
         """Run the EKF over every stretch."""
         trace = np.empty((3, len(self.reading)))
         score = np.zeros((BLOCKS, ekf.PARAMETERS))
         information = np.zeros((BLOCKS, ekf.PARAMETERS, ekf.PARAMETERS))
-        lag = self.cylinders if model.structure == "cylinder" else 1
+        films = self.cylinders if model.structure == "cylinder" else 1
         cost = 0.0
         for mark_s, air, fuel, part in self.stretches:
-            burnt, d_burnt = ekf.burnt_fuel(model.theta, fuel, lag)
+            burnt, d_burnt = ekf.burnt_fuel(model.theta, fuel, films, self.steps)
             cost += ekf.run_filter(
                 model.theta, mark_s, air, burnt, d_burnt, self.start_gain,
                 self.reading_s[part], self.reading[part], self.use[part], self.block[part],
-                mode, trace[:, part], score, information,
+                free, trace[:, part], score, information,
             )  # fmt: skip
         return Pass(cost, trace[0], trace[1], trace[2], score, information)
 
     def free_run(self, model: Model, gain: float | None = None) -> Floats:
         """The model's lambda at each reading, from the inputs alone and at a constant gain."""
         problem = self if gain is None else replace(self, start_gain=gain)
-        return problem.filter(model, ekf.FREE_RUN).prediction
+        return problem.filter(model, free=True).prediction
 
-    def firing_at(self, dead_time_s: float) -> Floats:
-        """For each reading, the number of the firing within its stretch, with a fraction."""
+    def mark_at(self, dead_time_s: float) -> Floats:
+        """For each reading, the number of the mark within its stretch, with a fraction."""
         return np.concatenate(
             [
                 np.interp(self.reading_s[part] - dead_time_s, mark_s, np.arange(len(mark_s)))

@@ -1,9 +1,10 @@
 """The online estimator: the adaptive EKF steps on while the data arrive."""
 
 from mixid.estimation import adaptive_ekf
+from mixid.estimation import filter as ekf
 from mixid.estimation.ascent import ascend
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.problem import TooLittleData
+from mixid.estimation.problem import Problem, TooLittleData
 from mixid.estimation.search import CLOSE, cleaned
 from mixid.estimation.uncertainty import covariance
 from mixid.sampling.samples import Samples
@@ -45,5 +46,7 @@ class Tracker:
         if known is None or length_s >= growth * self._searched_s:
             self._searched_s = length_s
             return adaptive_ekf.estimate(samples, self._settings)
-        fit = ascend(cleaned(samples, known.fit.prior, known.fit.model), passes=2, settled=CLOSE)
+        prior, model = known.fit.prior, known.fit.model
+        problem = Problem.of(samples, model.theta[ekf.DEAD_TIME])
+        fit = ascend(cleaned(problem, prior, model), passes=2, settled=CLOSE)
         return Estimate(fit, covariance(fit, [], samples.bus_errors))

@@ -27,6 +27,12 @@ def covariance(fit: Fit, rivals: Sequence[Fit], bus: BusErrors) -> Floats:
         total += np.outer(apart, apart) * weight / (1 + weights.sum())
 
     total[ekf.DEAD_TIME, ekf.DEAD_TIME] += bus.delay_s**2
+    # Fuel that is one sample out of step moves the film's first outflow into c, or out of it.
+    alpha, b, c = fit.model.theta[[ekf.ALPHA, ekf.SHARE_B, ekf.SHARE_C]]
+    per_sample = (1 - alpha) * (1 - b - c) + max(b, 0.0)
+    total[ekf.SHARE_C, ekf.SHARE_C] += (
+        per_sample * bus.fuel_shift_s / fit.problem.sample_time_s
+    ) ** 2
     total[ekf.BETA, ekf.BETA] = _without_prior(total[ekf.BETA, ekf.BETA], fit.prior.std[ekf.BETA])
     return total
 

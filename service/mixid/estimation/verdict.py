@@ -9,6 +9,7 @@ import numpy as np
 from mixid.estimation import filter as ekf
 from mixid.estimation.estimate import ESSENTIAL, Estimate
 from mixid.estimation.problem import Problem
+from mixid.estimation.traces import traces
 from mixid.estimation.verification import Verification, verify
 from mixid.model.film import time_constant_s
 from mixid.results.result import PARAMETER_NAMES, Derived, Parameters
@@ -39,6 +40,7 @@ def judge(estimate: Estimate, limits: PrecisionLimits) -> dict[str, Any]:
         "parameters": parameters,
         "derived": derived,
         "checks": verification.checks,
+        "traces": traces(estimate.fit, verification.modelled),
         "notes": (*estimate.notes, *oddities),
     }
 

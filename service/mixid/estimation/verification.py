@@ -6,6 +6,7 @@ import numpy as np
 
 from mixid.estimation import filter as ekf
 from mixid.estimation.ascent import Fit, inverse
+from mixid.estimation.disturbances import after_outlier
 from mixid.estimation.estimate import ESSENTIAL, REPORTED, limit_vector
 from mixid.results.result import PARAMETER_NAMES, Checks
 from mixid.settings.engine import PrecisionLimits
@@ -48,7 +49,7 @@ def verify(fit: Fit, limits: PrecisionLimits) -> Verification:
     scored = problem.use == ekf.SCORE
     measured = problem.reading[scored]
     modelled = problem.free_run(fit.model)
-    sound = scored & ~_after_outlier(fit)
+    sound = scored & ~after_outlier(problem, fit.model)
     scale = float(problem.reading[sound].mean() / modelled[sound].mean())
     modelled = modelled * scale
     error_pct = 100 * (modelled[scored] - measured) / np.maximum(measured, 0.1)
@@ -89,16 +90,6 @@ def verify(fit: Fit, limits: PrecisionLimits) -> Verification:
     return Verification(checks, problem.start_gain * scale, modelled, flaw)
 
 
-def _after_outlier(fit: Fit) -> np.ndarray:
-    """The readings in which the sensor still recovers from a spike."""
-    time_s, skipped = fit.problem.reading_s, fit.problem.use == ekf.SKIP
-    last_skipped_s = np.maximum.accumulate(np.where(skipped, time_s, -np.inf))
-    recovering: np.ndarray = time_s - last_skipped_s < 4 * np.exp(
-        fit.model.theta[ekf.LOG_TAU_SENSOR]
-    )
-    return recovering if recovering.mean() < 0.8 else skipped
-
-
 def _disagreement(fit: Fit, limits: PrecisionLimits) -> tuple[float, str | None]:
     """Each part's estimate against the rest's, both one scoring step from the joint one."""
     rows = [PARAMETER_NAMES.index(name) for name in ESSENTIAL]
@@ -123,7 +114,7 @@ def _input_correlation(fit: Fit, residual: Floats) -> tuple[float, str | None]:
     problem, last = fit.problem, fit.last
     scored = np.isfinite(last.variance)
     innovation = np.where(scored, (problem.reading - last.prediction) / np.sqrt(last.variance), 0.0)
-    firing = problem.firing_at(fit.model.theta[ekf.DEAD_TIME]).astype(np.int64)
+    firing = problem.mark_at(fit.model.theta[ekf.DEAD_TIME]).astype(np.int64)
     worst, culprit = 0.0, None
     for name in ("air flow", "injection time"):
         sums = np.zeros((4, len(_LAGS)))

@@ -72,14 +72,14 @@ def _identify(samples: Samples, settings: Settings) -> dict[str, Any]:
             " check the bus for lost frames."
         ) from None
     problem = found.fit.problem
-    firings = sum(len(stretch.mark_s) for stretch in problem.stretches)
+    marks = sum(len(stretch.mark_s) for stretch in problem.stretches)
     fields = judge(found, settings.estimator.max_std)
     if breaks := len(samples.stretches(1)) - 1:
         note = f"The estimator restarted after {breaks} gap(s) too long to bridge."
         fields["notes"] = (*fields["notes"], note)
     return fields | {
         "sample_time_s": round(problem.sample_time_s, 7),
-        "duration_s": round(firings * problem.sample_time_s, 2),
+        "duration_s": round(marks * problem.step_s, 2),
     }
 
 

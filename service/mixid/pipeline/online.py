@@ -37,7 +37,7 @@ class OnlineEstimator:
                 self._estimates.append(
                     RunningEstimate(
                         bank=bank,
-                        samples=len(samples.firings.time_s),
+                        samples=len(samples.firings.time_s) // samples.steps,
                         sample_time_s=samples.sample_time_s,
                         parameters=supported_parameters(estimate, self._settings.estimator.max_std),
                     )

@@ -2,18 +2,13 @@
 
 from typing import Literal, NamedTuple
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
+
+from mixid.results.evidence import Traces
+from mixid.results.record import Record
 
 Status = Literal["converged", "not_converged", "rejected", "aborted"]
 FilmStructure = Literal["bank", "cylinder"]
-
-
-class Record(BaseModel):
-    """Strict JSON: no NaN or Infinity. Unknown keys are kept, so newer files still open whole."""
-
-    model_config = ConfigDict(
-        frozen=True, allow_inf_nan=False, extra="allow", serialize_by_alias=True
-    )
 
 
 class Parameter(Record):
@@ -91,6 +86,7 @@ class Result(Record):
     derived: Derived | None = None
     checks: Checks = Checks()
     notes: tuple[str, ...] = Field((), description="What could not be checked, or looks odd.")
+    traces: Traces | None = None
 
 
 class Origin(NamedTuple):

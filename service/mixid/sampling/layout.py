@@ -1,5 +1,6 @@
 """How the engine fires and how the bus reports it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,8 @@ MIN_SPEED_RPM = 200.0
 _MIN_GAP_S = 0.03
 _GAP_PERIODS = 4.5
 _MAX_GAP_S = 0.5
+_FINE_STEP_S = 0.006
+_MAX_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class Layout:
     has_marks: bool
     """The bus has a frame per segment. Otherwise marks are derived from speed."""
     periods_s: dict[Signal, float]
+    steps: int = 1
+    """Derived marks per firing. A coarse grid in the wrong phase would smear the film."""
 
     def segment_s(self, speed_rpm: Floats) -> Floats:
         """The time for 720° / cylinders."""
@@ -42,7 +47,10 @@ def detect_layout(signals: Signals, engine: EngineSettings) -> Layout:
     speed_rpm = valid(signals.get(Signal.SPEED_RPM, EMPTY)).value[:500]
     segment_s = periods_s.get(Signal.SEGMENT_COUNTER, np.inf)
     if np.isinf(segment_s) or not len(speed_rpm) or np.median(speed_rpm) < MIN_SPEED_RPM:
-        return Layout(engine.cylinders, engine.banks, False, periods_s)
+        usual_rpm = max(float(np.median(speed_rpm)) if len(speed_rpm) else 0.0, MIN_SPEED_RPM)
+        sample_s = 120 * engine.banks / (engine.cylinders * usual_rpm)
+        steps = min(math.ceil(sample_s / _FINE_STEP_S), _MAX_STEPS)
+        return Layout(engine.cylinders, engine.banks, False, periods_s, steps)
     segment_s = _mean_segment_s(signals, segment_s)
     cylinders = max(1, round(120 / (segment_s * float(np.median(speed_rpm)))))
     banks = engine.banks

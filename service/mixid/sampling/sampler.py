@@ -1,5 +1,7 @@
 """The streaming, segment-synchronous sampler."""
 
+import math
+
 import numpy as np
 
 from mixid.sampling.layout import MIN_SPEED_RPM, Layout
@@ -23,6 +25,7 @@ _STAMP_STD_S = 0.0001
 """Even a frame sent at the mark waits for the bus."""
 _AGE_STD_PERIODS = 0.125
 """On a time-synchronous bus, signals differ in age by an unknown part of their period."""
+_EDGE_STD_PERIODS = 0.04
 _COARSE_LEVELS = 12
 
 
@@ -65,7 +68,7 @@ class Sampler:
         firings = self._firings[bank]
         readings = valid(self._readings.get(LAMBDA_OF_BANK[bank], EMPTY))
         cylinders = max(1, self.layout.cylinders // self.layout.banks)
-        return Samples(firings, readings, cylinders, self._bus_errors(bank))
+        return Samples(firings, readings, cylinders, self.layout.steps, self._bus_errors(bank))
 
     def _bus_errors(self, bank: int) -> BusErrors:
         air_scale = 0.0
@@ -73,12 +76,20 @@ class Sampler:
             # Both ends of a step are rounded, and no noise averages that out.
             air_scale = float(np.diff(self._air_levels).min() / np.ptp(self._air_levels)) / 6**0.5
         if self._paired:
-            return BusErrors(_STAMP_STD_S, 0.0, air_scale)
+            # A step of the air lies somewhere between two of its frames.
+            unseen_s = _EDGE_STD_PERIODS * self.layout.periods_s.get(Signal.AIR_FLOW_KG_H, 0.0)
+            return BusErrors(math.hypot(_STAMP_STD_S, min(unseen_s, 1.0)), 0.0, air_scale)
         slowest_s = max(
             self.layout.periods_s.get(signal, 0.0)
             for signal in (Signal.AIR_FLOW_KG_H, Signal.INJECTION_MS, LAMBDA_OF_BANK[bank])
         )
-        return BusErrors(_AGE_STD_PERIODS * min(slowest_s, 1.0), 0.25, air_scale)
+        slowest_s = min(slowest_s, 1.0)
+        steps_s = np.diff(self._firings[bank].time_s[:100])
+        sample_s = self.layout.steps * float(np.median(steps_s)) if len(steps_s) else 0.0
+        # An injection time changed somewhere between two frames, at a firing of unknown phase.
+        return BusErrors(
+            _AGE_STD_PERIODS * slowest_s, math.hypot(sample_s / 10, slowest_s / 5), air_scale
+        )
 
     def _last_mark_s(self, bank: int) -> float | None:
         time_s = self._firings[bank].time_s
@@ -98,23 +109,27 @@ class Sampler:
     def _ripple(self, window: Signals, marks: Marks) -> list[Series]:
         """Cosine and sine of the crank's place in its segment, at each air flow reading."""
         time_s = valid(window.get(Signal.AIR_FLOW_KG_H, EMPTY)).time_s
-        angle = 2 * np.pi * np.interp(time_s, marks.time_s, np.arange(len(marks.time_s)))
+        segments = np.arange(len(marks.time_s), dtype=float)
+        if not self.layout.has_marks:
+            segments = (marks.counter + len(self._firings[1].time_s)) * self.layout.banks
+            segments /= self.layout.steps
+        angle = 2 * np.pi * np.interp(time_s, marks.time_s, segments)
         return [Series(time_s, np.cos(angle)), Series(time_s, np.sin(angle))]
 
     def _sample(self, window: Signals, marks: Marks, ripple: list[Series], bank: int) -> Firings:
         layout = self.layout
-        own = np.flatnonzero(marks.bank == bank)
-        edges_s = marks.time_s[own]
-        time_s = edges_s[:-1]
+        own = np.flatnonzero(marks.bank == (bank if layout.has_marks else 1))
+        time_s, next_s = marks.time_s[own[:-1]], marks.time_s[own[1:]]
         # A mark of unknown bank may have been one of ours.
         breaks = marks.stretch + np.cumsum(np.isnan(marks.bank))
         whole = np.diff(breaks[own]) == 0
+        # On a finer grid too, a cylinder's charge is on average half a firing old.
+        sample_s = layout.steps * (next_s - time_s)
+        from_s = next_s - sample_s if layout.steps > 1 else time_s
 
-        def mean(
-            signal: Signal, series: Series | None = None, early_s: Floats | float = 0
-        ) -> Floats:
+        def mean(signal: Signal, series: Series | None = None) -> Floats:
             series = series or window.get(signal, EMPTY)
-            return interval_means(series, edges_s - early_s, layout.max_gap_s(signal))
+            return interval_means(series, from_s, next_s, layout.max_gap_s(signal))
 
         # The reported speed gives the segment's length far better than two timestamps do.
         speed_rpm = mean(Signal.SPEED_RPM)
@@ -123,11 +138,13 @@ class Sampler:
         if self._paired:
             fuel_ms = paired_injections(window, marks, layout)[own[:-1]]
         else:
-            own_signal = bank == 2 and Signal.INJECTION_2_MS in layout.periods_s
-            signal = Signal.INJECTION_2_MS if own_signal else Signal.INJECTION_MS
-            # The bus shows a new injection time at the firing, or up to a sample before it.
-            early_s = np.gradient(edges_s) / 4 if len(edges_s) > 1 else 0
-            fuel_ms = mean(signal, early_s=early_s)
+            per_bank = Signal.INJECTION_2_MS in layout.periods_s
+            signal = Signal.INJECTION_2_MS if per_bank and bank == 2 else Signal.INJECTION_MS
+            # A signal for both banks changes half of the time at the other bank's firing.
+            early_s = sample_s / 2 * (layout.banks > 1 and not per_bank)
+            fuel_ms = interval_means(
+                window.get(signal, EMPTY), time_s - early_s, next_s, layout.max_gap_s(signal)
+            )
         sensor = LAMBDA_OF_BANK[bank]
         return Firings(
             time_s=time_s,

@@ -37,8 +37,8 @@ class BusErrors:
 
     delay_s: float = 0.0
     """Of lambda against the inputs."""
-    fuel_shift: float = 0.0
-    """Of the injection time against the marks, in samples; zero where a counter pairs them."""
+    fuel_shift_s: float = 0.0
+    """Of the injection time against the marks; zero where a counter pairs them."""
     air_scale: float = 0.0
     """Of the size of the air steps, where they span only a few counts of the signal."""
 
@@ -52,12 +52,14 @@ class Samples:
     """Every valid lambda reading."""
     cylinders: int
     """Of this bank."""
+    steps: int = 1
+    """Entries per firing: more than one where the instants of the firings are unknown."""
     bus_errors: BusErrors = BusErrors()
 
     @property
     def sample_time_s(self) -> float:
         """The mean time from firing to firing."""
-        return float(np.diff(self.firings.time_s)[self.firings.follows[1:]].mean())
+        return self.steps * float(np.diff(self.firings.time_s)[self.firings.follows[1:]].mean())
 
     def stretches(self, at_least: int) -> list[Firings]:
         """The runs of consecutive firings that are long enough."""

@@ -72,14 +72,17 @@ def values_at(series: Series, time_s: Floats, max_gap_s: float) -> Floats:
     return np.where(known, np.interp(time_s, *series), np.nan)
 
 
-def interval_means(series: Series, edges_s: Floats, max_gap_s: float) -> Floats:
-    """The mean of the linearly interpolated signal between consecutive edges; NaN over a gap."""
+def interval_means(series: Series, start_s: Floats, end_s: Floats, max_gap_s: float) -> Floats:
+    """The mean of the linearly interpolated signal over each interval; NaN over a gap."""
     time_s, value = valid(series)
     if len(time_s) < 2:
-        return np.full(max(len(edges_s) - 1, 0), np.nan)
+        return np.full(len(start_s), np.nan)
     area = np.concatenate(([0.0], np.cumsum(np.diff(time_s) * (value[1:] + value[:-1]) / 2)))
-    before = np.maximum(np.searchsorted(time_s, edges_s, side="right") - 1, 0)
-    at_edge = np.interp(edges_s, time_s, value)
-    integral = area[before] + (edges_s - time_s[before]) * (value[before] + at_edge) / 2
-    known = covered(time_s, edges_s[:-1], edges_s[1:], max_gap_s) & (np.diff(edges_s) > 0)
-    return np.diff(integral) / np.where(known, np.diff(edges_s), np.nan)
+
+    def integral(until_s: Floats) -> Floats:
+        before = np.maximum(np.searchsorted(time_s, until_s, side="right") - 1, 0)
+        height = (value[before] + np.interp(until_s, time_s, value)) / 2
+        return np.asarray(area[before] + (until_s - time_s[before]) * height)
+
+    known = covered(time_s, start_s, end_s, max_gap_s) & (end_s > start_s)
+    return (integral(end_s) - integral(start_s)) / np.where(known, end_s - start_s, np.nan)

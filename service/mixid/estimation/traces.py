@@ -1,0 +1,46 @@
+"""The curves behind a result, thinned so that the result can carry them."""
+
+import numpy as np
+
+from mixid.estimation.ascent import Fit, inverse
+from mixid.estimation.estimate import ESSENTIAL, reported
+from mixid.estimation.problem import BLOCKS
+from mixid.results.evidence import History, Traces
+from mixid.results.result import PARAMETER_NAMES
+from mixid.signals import Floats
+
+MAX_POINTS = 800
+
+
+def traces(fit: Fit, modelled: Floats) -> Traces:
+    """Means over equal bins of time, which count from the first reading."""
+    time_s = fit.problem.reading_s - fit.problem.reading_s[0]
+    step_s = np.ceil(1000 * max(time_s[-1] / MAX_POINTS, fit.problem.sample_time_s)) / 1000
+    bins = (time_s / step_s).astype(np.int64)
+    counts = np.bincount(bins)
+
+    def binned(values: Floats) -> list[float | None]:
+        means = np.round(np.bincount(bins, values) / np.maximum(counts, 1), 4)
+        return list(np.where(counts > 0, means, None))  # type: ignore[call-overload]
+
+    ends = np.searchsorted(fit.problem.block, np.arange(BLOCKS), side="right") - 1
+    return Traces(
+        step_s=step_s,
+        measured=binned(fit.problem.reading),
+        modelled=binned(modelled),
+        history_time_s=np.round(time_s[ends], 2).tolist(),
+        history=_history(fit),
+    )
+
+
+def _history(fit: Fit) -> dict[str, History]:
+    """What the data up to the end of each block say, one scoring step from the final estimate."""
+    theta = fit.model.theta
+    covariances = inverse(np.cumsum(fit.last.information, axis=0) + fit.prior.information)
+    scores = np.cumsum(fit.last.score, axis=0) + fit.prior.score(theta)
+    values, stds = reported(theta + np.einsum("bij,bj->bi", covariances, scores), covariances)
+    return {
+        name: History(value=values[:, i].round(5).tolist(), std=stds[:, i].round(5).tolist())
+        for i, name in enumerate(PARAMETER_NAMES)
+        if name in ESSENTIAL
+    }
