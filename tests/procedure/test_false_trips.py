@@ -1,20 +1,21 @@
 """The guard and the abort rules on recordings of another engine model, with their own commands."""
 
 import gzip
-import itertools
 import json
+import re
 
+import numpy as np
 import pytest
 
-from mixid.mapping.bus_map import BusMap
+from mixid.mapping.recording import Recording
 from mixid.procedure import conditions
 from mixid.procedure.guard import Guard
 from mixid.procedure.monitor import Monitor
 from mixid.procedure.readings import Readings
-from mixid.signals import Command, Signal
+from mixid.sampling.series import join
+from mixid.signals import Command, Series, Signal, SignalBatch
 from mixid.simulator.frames import COMMAND_ID, unpack_command
-from mixid_drivers.frame import Frame
-from tests.support.loop import TICK_S, settings_of
+from tests.support.loop import settings_of
 from tests.support.parts import shared
 
 SOUND = [
@@ -31,53 +32,56 @@ SOUND = [
 ]
 
 
-def ticks_of(name):
-    with gzip.open(shared(f"recordings/{name}.log.gz"), "rt") as log:
-        fields = [line.replace("#", " ").split() for line in log]
-    frames = [
-        Frame(float(t[1:-1]), int(i, 16), bytes.fromhex(d), channel=c) for t, c, i, d in fields
-    ]
-    for _, group in itertools.groupby(frames, lambda frame: frame.time_s // TICK_S):
-        yield list(group)
+def commands_in(path):
+    """Each command of a candump log, with its time."""
+    with gzip.open(path, "rt") as log:
+        found = re.findall(rf"\((\S+)\) \S+ {COMMAND_ID:03X}#(\w+)", log.read())
+    for time_s, data in found:
+        override, _, *offsets = unpack_command(bytes.fromhex(data))[0]
+        yield float(time_s), Command(override, *offsets)
 
 
-def command_in(frame):
-    request, _ = unpack_command(frame.data)
-    return Command(
-        request.override,
-        request.fixed_injection_ms,
-        request.pedal_offset_pct,
-        request.injection_trim_pct,
-    )
+def commands_behind(override_active):
+    """For a log that shows the override only in the ECU's status."""
+    times_s, flags = override_active
+    first = flags.argmax()
+    return [(t, Command(bool(on))) for t, on in zip(times_s[first:], flags[first:], strict=True)]
+
+
+def batches_until(signals, times_s):
+    """The readings as a control loop would have had them at these times."""
+    ends = {signal: np.searchsorted(s.time_s, times_s).tolist() for signal, s in signals.items()}
+    for index, time_s in enumerate(times_s):
+        series = {}
+        for signal, (reading_s, values) in signals.items():
+            part = slice(ends[signal][index - 1] if index else 0, ends[signal][index])
+            if part.stop > part.start:
+                series[signal] = Series(reading_s[part], values[part])
+        yield SignalBatch(series, time_s)
 
 
 def watch(name):
     """The first objection to a recording, and for how long its override was watched."""
     truth = json.loads(shared("recordings/truth.json").read_text())[name]
     settings = settings_of(engine={"cylinders": truth["cylinders"], "banks": len(truth["banks"])})
-    bus_map, readings = BusMap(settings), Readings()
-    guard = Guard(settings, bus_map.encode, bus_map.is_command)
-    monitor, started_s = None, None
-    for frames in ticks_of(name):
-        now_s, batch = frames[-1].time_s, bus_map.decode(frames)
+    path = shared(f"recordings/{name}.log.gz")
+    signals = join([batch.series for batch in Recording(path, settings)])
+    commands = list(commands_in(path)) or commands_behind(signals[Signal.OVERRIDE_ACTIVE])
+    readings, monitor, started_s = Readings(), None, commands[0][0]
+    guard = Guard(settings, lambda command, _: [command], lambda _: True)
+    guard.open_run()
+    batches = batches_until(signals, [time_s for time_s, _ in commands])
+    for (now_s, command), batch in zip(commands, batches, strict=True):
         readings.observe(batch, now_s)
         guard.observe(batch)
-        commands = [command_in(frame) for frame in frames if frame.can_id == COMMAND_ID]
-        if name == "no_command_frames" and (monitor or readings.is_on(Signal.OVERRIDE_ACTIVE)):
-            commands = [Command(override=readings.is_on(Signal.OVERRIDE_ACTIVE))]
-        elif commands and not monitor:
+        if not monitor:
             assert conditions.unfit(settings, readings, now_s) is None
-        for command in commands:
-            if not command.override:
-                return None, now_s - started_s
-            if not monitor:
-                monitor, started_s = Monitor(settings, readings, now_s), now_s
-                guard.open_run()
-            reason = monitor.check(now_s)
-            monitor.note(command, now_s)
-            assert guard.frames(command, now_s)
-            if reason := reason or guard.violation:
-                return reason, now_s - started_s
+            monitor = Monitor(settings, readings, now_s)
+        reason = monitor.check(now_s) if command.override else None
+        if reason or not command.override:
+            return reason, now_s - started_s
+        monitor.note(command, now_s)
+        assert guard.frames(command, now_s) == [command], guard.violation
     pytest.fail("the recording has no release")
 
 

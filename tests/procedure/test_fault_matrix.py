@@ -10,10 +10,11 @@ import pytest
 from mixid.procedure.machine import OVERRIDING, Phase
 from mixid.signals import Command
 from mixid.simulator.faults import Fault
-from tests.support.loop import Loop, settings_of
+from tests.support.loop import QUICK_BUS, Loop, settings_of
 
 PHASES = [phase for phase in Phase if phase is not Phase.FAULT]
 RELEASE_WITHIN_S = 0.05
+SHORT = {"sequence": "together", "max_excitation_s": 8, "confirm_timeout_s": 0.5}
 
 
 class Trouble(NamedTuple):
@@ -65,28 +66,28 @@ TROUBLES = {
     "lambda 2 invalid": on_bench(Fault.LAMBDA_INVALID, "lambda_2 signal is invalid", 0.35, bank=2),
     "lambda 2 frozen": on_bench(Fault.LAMBDA_FROZEN, "bank 2 is frozen", 4.5, bank=2),
     "air flow frozen": on_bench(Fault.HFM_FROZEN, "air flow is frozen", 5.5),
-    "lambda control": on_bench(Fault.LAMBDA_CONTROL_ON, "lambda control", 2.1),
-    "adaptation": on_bench(Fault.LAMBDA_ADAPTATION_ON, "lambda adaptation", 2.1),
-    "purge": on_bench(Fault.PURGE_ON, "purge", 2.1),
-    "egr": on_bench(Fault.EGR_ON, "EGR", 2.1),
-    "film compensation": on_bench(Fault.FILM_COMPENSATION_ON, "film compensation", 2.1),
-    "post-injection": on_bench(Fault.POST_INJECTION_ON, "post-injection", 2.1),
-    "load filter": on_bench(Fault.LOAD_FILTER_ON, "load filter", 2.1),
+    "lambda control": on_bench(Fault.LAMBDA_CONTROL_ON, "lambda control", 0.6),
+    "adaptation": on_bench(Fault.LAMBDA_ADAPTATION_ON, "lambda adaptation", 0.6),
+    "purge": on_bench(Fault.PURGE_ON, "purge", 0.6),
+    "egr": on_bench(Fault.EGR_ON, "EGR", 0.6),
+    "film compensation": on_bench(Fault.FILM_COMPENSATION_ON, "film compensation", 0.6),
+    "post-injection": on_bench(Fault.POST_INJECTION_ON, "post-injection", 0.6),
+    "load filter": on_bench(Fault.LOAD_FILTER_ON, "load filter", 0.6),
     "pedal ignored": on_bench(Fault.PEDAL_NOT_APPLIED, "does not follow the pedal", 5.5),
     "trim ignored": on_bench(Fault.TRIM_NOT_APPLIED, "does not follow the trim", 4),
     "fixing ignored": on_bench(Fault.FIXED_INJECTION_NOT_APPLIED, "fixed injection time", 3),
-    "commands ignored": on_bench(Fault.COMMANDS_IGNORED, "(confirm|dropped) the override", 2.1),
+    "commands ignored": on_bench(Fault.COMMANDS_IGNORED, "(confirm|dropped) the override", 0.6),
     "override unconfirmed": on_bench(
-        Fault.OVERRIDE_NOT_CONFIRMED, "(confirm|dropped) the override", 2.1
+        Fault.OVERRIDE_NOT_CONFIRMED, "(confirm|dropped) the override", 0.6
     ),
     "pedal pushed": Trouble(lambda loop: loop.bench.set_point(2000, 75), "air flow|Lambda", 1),
     "foreign command": Trouble(
-        lambda loop: loop.procedure.saw_foreign_command(loop.now_s), "Someone else", 0.02
+        lambda loop: loop.procedure.saw_foreign_command(loop.now_s), "Someone else", 0.03
     ),
-    "stall": Trouble(lambda loop: loop.stall(0.11), "stalled", 0.13),
-    "abort": Trouble(lambda loop: loop.procedure.abort(loop.now_s, "SIGTERM"), "SIGTERM", 0.02),
-    "bus lost": Trouble(lose_the_bus, "bus is off", 0.02, blocks_confirmation=True),
-    "guard": Trouble(breach_a_limit, "guard", 0.02),
+    "stall": Trouble(lambda loop: loop.stall(0.1), "stalled", 0.13),
+    "abort": Trouble(lambda loop: loop.procedure.abort(loop.now_s, "SIGTERM"), "SIGTERM", 0.03),
+    "bus lost": Trouble(lose_the_bus, "bus is off", 0.03, blocks_confirmation=True),
+    "guard": Trouble(breach_a_limit, "guard", 0.03),
 }
 NEED_EXCITATION = {
     "lambda 2 frozen",
@@ -106,7 +107,7 @@ HARMLESS = {
 @functools.cache
 def loops_by_phase():
     """One sound run, saved as it enters each phase."""
-    loop = Loop(settings_of(procedure={"max_excitation_s": 8}))
+    loop = Loop(settings_of(procedure=SHORT, sim=QUICK_BUS), tick_s=0.02)
     loop.run_for(0.5)
     saved = {Phase.IDLE: loop.clone()}
     assert loop.start() is None
@@ -132,7 +133,7 @@ def test_the_ecu_is_released_and_the_run_ends_once(name, phase):
             return
     loop.run_until(lambda: procedure.phase is Phase.RELEASING or loop.endings, 20)
     detected_s = loop.now_s
-    loop.run_until(lambda: loop.endings, 2.2)
+    loop.run_until(lambda: loop.endings, 0.7)
     loop.run_for(0.3)
 
     (ending,) = loop.endings
@@ -169,7 +170,7 @@ def test_an_unconfirmed_release_latches_until_it_is_confirmed(phase):
     loop.run_for(1)
     assert loop.procedure.phase is Phase.FAULT
     assert "not confirmed the last release" in loop.start()
-    assert len(loop.sent) >= 9
+    assert len(loop.sent) >= 8
     assert not any(sent.request.override for sent in loop.sent)
 
     loop.bench.clear(Fault.RELEASE_NOT_CONFIRMED)

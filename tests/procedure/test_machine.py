@@ -9,8 +9,9 @@ from mixid.procedure.prbs import AIR_TAPS, FUEL_TAPS, Prbs
 from mixid.results.result import Parameter, Parameters, RunningEstimate
 from mixid.simulator.faults import Fault
 from mixid.simulator.frames import ALL_FUNCTIONS
-from tests.support.loop import TICK_S, Loop, settings_of
+from tests.support.loop import QUICK_BUS, Loop, settings_of
 
+TICK_S = 0.025
 VALUES = {"tau_s": 0.2, "t_d": 0.05, "alpha": 0.7, "beta": 0.1, "a": 0.7, "b": 0.1, "c": 0.2}
 SHARP = dict.fromkeys(VALUES, 0.0005)
 
@@ -42,7 +43,7 @@ class Oracle:
 
 def advised_run(*estimates, **procedure):
     procedure = {"min_excitation_s": 6, "max_excitation_s": 10} | procedure
-    loop = Loop(settings_of(procedure=procedure), Oracle(*estimates))
+    loop = Loop(settings_of(procedure=procedure, sim=QUICK_BUS), Oracle(*estimates), tick_s=TICK_S)
     assert loop.identify().abort_reason is None
     return loop
 
@@ -81,7 +82,7 @@ def test_a_run_goes_through_its_phases(sequence, steps):
 @pytest.mark.parametrize("sequence", ["together", "air-then-fuel"])
 def test_precision_ends_a_run_at_its_least_length(sequence):
     loop = advised_run(estimate(1), estimate(2), sequence=sequence)
-    assert loop.excitation_s == pytest.approx(6, abs=0.03)
+    assert loop.excitation_s == pytest.approx(6, abs=2.5 * TICK_S)
 
 
 @pytest.mark.parametrize(
@@ -95,22 +96,33 @@ def test_precision_ends_a_run_at_its_least_length(sequence):
     ],
 )
 def test_one_blunt_figure_of_one_bank_runs_to_the_cap(second_bank):
-    assert advised_run(estimate(1), *second_bank).excitation_s == pytest.approx(10, abs=0.03)
+    loop = advised_run(estimate(1), *second_bank, sequence="together")
+    assert loop.excitation_s == pytest.approx(10, abs=2.5 * TICK_S)
 
 
 def test_a_fixed_schedule_ignores_the_estimates():
-    loop = advised_run(estimate(1), estimate(2), sequence="air-then-fuel", adaptive=False)
+    loop = advised_run(estimate(1), estimate(2), adaptive=False)
     steps_s = [TICK_S * loop.phases.count(phase) for phase in (Phase.AIR, Phase.FUEL)]
-    assert steps_s == pytest.approx([5, 5], abs=0.02)
+    assert steps_s == pytest.approx([5, 5], abs=1.5 * TICK_S)
 
 
 def test_bit_lengths_follow_the_estimate():
     def bits_s(**values):
-        both = requests_in(advised_run(estimate(1, **values)), Phase.BOTH)
+        both = requests_in(advised_run(estimate(1, **values), sequence="together"), Phase.BOTH)
         pedal, trim = zip(*((r.pedal_offset_pct, r.injection_trim_pct) for r in both), strict=True)
         return np.array([shortest_bit_s(pedal), shortest_bit_s(trim)])
 
     assert all(bits_s(tau_s=0.4, alpha=0.9) > 2 * bits_s(tau_s=0.08, alpha=0.6))
+
+
+def test_each_step_ends_on_its_own_figures_and_is_gentler_once_they_are_sharp():
+    sharp = advised_run(estimate(1), estimate(2))
+    blunt_film = advised_run(estimate(1), estimate(2, {"c": 0.05}))
+    assert blunt_film.excitation_s == pytest.approx(3 + 5, abs=2.5 * TICK_S)
+    gentle_pct, full_pct = (
+        abs(requests_in(loop, Phase.FUEL)[-10].injection_trim_pct) for loop in (sharp, blunt_film)
+    )
+    assert (gentle_pct, full_pct) == (6, 10)
 
 
 def test_progress_rises_to_one():
@@ -130,8 +142,8 @@ def test_a_second_run_waits_for_the_engine_and_forgets_the_first():
     assert loop.start() is None
     assert "in progress" in loop.start()
     assert loop.finish().abort_reason is None
-    assert TICK_S * loop.phases.count(Phase.CHECKING) == pytest.approx(2, abs=0.03)
-    assert loop.excitation_s == pytest.approx(10, abs=0.03)
+    assert TICK_S * loop.phases.count(Phase.CHECKING) == pytest.approx(2, abs=2.5 * TICK_S)
+    assert loop.excitation_s == pytest.approx(10, abs=2.5 * TICK_S)
 
 
 @pytest.mark.parametrize(("point", "cause"), [((2200, 50), "speed"), ((2000, 56), "air flow")])

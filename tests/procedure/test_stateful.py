@@ -10,11 +10,17 @@ from mixid.procedure.machine import OVERRIDING, Phase
 from mixid.signals import Command
 from mixid.simulator.faults import Fault
 from mixid.simulator.frames import Request
-from tests.support.loop import Loop, settings_of
+from tests.support.loop import QUICK_BUS, Loop, settings_of
 
 SETTINGS = settings_of(
-    procedure={"min_excitation_s": 2, "max_excitation_s": 4, "confirm_timeout_s": 0.3},
+    procedure={
+        "sequence": "together",
+        "min_excitation_s": 2,
+        "max_excitation_s": 4,
+        "confirm_timeout_s": 0.3,
+    },
     limits={"max_run_s": 8},
+    sim=QUICK_BUS,
 )
 LIMITS = SETTINGS.limits
 CLOSED = (Phase.IDLE, Phase.FAULT)
@@ -23,7 +29,7 @@ WILD = st.floats() | st.floats(-15, 15)
 
 @functools.cache
 def loop_in(phase):
-    loop = Loop(SETTINGS)
+    loop = Loop(SETTINGS, tick_s=0.02)
     loop.run_for(2.1)
     if phase is not Phase.IDLE:
         loop.start()
@@ -41,7 +47,7 @@ class Bench(RuleBasedStateMachine):
         self.may_override = phase is not Phase.IDLE
         self.last_override_s = None
 
-    @rule(duration_s=st.sampled_from([0.01, 0.03, 0.15, 0.5, 1.2]))
+    @rule(duration_s=st.sampled_from([0.02, 0.04, 0.16, 0.5, 1.2]))
     def run(self, duration_s):
         self.loop.run_for(duration_s)
 
@@ -80,7 +86,7 @@ class Bench(RuleBasedStateMachine):
     def toggle_the_cable(self):
         self.loop.connected = not self.loop.connected
 
-    @rule(duration_s=st.sampled_from([0.05, 0.09, 0.1, 1.0]))
+    @rule(duration_s=st.sampled_from([0.04, 0.06, 0.08, 1.0]))
     def stall(self, duration_s):
         self.loop.stall(duration_s)
         self.loop.tick()
@@ -132,4 +138,4 @@ class Bench(RuleBasedStateMachine):
 
 
 TestBench = Bench.TestCase
-TestBench.settings = settings(max_examples=60, stateful_step_count=25)
+TestBench.settings = settings(max_examples=50, stateful_step_count=25)

@@ -15,6 +15,8 @@ from mixid_drivers.frame import Frame
 
 TICK_S = 0.01
 TRACK_EVERY_TICKS = 25
+QUICK_BUS = {"bus_period_s": 0.01}
+"""For `[sim]`: a third of the frames to simulate."""
 EXCITING = (Phase.AIR, Phase.FUEL, Phase.BOTH)
 
 
@@ -33,10 +35,12 @@ class Loop:
     """The daemon's control loop on the bench's clock.
 
     `rewire` alters each batch, to make another kind of bus; `pedal_scale` makes another throttle.
+    A longer `tick_s` saves time in a test that is not about timing.
     """
 
-    def __init__(self, settings, pipeline=None, rewire=None, pedal_scale=1.0):
+    def __init__(self, settings, pipeline=None, rewire=None, pedal_scale=1.0, tick_s=TICK_S):
         self.settings = settings
+        self.tick_s = tick_s
         self.pipeline = pipeline
         self.rewire = rewire
         self.pedal_scale = pedal_scale
@@ -56,11 +60,11 @@ class Loop:
 
     @property
     def now_s(self):
-        return self.ticks * TICK_S
+        return self.ticks * self.tick_s
 
     @property
     def excitation_s(self):
-        return TICK_S * sum(phase in EXCITING for phase in self.phases)
+        return self.tick_s * sum(phase in EXCITING for phase in self.phases)
 
     def clone(self):
         """A twin of a loop that has had no fault. The bench cannot be copied, so it is replayed."""
@@ -92,7 +96,7 @@ class Loop:
         return self.endings[-1]
 
     def run_for(self, duration_s):
-        for _ in range(round(duration_s / TICK_S)):
+        for _ in range(round(duration_s / self.tick_s)):
             self.tick()
 
     def run_until(self, condition, within_s):
@@ -103,7 +107,7 @@ class Loop:
 
     def stall(self, duration_s):
         """Time passes on the bench, but the control loop does not run."""
-        self.ticks += round(duration_s / TICK_S)
+        self.ticks += round(duration_s / self.tick_s)
 
     def tick(self):
         self.ticks += 1

@@ -28,11 +28,13 @@ TUNE_PERIOD_S = 0.2
 GUARD_SHARE = 0.9
 """The guard measures the engine's need by itself, and may find it a little different."""
 
-AIR_BIT_PER_TAU = 0.6
-FUEL_BIT_PER_TAU = 1.0
+# A bit about as long as the path's time constant tells most about it.
+AIR_BIT_PER_TAU = 0.9
+FUEL_BIT_PER_TAU = 0.8
 MIN_BIT_S = 0.04
 MAX_BIT_S = 0.4
 USABLE_STD_SHARE = 0.25
+# Until the estimator knows better: time constants in revolutions.
 TYPICAL_TAU_S_REVS = 7.0
 TYPICAL_FILM_REVS = 3.0
 
@@ -73,7 +75,8 @@ class Excitation:
         self._pedal_pct = min(FIRST_PEDAL_PCT, limits.max_pedal_offset_pct)
         self._trim_pct = 0.0
         self._back_off = 1.0
-        self._tuned_s = self._backed_off_s = -math.inf
+        self._flow_pct = 0.0
+        self._tuned_s = self._backed_off_s = self._pedal_moved_s = -math.inf
         self._grown_s: float | None = None
         self.pedal_is_tuned = False
         """The pedal's gain is known, and its amplitude has reached what the gain asks for."""
@@ -92,13 +95,15 @@ class Excitation:
         self._tau_s = fmean(manifolds_s or [self._tau_s])
         self._film_s = fmean(films_s or [self._film_s])
 
-    def command(self, paths: Path, now_s: float) -> Command:
+    def command(self, paths: Path, effort: float, now_s: float) -> Command:
+        """`effort` is the share of the permitted amplitude that the estimator has use for."""
         if paths != self._paths or now_s - self._tuned_s >= TUNE_PERIOD_S:
             self._paths, self._tuned_s = paths, now_s
-            self._tune(now_s)
+            self._tune(effort, now_s)
         pedal_pct = trim_pct = 0.0
         if Path.AIR in paths:
             pedal_pct = self._pedal_pct * self._air.sign(now_s, self._air_bit_s)
+            self._pedal_moved_s = now_s
         if Path.FUEL in paths:
             trim_pct = self._trim_pct * self._fuel.sign(now_s, self._fuel_bit_s)
         return Command(True, self._fixed_ms, pedal_pct, trim_pct)
@@ -119,24 +124,28 @@ class Excitation:
         room = min(longest_ms / self._fixed_ms - 1, 1 - shortest_ms / self._fixed_ms)
         return max(0.0, min(limits.max_trim_pct, 99 * room))
 
-    def _tune(self, now_s: float) -> None:
+    def _tune(self, effort: float, now_s: float) -> None:
         self._watch_lambda(now_s)
         procedure = self._settings.procedure
         air_pct = procedure.air_amplitude_pct if Path.AIR in self._paths else 0.0
         fuel_pct = min(procedure.fuel_amplitude_pct, self._max_trim_pct)
         fuel_pct = fuel_pct if Path.FUEL in self._paths else 0.0
         budget_pct = 100 * HEADROOM_SHARE * self._headroom
-        scale = self._back_off * min(1.0, budget_pct / max(air_pct + fuel_pct, 1e-9))
+        if Path.AIR not in self._paths:
+            # The manifold still holds the last air bit, which adds to the first bits of fuel.
+            budget_pct -= self._flow_pct * math.exp((self._pedal_moved_s - now_s) / self._tau_s)
+        scale = self._back_off * min(effort, budget_pct / max(air_pct + fuel_pct, 1e-9))
         self._trim_pct = scale * fuel_pct
         if Path.AIR in self._paths:
-            self._tune_pedal(scale * air_pct, now_s)
+            self._flow_pct = scale * air_pct
+            self._tune_pedal(now_s)
 
-    def _tune_pedal(self, flow_pct: float, now_s: float) -> None:
+    def _tune_pedal(self, now_s: float) -> None:
         gain, limit_pct = self._response.pedal_gain, self._settings.limits.max_pedal_offset_pct
         if self._grown_s is None:
             self._grown_s = now_s
         if gain.is_clear:
-            wanted_pct = min(flow_pct / (gain.value + gain.margin / 2), limit_pct)
+            wanted_pct = min(self._flow_pct / (gain.value + gain.margin / 2), limit_pct)
             self._pedal_pct = min(wanted_pct, PEDAL_GROWTH * self._pedal_pct)
             self.pedal_is_tuned = self._pedal_pct == wanted_pct
         elif now_s - self._grown_s >= LAMBDA_DELAY_S and not self._response.lambda_swings(now_s):

@@ -49,12 +49,12 @@ TABLE = {
     Phase.DISABLING: Row(Phase.SETTLING, Phase.RELEASING),
     Phase.SETTLING: Row(Phase.AIR, Phase.RELEASING),
     Phase.AIR: Row(Phase.FUEL, Phase.RELEASING, Path.AIR),
-    Phase.FUEL: Row(Phase.BOTH, Phase.RELEASING, Path.FUEL),
+    Phase.FUEL: Row(Phase.RELEASING, Phase.RELEASING, Path.FUEL),
     Phase.BOTH: Row(Phase.RELEASING, Phase.RELEASING, Path.AIR | Path.FUEL),
     Phase.RELEASING: Row(Phase.IDLE, Phase.FAULT),
     Phase.FAULT: Row(Phase.IDLE),
 }
-AIR_THEN_FUEL = TABLE | {Phase.FUEL: TABLE[Phase.FUEL]._replace(done=Phase.RELEASING)}
+TOGETHER = TABLE | {Phase.FUEL: TABLE[Phase.FUEL]._replace(done=Phase.BOTH)}
 OVERRIDING = frozenset(phase for phase, row in TABLE.items() if row.failed is Phase.RELEASING)
 
 
@@ -78,7 +78,7 @@ class Procedure:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._table = TABLE if settings.procedure.sequence == "together" else AIR_THEN_FUEL
+        self._table = TOGETHER if settings.procedure.sequence == "together" else TABLE
         self._readings = Readings()
         self._schedule = Schedule(settings)
         self._now_s = self._entered_s = self._foreign_s = self._released_s = -math.inf
@@ -183,7 +183,8 @@ class Procedure:
         settings, age_s = self._settings, now_s - self._entered_s
         if paths := self._table[self.phase].paths:
             total_s = now_s - self._excited_s
-            self.fraction_done = max(self.fraction_done, self._schedule.fraction_done(total_s))
+            fraction = self._schedule.fraction_done(paths, age_s, total_s)
+            self.fraction_done = max(self.fraction_done, fraction)
             if now_s - self._overridden_s >= settings.limits.max_run_s - RUN_LENGTH_MARGIN_S:
                 return True
             return self._schedule.is_over(paths, age_s, total_s, self._excitation.pedal_is_tuned)
@@ -233,8 +234,10 @@ class Procedure:
 
     def _command(self, now_s: float) -> Command | None:
         if self.phase in OVERRIDING:
-            paths = self._table[self.phase].paths
-            command = self._excitation.command(paths, now_s) if paths else Command(override=True)
+            command = Command(override=True)
+            if paths := self._table[self.phase].paths:
+                effort = self._schedule.effort(paths, now_s - self._entered_s)
+                command = self._excitation.command(paths, effort, now_s)
             self._monitor.note(command, now_s)
             return command
         if self.phase is Phase.RELEASING:

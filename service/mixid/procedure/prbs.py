@@ -2,7 +2,6 @@
 
 import math
 
-LONGEST_RUN_BITS = 6
 AIR_TAPS = 0b110000
 FUEL_TAPS = 0b101101
 """Two different maximal sequences of 63 bits, so that the paths can be told apart."""

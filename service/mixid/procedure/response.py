@@ -17,6 +17,10 @@ LAGS_S = np.arange(0.005, 0.3, 0.04)
 SIGMAS = 3.0
 SPARE_READINGS = 4
 LEAST_NOISE_PCT = 0.01
+LEAST_MISFIT_SHARE = 0.15
+"""A few readings can be fitted exactly, though jitter puts some on the wrong side of an edge."""
+ACTIVE_SHARE = 0.4
+"""A path is judged once it has been excited for this much of the window."""
 
 CLEAR_PEDAL_PCT = 1.0
 """A smaller offset may drown in the throttle's play or in the steps of a coarse signal."""
@@ -72,12 +76,16 @@ def fit_gains(commands: Sequence[Series], signal: Series) -> list[Gain]:
     inverse = np.linalg.inv(delayed.T @ delayed + 1e-9 * np.eye(taps))
     weights = inverse @ (delayed.T @ response_pct)
     misfit = np.sum((response_pct - delayed @ weights) ** 2) / (count - taps - 1)
-    variance = max(misfit, LEAST_NOISE_PCT**2)
+    variance = max(misfit, LEAST_NOISE_PCT**2, LEAST_MISFIT_SHARE**2 * response_pct.var())
     owns = [slice(first, first + LAGS_S.size) for first in range(0, taps, LAGS_S.size)]
     return [
         Gain(float(weights[own].sum()), SIGMAS * math.sqrt(variance * abs(inverse[own, own].sum())))
         for own in owns
     ]
+
+
+def _is_active(command: Series) -> bool:
+    return bool(np.count_nonzero(command.value) >= ACTIVE_SHARE * command.value.size)
 
 
 class Response:
@@ -135,6 +143,8 @@ class Response:
             if gain.is_clear and gain.margin < self.pedal_gain.margin:
                 self.pedal_gain = gain
             return None
+        if not _is_active(pedal):
+            return None
         if np.ptp(flow.since(now_s - WINDOW_S).value[-SPARE_READINGS * 2 :]) < 1e-9:
             return (
                 f"The air flow is frozen at {flow.latest:.1f} kg/h while the pedal offset moves."
@@ -160,15 +170,14 @@ class Response:
         start_s = max(now_s - WINDOW_S, min(self._fixed_since_s, now_s))
         of_pedal, of_trim = fit_gains([pedal, trim], injection.since(start_s))
         least, most = TRIM_GAIN_RANGE
-        if trim.value.std() >= CLEAR_TRIM_PCT and not (
-            least - of_trim.margin <= of_trim.value <= most + of_trim.margin
-        ):
+        applied = least - of_trim.margin <= of_trim.value <= most + of_trim.margin
+        if not applied and _is_active(trim) and trim.value.std() >= CLEAR_TRIM_PCT:
             return (
                 "The injection time does not follow the trim."
                 " Check that the ECU applies it, and its scale in [mapping]."
             )
         follows = of_pedal.value - of_pedal.margin > FOLLOWING_SHARE * self.pedal_gain.value
-        if follows and self.pedal_gain.is_clear:
+        if follows and _is_active(pedal) and self.pedal_gain.is_clear:
             return f"The injection time follows the pedal though it was fixed. {FIX_CURE}"
         return None
 

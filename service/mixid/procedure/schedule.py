@@ -1,5 +1,6 @@
-"""How long each step of the excitation lasts."""
+"""How long each step of the excitation lasts, and how much of the amplitude it needs."""
 
+import math
 from collections.abc import Sequence
 
 from mixid.procedure.excitation import Path
@@ -10,6 +11,8 @@ AIR_PROBE_S = 2.5
 FUEL_PROBE_S = 1.0
 PROBE_SHARE = 0.25
 """Of a very short run, a probe takes at most this much."""
+LEAST_EFFORT = 0.6
+UNKNOWN_SHORTFALL = 1000.0
 
 
 class Schedule:
@@ -35,18 +38,30 @@ class Schedule:
             return step_s >= min(FUEL_PROBE_S, PROBE_SHARE * most_s) or total_s >= most_s
         return total_s >= most_s or (total_s >= least_s and self._shortfall(paths) <= 1)
 
-    def fraction_done(self, total_s: float) -> float:
+    def effort(self, paths: Path, step_s: float) -> float:
+        """The share of the amplitude that reaches the precision by the step's least length.
+
+        Information grows with time and with the square of the amplitude.
+        """
+        left_s = self._procedure.min_excitation_s / 2 - step_s
+        if step_s <= 0 or left_s <= 0:
+            return 1.0
+        needed_s = step_s * max(self._shortfall(paths) ** 2 - 1, 0.0)
+        return min(max(math.sqrt(needed_s / left_s), LEAST_EFFORT), 1.0)
+
+    def fraction_done(self, paths: Path, step_s: float, total_s: float) -> float:
         """A standard deviation falls with the root of time, which tells how much is still to go."""
-        procedure = self._procedure
-        needed_s = max(total_s, 1.0) * min(self._shortfall(Path.AIR | Path.FUEL), 100) ** 2
-        expected_s = min(max(needed_s, procedure.min_excitation_s), procedure.max_excitation_s)
-        return min(total_s / expected_s, 1.0)
+        least_s, most_s = self._procedure.min_excitation_s, self._procedure.max_excitation_s
+        if self._procedure.sequence == "together":
+            return _share(total_s, self._shortfall(Path.AIR | Path.FUEL), least_s, most_s)
+        of_step = _share(step_s, self._shortfall(paths), least_s / 2, most_s / 2)
+        return (of_step + (paths is Path.FUEL)) / 2
 
     def _shortfall(self, paths: Path) -> float:
         """The largest ratio of a standard deviation to its target, over all banks."""
         wanted = self._procedure
         if not wanted.adaptive or len({e.bank for e in self._estimates}) < self._banks:
-            return float("inf")
+            return UNKNOWN_SHORTFALL
         ratios = []
         for p in (estimate.parameters for estimate in self._estimates):
             if Path.AIR in paths:
@@ -55,4 +70,9 @@ class Schedule:
                 # Sharp edges in the fuel time the delay far better than the air does.
                 ratios.append(1000 * p.t_d.std / wanted.t_d_std_ms)
                 ratios += [p.alpha.std / wanted.alpha_std, p.c.std / wanted.c_std]
-        return max(ratios)
+        return min(max(ratios), UNKNOWN_SHORTFALL)
+
+
+def _share(elapsed_s: float, shortfall: float, least_s: float, most_s: float) -> float:
+    expected_s = min(max(elapsed_s * shortfall**2, least_s), most_s)
+    return min(elapsed_s / expected_s, 1.0)

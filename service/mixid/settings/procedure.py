@@ -10,10 +10,10 @@ from mixid.settings.section import Section
 class ProcedureSettings(Section):
     """The course of a run."""
 
-    sequence: Literal["together", "air-then-fuel"] = Field(
-        "together",
-        description='"together" probes air, then fuel, then excites both at once;'
-        ' "air-then-fuel" excites one path at a time.',
+    sequence: Literal["air-then-fuel", "together"] = Field(
+        "air-then-fuel",
+        description='"air-then-fuel" excites one path at a time. "together" probes each, then'
+        " excites both at once, each with about half the swing.",
     )
     adaptive: bool = Field(
         True,
