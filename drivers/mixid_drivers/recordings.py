@@ -2,11 +2,8 @@
 
 import contextlib
 import shutil
-from collections.abc import Iterable
 from pathlib import Path
 
-from mixid_drivers.frame import Frame
-from mixid_drivers.logs.candump import format_frame
 from mixid_drivers.store import StoreError
 
 MIN_FREE_BYTES = 16 << 20
@@ -37,11 +34,10 @@ class Recordings:
         self._used_bytes = sum(size for _, size in self._older)
         self._path = self._folder / f"{name}.log"
 
-    def write(self, frames: Iterable[Frame]) -> None:
-        """Append frames. Raises StoreError once, and then saves no more of this log."""
+    def write(self, lines: bytes) -> None:
+        """Append whole lines. Raises StoreError once, and then saves no more of this log."""
         if self._path is None:
             return
-        lines = "".join(map(format_frame, frames)).encode()
         try:
             problem = self._make_room(len(lines))
             if problem is None:

@@ -72,6 +72,7 @@ class Store:
             self._database = sqlite3.connect(self._path, check_same_thread=False)
             stack.callback(self._database.close)
             self._database.execute("PRAGMA synchronous = EXTRA")
+            self._database.execute("PRAGMA cache_size = 32")  # pages; old rows are not read again
             if _version(self._database, self._path) == 0:
                 self._database.executescript(_SCHEMA)
             self.token: str = self._database.execute("SELECT token FROM identity").fetchone()[0]

@@ -1,6 +1,8 @@
 """Faults around a running daemon. Each ends in a release and one outcome per bank."""
 
+import os
 import select
+import signal
 import socket
 import threading
 import time
@@ -13,7 +15,6 @@ import pytest
 from mixid.cli import main
 from mixid.daemon import service
 from mixid.mapping.bus_map import BusMap
-from mixid.pipeline.pipeline import Pipeline
 from mixid.settings import load_settings
 from mixid.signals import Command
 from mixid_drivers import can_bus
@@ -106,14 +107,22 @@ def test_somebody_elses_command(settings, listener, bench):
 
 
 def test_an_estimator_that_falls_behind(settings, listener, bench, monkeypatch):
-    go_on = threading.Event()
-    with DaemonThread(settings):
+    with DaemonThread(settings) as running:
         run_id = overriding(listener, bench)
-        monkeypatch.setattr(Pipeline, "feed", lambda *_: go_on.wait() and [])
+        os.kill(running.daemon._analyst.process.pid, signal.SIGSTOP)
         monkeypatch.setattr(service, "ANALYST_LATE_S", 0.5)
         wait_for(lambda: not bench.commands[-1][1], "the release")
-        go_on.set()
+        os.kill(running.daemon._analyst.process.pid, signal.SIGCONT)
         assert_aborted(settings, listener, bench, run_id, "does not keep up")
+
+
+@pytest.mark.parametrize(("number", "words"), [(signal.SIGKILL, "died"), (signal.SIGSTOP, "hung")])
+def test_a_dead_or_hung_estimator_ends_the_daemon(settings, monkeypatch, number, words):
+    monkeypatch.setattr(service, "ANALYST_HUNG_S", 1)
+    with pytest.raises(RuntimeError, match=words), DaemonThread(settings) as running:
+        os.kill(running.daemon._analyst.process.pid, number)
+        wait_for(lambda: running.error, "the end")
+    assert not running.daemon._analyst.process.is_alive()
 
 
 def test_a_crash_of_the_control_loop_still_releases(settings, listener, bench):
@@ -209,7 +218,7 @@ def test_it_starts_with_no_bus_and_no_broker_says_so_and_recovers(tmp_path, capl
 
 
 def test_mixid_release_frees_the_ecu_whatever_the_last_alive_count(tmp_path, capsys):
-    config = write_settings(tmp_path, 1, limits={"ecu_timeout_s": 5})
+    config = write_settings(tmp_path, 1, sim={"ecu_timeout_s": 5})
     settings = load_settings(config)
     with engine_running(settings) as bench:
         wait_for(lambda: bench.time_s > 0, "the engine")

@@ -13,6 +13,7 @@ import uuid
 from collections import Counter
 from pathlib import Path
 
+import psutil
 import pytest
 
 from mixid.daemon import broker_link
@@ -93,6 +94,8 @@ def test_sigterm_releases_and_publishes_before_the_exit(tmp_path, broker, listen
     with daemon_process(config) as process:
         run_id = start_run(listener)
         listener.wait_state("settling")
+        for child in psutil.Process(process.pid).children():  # systemd signals them all
+            child.terminate()
         process.terminate()
         process.join(60)
         assert process.exitcode == 0
@@ -105,17 +108,26 @@ def test_sigterm_releases_and_publishes_before_the_exit(tmp_path, broker, listen
 
 def test_daemon_kills_lose_no_result(tmp_path, broker, listener):
     config, chance = write_settings(tmp_path, broker.port), random.Random(1)
+    children = []
     with stream_of_runs(listener):
         for _ in range(KILLS):
             before = accepted(listener)
-            with daemon_process(config):
+            with daemon_process(config) as process:
                 wait_for(lambda: accepted(listener) - before, "a run")  # noqa: B023
+                children += psutil.Process(process.pid).children()
                 time.sleep(chance.uniform(0, 0.6))
             listener.wait_state("offline")
     with daemon_process(config):
         results = assert_all_delivered(load_settings(config), listener)
     causes = Counter("killed" in result["reason"] for result in results)
     assert causes[True] and causes[False]
+    assert len(children) == KILLS
+    wait_for(lambda: not any(map(is_alive, children)), "the orphans to end")
+
+
+def is_alive(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
 
 
 def test_broker_kills_lose_no_result(tmp_path, monkeypatch):

@@ -8,13 +8,11 @@ import threading
 import time
 import uuid
 from pathlib import Path
-from unittest import mock
 
 from mixid import cli
 from mixid.daemon.folders import state_folder
 from mixid.daemon.service import Daemon
 from mixid.settings import load_settings
-from mixid.simulator import override
 from mixid.simulator.bench import VirtualBench
 from mixid.simulator.frames import unpack_command
 from mixid.simulator.live import run_live
@@ -32,6 +30,7 @@ def write_settings(folder, port, bench="cell1", **sections):
         "mqtt": {"host": "127.0.0.1", "port": port},
         "storage": {"folder": str(folder / "state")},
         "limits": {"ecu_timeout_s": ECU_TIMEOUT_S, "stale_s": 1.5},
+        "sim": {"ecu_timeout_s": ECU_TIMEOUT_S},
         "procedure": {"min_excitation_s": 2, "max_excitation_s": 2},
     }
     lines = [f"bench = {json.dumps(bench)}"]
@@ -63,13 +62,12 @@ class WatchedBench(VirtualBench):
 def engine_running(settings):
     bench, stop = WatchedBench(settings), threading.Event()
     thread = threading.Thread(target=run_live, args=(settings, stop, bench), daemon=True)
-    with mock.patch.object(override, "TIME_OUT_S", settings.limits.ecu_timeout_s):
-        thread.start()
-        try:
-            yield bench
-        finally:
-            stop.set()
-            thread.join()
+    thread.start()
+    try:
+        yield bench
+    finally:
+        stop.set()
+        thread.join()
 
 
 class DaemonThread:

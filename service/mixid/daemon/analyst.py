@@ -1,8 +1,8 @@
-"""Turns control cycles into outcomes. No I/O and no clock; it runs on a thread of its own."""
+"""Turns control cycles into outcomes. No I/O; it runs in a process of its own."""
 
-import logging
 import secrets
 import time
+import traceback
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Sequence
@@ -17,13 +17,11 @@ from mixid.sampling.series import join
 from mixid.settings import Settings
 from mixid.signals import SignalBatch
 from mixid_drivers.errors import InputError
-from mixid_drivers.frame import Frame
+from mixid_drivers.logs.candump import format_frame
 
 TRACK_PERIOD_S = 0.25
 TOO_SLOW = "The estimator does not keep up. Take load off this computer, and repeat the run."
 NO_RUN = "The signals show no complete run. Check the ECU's status frame, and repeat the run."
-
-log = logging.getLogger(__name__)
 
 
 class Opened(NamedTuple):
@@ -33,9 +31,9 @@ class Opened(NamedTuple):
 
 
 class Recorded(NamedTuple):
-    """More frames of the open run."""
+    """More frames of the open run, as lines of a candump log."""
 
-    frames: list[Frame]
+    lines: bytes
 
 
 class Tracked(NamedTuple):
@@ -50,13 +48,19 @@ class Failed(NamedTuple):
     reason: str
 
 
+class Traced(NamedTuple):
+    """The traceback of an error in the estimator, for the log."""
+
+    text: str
+
+
 class Closed(NamedTuple):
     """One outcome per bank."""
 
     results: list[Result]
 
 
-Event = Opened | Recorded | Tracked | Failed | Closed
+Event = Opened | Recorded | Tracked | Failed | Traced | Closed
 
 
 def new_origin(settings: Settings, command_id: str | None = None) -> Origin:
@@ -96,7 +100,8 @@ class Analyst(ABC):
 
     def _keep(self, cycles: Sequence[Cycle]) -> None:
         if self._origin:
-            self._events.append(Recorded([frame for cycle in cycles for frame in cycle.frames]))
+            lines = [format_frame(frame) for cycle in cycles for frame in cycle.frames]
+            self._events.append(Recorded("".join(lines).encode()))
             return
         self._before += cycles
         while self._before and self._before[-1].time_s - self._before[0].time_s > self.LEAD_S:
@@ -128,11 +133,20 @@ class Analyst(ABC):
         try:
             results = None if isinstance(end, str) else evaluate(end, self._settings, self._origin)
         except Exception as error:
-            end, results = _reason(error), None
+            end, results = self._reason(error), None
         self._events.append(
             Closed(results or aborted(self._settings, self._origin, str(end), *point))
         )
         self._origin = None
+
+    def _reason(self, error: Exception) -> str:
+        if isinstance(error, InputError):
+            return f"The signals cannot be used: {error}."
+        self._events.append(Traced("".join(traceback.format_exception(error))))
+        return (
+            f"The estimator failed ({type(error).__name__})."
+            " Repeat the run, and report the error with the daemon's log and the run's recording."
+        )
 
 
 class Follower(Analyst):
@@ -173,7 +187,7 @@ class Follower(Analyst):
             else:
                 self._track(cycles[-1].time_s)
         except Exception as error:
-            self._failure = _reason(error)
+            self._failure = self._reason(error)
             self._events.append(Failed(self._failure))
 
 
@@ -202,7 +216,7 @@ class Observer(Analyst):
                 self._open_if_new()
                 self._track(now_s)
         except Exception as error:
-            failure = _reason(error)
+            failure = self._reason(error)
         if failure:
             self._pipeline = Pipeline(self._settings)
         if self._origin and not self._pipeline.running:
@@ -224,13 +238,3 @@ def _joined(batches: Sequence[SignalBatch]) -> list[SignalBatch]:
         SignalBatch(join(b.series for b in group), group[-1].end_s, group[0].clock_jumped)
         for group in groups
     ]
-
-
-def _reason(error: Exception) -> str:
-    if isinstance(error, InputError):
-        return f"The signals cannot be used: {error}."
-    log.error("the estimator failed", exc_info=error)
-    return (
-        f"The estimator failed ({type(error).__name__})."
-        " Repeat the run, and report the error with the daemon's log and the run's recording."
-    )

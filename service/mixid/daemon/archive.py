@@ -13,7 +13,6 @@ from mixid.daemon.problems import Problems
 from mixid.daemon.worker import Worker
 from mixid.results.result import Origin, Result
 from mixid.settings import Settings
-from mixid_drivers.frame import Frame
 from mixid_drivers.recordings import Recordings
 from mixid_drivers.store import Outcome, Store, StoreError
 
@@ -92,11 +91,11 @@ class Archive:
             "recording", lambda: self._recordings.begin(run_id)
         )
 
-    def record(self, frames: Sequence[Frame]) -> None:
+    def record(self, lines: bytes) -> None:
         """Add to the log. If the disk falls behind, the log ends rather than gets a hole."""
         if self._is_recording:
             self._is_recording = self._in_background(
-                "recording", lambda: self._recordings.write(frames)
+                "recording", lambda: self._recordings.write(lines)
             )
 
     def conclude(self, results: Sequence[Result]) -> None:

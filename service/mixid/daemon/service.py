@@ -5,6 +5,7 @@ import contextlib
 import logging
 
 from mixid.daemon import analyst
+from mixid.daemon.analyst_process import AnalystProcess
 from mixid.daemon.archive import Archive
 from mixid.daemon.broker_link import BrokerLink
 from mixid.daemon.bus_link import BusLink
@@ -14,7 +15,6 @@ from mixid.daemon.messages import Progress, Status
 from mixid.daemon.problems import Problems
 from mixid.daemon.release import send_release
 from mixid.daemon.tasks import now, race, until
-from mixid.daemon.worker import Worker
 from mixid.mapping.bus_map import BusMap
 from mixid.results.result import Origin, RunningEstimate
 from mixid.settings import Settings
@@ -44,7 +44,6 @@ class Daemon:
         self._settings = settings
         self._prefer_mqtt_5 = prefer_mqtt_5
         self._bus_map = BusMap(settings)
-        self._analyst = analyst.for_bench(settings)
         self._problems = Problems()
         self._bus = BusLink(settings.can, self._problems)
         self._coordinator = Coordinator(settings, self._bus_map, self._bus)
@@ -53,6 +52,7 @@ class Daemon:
             settings, self._archive, self._problems, self.status, self._progress
         )
         self._desk = Desk(settings, self._coordinator, self._archive, self._problems)
+        self._analyst = AnalystProcess(settings)
         self._notifier = Notifier()
         self._cycles: list[Cycle] = []
         self._observed: Origin | None = None
@@ -76,6 +76,7 @@ class Daemon:
                 self._wind_down(stop),
             )
         finally:
+            self._analyst.close()
             await self._archive.close()
             self._notifier.close()
 
@@ -137,22 +138,18 @@ class Daemon:
                     send_release(self._settings, self._bus_map, self._bus)
 
     async def _analyse(self) -> None:
-        worker = Worker("analyst")
-        try:
-            while True:
-                await asyncio.sleep(ANALYSIS_PERIOD_S)
-                cycles, self._cycles = self._cycles, []
-                if self._desk.is_closed and self._settings.can.listen_only:
-                    cycles.append(Cycle(now(), [], None, interruption=STOPPED))
-                try:
-                    async with asyncio.timeout(ANALYST_HUNG_S):
-                        events = await worker.submit(self._analyst.digest, cycles)
-                except TimeoutError:  # a thread cannot be killed, so only a restart helps
-                    raise RuntimeError(f"the estimator hung for {ANALYST_HUNG_S:g} s") from None
-                for event in events:
-                    self._act_on(event)
-        finally:
-            worker.close()
+        while True:
+            await asyncio.sleep(ANALYSIS_PERIOD_S)
+            cycles, self._cycles = self._cycles, []
+            if self._desk.is_closed and self._settings.can.listen_only:
+                cycles.append(Cycle(now(), [], None, interruption=STOPPED))
+            try:
+                async with asyncio.timeout(ANALYST_HUNG_S):
+                    events = await self._analyst.digest(cycles)
+            except TimeoutError:
+                raise RuntimeError(f"the estimator hung for {ANALYST_HUNG_S:g} s") from None
+            for event in events:
+                self._act_on(event)
 
     def _act_on(self, event: analyst.Event) -> None:
         match event:
@@ -161,13 +158,16 @@ class Daemon:
                 if self._settings.can.listen_only:
                     self._observed = origin
                     self._archive.note_observed(origin, self._desk.provisional(origin))
-            case analyst.Recorded(frames):
-                self._archive.record(frames)
+            case analyst.Recorded(lines):
+                self._archive.record(lines)
             case analyst.Tracked(estimates):
                 self._estimates = estimates
                 self._coordinator.advise(estimates)
             case analyst.Failed(reason):
                 self._coordinator.abort(now(), reason)
+            case analyst.Traced(text):
+                for line in text.splitlines():
+                    log.error("%s", line)
             case analyst.Closed(results):
                 for result in results:
                     log.info("%s: %s. %s", result.id, result.status, result.reason or "")

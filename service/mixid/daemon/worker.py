@@ -18,7 +18,7 @@ class Worker:
     def __init__(self, name: str) -> None:
         self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None]
         self._jobs = queue.SimpleQueue()
-        threading.Thread(target=self._work, name=name, daemon=True).start()
+        self._thread = threading.Thread(target=self._work, name=name, daemon=True)
 
     @property
     def backlog(self) -> int:
@@ -27,6 +27,8 @@ class Worker:
 
     def submit(self, job: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> asyncio.Future[T]:
         """Queue a job. Cancelling the future skips a job that has not begun."""
+        if self._thread.ident is None:  # only now, so that the daemon forks with no threads
+            self._thread.start()
         future: Future[T] = Future()
         self._jobs.put((partial(job, *args, **kwargs), future))
         return asyncio.wrap_future(future)
