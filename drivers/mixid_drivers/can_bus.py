@@ -22,7 +22,7 @@ MERGE_WAIT_S = 0.02
 """How long a frame waits for older ones from a channel that is quiet."""
 
 _IDLE_WAIT_S = 0.05
-_GATHER_S = 0.002
+_GATHER_S = 0.004
 _SOCKET_BUFFER_BYTES = 4 << 20
 _MAX_AWAITED_ECHOES = 256
 

@@ -8,6 +8,8 @@ import sys
 import threading
 from collections.abc import Iterator
 
+from mixid_drivers.text import printable
+
 MAX_QUEUED_LINES = 1000
 _FLUSH_WAIT_S = 1.0
 _SYSLOG_PRIORITY = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3}
@@ -57,11 +59,6 @@ class _Handler(logging.Handler):
             with contextlib.suppress(OSError):
                 # Not through sys.stderr: stuck on its lock, this thread would keep us from exiting.
                 os.write(2, text.encode())
-
-
-def printable(text: str) -> str:
-    """The text with its control characters made visible, so that it stays one line."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def _is_journal() -> bool:

@@ -49,6 +49,11 @@ class Recordings:
         path, self._path = self._path, None
         raise StoreError(f"{path}: the recording stops short: {problem}")
 
+    def discard(self, name: str) -> None:
+        """Delete a log that turned out to hold nothing of interest."""
+        with contextlib.suppress(OSError):
+            (self._folder / f"{name}.log").unlink()
+
     def _make_room(self, size: int) -> str | None:
         if shutil.disk_usage(self._folder).free - size < MIN_FREE_BYTES:
             return "the disk is full; free some space"

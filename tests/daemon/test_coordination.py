@@ -5,18 +5,19 @@ from unittest import mock
 import pytest
 
 from mixid.daemon import analyst
-from mixid.daemon.analyst import Closed, Failed, Opened
+from mixid.daemon.analyst import Closed, Dismissed, Failed, Opened
 from mixid.daemon.coordinator import CYCLE_S, Coordinator
 from mixid.mapping.bus_map import BusMap
 from mixid.pipeline.pipeline import Pipeline
 from mixid.results.result import Origin
 from mixid.settings import Settings
 from mixid.simulator.bench import VirtualBench
-from mixid.simulator.frames import unpack_command
+from mixid.simulator.frames import Request, pack_command, unpack_command
 from mixid.simulator.script import standard_run
 from mixid_drivers.can_bus import BusError
+from mixid_drivers.frame import Frame
 
-SHORT = Settings(procedure={"min_excitation_s": 2, "max_excitation_s": 2})
+SHORT = Settings(procedure={"sequence": "together", "min_excitation_s": 2, "max_excitation_s": 2})
 PHASES = ["checking", "disabling", "settling", "air", "fuel", "both"]
 
 
@@ -171,3 +172,14 @@ def test_losing_the_bus_while_listening_ends_the_run():
     rig.until(lambda: rig.results)
     assert [result.status for result in rig.results] == ["aborted"] * 2
     assert "bus-off" in rig.results[0].reason
+
+
+def test_a_mere_blip_of_the_pedal_gives_a_listener_no_outcome():
+    bench = VirtualBench(Settings())
+    frames = bench.advance(2)
+    bench.receive(Frame(2, 0x80, pack_command(Request(True, 0, pedal_offset_pct=3), 0)))
+    frames += bench.advance(4)
+    rig = Playback([frame for frame in frames if frame.can_id != 0x130])
+    rig.until(lambda: rig.now_s > 7)
+    kinds = [type(e) for e in rig.events if isinstance(e, Opened | Closed | Dismissed)]
+    assert kinds == [Opened, Dismissed]

@@ -116,8 +116,10 @@ def test_the_shell_commands_drive_a_daemon(tmp_path, broker, listener, capsys):
         status, output, errors = mixid(capsys, config, "identify")
         assert (status, output) == (1, "")
         assert re.fullmatch(r"mixid: refused: .*\n", errors)
+        listener.wait_state("idle")
+        assert "cannot start" in mixid(capsys, config, "status")[1]
         with engine_running(settings) as bench:
-            wait_for(lambda: listener.status().get("speed_rpm"), "the engine")
+            wait_for(lambda: listener.status()["obstacle"] is None, "the engine")
             assert re.search(r"state +idle\n.*rpm", mixid(capsys, config, "status")[1])
             assert mixid(capsys, config, "abort")[0] == 0
 
@@ -243,7 +245,7 @@ def test_a_listener_on_two_channels_finds_anothers_run_and_sends_nothing(
     assert "observing" in [status["state"] for status in heard.heard("status")]
     observed = stored(ears)
     for ours, theirs in zip(observed, commanded, strict=True):
-        assert ours["status"] == theirs["status"] != "aborted"
+        assert ours["status"] == theirs["status"] != "aborted", theirs["reason"]
         assert ours["parameters"]["t_d"]["value"] == pytest.approx(
             theirs["parameters"]["t_d"]["value"], abs=0.002
         )

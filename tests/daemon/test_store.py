@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from mixid.daemon.folders import state_folder
+from mixid.daemon.folders import folder_to_read, state_folder
 from mixid.settings import Settings
 from mixid_drivers.errors import InputError
 from mixid_drivers.store import FILE_NAME, Outcome, Store, stored_payloads
@@ -68,7 +68,7 @@ def test_format_1_opens(tmp_path):
     store = Store(tmp_path)
     assert {o.id: o.topic for o in store.due()} == {"r2-1": "result", "r3-1": "failure"}
     assert store.run_of("c1") == "r1"
-    assert next(stored_payloads(tmp_path)) == '{"id": "r1-1", "status": "converged"}'
+    assert '{"id": "r1-1", "status": "converged"}' in stored_payloads(tmp_path)
 
 
 @pytest.mark.parametrize("read", [Store, lambda folder: list(stored_payloads(folder))])
@@ -127,3 +127,11 @@ def test_the_setting_goes_before_systemd_and_that_before_xdg(monkeypatch):
     monkeypatch.setenv("STATE_DIRECTORY", "/first:/second")
     assert state_folder(Settings()) == Path("/first/cell1")
     assert state_folder(Settings(storage={"folder": "/set"})) == Path("/set/cell1")
+
+
+def test_a_user_with_no_results_of_their_own_reads_the_services(tmp_path, monkeypatch):
+    monkeypatch.setenv("STATE_DIRECTORY", str(tmp_path / "own"))
+    monkeypatch.setattr("mixid.daemon.folders.SERVICE_ROOT", tmp_path)
+    assert folder_to_read(Settings()) == tmp_path / "cell1"
+    state_folder(Settings()).mkdir(parents=True)
+    assert folder_to_read(Settings()) == tmp_path / "own/cell1"

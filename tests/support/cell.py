@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import json
 import sys
 import threading
@@ -19,7 +20,7 @@ from mixid.simulator.live import run_live
 from mixid_drivers.store import stored_payloads
 from tests.support.broker import wait_for
 
-ECU_TIMEOUT_S = 0.6
+ECU_TIMEOUT_S = 1.0
 """In place of 0.1 s, which a loaded machine does not always keep."""
 
 
@@ -29,7 +30,7 @@ def write_settings(folder, port, bench="cell1", **sections):
         "can": {"interface": "virtual", "channel": f"bus-{uuid.uuid4().hex[:8]}"},
         "mqtt": {"host": "127.0.0.1", "port": port},
         "storage": {"folder": str(folder / "state")},
-        "limits": {"ecu_timeout_s": ECU_TIMEOUT_S, "stale_s": 1.5},
+        "limits": {"ecu_timeout_s": ECU_TIMEOUT_S, "stale_s": 2},
         "sim": {"ecu_timeout_s": ECU_TIMEOUT_S},
         "procedure": {"min_excitation_s": 2, "max_excitation_s": 2},
     }
@@ -78,6 +79,7 @@ class DaemonThread:
         self._thread = threading.Thread(target=lambda: asyncio.run(self._serve()), daemon=True)
 
     def __enter__(self):
+        gc.freeze()  # as `mixid run` does: a full collection would stall the control loop
         self._thread.start()
         wait_for(lambda: self.loop)
         return self
@@ -86,6 +88,7 @@ class DaemonThread:
         with contextlib.suppress(RuntimeError):  # it has ended by itself
             self.loop.call_soon_threadsafe(self._stop.set)
         self._thread.join(60)
+        gc.unfreeze()
         assert not self._thread.is_alive()
         if self.error:
             raise self.error

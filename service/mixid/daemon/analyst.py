@@ -25,7 +25,7 @@ NO_RUN = "The signals show no complete run. Check the ECU's status frame, and re
 
 
 class Opened(NamedTuple):
-    """A run begins. Exactly one Closed follows."""
+    """A run begins. Exactly one Closed or Dismissed follows."""
 
     origin: Origin
 
@@ -60,7 +60,13 @@ class Closed(NamedTuple):
     results: list[Result]
 
 
-Event = Opened | Recorded | Tracked | Failed | Traced | Closed
+class Dismissed(NamedTuple):
+    """What looked like the start of somebody else's run was only a change of load."""
+
+    origin: Origin
+
+
+Event = Opened | Recorded | Tracked | Failed | Traced | Closed | Dismissed
 
 
 def new_origin(settings: Settings, command_id: str | None = None) -> Origin:
@@ -219,8 +225,11 @@ class Observer(Analyst):
             failure = self._reason(error)
         if failure:
             self._pipeline = Pipeline(self._settings)
-        if self._origin and not self._pipeline.running:
-            self._close(failure or NO_RUN)
+            if self._origin:
+                self._close(failure)
+        elif self._origin and not self._pipeline.running:
+            self._events.append(Dismissed(self._origin))
+            self._origin = None
 
     def _open_if_new(self) -> None:
         if not self._origin:

@@ -76,7 +76,8 @@ class Archive:
         return earlier
 
     def withdraw(self, origin: Origin) -> None:
-        """Take back `admit`."""
+        """Forget a run that never was."""
+        self._in_background("recording", lambda: self._recordings.discard(origin.run_id))
         self._in_background("store", lambda: self._store.cancel_run(origin.run_id))
 
     def note_observed(self, origin: Origin, provisional: Sequence[Result]) -> None:

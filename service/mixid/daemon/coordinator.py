@@ -10,7 +10,6 @@ from mixid.results.result import Origin, RunningEstimate
 from mixid.settings import Settings
 from mixid.signals import SignalBatch
 from mixid_drivers.can_bus import BusError
-from mixid_drivers.errors import InputError
 from mixid_drivers.frame import Frame
 
 CYCLE_S = 0.01
@@ -123,25 +122,19 @@ class Coordinator:
         return Cycle(now_s, frames, batch, point, began, step.ended, self._interruption)
 
     def _listen(self, now_s: float) -> tuple[list[Frame], SignalBatch | None]:
-        frames: list[Frame] = []
         try:
             frames = self._bus.receive()
-            batch = self._bus_map.decode(frames) if frames else None
         except BusError as error:
-            self._interrupt(now_s, f"The CAN bus is lost: {error}. It is reopened once it works.")
-            return frames, None
-        except InputError as error:
-            self._interrupt(now_s, f"The signals cannot be read: {error}.")
-            return frames, None
+            self._interruption = f"The CAN bus is lost: {error}. It is reopened once it works."
+            self._procedure.abort(now_s, self._interruption)
+            return [], None
         self._interruption = None
-        if batch is not None:
-            self._bus_time_s = frames[-1].time_s
-            self._procedure.observe(batch, now_s)
-            self._guard.observe(batch)
-            if any(map(self._bus_map.is_command, frames)):
-                self._procedure.saw_foreign_command(now_s)
+        if not frames:
+            return frames, None
+        batch = self._bus_map.decode(frames)
+        self._bus_time_s = frames[-1].time_s
+        self._procedure.observe(batch, now_s)
+        self._guard.observe(batch)
+        if any(map(self._bus_map.is_command, frames)):
+            self._procedure.saw_foreign_command(now_s)
         return frames, batch
-
-    def _interrupt(self, now_s: float, reason: str) -> None:
-        self._interruption = reason
-        self._procedure.abort(now_s, reason)

@@ -71,7 +71,7 @@ class Desk:
         running = self._coordinator.origin
         if running and running.command_id == command_id:
             return _repeated(command_id, running.run_id)
-        if obstacle := self._obstacle():
+        if obstacle := self.obstacle():
             return refuse(command_id, obstacle)
         origin = new_origin(self._settings, command_id)
         try:
@@ -80,12 +80,13 @@ class Desk:
         except StoreError as error:
             return refuse(command_id, f"The result could not be stored: {error}.")
         # The world has moved on while the disk worked.
-        if obstacle := self._obstacle() or self._coordinator.start(origin, now()):
+        if obstacle := self.obstacle() or self._coordinator.start(origin, now()):
             self._archive.withdraw(origin)
             return refuse(command_id, obstacle)
         return Reply(id=command_id, accepted=True, run_id=origin.run_id)
 
-    def _obstacle(self) -> str | None:
+    def obstacle(self) -> str | None:
+        """Why `identify` would be refused now."""
         if self.is_closed:
             return "The daemon is stopping. Start it again."
         if twin := self._problems.of("bench name"):

@@ -7,6 +7,9 @@ from pathlib import Path
 
 from mixid.settings import Settings
 
+SERVICE_ROOT = Path("/var/lib/mixid")
+"""The state directory of the shipped systemd unit."""
+
 
 def state_folder(settings: Settings) -> Path:
     """The bench's own folder, so that several benches can share a PC with no further settings."""
@@ -14,6 +17,14 @@ def state_folder(settings: Settings) -> Path:
     if name != settings.bench:
         name += "." + hashlib.sha256(settings.bench.encode()).hexdigest()[:8]
     return (settings.storage.folder or _default_root()) / name
+
+
+def folder_to_read(settings: Settings) -> Path:
+    """The same, except that a user who has no folder of their own means the service's."""
+    own = state_folder(settings)
+    if settings.storage.folder or own.exists() or not SERVICE_ROOT.exists():
+        return own
+    return SERVICE_ROOT / own.name
 
 
 def _default_root() -> Path:

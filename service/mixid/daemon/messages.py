@@ -54,6 +54,7 @@ class Status(Record):
     """How the daemon is. With the state "offline" there are no other keys."""
 
     state: str = Field(description='"idle", a phase of a run, or what stands in the way of one.')
+    obstacle: str | None = Field(None, description="When idle: why identify would be refused.")
     run_id: str | None = Field(None, description="The run in progress.")
     problems: tuple[str, ...] = Field((), description="What is wrong now, a sentence each.")
     speed_rpm: float | None = None

@@ -84,8 +84,10 @@ class Daemon:
         """What the `status` topic says."""
         speed_rpm, load_pct = self._coordinator.operating_point
         origin = self._coordinator.origin or self._observed
+        state = self._state()
         return Status(
-            state=self._state(),
+            state=state,
+            obstacle=self._desk.obstacle() if state == "idle" else None,
             run_id=origin.run_id if origin else None,
             problems=self._problems.all(),
             speed_rpm=speed_rpm,
@@ -173,6 +175,9 @@ class Daemon:
                     log.info("%s: %s. %s", result.id, result.status, result.reason or "")
                 self._archive.conclude(results)
                 self._coordinator.conclude()
+                self._observed, self._estimates = None, ()
+            case analyst.Dismissed(origin):
+                self._archive.withdraw(origin)
                 self._observed, self._estimates = None, ()
 
     async def _answer(self) -> None:

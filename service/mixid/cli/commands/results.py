@@ -13,10 +13,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mixid.daemon.folders import state_folder
+    from mixid.daemon.folders import folder_to_read
     from mixid.settings import load_settings
     from mixid_drivers.store import stored_payloads
 
-    for payload in stored_payloads(state_folder(load_settings(args.config))):
+    for payload in stored_payloads(folder_to_read(load_settings(args.config))):
         print(payload)
     return EXIT_DONE

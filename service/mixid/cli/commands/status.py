@@ -40,6 +40,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _rows(status: "Status") -> list[tuple[str, str]]:
     rows = [("state", status.state + (", listening only" if status.listen_only else ""))]
+    if status.obstacle and not status.listen_only:
+        rows.append(("cannot start", status.obstacle))
     if status.run_id:
         rows.append(("run", status.run_id))
     engine = "no signal" if status.speed_rpm is None else f"{status.speed_rpm:.0f} rpm"
