@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from mixid.results.evidence import Traces
 from mixid.results.record import Record
@@ -65,6 +65,13 @@ class Derived(Record):
     unphysical: bool = Field(description="A share is outside 0 to 1, or the sum is far from 1.")
 
 
+class SetPoint(Record):
+    """The operating point that the test cell was asked for."""
+
+    speed_rpm: float = Field(gt=0)
+    load_pct: float = Field(gt=0)
+
+
 class Result(Record):
     """The end of one run on one bank."""
 
@@ -76,6 +83,7 @@ class Result(Record):
     bank: int
     speed_rpm: float | None = None
     load_pct: float | None = None
+    set_point: SetPoint | None = Field(None, description="Null outside a campaign.")
     sample_time_s: float | None = None
     duration_s: float | None = Field(None, description="Length of the data that were used.")
     method: str
@@ -87,6 +95,15 @@ class Result(Record):
     checks: Checks = Checks()
     notes: tuple[str, ...] = Field((), description="What could not be checked, or looks odd.")
     traces: Traces | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_run_id(cls, fields: object) -> object:
+        """A result that other programs wrote or trimmed may have only its id."""
+        if isinstance(fields, dict) and fields.get("run_id") is None:
+            run_id = str(fields.get("id")).removesuffix(f"-{fields.get('bank')}")
+            return fields | {"run_id": run_id}
+        return fields
 
 
 class Origin(NamedTuple):

@@ -4,6 +4,7 @@ from pydantic import Field, field_validator
 
 from mixid.settings.connections import CanSettings, MqttSettings, StorageSettings
 from mixid.settings.engine import EngineSettings, EstimatorSettings, SensorSettings
+from mixid.settings.export import ExportSettings
 from mixid.settings.mapping import MappingSettings
 from mixid.settings.procedure import LimitSettings, ProcedureSettings
 from mixid.settings.section import Section
@@ -25,6 +26,7 @@ class Settings(Section):
     limits: LimitSettings = LimitSettings()
     storage: StorageSettings = StorageSettings()
     mapping: MappingSettings = MappingSettings()
+    export: ExportSettings = ExportSettings()
     sim: SimulatorSettings = SimulatorSettings()
 
     @field_validator("bench")

@@ -1,0 +1,96 @@
+"""`[export]`, `[export.labels]` and `[export.units]`."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from mixid.settings.section import Section
+
+MAX_LABEL_LENGTH = 128
+"""Of a short name in CDFX."""
+
+
+def _legal(label: str) -> str:
+    if label and not re.fullmatch(r"[A-Za-z_]\w*(\.\w+|\[\d+\])*", label, re.ASCII):
+        raise ValueError(
+            "a label starts with a letter or _ and has only A to Z, digits, _, . and [0];"
+            ' "" leaves the map out'
+        )
+    return label
+
+
+Label = Annotated[str, AfterValidator(_legal)]
+TimeUnit = Literal["s", "ms", "us"]
+
+
+def _label(default: str, meaning: str) -> Any:
+    return Field(default, description=f'{meaning} "" leaves it out.')
+
+
+class Labels(Section):
+    """The names of the maps in the ECU."""
+
+    tau_s: Label = _label("tau_s", "Time constant of the manifold.")
+    t_d: Label = _label("t_d", "Dead time.")
+    alpha: Label = _label("alpha", "Pole of the slow film.")
+    beta: Label = _label("beta", "Pole of the fast film.")
+    a: Label = _label("a", "Share of the slow film.")
+    b: Label = _label("b", "Share of the fast film.")
+    c: Label = _label("c", "Share that is burnt at once.")
+    tau_slow: Label = _label("tau_slow", "Time constant of the slow film.")
+    tau_fast: Label = _label("tau_fast", "Time constant of the fast film.")
+    one_film_x: Label = _label("one_film_x", "X, for an ECU with one film.")
+    one_film_tau: Label = _label("one_film_tau", "Tau, for an ECU with one film.")
+    one_film_error: Label = _label("one_film_error", "What one film misses of the two.")
+    state: Label = Field(
+        "state", min_length=1, description="Tells measured, filled and missing cells apart."
+    )
+
+
+class Units(Section):
+    """The units of the exports. The values are converted."""
+
+    speed: Literal["rpm", "1/min", "U/min", "rev/s", "rad/s"] = Field(
+        "rpm", description='Of the x axis: "rpm", "1/min", "U/min", "rev/s" or "rad/s".'
+    )
+    load: Literal["%", "-"] = Field("%", description='Of the y axis: "%", or "-" for a fraction.')
+    shares: Literal["-", "%"] = Field("-", description='Of a, b, c and X: "-" or "%".')
+    tau_s: TimeUnit = Field("s", description='"s", "ms" or "us", like the other times.')
+    t_d: TimeUnit = Field("s", description="Of the dead time.")
+    tau_slow: TimeUnit = Field("s", description="Of the slow film's time constant.")
+    tau_fast: TimeUnit = Field("s", description="Of the fast film's time constant.")
+    one_film_tau: TimeUnit = Field("s", description="Of the single film's time constant.")
+
+
+class ExportSettings(Section):
+    """What `mixid export` writes."""
+
+    bank_suffixes: list[str] = Field(
+        ["_bank1", "_bank2"],
+        min_length=1,
+        description="Appended to each label in DCM and CDFX, by bank.",
+    )
+    decimal_comma: bool = Field(
+        False, description="CSV with decimal commas and semicolons, as in a German Excel."
+    )
+    labels: Labels = Labels()
+    units: Units = Units()
+
+    @model_validator(mode="after")
+    def _labels_differ(self) -> Self:
+        for suffix in self.bank_suffixes:
+            try:
+                _legal(f"x{suffix}")
+            except ValueError:
+                raise ValueError(
+                    f"the bank suffix {suffix!r} may have only A to Z, digits, _, . and [0]"
+                ) from None
+        seen = set()
+        for label in (name + end for _, name in self.labels if name for end in self.bank_suffixes):
+            if len(label) > MAX_LABEL_LENGTH:
+                raise ValueError(f"the label {label[:20]}… is over {MAX_LABEL_LENGTH} characters")
+            if label.lower() in seen:
+                raise ValueError(f"two maps would be named {label}; change a label or a suffix")
+            seen.add(label.lower())
+        return self
