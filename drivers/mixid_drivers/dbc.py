@@ -99,7 +99,7 @@ def _message(message: "cantools_can.Message") -> Message:
         fields=tuple(
             _field(signal, message)
             for signal in message.signals
-            if signal.length <= _MAX_SIGNAL_BITS  # longer ones are byte strings, not numbers
+            if 0 < signal.length <= _MAX_SIGNAL_BITS  # longer ones are byte strings, not numbers
         ),
     )
 
@@ -153,7 +153,7 @@ def _warnings(messages: tuple[Message, ...]) -> Iterator[str]:
 
 def _overlap(message: Message) -> str | None:
     """The first two signals that share a bit of one frame."""
-    masks = [sum(1 << bit for bit in field.bits.positions) for field in message.fields]
+    masks = [set(field.bits.positions) for field in message.fields]
     for index, field in enumerate(message.fields):
         for other, mask in zip(message.fields[:index], masks, strict=False):
             if mask & masks[index] and field.shares_frames_with(other):

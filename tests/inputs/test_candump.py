@@ -200,6 +200,11 @@ def as_deltas(frames):
     ]
 
 
+def test_a_coarse_clock_from_zero_is_not_added_up(tmp_path):
+    frames = [frame._replace(time_s=index // 20 / 100) for index, frame in enumerate(TRAFFIC[:60])]
+    assert frames_in(write_log(tmp_path / "log", frames)) == (frames, [])
+
+
 def test_a_lost_delta_is_a_clock_jump_and_not_a_shift(tmp_path):
     expected, _ = read(write_log(tmp_path / "log", TRAFFIC))
     lines = as_deltas(TRAFFIC)

@@ -68,16 +68,16 @@ def assert_near_truth(result):
     assert found["c"] == pytest.approx(truth["c"], abs=0.08)
 
 
-def test_the_rusefi_example_on_a_time_synchronous_bus(tmp_path, capsys, signals):
+def replay_as_rusefi(tmp_path, capsys, signals, period_ms):
     config = shutil.copy(EXAMPLES / "rusefi.toml", tmp_path)
     (tmp_path / "rusEFI_CAN_verbose.dbc").write_text(DBC_HEAD + RUSEFI_ECU)
     (tmp_path / "rusefi_wideband-can.dbc").write_text(DBC_HEAD + RUSEFI_METER)
     database = cantools.database.load_string(DBC_HEAD + RUSEFI_ECU + RUSEFI_METER)
     frames = []
     for index, message in enumerate(database.messages):
-        times_s = np.round(np.arange(1.1, 35.9, 0.01) + index * 0.0003, 6)
+        times_s = np.round(np.arange(1.1, 35.9, period_ms / 1000) + index * 0.0003, 6)
         if message.name == "WidebandStandardData":
-            times_s = signals["lambda_1"].time_s[::2]
+            times_s = signals["lambda_1"].time_s[:: period_ms // 5]
         now = {key: newest(series, times_s) for key, series in signals.items()}
         columns = {
             "RPM": now["speed"],
@@ -94,9 +94,21 @@ def test_the_rusefi_example_on_a_time_synchronous_bus(tmp_path, capsys, signals)
             frames.append(Frame(time_s, message.frame_id, data, channel="can0"))
     log = write_log(tmp_path / "log", sorted(frames))
 
-    status, (result,) = replay(capsys, "--config", config, log)
+    return replay(capsys, "--config", config, log)
+
+
+def test_the_rusefi_example_on_a_time_synchronous_bus(tmp_path, capsys, signals):
+    status, (result,) = replay_as_rusefi(tmp_path, capsys, signals, period_ms=5)
     assert_near_truth(result)
     assert status == 0 and result["load_pct"] > 0
+
+
+def test_on_a_slower_bus_the_error_bars_still_hold_the_truth(tmp_path, capsys, signals):
+    _, (result,) = replay_as_rusefi(tmp_path, capsys, signals, period_ms=10)
+    truth = VirtualBench(ENGINE).truth(1)
+    for name in ("tau_s", "t_d", "alpha", "c"):
+        parameter = result["parameters"][name]
+        assert parameter["value"] == pytest.approx(truth[name], abs=3 * parameter["std"])
 
 
 def test_a_table_of_the_same_run(tmp_path, capsys, signals):

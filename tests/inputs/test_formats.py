@@ -154,6 +154,7 @@ lambda_1 = "lamsoni"
 injection_time = "te"
 injector_dead_time_ms = 0
 purge_active = "B_te"
+lambda_1_valid = "ready"
 """
 
 
@@ -169,6 +170,7 @@ def test_mdf_of_signals_at_their_own_rates(tmp_path, version):
                 asammdf.Signal(np.full(300, 8000), slow, "rpm", "nmot", {"a": 0.25, "b": 0}),
                 asammdf.Signal(np.ones(300), slow, name="lamsoni", invalidation_bits=invalid),
                 asammdf.Signal(np.full(300, 4.0), slow, name="te", unit="ms"),
+                asammdf.Signal(1.0 * (np.arange(300) != 9), slow, name="ready"),
                 asammdf.Signal(np.arange(300) % 2, slow, name="B_te", conversion=states),
             ]
         )
@@ -178,7 +180,7 @@ def test_mdf_of_signals_at_their_own_rates(tmp_path, version):
     np.testing.assert_allclose(found["air_flow"], np.column_stack((fast, 3.6 * (25 + fast))))
     np.testing.assert_allclose(found["speed"], np.column_stack((slow, np.full(300, 2000))))
     assert found["purge_active"][:3, 1].tolist() == [0, 1, 0]
-    assert np.flatnonzero(np.isnan(found["lambda_1"][:, 1])).tolist() == [7] * (version > "4")
+    assert np.flatnonzero(np.isnan(found["lambda_1"][:, 1])).tolist() == [7] * (version > "4") + [9]
 
 
 @pytest.mark.filterwarnings("error")

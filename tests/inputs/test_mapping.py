@@ -35,6 +35,9 @@ BO_ 2566844672 Meter: 16 Ecu
 BO_ 514 Twin: 2 Ecu
  SG_ Volts : 0|8@1+ (0.1,0) [0|0] "V" Ecu
 
+BO_ 515 Huge: 200 Ecu
+ SG_ Far : 800|8@1+ (1,0) [0|0] "%" Ecu
+
 VAL_ 512 Air 65000 "SNA" 0 "no error" ;
 SIG_VALTYPE_ 2566844672 Lambda : 1;
 """
@@ -240,6 +243,7 @@ def test_one_identifier_on_two_buses_is_never_mixed(own, tmp_path):
         ({"load": '"Volts"'}, r"several messages: Slow \(0x201\), Twin \(0x202\)"),
         ({"speed": '"Air"'}, 'mapping.speed: Air has the unknown unit "g/s".*"rpm", "rev/s"'),
         ({"lambda_1": '"Ratio"'}, "Ratio has no unit"),
+        ({"load": '"Far"'}, "Far or its message does not fit a CAN frame"),
         ({"speed": None, "lambda_1": None}, "lacks speed, lambda_1"),
         ({"injector_dead_time_ms": None}, "whether it includes the injector's dead time"),
         ({"injector_dead_time_ms": "[[10, 1], [14, 1]]"}, "needs mapping.battery_voltage"),

@@ -127,13 +127,14 @@ def test_a_damaged_time_costs_one_row(table, time):
         (PLAIN.replace("air", "airf"), "no column air; did you mean airf"),
         (PLAIN.replace("air", "n"), "columns 2 and 3 are both n"),
         (BODY, "no table of numbers"),
+        (PLAIN.replace("Time,", ""), "no column n"),
         (NAMES + UNITS + BODY.replace(".", ","), "no table of numbers"),
         (PLAIN + "Time,air,n,lambda,ti\n" + BODY, "other columns starts at line 43"),
         (timed(lambda s: f"{s:.0f}"), "timestamps are too coarse"),
         (timed(lambda s: f"{1000 * s:.0f}"), "the unit of time"),
         (GERMAN.replace(";20", ";2.0").replace(";0,9", ";0.9").replace(";1,0", ";1.0"), "two mean"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_what_would_be_a_guess_is_refused(table, content, message):
     with pytest.raises(InputError, match=message):

@@ -81,8 +81,7 @@ def _are_deltas(time_us: Ints) -> bool:
     """Whether the times are those of -td: a clock rises, distances between frames do not."""
     if len(time_us) < 2 or np.median(time_us) > _MAX_TYPICAL_DELTA_US:
         return False
-    lag = max(1, len(time_us) // _LAGS_PER_HEAD)
-    later, earlier = time_us[lag:], time_us[:-lag]
-    if lag == 1 and (later >= earlier).all():  # a few lines, of which some may share a time
+    if (np.diff(time_us) >= 0).all():  # a clock, unless one distance repeats throughout
         return len(time_us) > 2 and time_us[1] == time_us[-1]
-    return bool(np.mean(later > earlier) < _MIN_RISING_SHARE)
+    lag = max(1, len(time_us) // _LAGS_PER_HEAD)
+    return bool(np.mean(time_us[lag:] > time_us[:-lag]) < _MIN_RISING_SHARE)

@@ -57,8 +57,9 @@ def find_header(lines: Sequence[str], is_unit: Callable[[str], bool]) -> Header 
         if not data:
             continue
         width = Counter(map(len, data)).most_common(1)[0][0]
-        if columns := _columns(above, width, is_unit):
-            return Header(delimiter, columns, length, [row for row in data if len(row) == width])
+        sample = [row for row in data if len(row) == width]
+        if columns := _columns(above, sample, is_unit):
+            return Header(delimiter, columns, length, sample)
     return None
 
 
@@ -71,12 +72,16 @@ def _is_data(row: list[str]) -> bool:
     return numbers >= 2 and 2 * numbers >= _text_cells(row)
 
 
-def _columns(above: list[list[str]], width: int, is_unit: Callable[[str], bool]) -> list[Column]:
+def _columns(
+    above: list[list[str]], sample: list[list[str]], is_unit: Callable[[str], bool]
+) -> list[Column]:
     """Rows of names, units and aliases are told from titles by their width."""
+    width = len(sample[0])
+    ends_with_delimiter = not any(row[-1] for row in sample)
     rows = [
         [row[0].lstrip("#/; "), *row[1:], ""][:width]
         for row in above
-        if len(row) >= width - (len(row) > 2) and not any(row[width:]) and any(row[1:])
+        if len(row) >= width - ends_with_delimiter and not any(row[width:]) and any(row[1:])
     ]
     units = max(rows, key=lambda row: sum(map(is_unit, row)), default=[])
     if len(rows) < 2 or 3 * sum(map(is_unit, units)) < len(set(units) - {""}) / 2:

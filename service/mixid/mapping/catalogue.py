@@ -14,6 +14,7 @@ from mixid_drivers.layout import Field, Message
 
 DEFAULT_DBC = Path(str(resources.files("mixid.dbc") / "bench.dbc"))
 _CHOICES_SHOWN = 4
+_MAX_FRAME_BYTES = 64
 
 
 class Catalogue:
@@ -58,6 +59,8 @@ class Catalogue:
         message, field = found[0]
         if field.floating and field.bits.length not in (32, 64):
             raise InputError(f"{key}: {name} is a float of {field.bits.length} bits; mend the DBC")
+        if max(field.bytes_needed, message.length) > _MAX_FRAME_BYTES:
+            raise InputError(f"{key}: {name} or its message does not fit a CAN frame; mend the DBC")
         if place.can_id is not None:
             extended = message.extended or place.can_id > MAX_STANDARD_ID
             message = message._replace(can_id=place.can_id, extended=extended)

@@ -14,6 +14,7 @@ from mixid.signals import LAMBDA_OF_BANK, Signal
 DEAD_TIME = "injector_dead_time"
 BATTERY = "battery_voltage"
 VALID_FLAG: dict[str, str] = {Signal.LAMBDA_1: "lambda_1_valid", Signal.LAMBDA_2: "lambda_2_valid"}
+HELPERS = (*VALID_FLAG.values(), DEAD_TIME, BATTERY)
 INJECTION_TIMES = (Signal.INJECTION_MS, Signal.INJECTION_2_MS)
 
 
@@ -78,7 +79,7 @@ KINDS: dict[str, Kind] = {
     Signal.LOAD_FILTER_ACTIVE: _status("LoadFilterActive", r"load_?filter"),
 }
 
-NEEDED_IF_MAPPED = (*VALID_FLAG.values(), Signal.INJECTION_2_MS, DEAD_TIME, BATTERY)
+NEEDED_IF_MAPPED = (*HELPERS, Signal.INJECTION_2_MS)
 SECOND_BANK = (Signal.LAMBDA_2, VALID_FLAG[Signal.LAMBDA_2], Signal.INJECTION_2_MS)
 
 

@@ -5,10 +5,11 @@ import re
 from typing import NamedTuple
 
 from mixid.mapping import quantities
-from mixid.mapping.inputs import KINDS
+from mixid.mapping.inputs import HELPERS
 from mixid.mapping.problems import Problems
 from mixid.mapping.reading import Reading, reading_of_column
 from mixid.settings.mapping import Input, Place
+from mixid.signals import Signal
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.columns import Column
 from mixid_drivers.logs.text_table import TextTable
@@ -32,7 +33,7 @@ def find_columns(
 ) -> dict[str, TableInput]:
     """Those that can be used. Inputs that others depend on come first."""
     inputs = {}
-    for key in sorted(sources, key=list(KINDS).index):
+    for key in sorted(sources, key=lambda key: key != Signal.SPEED_RPM and key not in HELPERS):
         with problems.caught():
             index = _find_column(columns, f"mapping.{key}", sources[key])
             inputs[key] = TableInput(

@@ -3,7 +3,7 @@
 import sys
 
 from mixid.mapping.problems import Problems
-from mixid_drivers.journal import printable
+from mixid_drivers.text import printable
 
 
 class Report:
