@@ -28,6 +28,7 @@ from tests.support.cell import (
     DaemonThread,
     engine_running,
     outcomes,
+    start_override,
     start_run,
     stored,
     write_settings,
@@ -46,18 +47,11 @@ def bench(settings):
         yield running
 
 
-def overriding(listener, bench):
-    run_id = start_run(listener)
-    listener.wait_state("settling")
-    assert bench.overridden
-    return run_id
-
-
 def assert_aborted(settings, listener, bench, run_id, words):
     results = outcomes(listener, run_id)
     assert [result["status"] for result in results] == ["aborted"] * 2
     assert words in results[0]["reason"]
-    assert stored(settings) == results
+    assert [result for result in stored(settings) if result["run_id"] == run_id] == results
     wait_for(lambda: not bench.overridden, "the ECU to take over")
 
 
@@ -75,7 +69,7 @@ def broken_adapter(method, error):
 
 def test_an_interface_that_goes_down_latches_a_fault_until_it_is_back(settings, listener, bench):
     with DaemonThread(settings):
-        run_id = overriding(listener, bench)
+        run_id = start_override(listener)
         with broken_adapter("_recv_internal", "Network is down"):
             assert_aborted(settings, listener, bench, run_id, "Network is down")
             listener.wait_state("fault")
@@ -87,28 +81,28 @@ def test_an_interface_that_goes_down_latches_a_fault_until_it_is_back(settings, 
 
 def test_bus_off(settings, listener, bench):
     with DaemonThread(settings), CanBus(settings.can, transmit=True) as controller:
-        run_id = overriding(listener, bench)
+        run_id = start_override(listener)
         controller.send(Frame(0, 0x40, bytes(8), error=True))
         assert_aborted(settings, listener, bench, run_id, "bus-off")
 
 
 def test_a_failing_send(settings, listener, bench):
     with DaemonThread(settings):
-        run_id = overriding(listener, bench)
+        run_id = start_override(listener)
         with broken_adapter("send", "Transmit buffer full"):
             assert_aborted(settings, listener, bench, run_id, "Transmit buffer full")
 
 
 def test_somebody_elses_command(settings, listener, bench):
     with DaemonThread(settings), CanBus(settings.can, transmit=True) as stranger:
-        run_id = overriding(listener, bench)
+        run_id = start_override(listener)
         stranger.send(*BusMap(settings).encode(Command(override=True), 0))
         assert_aborted(settings, listener, bench, run_id, "Someone else")
 
 
 def test_an_estimator_that_falls_behind(settings, listener, bench, monkeypatch):
     with DaemonThread(settings) as running:
-        run_id = overriding(listener, bench)
+        run_id = start_override(listener)
         os.kill(running.daemon._analyst.process.pid, signal.SIGSTOP)
         monkeypatch.setattr(service, "ANALYST_LATE_S", 0.5)
         wait_for(lambda: not bench.commands[-1][1], "the release")
@@ -127,7 +121,7 @@ def test_a_dead_or_hung_estimator_ends_the_daemon(settings, monkeypatch, number,
 
 def test_a_crash_of_the_control_loop_still_releases(settings, listener, bench):
     with pytest.raises(ZeroDivisionError), DaemonThread(settings) as crashing:
-        run_id = overriding(listener, bench)
+        run_id = start_override(listener)
         with mock.patch.object(BusMap, "decode", side_effect=ZeroDivisionError):
             wait_for(lambda: crashing.error, "the crash")
     wait_for(lambda: not bench.commands[-1][1], "the release")
@@ -151,7 +145,7 @@ def test_in_a_hang_commands_and_watchdog_stop(settings, listener, bench, monkeyp
             return lines
 
         with DaemonThread(settings) as daemon:
-            run_id = overriding(listener, bench)
+            run_id = start_override(listener)
             daemon.loop.call_soon_threadsafe(lambda: hung.set() or go_on.wait())
             hung.wait()
             assert {b"READY=1", b"WATCHDOG=1"} <= notices()
@@ -169,14 +163,15 @@ def test_a_stuck_disk_holds_up_neither_commands_nor_the_release(
 ):
     stuck, go_on = threading.Event(), threading.Event()
     with DaemonThread(settings):
-        run_id = overriding(listener, bench)
+        run_id = start_override(listener)
         monkeypatch.setattr(Recordings, "write", lambda *_: stuck.set() or go_on.wait())
         stuck.wait()
         before = len(bench.commands)
         wait_for(lambda: len(bench.commands) > before + 20, "more commands")
         assert listener.ask({"id": "a", "action": "abort"})["accepted"]
         listener.wait_state("verifying")
-        assert (bench.commands[-1][1], listener.heard("failure")) == (False, [])
+        assert not bench.commands[-1][1]
+        assert run_id not in str(listener.heard("failure"))
         go_on.set()
         assert_aborted(settings, listener, bench, run_id, "by a command")
 

@@ -24,6 +24,7 @@ from tests.support.cell import (
     engine_running,
     outcomes,
     run_daemon_with_engine,
+    start_override,
     start_run,
     stored,
     write_settings,
@@ -92,8 +93,7 @@ def assert_all_delivered(settings, listener):
 def test_sigterm_releases_and_publishes_before_the_exit(tmp_path, broker, listener):
     config = write_settings(tmp_path, broker.port)
     with daemon_process(config) as process:
-        run_id = start_run(listener)
-        listener.wait_state("settling")
+        run_id = start_override(listener)
         for child in psutil.Process(process.pid).children():  # systemd signals them all
             child.terminate()
         process.terminate()
@@ -159,13 +159,14 @@ def test_broker_kills_lose_no_result(tmp_path, monkeypatch):
 
 def test_a_subscriber_with_no_session_gets_what_ended_during_an_outage(tmp_path, broker, listener):
     settings = load_settings(write_settings(tmp_path, broker.port))
-    with engine_running(settings), DaemonThread(settings):
-        run_id = start_run(listener)
+    with engine_running(settings) as bench, DaemonThread(settings):
+        run_id = start_override(listener)
         broker.kill()
-        results = wait_for(lambda: stored(settings), "the run to end without a broker")
+        killed_s = time.time()
+        results = wait_for(lambda: [r for r in stored(settings) if r["run_id"] == run_id])
         broker.start()
         assert outcomes(listener, run_id) == results
-    assert results[0]["parameters"]
+    assert any(overrides and time_s > killed_s + 0.5 for time_s, overrides in bench.commands)
 
 
 def test_a_full_disk_is_named_and_costs_neither_release_nor_outcome(tmp_path, broker, listener):
@@ -174,8 +175,7 @@ def test_a_full_disk_is_named_and_costs_neither_release_nor_outcome(tmp_path, br
     command = [*with_small_disk(disk, 20), sys.executable, "-m", "tests.support.cell", config]
     with subprocess.Popen(command, cwd=ROOT, stderr=subprocess.PIPE, text=True) as daemon:
         try:
-            run_id = start_run(listener)
-            listener.wait_state("settling")
+            run_id = start_override(listener)
             filler = Path(f"/proc/{daemon.pid}/root{disk}/filler")
             fill(filler)
             wait_for(lambda: "disk is full" in str(listener.status()["problems"]), "the problem")

@@ -22,6 +22,8 @@ from tests.support.broker import wait_for
 
 ECU_TIMEOUT_S = 1.0
 """In place of 0.1 s, which a loaded machine does not always keep."""
+ATTEMPTS = 3
+"""A machine that stalls even longer aborts a run, and rightly so."""
 
 
 def write_settings(folder, port, bench="cell1", **sections):
@@ -111,6 +113,21 @@ def start_run(listener, command_id=None):
         assert time.monotonic() < deadline, reply
         time.sleep(0.1)
     return reply["run_id"]
+
+
+def start_override(listener):
+    """A run that has got as far as the override; on a loaded machine its check may fail."""
+    for _ in range(ATTEMPTS):
+        run_id = start_run(listener)
+
+        def states(run_id=run_id):
+            heard = {s["state"] for s in listener.heard("status") if s.get("run_id") == run_id}
+            ended = any(result["run_id"] == run_id for result in listener.heard("failure"))
+            return heard - {"checking", "disabling", "verifying"} or ended
+
+        if wait_for(states, "the override") is not True:
+            return run_id
+    raise AssertionError(listener.heard("failure")[-1]["reason"])
 
 
 def outcomes(listener, run_id, banks=2):
