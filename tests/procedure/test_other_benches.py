@@ -148,6 +148,19 @@ def test_the_bank_with_less_room_sets_the_swing():
     assert max(loop.lambdas) < 1.19
 
 
+def test_banks_that_the_ecu_fuels_differently_are_fixed_at_their_mean():
+    def second_bank(batch):
+        if not (injection := batch.series.get(Signal.INJECTION_MS)):
+            return batch
+        is_fixed = loop.sent and loop.sent[-1].request.fixed_injection_ms
+        second = Series(injection.time_s, injection.value * (1.0 if is_fixed else 1.06))
+        return dataclasses.replace(batch, series=batch.series | {Signal.INJECTION_2_MS: second})
+
+    loop = short_loop(rewire=second_bank)
+    assert loop.identify().abort_reason is None
+    assert np.mean(loop.lambdas) == pytest.approx(1 / 1.03, abs=0.012)
+
+
 def test_the_swing_backs_off_when_lambda_drifts_towards_its_window():
     def drift(batch):
         return np.interp(batch.end_s, [5, 11], [1.0, 1.11])
@@ -169,7 +182,9 @@ def test_the_swing_backs_off_when_lambda_drifts_towards_its_window():
     ids=str,
 )
 def test_the_procedure_keeps_within_tight_limits_by_itself(limits):
-    assert short_loop(limits=limits).identify().abort_reason is None
+    loop = short_loop(limits=limits)
+    assert loop.identify().abort_reason is None
+    assert sum(bool(sent.request.injection_trim_pct) for sent in loop.sent) > 50
 
 
 @pytest.mark.parametrize("signal", [Signal.COOLANT_C, Signal.OVERRIDE_ACTIVE, Signal.LAMBDA_2])

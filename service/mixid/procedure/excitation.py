@@ -11,6 +11,7 @@ from mixid.procedure.conditions import lambda_signals
 from mixid.procedure.prbs import AIR_TAPS, FUEL_TAPS, Prbs
 from mixid.procedure.readings import Readings
 from mixid.procedure.response import LAMBDA_DELAY_S, Response
+from mixid.procedure.settling import Fuelling
 from mixid.results.result import RunningEstimate
 from mixid.settings.root import Settings
 from mixid.signals import Command, Signal
@@ -48,25 +49,19 @@ class Excitation:
     """PRBS on pedal and trim. Amplitudes rest on what is measured, never on an assumed gain."""
 
     def __init__(
-        self,
-        settings: Settings,
-        readings: Readings,
-        response: Response,
-        fixed_ms: float,
-        lambda_levels: list[float],
+        self, settings: Settings, readings: Readings, response: Response, fuelling: Fuelling
     ) -> None:
-        """`lambda_levels` are what each bank is expected to show at `fixed_ms`."""
         self._settings = settings
         self._readings = readings
         self._response = response
-        self._fixed_ms = fixed_ms
+        self._fixed_ms = fuelling.fixed_ms
         limits = settings.limits
         self._headroom = min(
             min(limits.max_lambda / level - 1, 1 - limits.min_lambda / level)
-            for level in lambda_levels
+            for level in fuelling.lambda_levels
         )
-        self._lambda_levels = lambda_levels
-        self._max_trim_pct = self._allowed_trim_pct(readings[Signal.INJECTION_MS].latest)
+        self._lambda_levels = fuelling.lambda_levels
+        self._max_trim_pct = self._allowed_trim_pct(fuelling.needed_ms)
         self._air, self._fuel = Prbs(AIR_TAPS), Prbs(FUEL_TAPS)
         revolution_s = 60 / readings[Signal.SPEED_RPM].latest
         self._tau_s = TYPICAL_TAU_S_REVS * revolution_s

@@ -6,7 +6,7 @@ Every comparison is written so that NaN fails it.
 import math
 from collections import deque
 from collections.abc import Callable
-from statistics import median
+from statistics import fmean
 
 from mixid.settings.root import Settings
 from mixid.signals import RELEASE, Command, Signal, SignalBatch
@@ -15,7 +15,8 @@ from mixid_drivers.frame import Frame
 BURST_COMMANDS = 30
 BURST_S = 0.1
 """Three times the regular rate, which leaves a late control loop room to catch up."""
-NEED_READINGS = 15
+NEED_READINGS = 16
+"""Even, so that two banks weigh the same."""
 
 
 class Guard:
@@ -118,7 +119,7 @@ class Guard:
                 f"an injection time of {total_ms:.2f} ms."
                 " Check limits.min_injection_ms and limits.max_injection_ms"
             )
-        needed_ms = median(self._needed_ms or [math.nan])
+        needed_ms = fmean(self._needed_ms or [math.nan])
         if not abs(total_ms - needed_ms) <= needed_ms * limits.max_injection_change_pct / 100:
             return (
                 f"an injection time of {total_ms:.2f} ms where the ECU gave {needed_ms:.2f} ms."

@@ -18,8 +18,6 @@ from mixid.signals import RELEASE, Command, Signal, SignalBatch
 
 FOREIGN_QUIET_S = 1.0
 FAULT_RELEASE_PERIOD_S = 0.1
-RUN_LENGTH_MARGIN_S = 0.5
-"""The excitation ends this long before the guard would end it."""
 FOREIGN = "Someone else is sending commands on the bus. Stop that tool, or the second mixid."
 
 
@@ -75,12 +73,12 @@ class Procedure:
     # These exist from the phase that needs them.
     _monitor: Monitor
     _excitation: Excitation
+    _schedule: Schedule
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._table = TOGETHER if settings.procedure.sequence == "together" else TABLE
         self._readings = Readings()
-        self._schedule = Schedule(settings)
         self._now_s = self._entered_s = self._foreign_s = self._released_s = -math.inf
         self._overridden_s = self._excited_s = self._ended_s = -math.inf
         self._undisturbed_s = math.inf
@@ -131,7 +129,6 @@ class Procedure:
         if refusal := self.obstacle(now_s):
             return refusal
         self._point = conditions.operating_point(self._readings, now_s)
-        self._schedule = Schedule(self._settings)
         self._abort_reason, self.fraction_done = None, 0.0
         self._enter(Phase.CHECKING, now_s)
         return None
@@ -185,8 +182,6 @@ class Procedure:
             total_s = now_s - self._excited_s
             fraction = self._schedule.fraction_done(paths, age_s, total_s)
             self.fraction_done = max(self.fraction_done, fraction)
-            if now_s - self._overridden_s >= settings.limits.max_run_s - RUN_LENGTH_MARGIN_S:
-                return True
             return self._schedule.is_over(paths, age_s, total_s, self._excitation.pedal_is_tuned)
         match self.phase:
             case Phase.CHECKING:
@@ -225,12 +220,13 @@ class Procedure:
 
     def _begin_excitation(self, now_s: float) -> None:
         settings, readings = self._settings, self._readings
-        fixed_ms, levels = settling.fuel_to_fix(settings, readings, self._lambda_before, now_s)
-        if reason := conditions.no_headroom(settings, levels):
+        fuelling = settling.fuel_to_fix(settings, readings, self._lambda_before, now_s)
+        if reason := conditions.no_headroom(settings, fuelling.lambda_levels):
             self.abort(now_s, reason)
             return
         self._excited_s = now_s
-        self._excitation = Excitation(settings, readings, self._monitor.response, fixed_ms, levels)
+        self._excitation = Excitation(settings, readings, self._monitor.response, fuelling)
+        self._schedule = Schedule(settings, now_s - self._overridden_s)
 
     def _command(self, now_s: float) -> Command | None:
         if self.phase in OVERRIDING:

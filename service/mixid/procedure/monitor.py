@@ -23,8 +23,10 @@ class Excursion:
     def __init__(self, allowed_s: float) -> None:
         self._allowed_s = allowed_s
         self._outside_s = 0.0
+        self.is_outside = False
 
     def lasts(self, outside: bool, elapsed_s: float) -> bool:
+        self.is_outside = outside
         change_s = elapsed_s if outside else -RECOVERY_RATE * elapsed_s
         self._outside_s = max(0.0, self._outside_s + change_s)
         return outside and self._outside_s > self._allowed_s
@@ -147,6 +149,8 @@ class Monitor:
 
     def _no_response(self, now_s: float) -> str | None:
         if not self.confirmed or now_s - self._response_checked_s < RESPONSE_PERIOD_S:
+            return None
+        if self._speed_excursion.is_outside:  # It moves the air flow too, and is the real cause.
             return None
         self._response_checked_s = now_s
         return self.response.check(now_s)

@@ -196,7 +196,7 @@ class Response:
         for bank, signal in enumerate(lambda_signals(self._settings), 1):
             trace = self._readings[signal]
             seen = trace.blocks(start_s, MIXTURE_BLOCK_S / 2, count=100)
-            if max(seen) - min(seen) < FROZEN_SHARE * swing:
+            if len(seen) > 2 * MIXTURE_BLOCKS and max(seen) - min(seen) < FROZEN_SHARE * swing:
                 return (
                     f"The lambda sensor of bank {bank} is frozen at {trace.latest:.3f} though the"
                     f" mixture moved by {swing:.0%}. Check the sensor and its meter."

@@ -11,6 +11,9 @@ AIR_PROBE_S = 2.5
 FUEL_PROBE_S = 1.0
 PROBE_SHARE = 0.25
 """Of a very short run, a probe takes at most this much."""
+GUARD_MARGIN_S = 0.5
+"""The excitation ends this long before the guard would end it."""
+SHORTEST_S = 0.01
 LEAST_EFFORT = 0.6
 UNKNOWN_SHORTFALL = 1000.0
 
@@ -18,8 +21,12 @@ UNKNOWN_SHORTFALL = 1000.0
 class Schedule:
     """Ends a step at the set precision or at its time cap."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._procedure = settings.procedure
+    def __init__(self, settings: Settings, overridden_s: float) -> None:
+        """`overridden_s` is how much of the guard's run length is already spent."""
+        self._procedure = procedure = settings.procedure
+        allowed_s = max(settings.limits.max_run_s - overridden_s - GUARD_MARGIN_S, SHORTEST_S)
+        self._most_s = min(procedure.max_excitation_s, allowed_s)
+        self._least_s = min(procedure.min_excitation_s, allowed_s)
         self._banks = settings.engine.banks
         self._estimates: Sequence[RunningEstimate] = ()
 
@@ -28,9 +35,8 @@ class Schedule:
 
     def is_over(self, paths: Path, step_s: float, total_s: float, pedal_is_tuned: bool) -> bool:
         """`step_s` is the age of this step, `total_s` that of the whole excitation."""
-        procedure = self._procedure
-        least_s, most_s = procedure.min_excitation_s, procedure.max_excitation_s
-        if procedure.sequence == "air-then-fuel":
+        least_s, most_s = self._least_s, self._most_s
+        if self._procedure.sequence == "air-then-fuel":
             return step_s >= most_s / 2 or (step_s >= least_s / 2 and self._shortfall(paths) <= 1)
         if paths is Path.AIR:
             return step_s >= (min(AIR_PROBE_S, PROBE_SHARE * most_s) if pedal_is_tuned else most_s)
@@ -43,7 +49,7 @@ class Schedule:
 
         Information grows with time and with the square of the amplitude.
         """
-        left_s = self._procedure.min_excitation_s / 2 - step_s
+        left_s = self._least_s / 2 - step_s
         if step_s <= 0 or left_s <= 0:
             return 1.0
         needed_s = step_s * max(self._shortfall(paths) ** 2 - 1, 0.0)
@@ -51,7 +57,7 @@ class Schedule:
 
     def fraction_done(self, paths: Path, step_s: float, total_s: float) -> float:
         """A standard deviation falls with the root of time, which tells how much is still to go."""
-        least_s, most_s = self._procedure.min_excitation_s, self._procedure.max_excitation_s
+        least_s, most_s = self._least_s, self._most_s
         if self._procedure.sequence == "together":
             return _share(total_s, self._shortfall(Path.AIR | Path.FUEL), least_s, most_s)
         of_step = _share(step_s, self._shortfall(paths), least_s / 2, most_s / 2)

@@ -1,6 +1,8 @@
 """Waits for lambda to come to rest with the ECU's functions off, and picks the fuel to fix."""
 
+import math
 from statistics import fmean
+from typing import NamedTuple
 
 from mixid.procedure.conditions import lambda_levels, lambda_signals
 from mixid.procedure.readings import Readings
@@ -16,6 +18,16 @@ CORRECTION_SHARE = 0.5
 """Of limits.max_injection_change_pct; the rest is for the trim."""
 
 
+class Fuelling(NamedTuple):
+    """The centre of the excitation."""
+
+    fixed_ms: float
+    needed_ms: float
+    """What the ECU gave by itself."""
+    lambda_levels: list[float]
+    """What each bank will show at `fixed_ms`."""
+
+
 def has_settled(settings: Settings, readings: Readings, waited_s: float, now_s: float) -> bool:
     if waited_s < LAMBDA_DELAY_S:
         return False
@@ -27,15 +39,20 @@ def has_settled(settings: Settings, readings: Readings, waited_s: float, now_s: 
 
 def fuel_to_fix(
     settings: Settings, readings: Readings, lambda_before: float, now_s: float
-) -> tuple[float, list[float]]:
-    """The injection time, and the lambda that each bank will show with it.
+) -> Fuelling:
+    """Without control, adaptation and purge the mixture shifts.
 
-    Without control, adaptation and purge the mixture shifts. It is brought back to where the ECU
-    had it, and not to 1: an enrichment may be there to protect the engine.
+    It is brought back to where the ECU had it, and not to 1: an enrichment may be there to
+    protect the engine.
     """
     since_s = now_s - 2 * BLOCK_S
+    first = readings[Signal.INJECTION_MS]
+    traces = [first, readings.get(Signal.INJECTION_2_MS, first)][: settings.engine.banks]
+    own_ms = [trace.mean(since_s) for trace in traces]
     levels = lambda_levels(settings, readings, since_s)
-    most = CORRECTION_SHARE * settings.limits.max_injection_change_pct / 100
-    correction = min(max(fmean(levels) / lambda_before, 1 - most), 1 + most)
-    fixed_ms = correction * readings[Signal.INJECTION_MS].mean(since_s)
-    return fixed_ms, [level / correction for level in levels]
+    air_ms = [level * ms for level, ms in zip(levels, own_ms, strict=True)]
+    most_ms = CORRECTION_SHARE * settings.limits.max_injection_change_pct / 100 * own_ms[0]
+    fixed_ms = min(max(fmean(air_ms) / lambda_before, own_ms[0] - most_ms), own_ms[0] + most_ms)
+    if fixed_ms <= 0:
+        return Fuelling(0.0, 0.0, [math.inf] * len(air_ms))
+    return Fuelling(fixed_ms, own_ms[0], [ms / fixed_ms for ms in air_ms])
