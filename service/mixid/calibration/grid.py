@@ -57,14 +57,14 @@ class Scatter(NamedTuple):
         middle = (cluster[0] + cluster[-1]) / 2
         for step in self.round_steps:
             node = round(step * float(round(middle / step)), 6)
-            near = abs(node - middle) <= self.at(middle) / 2
+            near = abs(node - middle) <= min(self.at(middle) / 2, step / 4)
             if node > 0 and near and all(self.nearest(value, [node]) for value in cluster):
                 return node
         return middle
 
 
 SPEED = Scatter(50, 0.025, (500, 250, 100, 50, 10, 1))
-LOAD = Scatter(2, 0.04, (10, 5, 1, 0.1))
+LOAD = Scatter(2, 0.04, (10, 5, 1, 0.5, 0.1))
 
 
 class Grid(NamedTuple):

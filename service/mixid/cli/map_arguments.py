@@ -25,17 +25,20 @@ def add_map_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--loads", metavar="PCT", help="likewise, in percent")
 
 
-def parse_axis(text: str | None, flag: str) -> list[float] | None:
+def parse_axis(text: str | None, flag: str) -> tuple[float, ...] | None:
     """The numbers in a list whose items may be ranges FIRST:LAST:STEP. Raises InputError."""
     if text is None:
         return None
+    from mixid.calibration.grid import axis
+
     try:
-        return [node for item in re.split(r"[,;\s]+", text) if item for node in _nodes(item)]
+        nodes = [node for item in re.split(r"[,;\s]+", text) if item for node in _nodes(item)]
     except (ValueError, ArithmeticError):
         raise InputError(
             f"{flag} {text}: write numbers with commas between them, as 20,30,42.5,"
             " or FIRST:LAST:STEP, as 20:70:10"
         ) from None
+    return axis(nodes, flag.lstrip("-"))
 
 
 def _nodes(item: str) -> list[float]:

@@ -1,0 +1,133 @@
+"""One bank's estimates, and the curves that show how well the model fits."""
+
+from collections.abc import Iterator
+
+from mixid.calibration.quantities import QUANTITIES
+from mixid.report.chart import Chart, Scale
+from mixid.report.markup import Html, table, tag
+from mixid.report.wording import factor, number, symbol
+from mixid.results.evidence import Curve, Traces
+from mixid.results.result import PARAMETER_NAMES, Parameter, Parameters, Result
+
+BAR_STDS = 1.96
+"""Bars and bands hold the truth 19 times in 20."""
+_BAR_WIDTH = 90
+_HISTORY_STDS = 8
+"""A history shows this many final standard deviations each way; its start is far wider."""
+
+
+def estimates(parameters: Parameters) -> Html:
+    """The seven parameters with their error bars."""
+    rows = [
+        (
+            [tag("b", symbol(name)), tag("small", QUANTITIES[name].meaning)],
+            number(name, found.value),
+            f"± {number(name, found.std)}",
+            [_error_bar(name, found), None if found.determined else tag("small", "not determined")],
+        )
+        for name in PARAMETER_NAMES
+        for found in [getattr(parameters, name)]
+    ]
+    return tag(
+        "div",
+        table("table.estimates", ("Parameter", "Value", "Std", "95% range"), rows),
+        tag("small", "The grey line spans ±20% of a time, ±0.2 of the others."),
+    )
+
+
+def _error_bar(name: str, found: Parameter) -> Html:
+    """Around the value: ±20% of a time, ±0.2 of a pole or a share."""
+    half_span = 0.2 * (abs(found.value) if QUANTITIES[name].unit == "s" else 1)
+    middle = _BAR_WIDTH // 2
+    reach = round(min(BAR_STDS * found.std / max(half_span, 1e-9), 1) * (middle - 1), 1)
+    return tag(
+        f"svg.bar.{'' if found.determined else 'open'}",
+        tag("path.grid", d=f"M0 6h{_BAR_WIDTH}"),
+        tag("path", d=f"M{middle - reach:g} 2v8m0-4h{2 * reach:g}m0-4v8"),
+        tag("circle", cx=middle, cy=6, r=2),
+        viewBox=f"0 0 {_BAR_WIDTH} 12",
+        aria_hidden="true",
+    )
+
+
+def trace_times(traces: Traces) -> list[float]:
+    """The middle of each point's interval."""
+    return [(i + 0.5) * traces.step_s for i in range(len(traces.measured))]
+
+
+def fit_charts(traces: Traces) -> list[Html]:
+    """Measured against modelled lambda, and what is left."""
+    time_s = trace_times(traces)
+    across = Scale.around([0], time_s, margin=0)
+    residuals = [
+        100 * (modelled - measured) / measured if measured and modelled is not None else None
+        for measured, modelled in zip(traces.measured, traces.modelled, strict=False)
+    ]
+    both_ways = Scale.around(residuals, (-value for value in residuals if value is not None))
+    return [
+        Chart(720, 185, across, Scale.around(traces.measured, traces.modelled))
+        .line("measured", time_s, traces.measured, "measured")
+        .line("model", time_s, traces.modelled, "modelled")
+        .figure("Lambda over time (s)"),
+        Chart(720, 105, across, both_ways)
+        .line("residual", time_s, residuals)
+        .level(0)
+        .figure("Residuals (%)", " model less measurement; a good fit leaves only noise"),
+    ]
+
+
+def convergence(traces: Traces) -> Html:
+    """How each estimate settled as the data came in."""
+    charts = [
+        _history(name, traces.history_time_s, history)
+        for name, history in traces.history.items()
+        if name in QUANTITIES and history.value and history.std
+    ]
+    if not charts:
+        return Html()
+    title = tag("h4", "Convergence over time (s)", tag("small", " with the 95% range"))
+    return tag("div.block", title, tag("div.row.four", charts))
+
+
+def _history(name: str, time_s: list[float], history: Curve) -> Html:
+    value, std = ([factor(name) * each for each in side] for side in (history.value, history.std))
+    reach = _HISTORY_STDS * std[-1]
+    scale = Scale.around([value[-1] - reach, value[-1] + reach], value[len(value) * 2 // 3 :])
+    # Before its path is excited, an estimate is only the start value.
+    informed = [v if s <= 2 * reach else None for v, s in zip(value, std, strict=False)]
+    return (
+        Chart(270, 110, Scale.around([0], time_s, margin=0), scale)
+        .band("band", time_s, value, [BAR_STDS * each for each in std])
+        .level(value[-1])
+        .line("estimate", time_s, informed)
+        .figure(symbol(name))
+    )
+
+
+def figures(result: Result) -> Iterator[tuple[str, str]]:
+    """The result's other numbers, each with its name."""
+    if derived := result.derived:
+        yield "Slow film", f"{1000 * derived.tau_slow_s:.1f} ms"
+        yield "Fast film", f"{1000 * derived.tau_fast_s:.1f} ms"
+        yield "Gain", f"{derived.gain:.3f}"
+        yield "Share sum", f"{derived.share_sum:.3f} ± {derived.share_sum_std:.3f}"
+        std_ms = 1000 * derived.sensor_time_constant_std_s
+        sensor = f"{1000 * derived.sensor_time_constant_s:.1f}"
+        yield "Sensor", f"{sensor} ± {std_ms:.1f} ms" if std_ms else f"{sensor} ms, as set"
+        if derived.unphysical:
+            yield "Unphysical", "a share is outside 0 to 1, or their sum is off"
+    if result.film_structure:
+        yield "Film", f"per {result.film_structure}"
+    checks = result.checks
+    for name, value, layout in (
+        ("Sample time", result.sample_time_s and 1000 * result.sample_time_s, "{:.2f} ms"),
+        ("Data used", result.duration_s, "{:.1f} s"),
+        ("Mean error", checks.mean_error_pct, "{:z.2f}%"),
+        ("Mean |error|", checks.mean_abs_error_pct, "{:.2f}%"),
+        ("Unexplained spread", checks.unexplained_pct, "{:.0f}%"),
+        ("Parts of the run differ by", checks.parts_disagree_sigmas, "{:.1f} std"),
+        ("Residuals follow the inputs by", checks.input_correlation_sigmas, "{:.1f} std"),
+        ("Outliers", checks.outliers_pct, "{:.1f}%"),
+    ):
+        if value is not None:
+            yield name, layout.format(value)

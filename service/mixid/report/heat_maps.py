@@ -1,0 +1,119 @@
+"""The maps as tables with coloured cells."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from mixid.calibration.grid import Grid, Point
+from mixid.calibration.maps import Cell, Maps, State, build_maps
+from mixid.calibration.quantities import QUANTITIES
+from mixid.report.chart import Scale
+from mixid.report.markup import Html, bullets, joined, tag
+from mixid.report.wording import number, symbol
+from mixid.results.result import Result
+from mixid_drivers.errors import InputError
+
+# From pale to strong, and light enough throughout for black figures.
+_COLOURS = ((255, 252, 222), (204, 235, 190), (134, 206, 196), (104, 168, 222))
+_SIDE_BY_SIDE_SPEEDS = 9
+
+Links = Mapping[tuple[int, Point | None], str]
+
+
+def maps_section(
+    results: Sequence[Result],
+    anchors: Mapping[int, str],
+    speeds_rpm: Sequence[float] | None,
+    loads_pct: Sequence[float] | None,
+) -> Html:
+    """Nothing for a single operating point. `anchors` is by the `id()` of a result."""
+    converged = [result for result in results if result.status == "converged"]
+    # Unlike an export, the picture needs a cell for each failed point too.
+    grid = Grid().around(converged).around(results)
+    if len(grid.points) < 2 and not (speeds_rpm or loads_pct):
+        return Html()
+    try:
+        axes = speeds_rpm or grid.speeds_rpm, loads_pct or grid.loads_pct
+        raw, smooth = (build_maps(results, *axes, smooth=choice) for choice in (False, True))
+    except InputError as error:
+        return tag("section", tag("h2", "Maps"), tag("p.notes", f"There are no maps: {error}."))
+    # A cell leads to its last failed run, if it has one.
+    in_order = sorted(results, key=lambda result: result.status != "converged")
+    links = {(r.bank, raw.grid.node_of(r)): anchors[id(r)] for r in in_order}
+    narrow = "narrow" if len(raw.grid.speeds_rpm) <= _SIDE_BY_SIDE_SPEEDS else ""
+    return tag(
+        f"section.maps.{narrow}",
+        tag("h2", "Maps"),
+        tag("input", type="radio", name="values", id="raw", checked=""),
+        tag("label", "Raw", for_="raw"),
+        tag("input", type="radio", name="values", id="smooth"),
+        tag("label", "Smoothed", for_="smooth"),
+        _legend(raw),
+        bullets("ul.notes", raw.notes),
+        (_quantity(name, raw, smooth, links) for name in QUANTITIES),
+        id="maps",
+    )
+
+
+def _legend(maps: Maps) -> Html:
+    return tag(
+        "p.legend",
+        tag("span.measured", "measured ± std"),
+        tag("span.filled", "(filled from neighbours)"),
+        tag("span.missing", "– missing"),
+        tag("span.failed", "a run failed here"),
+        f"Speed in rpm across, load in % up. One film per {maps.film_structure}.",
+    )
+
+
+def _quantity(name: str, raw: Maps, smooth: Maps, links: Links) -> Html:
+    cells = [
+        cell for maps in (raw, smooth) for bank in maps.banks.values() for cell in bank.values()
+    ]
+    scale = Scale.around((cell.values.get(name) for cell in cells), margin=0)
+    return joined(
+        tag(
+            f"div.quantity.{kind}",
+            tag("h3", f"{QUANTITIES[name].meaning}, {symbol(name)}"),
+            tag("div.banks", (_heat_map(name, maps, bank, scale, links) for bank in maps.banks)),
+        )
+        for kind, maps in (("raw", raw), ("smooth", smooth))
+    )
+
+
+def _heat_map(name: str, maps: Maps, bank: int, scale: Scale, links: Links) -> Html:
+    speeds, loads = maps.grid
+    rows = [
+        tag(
+            "tr",
+            tag("th", f"{load:g}", scope="row"),
+            (
+                _cell(name, maps.banks[bank][speed, load], scale, links.get((bank, (speed, load))))
+                for speed in speeds
+            ),
+        )
+        for load in reversed(loads)
+    ]
+    axis = tag("tr", tag("th"), (tag("th", f"{speed:g}", scope="col") for speed in speeds))
+    return tag("table.heat", tag("caption", f"Bank {bank}"), rows, axis)
+
+
+def _cell(name: str, cell: Cell, scale: Scale, anchor: str | None) -> Html:
+    content, colour = joined("–"), None
+    if entry := cell.entries.get(name):
+        text = number(name, entry.value)
+        content = joined(
+            f"({text})" if entry.state is State.FILLED else text,
+            None if entry.std is None else tag("small", f"±{number(name, entry.std)}"),
+        )
+        stops = np.linspace(0, 1, len(_COLOURS))
+        rgb = (np.interp(scale.share(entry.value), stops, part) for part in np.transpose(_COLOURS))
+        colour = "background-color:#" + bytes(map(round, rgb)).hex()
+    return tag(
+        f"td.{cell.state(name)}.{'failed' if cell.failed_runs else ''}",
+        tag("a", content, href=f"#{anchor}") if anchor else content,
+        style=colour,
+        title=f"{cell.failed_runs} run(s) failed, {cell.runs} converged"
+        if cell.failed_runs
+        else None,
+    )

@@ -1,0 +1,78 @@
+"""Numbers and verdicts as the report words them."""
+
+from collections.abc import Sequence
+
+from mixid.calibration.quantities import QUANTITIES
+from mixid.report.markup import Html, tag
+from mixid.results.result import PARAMETER_NAMES, Result, Status
+
+STATUS_WORDS: dict[Status, str] = {
+    "converged": "Converged",
+    "not_converged": "Not converged",
+    "rejected": "Rejected",
+    "aborted": "Aborted",
+}
+_MEANINGS: dict[Status, str] = {
+    "converged": "You can use these values.",
+    "not_converged": "The data did not suffice, so the maps leave this run out.",
+    "rejected": "The data were not fit for use, so there are no values.",
+    "aborted": "The run was stopped, so there are no values.",
+}
+_SHOWN = {"s": (1000, "ms", 1), "%": (1, "%", 1), "-": (1, "", 3)}
+"""By a quantity's unit: the factor, unit and decimals in the report."""
+
+
+def factor(name: str) -> float:
+    """From a quantity's own unit to the report's."""
+    return _SHOWN[QUANTITIES[name].unit][0]
+
+
+def number(name: str, value: float) -> str:
+    """A value of a quantity, without its unit."""
+    scale, _, decimals = _SHOWN[QUANTITIES[name].unit]
+    return f"{value * scale:z.{decimals}f}".replace("-", "−")
+
+
+def symbol(name: str) -> str:
+    """A quantity's symbol with its unit."""
+    unit = _SHOWN[QUANTITIES[name].unit][1]
+    return QUANTITIES[name].symbol + (f" ({unit})" if unit else "")
+
+
+def badge(status: Status) -> Html:
+    """A status in colour, with a sign for those who print in grey."""
+    return tag(
+        f"span.badge.{status}", "✓ " if status == "converged" else "✕ ", STATUS_WORDS[status]
+    )
+
+
+def operating_point(result: Result) -> str:
+    """Where the run was, or else where it was meant to be."""
+    place = result if result.speed_rpm is not None else result.set_point or result
+    parts = ((place.speed_rpm, " rpm"), (place.load_pct, "% load"))
+    known = [f"{value:.0f}{unit}" for value, unit in parts if value is not None]
+    return ", ".join(known) or "Unknown operating point"
+
+
+def verdict(result: Result) -> str:
+    """What the status means for the calibrator."""
+    sentences = [_MEANINGS[result.status], result.reason]
+    diagnosis = result.checks.diagnosis
+    if result.status == "converged" and diagnosis and diagnosis.has_fault:
+        sentences[0] = "The values are settled, but read the diagnosis below before you use them."
+    if result.status == "converged" and result.parameters:
+        if (error_pct := result.checks.mean_abs_error_pct) is not None:
+            sentences.append(
+                f"The model follows the measured lambda to {error_pct:.2f}% on average."
+            )
+        loose = [n for n in PARAMETER_NAMES if not getattr(result.parameters, n).determined]
+        if loose:
+            sentences.append(
+                f"The data leave {_listed([QUANTITIES[name].symbol for name in loose])} open."
+                " That is usual, as the fast film hardly shows in lambda."
+            )
+    return " ".join(filter(None, sentences))
+
+
+def _listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
