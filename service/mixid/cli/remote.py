@@ -7,12 +7,13 @@ from collections.abc import Sequence
 
 from tqdm import tqdm
 
-from mixid.cli import EXIT_DONE, EXIT_NOT_CONVERGED, printable, warn
+from mixid.cli import EXIT_DONE, EXIT_NOT_CONVERGED, warn
 from mixid.daemon.client import Client
 from mixid.daemon.messages import Progress
 from mixid.results.result import Result
 from mixid.settings import Settings
 from mixid_drivers.errors import InputError
+from mixid_drivers.text import printable
 
 _STEPS_WITHOUT_TERMINAL = 5
 

@@ -17,7 +17,8 @@ from mixid.daemon.messages import (
     Status,
     topic,
 )
-from mixid.results.result import Record, Result
+from mixid.results.record import Record
+from mixid.results.result import Result
 from mixid.settings import Settings
 from mixid_drivers import mqtt
 from mixid_drivers.errors import InputError

@@ -5,7 +5,8 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import from_json
 
-from mixid.results.result import Record, Result, RunningEstimate
+from mixid.results.record import Record
+from mixid.results.result import Result, RunningEstimate
 
 MAX_COMMAND_BYTES = 64 * 1024
 MAX_ID_LENGTH = 256

@@ -6,7 +6,8 @@ The exit status is 0 if the daemon answers, and 2 if it or the broker does not.
 import argparse
 from typing import TYPE_CHECKING
 
-from mixid.cli import EXIT_DONE, add_config_argument, printable
+from mixid.cli import EXIT_DONE, add_config_argument
+from mixid_drivers.text import printable
 
 if TYPE_CHECKING:
     from mixid.daemon.messages import Status
