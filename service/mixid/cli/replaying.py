@@ -4,6 +4,7 @@ import contextlib
 import functools
 import multiprocessing
 import os
+import shutil
 import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -33,8 +34,7 @@ def replay_all(paths: Sequence[str], settings: Settings) -> Iterator[Outcome]:
     workers = min(len(paths), _cores())
     with contextlib.ExitStack() as stack:
         if workers > 1 and "-" not in paths:
-            import mixid.pipeline.replay  # noqa: F401  # the workers inherit the loaded kernels
-
+            _load_kernels(settings)
             pool = ProcessPoolExecutor(
                 workers, multiprocessing.get_context("fork"), _ignore_interrupt
             )
@@ -61,6 +61,13 @@ def _replay(
         return error
 
 
+def _load_kernels(settings: Settings) -> None:
+    """Once, for the workers to inherit."""
+    from mixid.pipeline.replay import runs_in
+
+    next(runs_in([], settings))
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
 
@@ -79,7 +86,10 @@ class _Bar:
             from tqdm import tqdm
 
             layout = "replaying {percentage:3.0f}% |{bar}| {elapsed}<{remaining}"
-            self._bar = tqdm(total=recordings, bar_format=layout, leave=False)
+            columns, lines = shutil.get_terminal_size()  # a serial console reports no size
+            self._bar = tqdm(
+                total=recordings, bar_format=layout, leave=False, ncols=columns - 1, nrows=lines
+            )
 
     def show(self, fraction: float) -> None:
         if self._bar is not None:

@@ -29,6 +29,8 @@ class Estimate:
     covariance: Floats
     """Of the filter's parameter vector."""
     notes: tuple[str, ...] = ()
+    likeliest: "Estimate | None" = None
+    """The likelihood's maximum, if the method does not seek it."""
 
     def std(self, parameter: int) -> float:
         """Of one entry of the filter's vector."""

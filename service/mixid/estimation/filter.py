@@ -182,8 +182,8 @@ def run_filter(
         d_held = held / tau_sensor * (along(LOG_TAU_SENSOR, age_s) - d_age)
         d_y = held * load(d_x, SENSOR) + (1 - held) * load(d_x, CYLINDER) + unsettled * d_held
         noise, d_noise = var_reading, along(LOG_VAR_READING, var_reading)
-        combine(cov, d_cov, row, d_row,
-                SENSOR, held, d_held, CYLINDER, 1 - held, zero - d_held, noise, d_noise)  # fmt: skip
+        combine(cov, d_cov, row, d_row, SENSOR, held, d_held,
+                CYLINDER, 1 - held, zero - d_held, noise, d_noise)  # fmt: skip
         innovation, variance = reading[n] - trace[0, n], row[STATES]
         if use[n] == SCORE:
             trace[1, n] = variance

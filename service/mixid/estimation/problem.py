@@ -1,6 +1,6 @@
 """One bank's samples, laid out for the filter."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -74,7 +74,10 @@ class Problem:
     sample_time_s: float
     air_per_fuel: float
     """Of the means: the filter's gain is the model's gain times this."""
+    mean_fuel_ms: float
     start_gain: float
+    pattern: Floats
+    """What has been taken out of the readings because it repeats with the crank's angle."""
 
     @classmethod
     def of(cls, samples: Samples, dead_time_s: float = 0.0) -> Self:
@@ -115,6 +118,8 @@ class Problem:
             steps=samples.steps,
             sample_time_s=sample_time_s,
             air_per_fuel=float(whole.air_ms.mean() / whole.fuel_ms.mean()),
+            mean_fuel_ms=float(whole.fuel_ms.mean()),
+            pattern=np.zeros(count),
             start_gain=float(np.mean(np.clip(value[index], 0.5, 2.0))),
         )
 
@@ -139,10 +144,9 @@ class Problem:
             )  # fmt: skip
         return Pass(cost, trace[0], trace[1], trace[2], score, information)
 
-    def free_run(self, model: Model, gain: float | None = None) -> Floats:
+    def free_run(self, model: Model) -> Floats:
         """The model's lambda at each reading, from the inputs alone and at a constant gain."""
-        problem = self if gain is None else replace(self, start_gain=gain)
-        return problem.filter(model, free=True).prediction
+        return self.filter(model, free=True).prediction
 
     def mark_at(self, dead_time_s: float) -> Floats:
         """For each reading, the number of the mark within its stretch, with a fraction."""

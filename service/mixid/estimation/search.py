@@ -34,7 +34,8 @@ def first_fit(samples: Samples, prior: Prior, start: Model) -> Fit:
 
 def cleaned(problem: Problem, prior: Prior, model: Model) -> Fit:
     """The fit at a model, less the disturbances that the model reveals."""
-    problem = replace(problem, reading=problem.reading - cycle_pattern(problem, model))
+    pattern = cycle_pattern(problem, model)
+    problem = replace(problem, reading=problem.reading - pattern, pattern=pattern)
     return _without_outliers(problem, prior, model)
 
 

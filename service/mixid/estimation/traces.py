@@ -5,14 +5,14 @@ import numpy as np
 from mixid.estimation.ascent import Fit, inverse
 from mixid.estimation.estimate import ESSENTIAL, reported
 from mixid.estimation.problem import BLOCKS
-from mixid.results.evidence import History, Traces
+from mixid.results.evidence import Curve, Traces
 from mixid.results.result import PARAMETER_NAMES
-from mixid.signals import Floats
+from mixid.signals import Floats, Series
 
 MAX_POINTS = 800
 
 
-def traces(fit: Fit, modelled: Floats) -> Traces:
+def traces(fit: Fit, modelled: Floats, cylinder_flow_kg_h: Series | None) -> Traces:
     """Means over equal bins of time, which count from the first reading."""
     time_s = fit.problem.reading_s - fit.problem.reading_s[0]
     step_s = np.ceil(1000 * max(time_s[-1] / MAX_POINTS, fit.problem.sample_time_s)) / 1000
@@ -23,24 +23,28 @@ def traces(fit: Fit, modelled: Floats) -> Traces:
         means = np.round(np.bincount(bins, values) / np.maximum(counts, 1), 4)
         return list(np.where(counts > 0, means, None))  # type: ignore[call-overload]
 
+    flow = None
+    if cylinder_flow_kg_h is not None:
+        flow = binned(np.interp(fit.problem.reading_s, *cylinder_flow_kg_h))
     ends = np.searchsorted(fit.problem.block, np.arange(BLOCKS), side="right") - 1
     return Traces(
         step_s=step_s,
         measured=binned(fit.problem.reading),
         modelled=binned(modelled),
+        cylinder_air_flow_kg_h=flow,
         history_time_s=np.round(time_s[ends], 2).tolist(),
         history=_history(fit),
     )
 
 
-def _history(fit: Fit) -> dict[str, History]:
+def _history(fit: Fit) -> dict[str, Curve]:
     """What the data up to the end of each block say, one scoring step from the final estimate."""
     theta = fit.model.theta
     covariances = inverse(np.cumsum(fit.last.information, axis=0) + fit.prior.information)
     scores = np.cumsum(fit.last.score, axis=0) + fit.prior.score(theta)
     values, stds = reported(theta + np.einsum("bij,bj->bi", covariances, scores), covariances)
     return {
-        name: History(value=values[:, i].round(5).tolist(), std=stds[:, i].round(5).tolist())
+        name: Curve(value=values[:, i].round(5).tolist(), std=stds[:, i].round(5).tolist())
         for i, name in enumerate(PARAMETER_NAMES)
         if name in ESSENTIAL
     }

@@ -27,10 +27,8 @@ class Tracker:
         self._next_update_s = MIN_INTERVAL_S
         self._searched_s = 0.0
 
-    def update(self, samples: Samples) -> Estimate | None:
-        """The estimate from the samples so far, once they are enough for one."""
-        time_s = samples.firings.time_s
-        length_s = float(time_s[-1] - time_s[0]) if len(time_s) else 0.0
+    def update(self, samples: Samples, length_s: float) -> Estimate | None:
+        """The estimate after so long a run, once the samples are enough for one."""
         if length_s >= self._next_update_s:
             self._next_update_s = max(length_s + MIN_INTERVAL_S, length_s * MIN_GROWTH)
             try:

@@ -26,15 +26,18 @@ def covariance(fit: Fit, rivals: Sequence[Fit], bus: BusErrors) -> Floats:
         apart = rival.model.theta - fit.model.theta
         total += np.outer(apart, apart) * weight / (1 + weights.sum())
 
-    total[ekf.DEAD_TIME, ekf.DEAD_TIME] += bus.delay_s**2
-    # Fuel that is one sample out of step moves the film's first outflow into c, or out of it.
-    alpha, b, c = fit.model.theta[[ekf.ALPHA, ekf.SHARE_B, ekf.SHARE_C]]
-    per_sample = (1 - alpha) * (1 - b - c) + max(b, 0.0)
-    total[ekf.SHARE_C, ekf.SHARE_C] += (
-        per_sample * bus.fuel_shift_s / fit.problem.sample_time_s
-    ) ** 2
+    timed = [ekf.DEAD_TIME, ekf.SHARE_C]
+    total[timed, timed] += np.square(timing_stds(fit, bus))
     total[ekf.BETA, ekf.BETA] = _without_prior(total[ekf.BETA, ekf.BETA], fit.prior.std[ekf.BETA])
     return total
+
+
+def timing_stds(fit: Fit, bus: BusErrors) -> tuple[float, float]:
+    """What the timing of the bus leaves open of the dead time and of c."""
+    # Fuel that is one sample out of step moves the film's first outflow into c, or out of it.
+    alpha, b, c = fit.model.theta[[ekf.ALPHA, ekf.SHARE_B, ekf.SHARE_C]]
+    per_sample = abs((1 - alpha) * (1 - b - c) + max(b, 0.0))
+    return bus.delay_s, float(per_sample * bus.fuel_shift_s / fit.problem.sample_time_s)
 
 
 def _scatter_ratio(fit: Fit, model_covariance: Floats) -> Floats:

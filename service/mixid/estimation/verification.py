@@ -77,15 +77,15 @@ def verify(fit: Fit, limits: PrecisionLimits) -> Verification:
             f"The model leaves {unexplained_pct:.0f}% of lambda's spread unexplained (mean error"
             f" {mean_abs_error_pct:.1f}%); look for noise, purge or another disturbance."
         )
-    elif drifting:
-        flaw = (
-            f"The parts of the run disagree on {drifting}; let the engine and the sensors settle,"
-            " and repeat the run."
-        )
     elif misfit:
         flaw = (
             f"What the model misses of lambda is correlated with the {misfit}, so it does not"
             " describe this engine; check the signals and the film structure."
+        )
+    elif drifting:
+        flaw = (
+            f"The parts of the run disagree on {drifting}; let the engine and the sensors settle,"
+            " and repeat the run."
         )
     return Verification(checks, problem.start_gain * scale, modelled, flaw)
 

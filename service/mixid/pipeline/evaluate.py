@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from mixid.estimation.methods import estimate
-from mixid.estimation.problem import TooLittleData
-from mixid.estimation.verdict import judge
+from mixid.opinions.observer import observe
+from mixid.pipeline.bank import identify_bank
 from mixid.pipeline.run import Run
 from mixid.pipeline.screening import Rejected, require_layout, unchecked_functions, usable_part
 from mixid.pipeline.sensors import require_live_hfm, screened
+from mixid.pipeline.warm_up import identify_warm_up
 from mixid.results.result import Origin, Result
 from mixid.sampling.layout import Layout, detect_layout
+from mixid.sampling.manifold import sample_manifold
 from mixid.sampling.sampler import Sampler
-from mixid.sampling.samples import Samples
 from mixid.sampling.series import EMPTY, Signals, valid
 from mixid.settings import Settings
 from mixid.settings.engine import EngineSettings
@@ -37,10 +37,18 @@ def evaluate(run: Run, settings: Settings, origin: Origin) -> list[Result]:
     sampler = Sampler(layout, settings.engine)
     sampler.feed(signals)
     notes = [*unchecked_functions(run), *_layout_notes(layout, settings.engine)]
+    air_charge = None
+    if Signal.MANIFOLD_PRESSURE_KPA in signals:
+        air_charge = observe(sample_manifold(signals, layout))
     results = []
     for bank in banks:
         try:
-            fields = _identify(screened(sampler.samples(bank), signals, steps_s, bank), settings)
+            samples = screened(sampler.samples(bank), signals, steps_s, bank)
+            if settings.warm_up.enabled:
+                coolant = valid(signals.get(Signal.COOLANT_C, EMPTY))
+                fields = identify_warm_up(samples, coolant, settings, air_charge)
+            else:
+                fields = identify_bank(samples, settings, air_charge)
         except Rejected as error:
             fields = {"status": "rejected", "reason": str(error)}
         fields["notes"] = (*notes, *fields.get("notes", ()))
@@ -61,26 +69,6 @@ def _result(settings: Settings, origin: Origin, bank: int, fields: dict[str, Any
     return Result(
         id=f"{origin.run_id}-{bank}", bank=bank, method=method, **origin._asdict(), **fields
     )
-
-
-def _identify(samples: Samples, settings: Settings) -> dict[str, Any]:
-    try:
-        found = estimate(samples, settings)
-    except TooLittleData:
-        raise Rejected(
-            "The run has no stretch of complete data that is long enough; record longer, and"
-            " check the bus for lost frames."
-        ) from None
-    problem = found.fit.problem
-    marks = sum(len(stretch.mark_s) for stretch in problem.stretches)
-    fields = judge(found, settings.estimator.max_std)
-    if breaks := len(samples.stretches(1)) - 1:
-        note = f"The estimator restarted after {breaks} gap(s) too long to bridge."
-        fields["notes"] = (*fields["notes"], note)
-    return fields | {
-        "sample_time_s": round(problem.sample_time_s, 7),
-        "duration_s": round(marks * problem.step_s, 2),
-    }
 
 
 def _operating_point(signals: Signals, engine: EngineSettings) -> dict[str, Any]:

@@ -20,7 +20,7 @@ class OnlineEstimator:
         self._settings = settings
         self._sampler: Sampler | None = None
         self._trackers: dict[int, Tracker] = {}
-        self._fed_s = start_s
+        self._fed_s = self._first_s = start_s
         self._estimates: list[RunningEstimate] = []
 
     def update(self, held: Signals, now_s: float) -> list[RunningEstimate]:
@@ -33,7 +33,9 @@ class OnlineEstimator:
         self._fed_s, self._estimates = now_s, []
         for bank, tracker in self._trackers.items():
             samples = self._sampler.samples(bank)
-            if estimate := tracker.update(samples):
+            if self._settings.warm_up.enabled:
+                samples = samples.between(now_s - self._settings.warm_up.window_s, now_s)
+            if estimate := tracker.update(samples, now_s - self._first_s):
                 self._estimates.append(
                     RunningEstimate(
                         bank=bank,
@@ -50,6 +52,7 @@ class OnlineEstimator:
         if not len(steps_s) and now_s < self.start_s + 5:
             return None
         self._fed_s = float(steps_s[0]) - MIN_LEAD_S if len(steps_s) else self.start_s + 1
+        self._first_s = self._fed_s
         layout = detect_layout(between(held, self._fed_s), self._settings.engine)
         self._trackers = {bank: Tracker(self._settings) for bank in range(1, layout.banks + 1)}
         return Sampler(layout, self._settings.engine)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mixid.estimation.methods import warm_up
 from mixid.pipeline.finders import Span, find_runs
 from mixid.pipeline.online import OnlineEstimator
 from mixid.pipeline.run import MAX_READINGS, MAX_RUN_S, Run
@@ -23,6 +24,7 @@ class Pipeline:
     """Holds no more of the stream than the open run needs. Not thread-safe."""
 
     def __init__(self, settings: Settings) -> None:
+        warm_up(settings)
         self._settings = settings
         self._timeline = Timeline()
         self._held: Signals = {}

@@ -39,7 +39,8 @@ def usable_part(run: Run, settings: Settings) -> tuple[Signals, Floats]:
     cells = Cells.of(run.signals, 0.0, run.duration_s)
     _require_steady(cells, settings.limits)
     start_s, end_s = _undisturbed(run)
-    _require_warm(run.signals, settings.limits)
+    if not settings.warm_up.enabled:
+        _require_warm(run.signals, settings.limits)
     # Fixing the injection time is itself a step, and purge and EGR take a while to die away.
     steps_s = cells.during(start_s + MIN_LEAD_S * run.announced, end_s).steps_s()
     if len(steps_s) and run.announced:
@@ -111,7 +112,7 @@ def _require_warm(signals: Signals, limits: LimitSettings) -> None:
     if len(coolant_c) and np.median(coolant_c) < limits.min_coolant_c:
         raise Rejected(
             f"The engine is cold: its coolant is at {np.median(coolant_c):.0f} °C, below"
-            " limits.min_coolant_c. Warm it up."
+            " limits.min_coolant_c. Warm it up, or turn [warm_up] on."
         )
 
 

@@ -1,12 +1,14 @@
-"""The curves that a result carries for its report."""
+"""The evidence that a result carries beside its numbers."""
+
+from typing import Literal
 
 from pydantic import Field
 
 from mixid.results.record import Record
 
 
-class History(Record):
-    """One parameter's estimate as the data came in."""
+class Curve(Record):
+    """An estimate at each of several times or temperatures."""
 
     value: list[float]
     std: list[float]
@@ -18,5 +20,57 @@ class Traces(Record):
     step_s: float = Field(gt=0, description="Point i is the mean over [i, i + 1) × step_s.")
     measured: list[float | None] = Field(description="Lambda; null in a gap.")
     modelled: list[float | None] = Field(description="The model, run freely on the inputs.")
+    cylinder_air_flow_kg_h: list[float | None] | None = Field(
+        None, description="By the air-charge observer, where the bus has manifold pressure."
+    )
     history_time_s: list[float]
-    history: dict[str, History] = Field(description="Of tau_s, t_d, alpha and c.")
+    history: dict[str, Curve] = Field(description="Of tau_s, t_d, alpha and c.")
+
+
+class PathResponse(Record):
+    """Lambda over one input, both in shares of their means, per band of frequency."""
+
+    frequency_hz: list[float]
+    gain: list[float]
+    phase_deg: list[float] = Field(description="Dead time included; 0 at rest for both paths.")
+    coherence: list[float] = Field(description="Of lambda and this input, less the other's part.")
+    model_gain: list[float]
+    model_phase_deg: list[float]
+    parts_at_hz: list[float] = Field(description="Where data and model differ at high coherence.")
+
+
+class FrequencyResponse(Record):
+    """Straight from the data. A path that was not excited is null."""
+
+    air: PathResponse | None = None
+    fuel: PathResponse | None = None
+
+
+Finding = Literal[
+    "none",
+    "cannot_tell",
+    "slow_sensor",
+    "injector_dead_time",
+    "cylinder_imbalance",
+    "misfire",
+    "unannounced_fuel",
+]
+
+
+class Diagnosis(Record):
+    """The likeliest fault of the engine or its instruments."""
+
+    finding: Finding
+    text: str = Field(description="The same in plain words.")
+    log_likelihood: dict[str, float] = Field(description="Of each fault over a sound engine.")
+    has_fault: bool = Field(description="Something is wrong, even if the data cannot tell what.")
+
+
+class WarmUp(Record):
+    """The film over coolant temperature, from the windows of the run that converged."""
+
+    coolant_c: list[float]
+    curves: dict[str, Curve] = Field(
+        description="Of alpha, beta, a, b, c and oil_share. a, b and c add up to 1: they are shares"
+        " of the fuel that is not lost to the oil. oil_share counts from the warmest window."
+    )

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 from pydantic import Field, model_validator
 
-from mixid.results.evidence import Traces
+from mixid.results.evidence import Diagnosis, FrequencyResponse, Traces, WarmUp
 from mixid.results.record import Record
 
 Status = Literal["converged", "not_converged", "rejected", "aborted"]
@@ -50,6 +50,11 @@ class Checks(Record):
         None, description="Largest correlation of the innovations with an input."
     )
     outliers_pct: float | None = Field(None, description="Share of lambda readings left out.")
+    tau_s_from_pressure_s: float | None = Field(None, description="By the air-charge observer.")
+    cylinder_air_flow_kg_h: float | None = Field(None, description="Its mean, by the same.")
+    diagnosis: Diagnosis | None = None
+    frequency_response: FrequencyResponse | None = None
+    warm_up: WarmUp | None = None
 
 
 class Derived(Record):

@@ -83,18 +83,19 @@ def _copy_from_other_cycles(bank: Floats, stretch: NDArray[np.int64], cylinders:
         bank[lost[usable]] = bank[near[usable]]
 
 
-def derived_marks(signals: Signals, layout: Layout, known_mark_s: float | None) -> Marks:
+def derived_marks(signals: Signals, layout: Layout, known: tuple[float, float] | None) -> Marks:
     """A grid of `layout.steps` marks per firing of a bank, counted off from speed.
 
-    Its rate is right and its phase arbitrary, so it serves every bank.
+    Its rate is right and its phase arbitrary, so it serves every bank. `known` is the time and
+    the number of a mark to continue from.
     """
     time_s, speed_rpm = valid(signals.get(Signal.SPEED_RPM, EMPTY))
     if len(time_s) < 2:
         return NO_MARKS
     rate = layout.steps / layout.banks / layout.segment_s(np.maximum(speed_rpm, MIN_SPEED_RPM / 2))
     phase = np.concatenate(([0.0], np.cumsum(np.diff(time_s) * (rate[1:] + rate[:-1]) / 2)))
-    if known_mark_s is not None:
-        phase -= np.interp(known_mark_s, time_s, phase)
+    if known is not None:
+        phase += known[1] - np.interp(known[0], time_s, phase)
     count = np.arange(np.ceil(phase[0]), phase[-1])
     stretch = np.zeros(len(count), np.int64)
     return Marks(np.interp(count, phase, time_s), count, np.ones(len(count)), stretch)

@@ -40,6 +40,8 @@ class Sampler:
         self._firings = dict.fromkeys(self._banks, NO_FIRINGS)
         self._readings: Signals = {}
         self._air_levels = np.empty(0)
+        self._known_mark: tuple[float, float] | None = None
+        self._shares_injection = layout.banks > 1 and Signal.INJECTION_2_MS not in layout.periods_s
         self._paired = layout.has_marks and Signal.INJECTION_COUNTER in layout.periods_s
         # A sample is final once the readings that could bridge a gap in it have arrived.
         inputs = (Signal.SPEED_RPM, Signal.AIR_FLOW_KG_H, Signal.INJECTION_MS, Signal.LAMBDA_1)
@@ -56,9 +58,11 @@ class Sampler:
         if self.layout.has_marks:
             marks = reported_marks(window, self.layout)
         else:
-            marks = derived_marks(window, self.layout, self._last_mark_s(1))
+            marks = derived_marks(window, self.layout, self._known_mark)
         if len(marks.time_s):
             ripple = self._ripple(window, marks)
+            latest = max(np.searchsorted(marks.time_s, end_s - self._latency_s) - 1, 0)
+            self._known_mark = marks.time_s[latest], marks.counter[latest]
             for bank in self._banks:
                 self._append(bank, self._sample(window, marks, ripple, bank), end_s)
         self._window = between(window, end_s - self._latency_s - _HISTORY_S)
@@ -86,21 +90,15 @@ class Sampler:
         slowest_s = min(slowest_s, 1.0)
         steps_s = np.diff(self._firings[bank].time_s[:100])
         sample_s = self.layout.steps * float(np.median(steps_s)) if len(steps_s) else 0.0
-        # An injection time changed somewhere between two frames, at a firing of unknown phase.
-        return BusErrors(
-            _AGE_STD_PERIODS * slowest_s, math.hypot(sample_s / 10, slowest_s / 5), air_scale
-        )
-
-    def _last_mark_s(self, bank: int) -> float | None:
-        time_s = self._firings[bank].time_s
-        return float(time_s[-1]) if len(time_s) else None
+        # An injection time changed somewhere between two frames, and perhaps at the other bank.
+        fuel_shift_s = math.hypot(slowest_s / 6, sample_s / 10 * self._shares_injection)
+        return BusErrors(_AGE_STD_PERIODS * slowest_s, fuel_shift_s, air_scale)
 
     def _append(self, bank: int, fresh: Firings, end_s: float) -> None:
         sound = np.isfinite(fresh.air_ms) & np.isfinite(fresh.fuel_ms)
         fresh = fresh._replace(follows=fresh.follows & np.append(False, sound[:-1]))
         new = sound & (fresh.time_s <= end_s - self._latency_s)
-        if (last_s := self._last_mark_s(bank)) is not None:
-            new &= fresh.time_s > last_s + 1e-6
+        new &= fresh.time_s > self._firings[bank].time_s[-1:].max(initial=-np.inf) + 1e-6
         self._firings[bank] = Firings._make(
             np.concatenate((old, column[new]))
             for old, column in zip(self._firings[bank], fresh, strict=True)
@@ -111,8 +109,7 @@ class Sampler:
         time_s = valid(window.get(Signal.AIR_FLOW_KG_H, EMPTY)).time_s
         segments = np.arange(len(marks.time_s), dtype=float)
         if not self.layout.has_marks:
-            segments = (marks.counter + len(self._firings[1].time_s)) * self.layout.banks
-            segments /= self.layout.steps
+            segments = marks.counter * self.layout.banks / self.layout.steps
         angle = 2 * np.pi * np.interp(time_s, marks.time_s, segments)
         return [Series(time_s, np.cos(angle)), Series(time_s, np.sin(angle))]
 
@@ -138,10 +135,10 @@ class Sampler:
         if self._paired:
             fuel_ms = paired_injections(window, marks, layout)[own[:-1]]
         else:
-            per_bank = Signal.INJECTION_2_MS in layout.periods_s
-            signal = Signal.INJECTION_2_MS if per_bank and bank == 2 else Signal.INJECTION_MS
+            own_signal = bank == 2 and not self._shares_injection
+            signal = Signal.INJECTION_2_MS if own_signal else Signal.INJECTION_MS
             # A signal for both banks changes half of the time at the other bank's firing.
-            early_s = sample_s / 2 * (layout.banks > 1 and not per_bank)
+            early_s = sample_s / 2 * self._shares_injection
             fuel_ms = interval_means(
                 window.get(signal, EMPTY), time_s - early_s, next_s, layout.max_gap_s(signal)
             )

@@ -1,6 +1,6 @@
 """One bank's data, one sample per firing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -60,6 +60,13 @@ class Samples:
     def sample_time_s(self) -> float:
         """The mean time from firing to firing."""
         return self.steps * float(np.diff(self.firings.time_s)[self.firings.follows[1:]].mean())
+
+    def between(self, start_s: float, end_s: float) -> "Samples":
+        """The firings of a stretch of time, with all readings: some answer them after its end."""
+        part = slice(*np.searchsorted(self.firings.time_s, (start_s, end_s)))
+        firings = Firings._make(column[part].copy() for column in self.firings)
+        firings.follows[:1] = False
+        return replace(self, firings=firings)
 
     def stretches(self, at_least: int) -> list[Firings]:
         """The runs of consecutive firings that are long enough."""

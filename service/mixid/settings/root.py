@@ -9,6 +9,7 @@ from mixid.settings.mapping import MappingSettings
 from mixid.settings.procedure import LimitSettings, ProcedureSettings
 from mixid.settings.section import Section
 from mixid.settings.simulator import SimulatorSettings
+from mixid.settings.warm_up import WarmUpSettings
 
 
 class Settings(Section):
@@ -24,6 +25,7 @@ class Settings(Section):
     estimator: EstimatorSettings = EstimatorSettings()
     procedure: ProcedureSettings = ProcedureSettings()
     limits: LimitSettings = LimitSettings()
+    warm_up: WarmUpSettings = WarmUpSettings()
     storage: StorageSettings = StorageSettings()
     mapping: MappingSettings = MappingSettings()
     export: ExportSettings = ExportSettings()

@@ -1,0 +1,1 @@
+"""Second opinions: evidence for or against a fit that does not rest on its model alone."""

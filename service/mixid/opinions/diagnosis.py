@@ -1,0 +1,179 @@
+"""Names the likeliest fault, by each fault's likelihood over that of a sound engine.
+
+A sound engine is one within the tolerances below, so a flaw that is certain but small is no fault.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mixid.estimation import filter as ekf
+from mixid.estimation.disturbances import after_outlier
+from mixid.estimation.estimate import Estimate
+from mixid.results.evidence import Diagnosis, Finding
+from mixid.signals import Floats
+
+EVIDENCE = 6.0
+"""The log-likelihood at which a fault is named: about 3.5 standard deviations."""
+
+SOUND_SENSOR_RATIO = 1.2
+SOUND_SHARE_SUM_ERROR = 0.02
+SOUND_CYLINDER_SPREAD = 0.02
+SOUND_WANDER = 0.0025
+MIN_MISFIRE = 0.03
+"""In lambda, like the two above."""
+WANDER_BLOCK_S = 0.5
+
+
+class Evidence(NamedTuple):
+    """What the hypotheses are weighed on."""
+
+    estimate: Estimate
+    residual: Floats
+    """Lambda less the free run, at each of the problem's readings."""
+    sensor_s: float | None
+    """The time constant that the user expects."""
+
+
+class Weighed(NamedTuple):
+    """One hypothesis."""
+
+    log_likelihood: float = 0.0
+    text: str = ""
+
+
+def diagnose(evidence: Evidence, converged: bool) -> Diagnosis:
+    """With no fault found, only a run that converged had the power to show one."""
+    weighed = {finding: weigh(evidence) for finding, weigh in _HYPOTHESES.items()}
+    odds: dict[str, float] = {name: round(each.log_likelihood, 1) for name, each in weighed.items()}
+    found = sorted((name for name in weighed if odds[name] > EVIDENCE), key=lambda n: -odds[n])
+    if not found:
+        finding: Finding = "none" if converged else "cannot_tell"
+        text = "No fault shows in the data." if converged else "The data cannot tell of a fault."
+        return Diagnosis(finding=finding, text=text, log_likelihood=odds, has_fault=False)
+    finding, text = found[0], weighed[found[0]].text
+    if finding == "injector_dead_time" and evidence.estimate.fit.model.theta[ekf.SHARE_SUM] < 1:
+        # More fuel than reported, and steady: at one point, nothing tells where it comes from.
+        finding = "unannounced_fuel" if "unannounced_fuel" in found else "cannot_tell"
+        text = weighed["unannounced_fuel"].text if "unannounced_fuel" in found else text
+    return Diagnosis(finding=finding, text=text, log_likelihood=odds, has_fault=True)
+
+
+def _beyond(excess: float, std: float) -> float:
+    """The log-likelihood of an estimate over the nearest sound value."""
+    return min(max(excess, 0.0) / max(std, 1e-9), 1e3) ** 2 / 2
+
+
+def _slow_sensor(evidence: Evidence) -> Weighed:
+    estimate, expected_s = evidence.estimate, evidence.sensor_s
+    if expected_s is None:
+        return Weighed()
+    found_s = math.exp(estimate.fit.model.theta[ekf.LOG_TAU_SENSOR])
+    excess = math.log(found_s / (SOUND_SENSOR_RATIO * expected_s))
+    return Weighed(
+        _beyond(excess, estimate.std(ekf.LOG_TAU_SENSOR)),
+        f"The lambda sensor is slow: {1000 * found_s:.0f} ms in place of {1000 * expected_s:.0f}"
+        " ms. It may be aged or sooted.",
+    )
+
+
+def _injector_dead_time(evidence: Evidence) -> Weighed:
+    estimate = evidence.estimate
+    share_sum = estimate.fit.model.theta[ekf.SHARE_SUM]
+    missing = 1 - 1 / share_sum
+    error_ms = missing * estimate.fit.problem.mean_fuel_ms
+    text = f"The injectors' dead time is {error_ms:.2f} ms longer than the ECU assumes."
+    if missing < 0:
+        text = (
+            f"Either the injectors' dead time is {-error_ms:.2f} ms shorter than the ECU assumes,"
+            f" or a steady source such as purge adds {-100 * missing:.0f}% of fuel. One operating"
+            " point cannot tell; repeat at another load."
+        )
+    excess = abs(share_sum - 1) - SOUND_SHARE_SUM_ERROR
+    return Weighed(_beyond(excess, estimate.std(ekf.SHARE_SUM)), text)
+
+
+def _cylinder_imbalance(evidence: Evidence) -> Weighed:
+    """Fits each cylinder's own lambda to the pattern that repeats with the engine's cycle."""
+    fit = evidence.estimate.fit
+    problem, theta, count = fit.problem, fit.model.theta, fit.problem.cylinders
+    if count == 1:
+        return Weighed()
+    part = max((each.readings for each in problem.stretches), key=lambda s: s.stop - s.start)
+    part = slice(part.start, min(part.stop, part.start + 1500))  # the pattern holds no noise
+    firings = problem.mark_at(theta[ekf.DEAD_TIME])[part] / problem.steps
+    age = (firings[:, None] - np.arange(count)) % count
+    held = math.exp(-problem.sample_time_s / math.exp(theta[ekf.LOG_TAU_SENSOR]))
+    peak = (1 - held) / (1 - held**count)
+    rising = 1 - (1 - peak * held ** (count - 1)) * held**age
+    shapes = np.where(age < 1, rising, peak * held ** np.maximum(age - 1, 0.0))
+    gram = shapes.T @ shapes
+    offsets = np.linalg.solve(
+        gram + 1e-5 * len(age) * np.eye(count), shapes.T @ problem.pattern[part]
+    )
+    spread = float(np.ptp(offsets))
+    if spread <= SOUND_CYLINDER_SPREAD:
+        return Weighed()
+    unexplained = problem.pattern * (1 - SOUND_CYLINDER_SPREAD / spread)
+    sound = replace(problem, reading=problem.reading + unexplained).filter(fit.model)
+    return Weighed(
+        max(sound.cost - fit.last.cost, 0.0),
+        f"The cylinders of this bank differ by {100 * spread:.1f}% in lambda; look for a clogged or"
+        " leaking injector.",
+    )
+
+
+def _misfire(evidence: Evidence) -> Weighed:
+    """A lean spike that the sensor follows: a damaged frame or a stuck value has no such tail."""
+    fit = evidence.estimate.fit
+    skipped = np.flatnonzero(fit.problem.use == ekf.SKIP)
+    sensor_s = math.exp(fit.model.theta[ekf.LOG_TAU_SENSOR])
+    noise = float(np.std(evidence.residual[~after_outlier(fit.problem, fit.model)]))
+    count, log_likelihood = 0, 0.0
+    for event in (
+        np.split(skipped, np.flatnonzero(np.diff(skipped) > 1) + 1) if len(skipped) else []
+    ):
+        top = event[np.argmax(abs(evidence.residual[event]))]
+        height, tail = evidence.residual[top], slice(top + 1, top + 3)
+        decay = np.exp((fit.problem.reading_s[top] - fit.problem.reading_s[tail]) / sensor_s)
+        seen = evidence.residual[tail]
+        short = np.ptp(fit.problem.reading_s[event]) < 6 * (sensor_s + fit.problem.sample_time_s)
+        if (
+            height > MIN_MISFIRE
+            and short
+            and np.sum((seen - height * decay) ** 2) < np.sum(seen**2)
+        ):
+            count, log_likelihood = count + 1, log_likelihood + _beyond(height - MIN_MISFIRE, noise)
+    return Weighed(log_likelihood, f"This bank misfired {count} time(s); check the ignition.")
+
+
+def _unannounced_fuel(evidence: Evidence) -> Weighed:
+    """Lambda wanders by more than the sensor drifts and the fast noise explains."""
+    fit = evidence.estimate.fit
+    sound = (fit.problem.use == ekf.SCORE) & ~after_outlier(fit.problem, fit.model)
+    time_s, residual = fit.problem.reading_s[sound], evidence.residual[sound]
+    _, block, counts = np.unique(time_s // WANDER_BLOCK_S, return_inverse=True, return_counts=True)
+    means = np.bincount(block, residual) / counts
+    if len(means) < 8:
+        return Weighed()
+    reading, combustion = np.exp(fit.model.theta[[ekf.LOG_VAR_READING, ekf.LOG_VAR_COMBUSTION]])
+    # The HFM's noise adds about as much again.
+    fast = 2 * (reading / counts.mean() + combustion * fit.problem.step_s / WANDER_BLOCK_S)
+    ratio = max(float(means.var() / (SOUND_WANDER**2 + fast)), 1.0)
+    return Weighed(
+        len(means) / 4 * (ratio - 1 - math.log(ratio)),  # neighbouring blocks are correlated
+        f"Lambda wanders by {100 * means.std():.1f}% with no cause in air or injection: a source"
+        " such as purge or crankcase vapour adds fuel unannounced.",
+    )
+
+
+_HYPOTHESES: dict[Finding, Callable[[Evidence], Weighed]] = {
+    "slow_sensor": _slow_sensor,
+    "injector_dead_time": _injector_dead_time,
+    "cylinder_imbalance": _cylinder_imbalance,
+    "misfire": _misfire,
+    "unannounced_fuel": _unannounced_fuel,
+}

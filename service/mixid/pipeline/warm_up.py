@@ -1,0 +1,103 @@
+"""A run on a warming engine: the film, window by window, over coolant temperature."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixid.estimation import filter as ekf
+from mixid.estimation.methods import estimate
+from mixid.estimation.problem import TooLittleData
+from mixid.estimation.verdict import judge
+from mixid.model.film import Film
+from mixid.opinions.observer import AirCharge
+from mixid.pipeline.bank import identify_bank
+from mixid.pipeline.screening import Rejected
+from mixid.results.evidence import Curve, WarmUp
+from mixid.sampling.samples import Samples
+from mixid.settings import Settings
+from mixid.signals import Floats, Series
+
+MIN_STEP_K = 1.0
+"""Windows closer in temperature than this make one point of the curves."""
+
+
+class _Point(NamedTuple):
+    coolant_c: float
+    value: Floats
+    """The film's five parameters, then the gain."""
+    std: Floats
+
+
+def identify_warm_up(
+    samples: Samples, coolant: Series, settings: Settings, air_charge: AirCharge | None
+) -> dict[str, Any]:
+    """The result of the last window, with the curves of all. Raises Rejected."""
+    if len(coolant.value) < 2:
+        raise Rejected("A warm-up needs the coolant temperature; map it, or turn [warm_up] off.")
+    time_s = samples.firings.time_s if len(samples.firings.time_s) else np.zeros(1)
+    count = max(1, int(np.ptp(time_s) / settings.warm_up.window_s))
+    edges_s = np.linspace(time_s[0], time_s[-1], count + 1)
+    windows = list(map(samples.between, edges_s[:-1], edges_s[1:]))
+    temperatures_c = np.interp(np.linspace(edges_s[:-1], edges_s[1:], 50), *coolant).mean(axis=0)
+    fields = identify_bank(windows[-1], settings, air_charge)
+
+    points = [
+        point
+        for window, coolant_c in zip(windows, temperatures_c, strict=True)
+        if (point := _point(window, float(coolant_c), settings))
+    ]
+    if points:
+        fields["checks"] = fields["checks"].model_copy(update={"warm_up": _curves(points)})
+    if len(points) < count:
+        fields["notes"].append(f"{count - len(points)} of {count} windows did not converge.")
+    if temperatures_c[-1] < settings.limits.min_coolant_c and not fields["reason"]:
+        # These are not the warm engine's parameters, so they must not reach its maps.
+        fields["status"] = "not_converged"
+        fields["reason"] = (
+            f"The run ended at {temperatures_c[-1]:.0f} °C, before the engine was warm, so the oil"
+            " share counts from there; let the warm-up run to its end."
+        )
+    return fields
+
+
+def _point(window: Samples, coolant_c: float, settings: Settings) -> _Point | None:
+    try:
+        found = estimate(window, settings)
+    except TooLittleData:
+        return None
+    verdict = judge(found, settings.estimator.max_std, window.bus_errors)
+    if verdict.reason:
+        return None
+    film = [getattr(verdict.parameters, name) for name in Film._fields]
+    tracked = found.fit.last.gain[found.fit.problem.use == ekf.SCORE]
+    # The gain's own drift cannot be told from the oil's share.
+    gain_std = verdict.derived.gain * float(tracked[len(tracked) // 4 :].std() / tracked.mean())
+    value = np.array([*(each.value for each in film), verdict.derived.gain])
+    return _Point(coolant_c, value, np.array([*(each.std for each in film), max(gain_std, 1e-6)]))
+
+
+def _curves(points: list[_Point]) -> WarmUp:
+    groups: list[list[_Point]] = []
+    for point in sorted(points, key=lambda point: point.coolant_c):
+        if groups and point.coolant_c - groups[-1][0].coolant_c < MIN_STEP_K:
+            groups[-1].append(point)
+        else:
+            groups.append([point])
+    value = np.array([np.mean([point.value for point in group], axis=0) for group in groups])
+    std = np.array(
+        [np.hypot.reduce([point.std for point in group]) / len(group) for group in groups]
+    )
+    # Fuel that is lost to the oil makes the mixture lean: gain = warm gain / (1 − share).
+    gain, warm_gain = value[:, -1].copy(), value[-1, -1]
+    value[:, -1] = 1 - warm_gain / gain
+    std[:, -1] = np.hypot(std[:, -1] / gain, std[-1, -1] / warm_gain)
+    return WarmUp(
+        coolant_c=[
+            round(math.fsum(p.coolant_c for p in group) / len(group), 1) for group in groups
+        ],
+        curves={
+            name: Curve(value=value[:, i].round(4).tolist(), std=std[:, i].round(4).tolist())
+            for i, name in enumerate((*Film._fields, "oil_share"))
+        },
+    )

@@ -1,0 +1,14 @@
+"""`[warm_up]`."""
+
+from pydantic import Field
+
+from mixid.settings.section import Section
+
+
+class WarmUpSettings(Section):
+    """Tracking the film while the engine warms."""
+
+    enabled: bool = Field(
+        False, description="Runs start on a cold engine, and give a curve over its temperature."
+    )
+    window_s: float = Field(15, ge=5, le=120, description="Data per point of the curves.")

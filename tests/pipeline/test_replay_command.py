@@ -1,0 +1,126 @@
+"""`mixid replay` on recordings of a separately written engine model, and on a measured one."""
+
+import gzip
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import pytest
+
+import mixid
+from mixid.cli import main
+from tests.support.parts import ROOT, SHARED, shared
+from tests.support.runs import assert_close_to
+
+DATA = ROOT / "tests" / "data"
+SOUND = str(DATA / "v6_2000_50.log.gz")
+CAUSES = {"purge_stays_on": "purge", "frozen_sensor": "frozen", "no_excitation": "no excitation"}
+
+
+def recordings():
+    for folder in (DATA, SHARED / "recordings"):
+        if (folder / "truth.json").exists():
+            for name, truth in json.loads((folder / "truth.json").read_text()).items():
+                yield pytest.param(folder, name, truth, id=f"{folder.name}/{name}")
+
+
+def replayed(capsys, *args):
+    status = main(["replay", "--json", *map(str, args)])
+    lines = capsys.readouterr().out.splitlines()
+    return status, [mixid.Result.model_validate_json(line) for line in lines]
+
+
+def command(*args):
+    return [sys.executable, "-m", "mixid", "replay", *map(str, args)]
+
+
+@pytest.mark.parametrize(("folder", "name", "truth"), list(recordings()))
+def test_a_recording_gets_its_status_and_values(capsys, folder, name, truth):
+    status, results = replayed(capsys, folder / f"{name}.log.gz")
+    assert status == (truth["status"] != "converged")
+    assert [str(result.bank) for result in results] == list(truth["banks"])
+    for result in results:
+        assert result.status == truth["status"]
+        assert result.speed_rpm == pytest.approx(truth["banks"]["1"]["speed_rpm"], abs=2)
+        if name in CAUSES:
+            assert CAUSES[name] in result.reason
+        else:
+            assert_close_to(result, truth["banks"][str(result.bank)])
+            assert (result.film_structure == "cylinder") == (name == "film_per_cylinder")
+
+
+def test_measured_fuel_steps(capsys, tmp_path):
+    config = tmp_path / "lab.toml"
+    config.write_text('[engine]\ncylinders = 4\nbanks = 1\n[sensor]\ntime_constant_s = "estimate"')
+    status, (result,) = replayed(
+        capsys, shared("real/fuel_steps_2000rpm.log.gz"), "--config", config
+    )
+    assert (status, result.status) == (1, "not_converged")
+    assert 0.07 < result.parameters.t_d.value < 0.1
+    assert result.checks.mean_abs_error_pct < 0.3
+    assert not result.parameters.tau_s.determined
+    assert "air path" in result.reason
+    assert any("could not check" in note for note in result.notes)
+
+
+def test_json_has_the_contracts_fields(capsys):
+    main(["replay", "--json", SOUND])
+    result = json.loads(capsys.readouterr().out.splitlines()[0], parse_constant=pytest.fail)
+    assert (result["schema"], result["source"], result["reason"]) == (1, SOUND, None)
+    assert (result["method"], result["load_pct"]) == ("adaptive-ekf", 50)
+    assert result["sample_time_s"] == pytest.approx(0.02, rel=1e-3)
+    assert list(result["parameters"]) == ["tau_s", "t_d", "alpha", "beta", "a", "b", "c"]
+    for parameter in result["parameters"].values():
+        assert list(parameter) == ["value", "std", "unit", "determined"]
+    assert abs(result["checks"]["mean_error_pct"]) < result["checks"]["mean_abs_error_pct"] < 0.5
+
+
+def test_several_logs_in_parallel_equal_the_library_call_and_a_bad_one_stops_nothing(tmp_path):
+    plain = tmp_path / "plain.log"
+    plain.write_bytes(gzip.decompress((DATA / "four_cylinders.log.gz").read_bytes()))
+    done = subprocess.run(
+        command("--json", SOUND, tmp_path / "gone", plain), capture_output=True, text=True
+    )
+    expected = [result.model_dump_json() for log in (SOUND, plain) for result in mixid.replay(log)]
+    assert done.stdout.splitlines() == expected
+    assert done.returncode == 2
+    assert done.stderr.count("\n") == 1
+
+
+def test_the_table_is_readable_and_a_terminal_gets_a_bar():
+    ours, theirs = pty.openpty()
+    with subprocess.Popen(
+        command(SOUND), stdout=subprocess.PIPE, stderr=theirs, text=True
+    ) as child:
+        table = child.stdout.read()
+    os.set_blocking(ours, False)
+    assert b"replaying" in os.read(ours, 65536)
+    os.close(ours), os.close(theirs)
+    assert "2000 rpm, 50% load" in table
+    assert table.count("converged") == 2
+    assert table.count("±") == 14
+    assert max(map(len, table.splitlines()[1:])) <= 100
+
+
+@pytest.mark.parametrize(
+    ("log", "settings", "flags", "cause"),
+    [
+        (None, "", [], "No such file"),
+        ("", "", [], "empty"),
+        ("(1.000000) can0 7FF#00\n", "", [], "7FF"),
+        ("", "[engine]\ncylinder = 4", [], "did you mean engine.cylinders"),
+        ("", "", ["--method", "guess"], "adaptive-ekf"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2(capsys, tmp_path, log, settings, flags, cause):
+    (tmp_path / "s.toml").write_text(settings)
+    if log is not None:
+        (tmp_path / "a.log").write_text(log)
+    assert (
+        main(["replay", str(tmp_path / "a.log"), "--config", str(tmp_path / "s.toml"), *flags]) == 2
+    )
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n")) == ("", 1)
+    assert cause in err

@@ -1,0 +1,51 @@
+"""The kernels' disk cache, in the ways in which numba's own fails."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+CALLER = """
+from mixid_drivers.jit import kernel
+from kernels.callee import offset
+
+@kernel("f8(f8)")
+def shifted(x):
+    return x + offset()
+"""
+CALLEE = """
+from mixid_drivers.jit import subkernel
+
+@subkernel
+def offset():
+    return {}
+"""
+PROBE = "from kernels.caller import shifted as f; print(f(1.0), sum(f.stats.cache_hits.values()))"
+
+
+@pytest.fixture
+def run(tmp_path):
+    (tmp_path / "kernels").mkdir()
+    (tmp_path / "kernels" / "caller.py").write_text(CALLER)
+
+    def run(offset, cache=tmp_path / "cache"):
+        (tmp_path / "kernels" / "callee.py").write_text(CALLEE.format(offset))
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+        command = [sys.executable, "-B", "-c", PROBE]
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
+
+    return run
+
+
+def test_it_is_used_notices_an_edited_callee_and_survives_empty_files(run, tmp_path):
+    assert run(1) == ["2.0", "0"]
+    assert run(1) == ["2.0", "1"]
+    assert run(5) == ["6.0", "0"]
+    for file in (tmp_path / "cache").rglob("*.nb?"):
+        file.write_bytes(b"")
+    assert run(5) == ["6.0", "0"]
+
+
+def test_with_no_writable_folder_kernels_still_compile(run, tmp_path):
+    assert run(1, tmp_path / "kernels" / "caller.py" / "cache") == ["2.0", "0"]

@@ -1,0 +1,74 @@
+"""The settings file as people write and save it."""
+
+import re
+import tomllib
+
+import pytest
+
+from mixid import InputError, Settings, load_settings
+from mixid.settings.example import example
+from tests.support.parts import ROOT
+
+TEXT = '# Prüfstand\nbench = "cell7"\n[engine]\ncylinders = 4\nbanks = 1\n'
+
+
+def loaded(tmp_path, content):
+    path = tmp_path / "mixid.toml"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return load_settings(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_as_editors_save_it(tmp_path, encoding, newline):
+    settings = loaded(tmp_path, TEXT.replace("\n", newline).encode(encoding))
+    assert (settings.bench, settings.engine.cylinders) == ("cell7", 4)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("[mqtt]\nprot = 1", "unknown key mqtt.prot (did you mean mqtt.port?)"),
+        ("cylinders = 4", "did you mean engine.cylinders"),
+        ('[engine]\ncylinders = "4"', "engine.cylinders = '4': should be a valid integer"),
+        ("[engine]\ncylinders = true", "valid integer"),
+        ("[engine]\ncylinders = 5", "set banks = 1"),
+        ("[sensor]\ntime_constant_s = 30", "less than or equal to 1, or should be 'estimate'"),
+        ("[sensor]\ntime_constant_s = nan", "finite"),
+        ("[sensor]\ntime_constant_s = 0,03", "line 2"),
+        ("engine = 4", "should be a table"),
+        ('bench = "a/#"', "MQTT topic"),
+        ('[storage]\nfolder = "C:\\mixid"', "single quotes"),
+        ('bench = "Prüfstand"'.encode("cp1252"), "UTF-8"),
+        (b"\xff\xfe\x00\xd8\x00", "UTF-8"),
+    ],
+)
+def test_a_mistake_is_named_in_one_line(tmp_path, content, cause):
+    with pytest.raises(InputError, match=re.escape(cause)) as caught:
+        loaded(tmp_path, content)
+    assert "\n" not in str(caught.value)
+
+
+def test_a_password_is_refused_and_not_repeated(tmp_path):
+    with pytest.raises(InputError, match="MIXID_MQTT_PASSWORD") as caught:
+        loaded(tmp_path, '[mqtt]\npassword = "hunter2"')
+    assert "hunter2" not in str(caught.value)
+
+
+def test_a_missing_file_or_a_folder(tmp_path):
+    for path in (tmp_path / "gone.toml", tmp_path):
+        with pytest.raises(InputError, match="cannot read the settings"):
+            load_settings(path)
+
+
+def test_a_relative_path_starts_at_the_settings_file(tmp_path):
+    assert loaded(tmp_path, '[storage]\nfolder = "state"').storage.folder == tmp_path / "state"
+
+
+def test_the_example_is_current_and_shows_the_defaults():
+    text = (ROOT / "docs" / "examples" / "mixid.toml").read_text(encoding="utf-8")
+    assert text == example(), "run `make docs`"
+    assert Settings.model_validate(tomllib.loads(text)) == Settings()
+    uncommented = tomllib.loads(re.sub(r"(?m)^#(\w+ = )(?!\.\.\.)", r"\1", text))
+    assert uncommented["engine"]["cylinders"] == 6
+    assert Settings.model_validate(uncommented).model_dump() == Settings().model_dump()

@@ -1,0 +1,100 @@
+"""Simulated runs as signals, and what the pipeline makes of them."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from mixid.mapping.bus_map import BusMap
+from mixid.model.film import Film, film_error_pct
+from mixid.pipeline.replay import identify
+from mixid.sampling.layout import detect_layout
+from mixid.sampling.sampler import Sampler
+from mixid.sampling.series import between, join
+from mixid.settings import Settings
+from mixid.signals import ECU_FUNCTIONS, Series, Signal, SignalBatch
+from mixid.simulator.bench import VirtualBench
+from mixid.simulator.script import standard_run
+
+STATUS = (Signal.OVERRIDE_ACTIVE, *ECU_FUNCTIONS)
+SEGMENT_SYNCHRONOUS = (Signal.SEGMENT_COUNTER, Signal.BANK, Signal.INJECTION_COUNTER)
+
+
+class Simulated(NamedTuple):
+    signals: dict
+    settings: Settings
+    truth: dict
+
+    def results(self, signals=None, **sections):
+        """With other signals, or with some sections of the settings replaced."""
+        settings = Settings.model_validate(self.settings.model_dump(exclude_unset=True) | sections)
+        return identify([batch_of(signals or self.signals)], settings, "simulated")
+
+    def samples(self, bank=1):
+        signals = between(self.signals, 2.5, end_of(self.signals) - 1)
+        sampler = Sampler(detect_layout(signals, self.settings.engine), self.settings.engine)
+        sampler.feed(signals)
+        return sampler.samples(bank)
+
+    def assert_found(self, results):
+        assert [result.bank for result in results] == list(self.truth)
+        for result in results:
+            assert_close_to(result, self.truth[result.bank])
+
+
+@functools.cache
+def simulated(cylinders=6, banks=2, air_s=15, fuel_s=15, faults=(), **sim):
+    """The fixed schedule on the virtual engine. Cached: do not change what it returns."""
+    engine = {"cylinders": cylinders, "banks": banks}
+    settings = Settings.model_validate({"engine": engine, "sim": sim})
+    frames = standard_run(settings, air_s, fuel_s, faults=faults)
+    bench = VirtualBench(settings)
+    truth = {bank: bench.truth(bank) for bank in range(1, banks + 1)}
+    return Simulated(BusMap(settings).decode(frames).series, settings, truth)
+
+
+def assert_close_to(result, truth):
+    """Converged, with tau_s within 7%, t_d within 6 ms and the film within 8%."""
+    assert result.status == "converged", result.reason
+    value = {name: parameter.value for name, parameter in result.parameters}
+    assert abs(value["tau_s"] / truth["tau_s"] - 1) < 0.07
+    assert abs(value["t_d"] - truth["t_d"]) < 0.006
+    films = [Film(*(side[name] for name in Film._fields)) for side in (value, truth)]
+    assert film_error_pct(*films) < 8
+
+
+def end_of(signals):
+    return max(series.time_s[-1] for series in signals.values())
+
+
+def batch_of(signals, clock_jumped=False):
+    return SignalBatch(dict(signals), end_of(signals), clock_jumped)
+
+
+def in_batches(signals, cuts_s):
+    edges_s = [-np.inf, *sorted(cuts_s), np.inf]
+    parts = map(functools.partial(between, signals), edges_s, edges_s[1:])
+    return [batch_of(part) for part in parts if part]
+
+
+def without(signals, names):
+    return {signal: series for signal, series in signals.items() if signal not in names}
+
+
+def shifted(signals, by_s):
+    return {signal: Series(time_s + by_s, value) for signal, (time_s, value) in signals.items()}
+
+
+def one_after_another(*streams):
+    joined = {}
+    for stream in streams:
+        joined = join([joined, shifted(stream, end_of(joined) + 0.001 if joined else 0.0)])
+    return joined
+
+
+def changed(signals, signal, change, start_s=-np.inf, end_s=np.inf):
+    """With `change(values)` in place of one signal's values for a while."""
+    time_s, value = signals[signal]
+    during, value = (time_s >= start_s) & (time_s < end_s), value.copy()
+    value[during] = change(value[during])
+    return signals | {signal: Series(time_s, value)}
