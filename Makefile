@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHES := $(filter-out scoring peer_filter,$(basename $(notdir $(wildcard bench/*.py))))
+BENCHES := $(filter-out scoring peer_%,$(basename $(notdir $(wildcard bench/*.py))))
 
 .PHONY: demo test test-install test-vm lint bench docs
 

@@ -9,6 +9,7 @@ from mixid.results.evidence import FrequencyResponse, PathResponse
 from mixid.signals import Floats
 
 HIGHEST_HZ = 20.0
+TAPER_S = 2.0
 BAND_RATIO = 1.35
 MIN_BINS = 8
 HIGH_COHERENCE = 0.85
@@ -20,46 +21,66 @@ MAX_GAP_SIGMAS = 3.5
 def frequency_response(fit: Fit, modelled: Floats, excited: tuple[bool, bool]) -> FrequencyResponse:
     """Per band, lambda is regressed on both inputs at once, so they may be excited together.
 
-    The model's free run goes through the same arithmetic, so the two curves share any leakage.
+    The model only serves to cancel leakage: the regression is on what it leaves, and the sum of
+    the two is the same for any model.
     """
     problem, dead_time_s = fit.problem, fit.model.theta[ekf.DEAD_TIME]
-    measured = np.where(after_outlier(problem, fit.model), modelled, problem.reading)
-    # Taking out the dead time keeps the phase from turning within a band. Differences whiten.
-    columns = []
-    for mark_s, air, fuel, part in problem.stretches:
-        time_s, seen = (
-            problem.reading_s[part] - dead_time_s,
-            mark_s <= problem.reading_s[part][-1] - dead_time_s,
-        )
-        outputs = [
-            np.interp(mark_s, time_s, y[part]) / problem.start_gain for y in (measured, modelled)
-        ]
-        columns.append(np.diff(np.array([air[0], -fuel, *outputs])[:, seen]))
-    signals = np.concatenate(columns, axis=1)
-    spectra = np.fft.rfft(signals, size := -(-signals.shape[1] // 64) * 64)
-    frequency_hz = np.fft.rfftfreq(size, problem.step_s)
+    spectra, frequency_hz = _spectra(fit, modelled)
     edges = _band_edges(np.searchsorted(frequency_hz, min(HIGHEST_HZ, 0.4 / problem.sample_time_s)))
-    if len(edges) < 3 or not any(excited):
+    paths = np.flatnonzero(excited)
+    if len(edges) < 3 or not len(paths):
         return FrequencyResponse()
 
+    def band_sums(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values[..., : edges[-1]], edges[:-1], axis=-1)
+
+    inputs, outputs, residual = spectra[paths], spectra[2 + paths], spectra[4]
     bins = np.diff(edges)
-    rows = spectra[[*np.flatnonzero(excited), 2, 3], : edges[-1]]
-    rows[-2] -= rows[-1]
-    cross = np.add.reduceat(rows.conj()[:, None] * rows, edges[:-1], axis=2).transpose(2, 0, 1)
-    inverse = np.linalg.pinv(cross[:, :-2, :-2], hermitian=True)
-    responses = inverse @ cross[:, :-2, -2:]
-    # Noise is what remains of lambda less the model: a response's slope within a band is none.
-    unexplained = (cross[:, -2, -2] - np.sum(cross[:, -2, :-2] * responses[..., 0], axis=1)).real
-    responses[..., 0] += responses[..., 1]
-    centre_hz = np.add.reduceat(frequency_hz[: edges[-1]], edges[:-1]) / bins
-    paths = {}
-    for i, name in enumerate(np.array(["air", "fuel"])[list(excited)]):
-        # The squared error of a response, times the band's degrees of freedom.
-        scatter = np.maximum(unexplained, 0.0) * inverse[:, i, i].real
-        paths[str(name)] = _path(
-            centre_hz, responses[:, i], scatter, bins - sum(excited), dead_time_s
-        )
-    return FrequencyResponse(**paths)
+    power = band_sums(inputs.conj()[:, None] * inputs).transpose(2, 0, 1)
+    inverse = np.linalg.pinv(power, hermitian=True)
+    cross = band_sums(inputs.conj() * residual).T
+    missed = np.einsum("bij,bj->bi", inverse, cross)
+    noise = np.maximum(band_sums(abs(residual) ** 2) - np.sum(cross.conj() * missed, 1).real, 0.0)
+    own_power = band_sums(abs(inputs) ** 2)
+    models = band_sums(inputs.conj() * outputs) / own_power
+    centres_hz = band_sums(abs(inputs) ** 2 * frequency_hz) / own_power
+    return FrequencyResponse(
+        **{
+            ("air", "fuel")[path]: _path(
+                centres_hz[i],
+                models[i] + missed[:, i],
+                models[i],
+                noise * inverse[:, i, i].real,
+                bins - len(paths),
+                dead_time_s,
+            )
+            for i, path in enumerate(paths)
+        }
+    )
+
+
+def _spectra(fit: Fit, modelled: Floats) -> tuple[np.ndarray, Floats]:
+    """Of air, fuel, the model's answer to each, and what the model leaves of lambda."""
+    problem, model = fit.problem, fit.model
+    residual = np.where(after_outlier(problem, model), 0.0, problem.reading - modelled)
+    alone = [
+        problem.free_run(model.moved({other: 0.0})) for other in (ekf.SHARE_SUM, ekf.AIR_SCALE)
+    ]
+    columns = []
+    for mark_s, air, fuel, part in problem.stretches:
+        # Taking out the dead time keeps the phase from turning within a band.
+        time_s = problem.reading_s[part] - model.theta[ekf.DEAD_TIME]
+        outputs = [
+            np.interp(mark_s, time_s, y[part]) / problem.start_gain for y in (*alone, residual)
+        ]
+        # Differences whiten, and the taper hides the ends.
+        steps = np.diff(np.array([air[0], -fuel, *outputs])[:, mark_s <= time_s[-1]])
+        place_s = problem.step_s * np.arange(steps.shape[1])
+        ramp = np.minimum(np.minimum(place_s, place_s[::-1]) / TAPER_S, 1.0)
+        columns.append(steps * np.sin(np.pi / 2 * ramp) ** 2)
+    signals = np.concatenate(columns, axis=1)
+    size = 64 * (signals.shape[1] // 64 + 1)
+    return np.fft.rfft(signals, size), np.asarray(np.fft.rfftfreq(size, problem.step_s), float)
 
 
 def _band_edges(highest_bin: np.intp) -> np.ndarray:
@@ -71,12 +92,12 @@ def _band_edges(highest_bin: np.intp) -> np.ndarray:
 
 def _path(
     frequency_hz: Floats,
-    responses: np.ndarray,
-    scatter: Floats,
+    measured: np.ndarray,
+    modelled: np.ndarray,
+    scatter: Floats,  # the squared error of `measured`, times the band's degrees of freedom
     freedom: np.ndarray,
     dead_time_s: float,
 ) -> PathResponse:
-    measured, modelled = responses.T
     coherence = abs(measured) ** 2 / (abs(measured) ** 2 + scatter + 1e-30)
     allowed = np.maximum(MAX_GAP * abs(modelled), MAX_GAP_SIGMAS * np.sqrt(scatter / freedom))
     parting = (coherence > HIGH_COHERENCE) & (abs(measured - modelled) > allowed)

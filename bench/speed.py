@@ -1,0 +1,146 @@
+"""The estimator's speed and memory, as ratios to peers in the same run."""
+
+import gzip
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import can
+import cantools
+import numpy as np
+
+from bench.accuracy import settings_at, simulate
+from bench.peer_filter import filterpy_predictions
+from bench.scoring import print_table
+from mixid.estimation import filter as ekf
+from mixid.estimation.prior import Prior
+from mixid.estimation.problem import Model, Problem
+from mixid.mapping.bus_map import BusMap
+from mixid.mapping.catalogue import DEFAULT_DBC
+from mixid.pipeline.pipeline import Pipeline
+from mixid.sampling.layout import detect_layout
+from mixid.sampling.sampler import Sampler
+from mixid.settings import Settings
+from mixid.simulator.engine_map import map_points
+from mixid.simulator.script import standard_run
+from mixid_drivers.logs.candump import format_frame
+
+RUN_S = 36
+PEAK_KIB = (
+    "import sys; from mixid.cli import main; main(sys.argv[1:]);"
+    "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0], file=sys.stderr)"
+)
+
+
+def _best_s(work: Callable[[], object], repeats: int = 3) -> float:
+    times_s = []
+    for _ in range(repeats):
+        began_s = time.perf_counter()
+        work()
+        times_s.append(time.perf_counter() - began_s)
+    return min(times_s)
+
+
+def _mixid(*args: object) -> None:
+    command = [sys.executable, "-m", "mixid", *map(str, args)]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+
+
+def _write(path: Path, runs: Iterable[Settings]) -> Path:
+    with gzip.open(path, "wt", compresslevel=6) as file:
+        for number, settings in enumerate(runs):
+            frames = standard_run(settings, start_s=1.79e9 + number * RUN_S)
+            file.writelines(map(format_frame, frames))
+    return path
+
+
+def _filter_step() -> list[str]:
+    settings = Settings()
+    signals = simulate(settings).series
+    sampler = Sampler(detect_layout(signals, settings.engine), settings.engine)
+    sampler.feed(signals)
+    problem = Problem.of(samples := sampler.samples(1))
+    problem = replace(problem, use=np.full_like(problem.use, ekf.SCORE))
+    model = Model(Prior.of(0.03, samples.bus_errors).mean)
+    ours_us, peer_us = (
+        1e6 * _best_s(lambda run=run: run(problem, model)) / len(problem.reading)
+        for run in (Problem.filter, filterpy_predictions)
+    )
+    figure = f"{peer_us / ours_us:.0f}× filterpy ({ours_us:.2f} µs against {peer_us:.0f} µs)"
+    return ["EKF step; ours also carries 15 sensitivities", figure, "20×"]
+
+
+def _whole_replay(logs: list[Path]) -> list[str]:
+    def decode_only() -> None:
+        database = cantools.database.load_file(DEFAULT_DBC)
+        for log in logs:
+            for message in can.LogReader(log):
+                database.decode_message(message.arbitration_id, message.data, decode_choices=False)
+
+    ours_s, peer_s = _best_s(lambda: _mixid("replay", "--json", *logs)), _best_s(decode_only)
+    figure = f"{peer_s / ours_s:.2f}× ({ours_s:.1f} s against {peer_s:.1f} s)"
+    return [
+        "Replay of 44 logs with start-up, against python-can and cantools decoding",
+        figure,
+        "1×",
+    ]
+
+
+def _online_load() -> list[str]:
+    """As the daemon drives it: a batch every 50 ms, and an estimate four times a second."""
+    settings = settings_at((5000, 40), 0, {})
+    bus_map, frames = BusMap(settings), standard_run(settings)
+    cuts = np.searchsorted([frame.time_s for frame in frames], np.arange(0, 35, 0.05))
+    batches = list(map(bus_map.decode, (frames[a:b] for a, b in pairwise(cuts))))
+    pipeline, began_s = Pipeline(settings), time.process_time()
+    for number, batch in enumerate(batches):
+        pipeline.feed(batch)
+        if number % 5 == 0:
+            pipeline.track()
+    share = (time.process_time() - began_s) / batches[-1].end_s
+    return ["Sampler and online estimator at 5000 rpm, both banks", f"{share:.1%} of a core", "5%"]
+
+
+def _scaling(folder: Path) -> Iterable[list[str]]:
+    times_s, peaks_mib = [], []
+    for runs in (4, 40):
+        log = _write(
+            folder / f"{runs}.log.gz", (settings_at((3000, 40), n, {}) for n in range(runs))
+        )
+        times_s.append(_best_s(lambda log=log: _mixid("replay", "--json", log)))
+        command = [sys.executable, "-c", PEAK_KIB, "replay", "--json", log]
+        peaks_mib.append(
+            int(subprocess.run(command, capture_output=True, check=True).stderr) / 1024
+        )
+    yield ["Time for 40 runs in one log, against 4", f"{times_s[1] / times_s[0]:.1f}×", "11×"]
+    figure = (
+        f"{peaks_mib[1] / peaks_mib[0]:.2f}× ({peaks_mib[1]:.0f} against {peaks_mib[0]:.0f} MiB)"
+    )
+    yield ["Peak memory for the same", figure, "1×"]
+
+
+def main() -> None:
+    def rows(folder: Path) -> Iterable[list[str]]:
+        yield _filter_step()
+        logs = [
+            _write(folder / f"point{seed}.log.gz", [settings_at(point, seed, {})])
+            for seed, point in enumerate(map_points())
+        ]
+        yield _whole_replay(logs)
+        yield _online_load()
+        yield from _scaling(folder)
+        yield ["One warm replay", f"{_best_s(lambda: _mixid('replay', logs[20])):.2f} s", "2 s"]
+        yield ["`mixid --help`", f"{_best_s(lambda: _mixid('--help')):.2f} s", "0.3 s"]
+
+    with tempfile.TemporaryDirectory() as folder:
+        print_table((f"On {os.cpu_count()} cores", "Measured", "Target"), rows(Path(folder)))
+
+
+if __name__ == "__main__":
+    main()
