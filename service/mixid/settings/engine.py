@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from mixid.settings.section import Section
 
-Method = Literal["adaptive-ekf"]
+Method = Literal["adaptive-ekf", "wrls", "rml", "lkf", "lkf-iv", "lkf-rate", "augmented-ekf"]
 
 
 class EngineSettings(Section):

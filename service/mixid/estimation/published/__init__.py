@@ -1,0 +1,1 @@
+"""The other published estimators, for comparison with the default."""
