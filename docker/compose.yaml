@@ -1,0 +1,40 @@
+# A broker, the daemon and the virtual engine. See docs/operation.md.
+
+x-mixid: &mixid
+  build:
+    context: ..
+    dockerfile: docker/Dockerfile
+  init: true
+  restart: unless-stopped
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+services:
+  broker:
+    image: eclipse-mosquitto:2
+    restart: unless-stopped
+    # It asks for no password, so only this computer may reach it.
+    ports: ["127.0.0.1:1883:1883"]
+    volumes:
+      - ./mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
+
+  daemon:
+    <<: *mixid
+    depends_on: [broker]
+    stop_grace_period: 30s
+    volumes:
+      - ./mixid.toml:/etc/mixid/mixid.toml:ro
+      - state:/var/lib/mixid
+      - cache:/var/cache/mixid
+
+  engine:
+    <<: *mixid
+    command: [sim, --config, mixid.toml]
+    volumes:
+      - ./mixid.toml:/etc/mixid/mixid.toml:ro
+
+volumes:
+  state:
+  cache:
