@@ -135,6 +135,12 @@ def test_results_that_do_not_belong_are_left_out_with_a_note(odd, note):
     assert note in maps.notes[0]
 
 
+def test_a_diagnosed_fault_is_not_hidden_in_the_maps():
+    diagnosis = {"finding": "misfire", "text": "Misfire.", "log_likelihood": {}, "has_fault": True}
+    maps = build_maps([converged(2000, 50, id="odd", checks={"diagnosis": diagnosis})])
+    assert "fault, the first being odd" in maps.notes[0]
+
+
 def test_without_a_converged_result_there_is_no_map():
     with pytest.raises(InputError, match="none of the 1 result"):
         build_maps([failed(2000, 50)])

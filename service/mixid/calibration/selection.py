@@ -76,7 +76,17 @@ def select(results: Sequence[Result]) -> Selection:
             f' whose shares mean something else; replay them with film_structure = "{structure}"'
             " in [estimator]"
         )
+    suspects = [run.result for run in usable if _shows_a_fault(run.result)]
+    if suspects:
+        notes.append(
+            f"{len(suspects)} result(s) in the maps are diagnosed with a fault, the first being"
+            f" {suspects[0].id}; read their diagnosis in the report"
+        )
     return Selection(usable, structure, notes)
+
+
+def _shows_a_fault(result: Result) -> bool:
+    return bool(result.checks.diagnosis and result.checks.diagnosis.has_fault)
 
 
 def _commonest(usable: list[Usable], kind: Callable[[Usable], int]) -> tuple[int, int]:

@@ -22,7 +22,7 @@ def second_opinions(result: Result) -> Html:
     parts: list[Content] = [tag("p", sentence) for sentence in _sentences(result)]
     if responses := checks.frequency_response:
         for name, path in (("Air", responses.air), ("Fuel", responses.fuel)):
-            if path and path.frequency_hz and min(path.frequency_hz) > 0:
+            if path and path.frequency_hz and all(1e-6 < hz < 1e6 for hz in path.frequency_hz):
                 parts.append(tag("div.row.three", _response(name, path)))
     if traces and (flow := traces.cylinder_air_flow_kg_h):
         time_s = trace_times(traces)
