@@ -35,7 +35,7 @@ def installed(tmp_path_factory, host_environment):
         program(name)
     for sources in "service", "drivers", "dbc":
         compileall.compile_dir(ROOT / sources, quiet=1)
-    compile_kernels = [sys.executable, "-c", "import mixid.pipeline.pipeline"]
+    compile_kernels = [sys.executable, "-c", "import mixid.daemon.service"]
     with (
         subprocess.Popen(compile_kernels, env=host_environment) as compiler,
         open_machine(tmp_path_factory.mktemp("machine")) as machine,
@@ -75,6 +75,8 @@ def test_it_starts_with_no_bus_and_no_broker_and_says_so(cell):
     assert "vcan0" in cell.show("StatusText")
     warnings = cell.run(f"journalctl -p warning -o cat -t {cell.name}")
     assert "vcan0" in warnings
+    compiled_here = cell.run(f"find /var/cache/{cell.name} -name '*.nbc' -newer /run/netns")
+    assert not compiled_here, "these kernels were not compiled beforehand, which costs minutes"
 
 
 def test_it_has_no_privileges(cell):
