@@ -14,6 +14,7 @@ from mixid.estimation.prior import bounded
 from mixid.estimation.problem import Model, Problem
 from mixid.estimation.published.groundwork import Groundwork, with_readings
 from mixid.estimation.published.regression import Regression
+from mixid.estimation.search import best_and_rivals
 from mixid.estimation.verdict import MIN_AIR_SPREAD, MIN_FUEL_SPREAD
 from mixid.model.transfer import Transfer
 from mixid.sampling.samples import Samples
@@ -30,7 +31,7 @@ SWEEPS = 8
 
 _NO_AIR_STEP = (
     "The run has no air step with the injection time at rest, so tau_s and t_d come from the"
-    " adaptive EKF at one reading per firing, not from the adaptive KF."
+    " adaptive EKF at one reading per mark, not from the adaptive KF."
 )
 _NO_FUEL_STEP = "The fuel step is missing or too short for a regression; the film is a start value."
 
@@ -39,10 +40,13 @@ def estimate(samples: Samples, settings: Settings) -> Estimate:
     """With the regression that the settings name. Raises TooLittleData."""
     ground, notes = Groundwork.of(samples, settings), []
     at_marks = ground.at_marks()
-    air_problem = air_path(at_marks, ground.start.theta[ekf.DEAD_TIME])
-    if air_problem is None:
+    if air_problem := air_path(at_marks, ground.start.theta[ekf.DEAD_TIME]):
+        fit = ascend(Fit.of(air_problem, ground.prior, ground.start))
+    else:
+        # With the film in the model, dead times one sample apart fit almost alike.
+        fit, _ = best_and_rivals(Fit.of(at_marks, ground.prior, ground.start), [])
         notes.append(_NO_AIR_STEP)
-    found = ascend(Fit.of(air_problem or at_marks, ground.prior, ground.start)).model.theta
+    found = fit.model.theta
     model = ground.start.moved(
         {i: found[i] for i in (ekf.LOG_TAU_S, ekf.DEAD_TIME, ekf.LOG_TAU_SENSOR)}
     )
