@@ -1,0 +1,60 @@
+"""The published form of the adaptive filters: one step per sample, on a sliding window."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mixid.estimation import filter as ekf
+from mixid.estimation.ascent import Fit
+from mixid.estimation.prior import FIXED, Prior
+from mixid.estimation.problem import Model, Problem, Stretch
+from mixid.sampling.samples import BusErrors
+
+PERIOD_S = 0.01
+SENSOR_S = 0.03
+
+
+def model_of(tau_s, t_d, film, sensor_s=SENSOR_S):
+    values = [math.log(tau_s), t_d, film.alpha, film.beta, film.b, film.c, 1.0, math.log(sensor_s)]
+    return Model(Prior.of(sensor_s, BusErrors()).mean).moved(dict(enumerate(values)))
+
+
+def problem_of(air, fuel, reading, cylinders=1):
+    """One stretch, with one reading at each mark."""
+    mark_s = PERIOD_S * np.arange(len(air))
+    no_ripple = np.zeros((2, len(air)))
+    return Problem(
+        stretches=[Stretch(mark_s, np.vstack((air, no_ripple)), fuel, slice(0, len(air)))],
+        reading_s=mark_s,
+        reading=reading,
+        use=np.full(len(air), ekf.SCORE, np.int8),
+        block=np.zeros(len(air), np.int64),
+        cylinders=cylinders,
+        steps=1,
+        sample_time_s=PERIOD_S,
+        air_per_fuel=1.0,
+        mean_fuel_ms=1.0,
+        start_gain=1.0,
+        pattern=np.zeros(len(air)),
+    )
+
+
+def prior_of(start, free):
+    """The published cases have no prior: what is not held is left wholly to the data."""
+    std = np.full(ekf.PARAMETERS, FIXED)
+    std[free] = 1e4
+    return Prior(start.theta, std)
+
+
+def adapt(problem, start, free, window):
+    """The parameter vector after each step. The first is taken when the window is full."""
+    prior = prior_of(start, [*free, *range(ekf.LOG_VAR_READING, ekf.PARAMETERS)])
+    model, path = start, []
+    index = np.arange(len(problem.use))
+    for end in range(window, len(index)):
+        inside = (end - window <= index) & (index < end)
+        windowed = replace(problem, use=np.where(inside, problem.use, ekf.SKIP).astype(np.int8))
+        model = Fit.of(windowed, prior, model).ahead()
+        path.append(model.theta)
+    return np.array(path)
