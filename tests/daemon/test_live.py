@@ -249,11 +249,11 @@ def test_a_listener_on_two_channels_finds_anothers_run_and_sends_nothing(
     assert nameless(replayed) == nameless(results)
 
 
-def test_the_demo_shows_progress_and_the_truth_and_leaves_nothing(tmp_path):
+def test_the_demo_shows_progress_and_the_truth_and_leaves_only_its_report(tmp_path):
     config = write_settings(tmp_path, 1, can={"interface": "nonesuch"})
     command = [sys.executable, "-m", "mixid", "demo", "--config", config]
     for _ in range(ATTEMPTS):
-        demo = subprocess.run(command, capture_output=True, text=True, timeout=200)
+        demo = subprocess.run(command, capture_output=True, text=True, timeout=200, cwd=tmp_path)
         if "aborted" not in demo.stdout:
             break
     assert demo.returncode in (0, 1), demo.stderr
@@ -261,4 +261,7 @@ def test_the_demo_shows_progress_and_the_truth_and_leaves_nothing(tmp_path):
     assert "Traceback" not in demo.stderr
     assert "±" in demo.stdout
     assert "tru" in demo.stdout.lower()
-    assert list(tmp_path.iterdir()) == [config]
+    report = tmp_path / "mixid-demo.html"
+    assert demo.stdout.endswith(f"{report}\n")
+    assert "Lambda over time" in report.read_text(encoding="utf-8")
+    assert set(tmp_path.iterdir()) == {config, report}

@@ -1,30 +1,40 @@
 """Identify a virtual engine, with no hardware and no broker to set up.
 
-It runs the real daemon on a virtual bus with an embedded broker, starts a run over MQTT, and
-prints the estimates beside the truth. It ignores [can], [mqtt], [mapping] and [storage].
+It runs the real daemon on a virtual bus with an embedded broker, starts a run over MQTT, prints
+the estimates beside the truth, and writes a report. It ignores [can], [mqtt], [mapping] and
+[storage].
 """
 
 import argparse
+import os
 import sys
+from pathlib import Path
 
 from mixid.cli import add_config_argument
+from mixid_drivers.text import printable
+
+REPORT = "mixid-demo.html"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_argument(parser)
+    parser.add_argument("--report", metavar="FILE", help=f"the report (default: {REPORT})")
 
 
 def run(args: argparse.Namespace) -> int:
     import asyncio
 
+    from mixid.calibration.output import Output
     from mixid.settings import load_settings
 
     settings = load_settings(args.config)
+    report = Output(args.report or _default_report(), [args.config])
     print("Loading the estimator; the first time it is compiled.", file=sys.stderr)
 
     from mixid.cli.remote import exit_status
     from mixid.cli.table import format_results
     from mixid.cli.virtual_cell import identify_virtual_engine
+    from mixid.report.page import render_report
     from mixid.simulator.bench import VirtualBench
 
     sim = settings.sim
@@ -37,5 +47,15 @@ def run(args: argparse.Namespace) -> int:
     truth = {bank: bench.truth(bank) for bank in range(1, settings.engine.banks + 1)}
     results = asyncio.run(identify_virtual_engine(settings))
     if results:
-        print(format_results(results, truth))
+        print(format_results(results, truth), flush=True)
+        report.write(render_report(results))
+        print(f"\nThe report is in {printable(report.name)}")
     return exit_status(results)
+
+
+def _default_report() -> str:
+    """In the present folder, unless that is read-only."""
+    import tempfile
+
+    folder = Path.cwd() if os.access(".", os.W_OK) else Path(tempfile.mkdtemp(prefix="mixid-"))
+    return str(folder / REPORT)
