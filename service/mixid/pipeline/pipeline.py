@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from mixid.estimation.methods import warm_up
+from mixid.pipeline.clock import StreamClock
 from mixid.pipeline.finders import Span, find_runs
 from mixid.pipeline.online import OnlineEstimator
 from mixid.pipeline.run import MAX_READINGS, MAX_RUN_S, Run
 from mixid.pipeline.screening import unsteady_speed
-from mixid.pipeline.timeline import Timeline
 from mixid.results.result import RunningEstimate
 from mixid.sampling.series import EMPTY, Signals, between, join, since, valid
 from mixid.settings import Settings
@@ -26,7 +26,7 @@ class Pipeline:
     def __init__(self, settings: Settings) -> None:
         warm_up(settings)
         self._settings = settings
-        self._timeline = Timeline()
+        self._clock = StreamClock()
         self._held: Signals = {}
         self._arrived: list[Signals] = []
         self._scanned_s = self._from_s = 0.0
@@ -43,14 +43,14 @@ class Pipeline:
 
     def feed(self, batch: SignalBatch) -> list[Run]:
         """Take the next readings; returns the runs that ended in them."""
-        signals = self._timeline.place(batch)
+        signals = self._clock.place(batch)
         self._arrived.append(signals)
         flag = valid(signals.get(Signal.OVERRIDE_ACTIVE, EMPTY)).value > 0.5
         switched = bool((flag != self._overridden).any())
         self._overridden = bool(flag[-1]) if len(flag) else self._overridden
         # A scan reads all that is held, so scans thin out in a long run.
         interval_s = max(SCAN_INTERVAL_S, 0.02 * (self._scanned_s - self._from_s))
-        if switched or self._timeline.now_s - self._scanned_s >= interval_s:
+        if switched or self._clock.now_s - self._scanned_s >= interval_s:
             return self._scan(final=False)
         return []
 
@@ -64,13 +64,13 @@ class Pipeline:
             return []
         if self._online is None or self._online.start_s != self._open_s:
             self._online = OnlineEstimator(self._settings, self._open_s)
-        return self._online.update(self._gather(), self._timeline.now_s)
+        return self._online.update(self._gather(), self._clock.now_s)
 
     def leftover(self) -> Run | None:
         """The end of a finished stream in which no run was found."""
         if self._found_any:
             return None
-        now_s = self._timeline.now_s
+        now_s = self._clock.now_s
         run = self._cut(Span(max(now_s - LEFTOVER_S, 0.0), now_s, False))
         return replace(run, unfit=unsteady_speed(*self._speed_range_rpm, self._settings.limits))
 
@@ -84,7 +84,7 @@ class Pipeline:
         return self._held
 
     def _scan(self, final: bool) -> list[Run]:
-        self._scanned_s = now_s = self._timeline.now_s
+        self._scanned_s = now_s = self._clock.now_s
         found = find_runs(self._gather(), self._from_s, now_s, final)
         runs = [self._cut(span) for span in found.ended]
         self._open_s, self._from_s = found.open_s, found.keep_s

@@ -9,7 +9,7 @@ BREAK_S = 2.0
 """Longer than any gap that the sampler bridges, so it never joins the two sides."""
 
 
-class Timeline:
+class StreamClock:
     """Counts from the first reading, and makes every long gap or step back a break of BREAK_S.
 
     Times stay whole microseconds, so intervals do not depend on the clock that stamped them.
