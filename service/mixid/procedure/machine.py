@@ -226,7 +226,7 @@ class Procedure:
             return
         self._excited_s = now_s
         self._excitation = Excitation(settings, readings, self._monitor.response, fuelling)
-        self._schedule = Schedule(settings, now_s - self._overridden_s)
+        self._schedule = Schedule(settings, readings, now_s - self._overridden_s)
 
     def _command(self, now_s: float) -> Command | None:
         if self.phase in OVERRIDING:
