@@ -1,7 +1,7 @@
 """The engine's signals and commands in mixid's own names and units, whatever bus they use."""
 
 from dataclasses import dataclass
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +56,41 @@ ECU_FUNCTIONS = {
 }
 """The functions that must be off during a run, each with its name in a sentence."""
 
+COMPENSATING = (Signal.FILM_COMPENSATION_ACTIVE, Signal.LOAD_FILTER_ACTIVE)
+"""Those of them that stay on in a proof. The load filter is the ECU's model of the manifold."""
+
+
+class Operation(IntEnum):
+    """What a calibration frame asks of the ECU."""
+
+    READ = 1
+    WRITE = 2
+    """Sets one value aside. It has no effect yet."""
+    COMMIT = 3
+    """Puts all values to work at once, until the override ends."""
+    KEEP = 4
+    """Lets them outlast the override."""
+
+
+class CalibrationRequest(NamedTuple):
+    """One calibration frame to the ECU."""
+
+    operation: Operation
+    bank: int = 0
+    slot: int = 0
+    """Which of the bank's values."""
+    value: float = 0.0
+    sequence: int = 0
+    """The answer repeats it."""
+
+
+class CalibrationAnswer(NamedTuple):
+    """The ECU's acknowledgement: the request again, with the value as the ECU has it."""
+
+    echo: CalibrationRequest
+    status: int
+    """0 is done; anything else is a refusal."""
+
 
 class Series(NamedTuple):
     """One signal's readings in order of time. NaN stands for invalid or not available."""
@@ -74,6 +109,7 @@ class SignalBatch:
     """No reading here is later, and none in a later batch is earlier, unless the clock jumps."""
     clock_jumped: bool = False
     """The clock went back just before this batch: earlier times do not compare with these."""
+    answers: tuple[CalibrationAnswer, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,6 +122,8 @@ class Command:
     """Effective time; None leaves it to the ECU."""
     pedal_offset_pct: float = 0.0
     injection_trim_pct: float = 0.0
+    compensate: bool = False
+    """Leaves the COMPENSATING functions on during the override."""
 
 
 RELEASE = Command()

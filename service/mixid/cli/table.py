@@ -4,6 +4,7 @@ import itertools
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 
+from mixid.results.evidence import Excursion
 from mixid.results.result import PARAMETER_NAMES, Result
 from mixid_drivers.text import printable
 
@@ -42,6 +43,7 @@ def _run(banks: list[Result], truth: Truth) -> Iterable[str]:
     if any("?" in cell for row in rows for cell in row):
         yield f"  {_LEGEND}"
     yield from _remarks(banks)
+    yield from _benefits(banks)
 
 
 def _column(result: Result) -> list[str]:
@@ -59,6 +61,25 @@ def _column(result: Result) -> list[str]:
 
 def _scaled(name: str, value: float) -> str:
     return f"{1000 * value:6.1f}" if name in ("tau_s", "t_d") else f"{value:6.3f}"
+
+
+def _benefits(banks: list[Result]) -> Iterable[str]:
+    benefits = [(each.bank, each.checks.compensation) for each in banks if each.checks.compensation]
+    for index, (bank, benefit) in enumerate(benefits):
+        if not index:
+            step_pct = benefit.load_step_pct
+            yield f"  Predicted lambda excursion in a {step_pct:g}% load step, peak / RMS:"
+        yield (
+            f"    bank {bank}: {format_excursion(benefit.uncompensated)} uncompensated,"
+            f" {format_excursion(benefit.compensated)} compensated"
+            + " (the exact inverse is unstable)"
+            * (not benefit.inverse_is_stable)
+        )
+
+
+def format_excursion(excursion: Excursion | None) -> str:
+    """Peak and RMS."""
+    return f"{excursion.peak_pct:.2f}% / {excursion.rms_pct:.2f}%" if excursion else "-"
 
 
 def _remarks(banks: list[Result]) -> Iterable[str]:

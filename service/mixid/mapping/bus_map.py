@@ -2,13 +2,15 @@
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 
 from mixid.mapping.bus_inputs import BusInput, decoding, find_inputs
+from mixid.mapping.calibration import CalibrationLayout
 from mixid.mapping.catalogue import Catalogue
 from mixid.mapping.commands import CommandLayout, wanted_command
 from mixid.mapping.inputs import unmapped, uses_default_bus, wanted_inputs
 from mixid.settings.root import Settings
-from mixid.signals import Command, Signal, SignalBatch
+from mixid.signals import CalibrationRequest, Command, Signal, SignalBatch
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
 from mixid_drivers.frame import Frame
@@ -30,10 +32,16 @@ class BusMap:
         check_channels(settings, inputs)
         self._layout = command_layout(settings, catalogue, inputs)
         self._can = settings.can
-        self._command_ids = {
-            (message.can_id, message.extended)
-            for message in (self._layout.messages if self._layout else ())
-        }
+        own = list(self._layout.messages) if self._layout else []
+        self._calibration: CalibrationLayout | None = None
+        self.why_no_proof: str | None = None
+        """Why this bus cannot carry a proof. That stands in the way of nothing else."""
+        try:
+            self._calibration = CalibrationLayout(settings, catalogue, self._layout, inputs)
+            own.append(self._calibration.request_message)
+        except InputError as error:
+            self.why_no_proof = f"This bus cannot carry a proof: {error}."
+        self._command_ids = {(message.can_id, message.extended) for message in own}
         self.warnings = catalogue.warnings
         self.mapped = {signal for signal in Signal if signal in inputs}
         self.can_command = self._layout is not None and not settings.can.listen_only
@@ -49,6 +57,11 @@ class BusMap:
 
     def decode(self, frames: Sequence[Frame]) -> SignalBatch:
         """The readings in some frames, which must be at least one, in order of arrival."""
+        batch = self._readings(frames)
+        answers = self._calibration.answers(frames) if self._calibration else ()
+        return replace(batch, answers=answers) if answers else batch
+
+    def _readings(self, frames: Sequence[Frame]) -> SignalBatch:
         first = self._frames_seen + 1
         self._frames_seen += len(frames)
         rows = self._decoder.decode(FrameBatch.of(frames, range(first, first + len(frames))))
@@ -71,8 +84,12 @@ class BusMap:
             return []
         return self._layout.encode(command, alive_counter, self._can.channel)
 
+    def encode_request(self, request: CalibrationRequest) -> list[Frame]:
+        """The frame of a calibration request; none on a bus that takes none."""
+        return [self._calibration.encode(request)] if self._calibration else []
+
     def is_command(self, frame: Frame) -> bool:
-        """Whether a frame is one of those that `encode` makes, whoever sent it."""
+        """Whether a frame is one of those that are encoded here, whoever sent it."""
         return (
             (frame.can_id, frame.extended) in self._command_ids
             and not (frame.remote or frame.error)

@@ -42,6 +42,8 @@ _NUMBERS = {
 _REQUIRED = ("override", "fix_injection", *_NUMBERS)
 _ROLES = (*_REQUIRED, "disable", "alive_counter", "checksum")
 _CONSTANT = "constants"
+_FILM_FLAG = "DisableFilmCompensation"
+_COMPENSATING_FLAGS = (_FILM_FLAG, "DisableLoadFilter")
 _ZERO_TOLERANCE_PCT = 1e-6
 
 
@@ -84,6 +86,10 @@ class CommandLayout:
         for slot in self._slots:
             _check_slot(slot, ranges.get(slot.role), command.constants)
         _check_together(self._slots)
+        self.can_compensate = any(
+            slot.role == "disable" and slot.field.name == _FILM_FLAG for slot in self._slots
+        )
+        """Whether the film compensation can be left on while the other functions are off."""
         self._blanks = [(message, self._blank(message)) for message in self.messages]
 
     def encode(self, command: Command, alive_counter: int, channel: str) -> list[Frame]:
@@ -126,6 +132,8 @@ def _raw(slot: _Slot, command: Command, alive_counter: int) -> float | None:
     fixed = command.fixed_injection_ms
     if slot.role in _FLAGS:
         is_set = fixed is not None if slot.role == "fix_injection" else command.override
+        if command.compensate and slot.field.name in _COMPENSATING_FLAGS:
+            is_set = False
         return slot.output.on if is_set else slot.output.off
     value = {
         "fixed_injection_time": fixed,

@@ -1,6 +1,6 @@
 """The film as a transfer function: (b0 + b1 z⁻¹ + b2 z⁻²) / (1 + a1 z⁻¹ + a2 z⁻²)."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,6 +18,14 @@ class Transfer(NamedTuple):
     b0: float
     b1: float
     b2: float
+
+    @classmethod
+    def of(cls, film: Film) -> Self:
+        """The same film."""
+        alpha, beta, a, b, c = film
+        slow, fast = a * (1 - alpha), b * (1 - beta)
+        b1, b2 = slow + fast - c * (alpha + beta), c * alpha * beta - slow * beta - fast * alpha
+        return cls(-alpha - beta, alpha * beta, c, b1, b2)
 
     def poles(self) -> tuple[float, float]:
         """The slow one first. A complex pair gives its real part twice."""

@@ -10,6 +10,7 @@ from mixid.estimation.verdict import Verdict, excited_paths
 from mixid.opinions.diagnosis import Evidence, diagnose
 from mixid.opinions.frequency import frequency_response
 from mixid.opinions.observer import AirCharge
+from mixid.results.benefit import benefit, plant_of
 from mixid.results.result import Parameter
 from mixid.settings.engine import SensorSettings
 
@@ -41,6 +42,12 @@ def review(
             notes.append(
                 f"The {name} path's measured response parts from the model's at {bands} Hz."
             )
+
+    if verdict.reason is None:
+        films = fit.problem.cylinders if fit.model.structure == "cylinder" else 1
+        sensor_s = verdict.derived.sensor_time_constant_s
+        plant = plant_of(verdict.parameters, fit.problem.sample_time_s, sensor_s, films)
+        checks["compensation"] = benefit(plant)
 
     # A method's bias must not be blamed on the engine.
     likeliest = estimate.likeliest or estimate

@@ -55,6 +55,18 @@ def _sentences(result: Result) -> Iterator[Content]:
         observed.append(f"the cylinders take {checks.cylinder_air_flow_kg_h:.1f} kg/h")
     if observed:
         yield [tag("b", "By manifold pressure: "), "; ".join(observed), "."]
+    if benefit := checks.compensation:
+        before, after = benefit.uncompensated, benefit.compensated
+        yield [
+            tag("b", "Predicted benefit: "),
+            f"a load step of {benefit.load_step_pct:g}% moves lambda by {before.peak_pct:.2f}% at"
+            f" its peak ({before.rms_pct:.2f}% RMS) with no compensation, and by"
+            f" {after.peak_pct:.2f}% ({after.rms_pct:.2f}% RMS) with these parameters, if they are"
+            " exact.",
+            ""
+            if benefit.inverse_is_stable
+            else " The film's exact inverse is unstable here, so a stable approximation is used.",
+        ]
 
 
 def _response(name: str, path: PathResponse) -> list[Html]:

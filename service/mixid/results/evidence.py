@@ -66,6 +66,23 @@ class Diagnosis(Record):
     has_fault: bool = Field(description="Something is wrong, even if the data cannot tell what.")
 
 
+class Excursion(Record):
+    """How far lambda strays after a load step, in percent of where it comes to rest."""
+
+    peak_pct: float
+    rms_pct: float = Field(description="Over the length of the step.")
+
+
+class Benefit(Record):
+    """A load step by the model, which is taken as exact and has no noise."""
+
+    load_step_pct: float = Field(description="The step of the air flow.")
+    hold_s: float = Field(description="Its length.")
+    uncompensated: Excursion = Field(description="The fuel follows the air flow sensor.")
+    compensated: Excursion = Field(description="With a stable inverse of these parameters.")
+    inverse_is_stable: bool = Field(description="The exact inverse of the film is stable.")
+
+
 class WarmUp(Record):
     """The film over coolant temperature, from the windows of the run that converged."""
 

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 from pydantic import Field, model_validator
 
-from mixid.results.evidence import Diagnosis, FrequencyResponse, Traces, WarmUp
+from mixid.results.evidence import Benefit, Diagnosis, FrequencyResponse, Traces, WarmUp
 from mixid.results.record import Record
 
 Status = Literal["converged", "not_converged", "rejected", "aborted"]
@@ -55,6 +55,7 @@ class Checks(Record):
     diagnosis: Diagnosis | None = None
     frequency_response: FrequencyResponse | None = None
     warm_up: WarmUp | None = None
+    compensation: Benefit | None = Field(None, description="Only of a converged result.")
 
 
 class Derived(Record):

@@ -1,0 +1,60 @@
+"""The outcome of a proof on the engine."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from mixid.results.evidence import Excursion
+from mixid.results.record import Record
+
+ProofStatus = Literal["better", "no_clear_change", "worse", "aborted"]
+Held = Literal["old", "new", "other", "unknown"]
+
+
+class EcuValues(Record):
+    """One bank's compensation, as the ECU holds it."""
+
+    tau_s: float = Field(description="Lag of the air flow, in s.")
+    alpha: float = Field(description="Pole of the slow film, per update of a film.")
+    beta: float = Field(description="Pole of the fast film, per update of a film.")
+    a: float
+    b: float
+    films: float = Field(description="1, or the bank's cylinders if each has its own film.")
+
+
+class Attempt(Record):
+    """One set of values, and how it did. What was not reached is null."""
+
+    values: EcuValues | None = None
+    measured: Excursion | None = Field(None, description="Of the mean step up and step down.")
+    noise_pct: float | None = Field(None, description="The part of its RMS that is noise.")
+    predicted: Excursion | None = Field(None, description="By the model, with no noise.")
+
+
+class BankProof(Record):
+    """Before and after, on one bank."""
+
+    bank: int
+    result_id: str = Field(description="The result that the new values come from.")
+    inverse_is_stable: bool = Field(description="If not, the new values only approximate it.")
+    old: Attempt
+    new: Attempt
+
+
+class Proof(Record):
+    """The same load steps with the ECU's old values and with the new ones."""
+
+    format_version: Literal[1] = Field(1, alias="schema")
+    id: str
+    command_id: str | None = Field(None, description="The id of the command that started it.")
+    source: str = Field(description="The CAN channel.")
+    speed_rpm: float | None = None
+    load_pct: float | None = None
+    status: ProofStatus = Field(description="How the new values did against the old.")
+    reason: str | None = Field(None, description="What did not go as asked, and what to do.")
+    keep: bool = Field(description="The command asked to keep the new values if they do better.")
+    in_ecu: Held = Field(description="The values that the ECU was left with, by reading them back.")
+    load_step_pct: float | None = Field(None, description="The measured step of the air flow.")
+    hold_s: float = Field(description="Length of each step.")
+    steps: int = Field(description="Steps with each set of values, up and down together.")
+    banks: list[BankProof]
