@@ -1,10 +1,11 @@
-"""Runs and their outcomes in SQLite, with an outbox. Every call may wait for the disk."""
+"""Runs, outcomes and campaigns in SQLite, with an outbox. Every call may wait for the disk."""
 
 import contextlib
 import fcntl
 import os
 import sqlite3
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,6 +29,12 @@ CREATE TABLE outcomes (
     topic TEXT NOT NULL,
     payload TEXT NOT NULL,
     state TEXT NOT NULL CHECK (state IN ('provisional', 'due', 'delivered'))
+);
+CREATE TABLE campaigns (
+    number INTEGER PRIMARY KEY,
+    command_id TEXT NOT NULL UNIQUE,
+    payload TEXT NOT NULL,
+    saved_s REAL NOT NULL
 );
 CREATE INDEX by_run ON outcomes (run_id);
 CREATE INDEX by_state ON outcomes (state);
@@ -88,6 +95,31 @@ class Store:
         """The run that a command started, if any."""
         rows = self._read("SELECT id FROM runs WHERE command_id = ?", command_id)
         return rows[0][0] if rows else None
+
+    def has_campaign(self, command_id: str) -> bool:
+        """Whether a command started a campaign."""
+        return bool(self._read("SELECT 1 FROM campaigns WHERE command_id = ?", command_id))
+
+    def save_campaign(self, command_id: str, payload: str) -> None:
+        """Store a campaign's state, in place of its last."""
+        insert = "INSERT OR REPLACE INTO campaigns (command_id, payload, saved_s) VALUES (?, ?, ?)"
+        self._write((insert, command_id, payload, time.time()))
+
+    def last_campaign(self) -> tuple[str, float] | None:
+        """The state that was saved last, and its age in seconds."""
+        rows = self._read("SELECT payload, saved_s FROM campaigns ORDER BY number DESC LIMIT 1")
+        return (rows[0][0], time.time() - float(rows[0][1])) if rows else None
+
+    def outcomes_of(self, run_id: str) -> list[Outcome]:
+        """None until the run has ended."""
+        query = "SELECT id, topic, payload FROM outcomes WHERE run_id = ? AND state != ?"
+        rows = self._read(f"{query} ORDER BY number", run_id, "provisional")
+        return [Outcome(*row) for row in rows]
+
+    def latest_runs(self, topic: str, count: int) -> list[str]:
+        """The runs of the newest `count` outcomes on a topic, newest first."""
+        query = f"SELECT run_id FROM outcomes WHERE topic = ? ORDER BY number DESC LIMIT {count:d}"
+        return list(dict.fromkeys(row[0] for row in self._read(query, topic)))
 
     def open_run(self, run_id: str, command_id: str | None, provisional: Sequence[Outcome]) -> None:
         """Note that a run starts. Fails unless there is room for its outcomes too."""
@@ -152,11 +184,11 @@ class Store:
             raise StoreError(_describe(self._path, error)) from None
 
 
-_Statement = tuple[str, *tuple[str | None, ...]]
+_Statement = tuple[str, *tuple[str | float | None, ...]]
 
 
-def stored_payloads(folder: Path) -> Iterator[str]:
-    """All outcomes of ended runs, oldest first. Safe beside a writer. Raises InputError."""
+def stored_payloads(folder: Path, topics: Collection[str] | None = None) -> Iterator[str]:
+    """The outcomes of ended runs, oldest first. Safe beside a writer. Raises InputError."""
     path = folder.absolute() / FILE_NAME
     with _refusing(path):
         if not path.exists():
@@ -164,14 +196,14 @@ def stored_payloads(folder: Path) -> Iterator[str]:
         # Writing is allowed only so that SQLite can undo a transaction that a crash cut short.
         with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?mode=rw", uri=True)) as database:
             query = (
-                "SELECT number, payload FROM outcomes WHERE number > ? AND state != 'provisional'"
-                f" ORDER BY number LIMIT {_PAGE_ROWS}"
+                "SELECT number, topic, payload FROM outcomes"
+                f" WHERE number > ? AND state != 'provisional' ORDER BY number LIMIT {_PAGE_ROWS}"
             )
             last = 0
             # In pages, since a slow consumer must not keep the writer locked out.
             while _version(database, path) and (rows := database.execute(query, [last]).fetchall()):
                 last = rows[-1][0]
-                yield from (payload for _, payload in rows)
+                yield from (text for _, topic, text in rows if topics is None or topic in topics)
 
 
 def _inserts(run_id: str, outcomes: Sequence[Outcome], state: str) -> list[_Statement]:

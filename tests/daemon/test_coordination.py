@@ -5,73 +5,20 @@ from unittest import mock
 import pytest
 
 from mixid.daemon import analyst
-from mixid.daemon.analyst import Closed, Dismissed, Failed, Opened
-from mixid.daemon.coordinator import CYCLE_S, Coordinator
-from mixid.mapping.bus_map import BusMap
+from mixid.daemon.analyst import Closed, Dismissed, Opened
+from mixid.daemon.coordinator import CYCLE_S
 from mixid.pipeline.pipeline import Pipeline
 from mixid.results.result import Origin
 from mixid.settings import Settings
 from mixid.simulator.bench import VirtualBench
-from mixid.simulator.frames import Request, pack_command, unpack_command
+from mixid.simulator.frames import Request, pack_command
 from mixid.simulator.script import standard_run
 from mixid_drivers.can_bus import BusError
 from mixid_drivers.frame import Frame
+from tests.support.rig import Rig
 
 SHORT = Settings(procedure={"sequence": "together", "min_excitation_s": 2, "max_excitation_s": 2})
 PHASES = ["checking", "disabling", "settling", "air", "fuel", "both"]
-
-
-class Rig:
-    """The daemon's control and analysis tasks, and its bus."""
-
-    def __init__(self, settings=SHORT):
-        self.bench = VirtualBench(settings)
-        self.coordinator = Coordinator(settings, BusMap(settings), self)
-        self.analyst = analyst.for_bench(settings)
-        self.now_s = 0.0
-        self.cycles, self.events, self.overrides_s, self.results = [], [], [], []
-        self.broken = set()
-
-    def receive(self):
-        frames = self.bench.advance(self.now_s)
-        if "receive" in self.broken:
-            raise BusError("can0 is bus-off")
-        return frames
-
-    def send(self, frame):
-        if self.broken:
-            raise BusError("no buffer space")
-        if unpack_command(frame.data)[0].override:
-            self.overrides_s.append(self.now_s)
-        self.bench.receive(frame)
-
-    def until(self, condition, within_s=20):
-        end_s = self.now_s + within_s
-        while not condition():
-            assert self.now_s < end_s, self.coordinator.state
-            self.now_s += CYCLE_S
-            self.cycles.append(self.coordinator.cycle(self.now_s))
-            if len(self.cycles) >= 10:
-                cycles, self.cycles = self.cycles, []
-                for event in self.analyst.digest(cycles):
-                    self._act_on(event)
-
-    def _act_on(self, event):
-        self.events.append(event)
-        if isinstance(event, Failed):
-            self.coordinator.abort(self.now_s, event.reason)
-        if isinstance(event, Closed):
-            self.results += event.results
-            self.coordinator.conclude()
-
-    def start(self, run_id="r"):
-        self.until(lambda: self.now_s > 0.2)
-        assert self.coordinator.start(Origin("can0", run_id, "c"), self.now_s) is None
-
-    def finish(self):
-        self.until(lambda: self.coordinator.origin is None)
-        assert not self.bench.overridden
-        return self.results
 
 
 def assert_aborted(results, words):
@@ -82,7 +29,7 @@ def assert_aborted(results, words):
 @pytest.mark.parametrize("phase", PHASES)
 @pytest.mark.parametrize(("side", "words"), [("receive", "bus-off"), ("send", "no buffer space")])
 def test_a_bus_fault_in_any_phase(phase, side, words):
-    rig = Rig()
+    rig = Rig(SHORT)
     rig.start()
     rig.until(lambda: rig.coordinator.state == phase)
     rig.broken.add(side)
@@ -96,7 +43,7 @@ def test_a_bus_fault_in_any_phase(phase, side, words):
 
 @pytest.mark.parametrize("method", ["feed", "track"])
 def test_an_estimator_error_ends_the_run_at_once_and_spares_the_next(method):
-    rig = Rig()
+    rig = Rig(SHORT)
     rig.start()
     rig.until(lambda: rig.coordinator.state == "air")
     broke_s = rig.now_s
@@ -108,21 +55,21 @@ def test_an_estimator_error_ends_the_run_at_once_and_spares_the_next(method):
 
 
 def test_an_error_in_the_final_pass():
-    rig = Rig()
+    rig = Rig(SHORT)
     rig.start()
     with mock.patch.object(analyst, "evaluate", side_effect=FloatingPointError):
         assert_aborted(rig.finish(), "FloatingPointError")
 
 
 def test_a_run_that_the_pipeline_does_not_find():
-    rig = Rig()
+    rig = Rig(SHORT)
     rig.start()
     with mock.patch.object(Pipeline, "feed", return_value=[]):
         assert_aborted(rig.finish(), "no complete run")
 
 
 def test_a_finished_run_cannot_be_aborted_and_blocks_the_next_until_verified():
-    rig = Rig()
+    rig = Rig(SHORT)
     rig.start()
     rig.until(lambda: rig.coordinator.state == "releasing")
     assert not rig.coordinator.abort(rig.now_s, "too late")

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import json
-import multiprocessing
 import random
 import subprocess
 import sys
@@ -21,9 +20,9 @@ from mixid.settings import load_settings
 from tests.support.broker import Listener, Mosquitto, wait_for
 from tests.support.cell import (
     DaemonThread,
+    daemon_process,
     engine_running,
     outcomes,
-    run_daemon_with_engine,
     start_override,
     start_run,
     stored,
@@ -33,20 +32,6 @@ from tests.support.namespaces import with_small_disk
 from tests.support.parts import ROOT
 
 KILLS = 20
-
-
-@contextlib.contextmanager
-def daemon_process(config):
-    """Forked from a server that has imported everything, so it starts at once."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["mixid.daemon.service", "mixid.simulator.live", "pytest"])
-    process = context.Process(target=run_daemon_with_engine, args=(config,))
-    process.start()
-    try:
-        yield process
-    finally:
-        process.kill()
-        process.join()
 
 
 @contextlib.contextmanager

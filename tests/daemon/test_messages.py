@@ -31,7 +31,11 @@ def test_sound_commands(payload):
         (b'{"action": "identify"}', None, "'id'"),
         (b'{"id": 7, "action": "identify"}', None, "string"),
         (b'{"id": "", "action": "identify"}', "", "'id'"),
-        (b'{"id": "a", "action": "go"}', "a", "'identify' or 'abort'"),
+        (b'{"id": "a", "action": "go"}', "a", "'identify', 'campaign'"),
+        (b'{"id": "a", "action": "identify", "loads_pct": [5]}', "a", "takes no loads_pct"),
+        (b'{"id": "a", "action": "campaign", "loads_pct": [5]}', "a", "or points"),
+        (b'{"id": "a", "action": "campaign", "speeds_rpm": [NaN]}', "a", "'speeds_rpm.0'"),
+        (b'{"id": "a", "action": "campaign", "points": [{"rpm": 1}]}', "a", "'points.0."),
         (b'{"id": "a", "action": "identify", "max_trim_pct": 25}', "a", "max_trim_pct"),
     ],
 )
@@ -51,7 +55,7 @@ def test_any_payload_is_a_command_or_gets_a_reply_that_can_be_sent(payload):
     if isinstance(parsed, Reply):
         assert json.loads(parsed.model_dump_json())["accepted"] is False
     else:
-        assert parsed.model_dump() == json.loads(payload)
+        assert parsed.model_dump(exclude_unset=True) == json.loads(payload)
 
 
 def test_the_published_schemas_are_current():

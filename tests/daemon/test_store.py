@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from mixid.campaign.records import Ledger
 from mixid.daemon.folders import folder_to_read, state_folder
 from mixid.settings import Settings
 from mixid_drivers.errors import InputError
@@ -68,6 +69,8 @@ def test_format_1_opens(tmp_path):
     store = Store(tmp_path)
     assert {o.id: o.topic for o in store.due()} == {"r2-1": "result", "r3-1": "failure"}
     assert store.run_of("c1") == "r1"
+    assert store.has_campaign("map")
+    assert Ledger.model_validate_json(store.last_campaign()[0]).stops[1].point == (2000, 40)
     assert '{"id": "r1-1", "status": "converged"}' in stored_payloads(tmp_path)
 
 

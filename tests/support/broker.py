@@ -105,9 +105,23 @@ class Listener:
     def wait_state(self, state):
         wait_for(lambda: self.status().get("state") == state, f"state {state}")
 
-    def publish(self, payload, retain=False):
-        """A raw payload on `command`."""
-        self._client.publish(self._prefix + "command", payload, 1, retain).wait_for_publish(10)
+    def wait_ready(self):
+        """Until the daemon is idle and sees an engine that is fit, or a campaign holds it."""
+
+        def ready():
+            status = self.status()
+            obstacle = status.get("obstacle")
+            is_seen = status.get("state") == "idle" and status["load_pct"]
+            return is_seen and (obstacle is None or "campaign" in obstacle)
+
+        wait_for(ready, "the engine")
+
+    def retained_topics(self):
+        return {m.topic.removeprefix(self._prefix) for m in list(self._heard) if m.retain}
+
+    def publish(self, payload, retain=False, topic="command"):
+        """A raw payload."""
+        self._client.publish(self._prefix + topic, payload, 1, retain).wait_for_publish(10)
 
     def shout(self, payload):
         """The same with QoS 0, whether or not there is a broker."""

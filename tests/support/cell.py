@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import gc
 import json
+import multiprocessing
 import sys
 import threading
 import time
@@ -146,6 +147,20 @@ def run_daemon_with_engine(config):
         status = cli.main(["run", "--config", str(config)])
     Path(config).with_suffix(".json").write_text(json.dumps(bench.commands))
     sys.exit(status)
+
+
+@contextlib.contextmanager
+def daemon_process(config):
+    """Forked from a server that has imported everything, so it starts at once."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["mixid.daemon.service", "mixid.simulator.live", "pytest"])
+    process = context.Process(target=run_daemon_with_engine, args=(config,))
+    process.start()
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.join()
 
 
 if __name__ == "__main__":

@@ -27,8 +27,8 @@ async def identify(settings: Settings, *, quiet: bool = False) -> list[Result]:
             if not (reply.accepted and reply.run_id):
                 warn(f"refused: {reply.reason}")
                 return []
-            with contextlib.closing(_Display(quiet)) as display:
-                return await client.outcomes(reply.run_id, display.show)
+            with contextlib.closing(Display(quiet)) as display:
+                return await client.outcomes(reply.run_id, display.show_run)
         except asyncio.CancelledError:
             try:
                 await client.ask("abort")
@@ -44,12 +44,12 @@ def exit_status(results: Sequence[Result]) -> int:
     return EXIT_DONE if converged else EXIT_NOT_CONVERGED
 
 
-class _Display:
+class Display:
     """A bar on a terminal; elsewhere a line now and then."""
 
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet
-        self._shown: tuple[str, int] | None = None
+        self._shown: object = None
         self._bar = tqdm(
             total=1,
             leave=False,
@@ -57,21 +57,29 @@ class _Display:
             bar_format="{percentage:3.0f}%|{bar:16}| {desc}",
         )
 
-    def show(self, progress: Progress) -> None:
-        done = progress.fraction_done or 0.0
+    def show(self, done: float, text: str, step: object) -> None:
+        """Without a terminal, only a new `step` gets a line."""
         self._bar.n = done
-        self._bar.set_description_str(_describe(progress))
-        step = (progress.phase, int(done * _STEPS_WITHOUT_TERMINAL))
+        self._bar.set_description_str(printable(text))
         if self._bar.disable and not self._quiet and step != self._shown:
-            print(f"{done:4.0%}  {_describe(progress)}", file=sys.stderr)
+            print(f"{done:4.0%}  {printable(text)}", file=sys.stderr)
         self._shown = step
+
+    def show_run(self, progress: Progress) -> None:
+        done = progress.fraction_done or 0.0
+        self.show(done, _describe(progress), (progress.phase, int(done * _STEPS_WITHOUT_TERMINAL)))
+
+    def print(self, line: str) -> None:
+        """On standard output, at once, and clear of the bar."""
+        with tqdm.external_write_mode():
+            print(line, flush=True)
 
     def close(self) -> None:
         self._bar.close()
 
 
 def _describe(progress: Progress) -> str:
-    text = f"{printable(progress.phase):<9}"
+    text = f"{progress.phase:<9}"
     for estimate in progress.estimates[:1]:
         tau, delay = estimate.parameters.tau_s, estimate.parameters.t_d
         text += (

@@ -5,13 +5,16 @@ import contextlib
 import logging
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
+from pydantic import ValidationError
+
+from mixid.campaign.records import Ledger
+from mixid.daemon import messages
 from mixid.daemon.folders import state_folder
-from mixid.daemon.messages import topic_of
 from mixid.daemon.problems import Problems
 from mixid.daemon.worker import Worker
-from mixid.results.result import Origin, Result
+from mixid.results.result import Result
 from mixid.settings import Settings
 from mixid_drivers.recordings import Recordings
 from mixid_drivers.store import Outcome, Store, StoreError
@@ -27,6 +30,22 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 
+class UsedId(Exception):
+    """A command's id has already started this run, or with None a campaign."""
+
+    def __init__(self, run_id: str | None) -> None:
+        self.run_id = run_id
+
+
+class LastCampaign(NamedTuple):
+    """As the daemon found it at its start."""
+
+    ledger: Ledger
+    results: list[Result]
+    """Of the run that the ledger names."""
+    age_s: float
+
+
 class Archive:
     """Nothing here blocks the event loop, except creating it."""
 
@@ -36,12 +55,13 @@ class Archive:
         self._store = Store(self.folder)
         self.instance = self._store.token
         self.undelivered = self._store.count_due()
+        self.last_campaign = self._last_campaign()
         max_bytes = round(settings.storage.max_recordings_mb * 1e6)
         self._recordings = Recordings(self.folder / "recordings", max_bytes)
         self._is_recording = False
         self._problems = problems
         self._disk = Worker("disk")
-        self._unstored: deque[Sequence[Result]] = deque()
+        self._unstored: deque[tuple[str, list[Outcome]]] = deque()
         self._has_unstored = asyncio.Event()
         self._has_due = asyncio.Event()
 
@@ -50,40 +70,39 @@ class Archive:
         """Some outcomes are only in memory so far."""
         return bool(self._unstored)
 
-    async def admit(self, origin: Origin, provisional: Sequence[Result]) -> str | None:
-        """Note a commanded run before it starts. Raises StoreError.
+    async def admit(
+        self, run_id: str, command_id: str | None, provisional: Sequence[messages.Outcome]
+    ) -> None:
+        """Note a run before it starts. Raises StoreError or UsedId."""
 
-        If the command's id has been used, nothing is noted and the earlier run's id is returned.
-        """
+        def note() -> None:
+            self._require_unused(command_id)
+            self._store.open_run(run_id, command_id, _outcomes(provisional))
 
-        def note() -> str | None:
-            earlier = self._store.run_of(origin.command_id) if origin.command_id else None
-            if earlier is None:
-                self._store.open_run(origin.run_id, origin.command_id, _outcomes(provisional))
-            return earlier
+        await self._promptly(note, undo=lambda: self.withdraw(run_id))
 
-        try:
-            self._check_backlog()
-            async with asyncio.timeout(PATIENCE_S):
-                earlier = await self._disk.submit(note)
-        except TimeoutError:
-            self.withdraw(origin)
-            raise self._too_slow() from None
-        except StoreError as error:
-            self._problems.report("store", error)
-            raise
-        self._problems.clear("store")
-        return earlier
+    async def admit_campaign(self, ledger: Ledger) -> None:
+        """Note a campaign before it starts. Raises StoreError or UsedId."""
 
-    def withdraw(self, origin: Origin) -> None:
+        def note() -> None:
+            self._require_unused(ledger.id)
+            self._store.save_campaign(ledger.id, ledger.model_dump_json())
+
+        await self._promptly(note)
+
+    async def save_campaign(self, ledger: Ledger) -> None:
+        """Returns once it is stored, however long the disk stays full."""
+        await self._insist(self._store.save_campaign, ledger.id, ledger.model_dump_json())
+
+    def withdraw(self, run_id: str) -> None:
         """Forget a run that never was."""
-        self._in_background("recording", lambda: self._recordings.discard(origin.run_id))
-        self._in_background("store", lambda: self._store.cancel_run(origin.run_id))
+        self._in_background("recording", lambda: self._recordings.discard(run_id))
+        self._in_background("store", lambda: self._store.cancel_run(run_id))
 
-    def note_observed(self, origin: Origin, provisional: Sequence[Result]) -> None:
+    def note_observed(self, run_id: str, provisional: Sequence[Result]) -> None:
         """Note a run that somebody else has started."""
         outcomes = _outcomes(provisional)
-        self._in_background("store", lambda: self._store.open_run(origin.run_id, None, outcomes))
+        self._in_background("store", lambda: self._store.open_run(run_id, None, outcomes))
 
     def begin_recording(self, run_id: str) -> None:
         """Start the log that `record` adds to."""
@@ -99,19 +118,18 @@ class Archive:
                 "recording", lambda: self._recordings.write(lines)
             )
 
-    def conclude(self, results: Sequence[Result]) -> None:
+    def conclude(self, run_id: str, outcomes: Sequence[messages.Outcome]) -> None:
         """Hand over a run's outcomes, to be stored and then delivered."""
         if len(self._unstored) >= MAX_UNSTORED_RUNS:
-            log.error("run %s is lost, as the disk has long taken nothing", results[0].run_id)
+            log.error("run %s is lost, as the disk has long taken nothing", run_id)
             return
-        self._unstored.append(results)
+        self._unstored.append((run_id, _outcomes(outcomes)))
         self._has_unstored.set()
 
     async def keep_storing(self) -> None:
         """Store what `conclude` was given, however long the disk stays full."""
         while await self._has_unstored.wait():
-            results = self._unstored[0]
-            await self._insist(self._store.close_run, results[0].run_id, _outcomes(results))
+            await self._insist(self._store.close_run, *self._unstored[0])
             self._unstored.popleft()
             self._has_due.set()
             if not self._unstored:
@@ -135,6 +153,45 @@ class Archive:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._disk.submit(self._store.close), PATIENCE_S)
         self._disk.close()
+
+    def _last_campaign(self) -> LastCampaign | None:
+        try:
+            if (found := self._store.last_campaign()) is None:
+                return None
+            ledger = Ledger.model_validate_json(found[0])
+            return LastCampaign(ledger, self._results_of(ledger.run_id or ""), found[1])
+        except (StoreError, ValidationError) as error:
+            log.error("the last campaign cannot be read, and is left as it is: %s", error)
+            return None
+
+    def _results_of(self, run_id: str) -> list[Result]:
+        outcomes = self._store.outcomes_of(run_id)
+        return [
+            Result.model_validate_json(outcome.payload)
+            for outcome in outcomes
+            if outcome.topic in messages.RESULT_TOPICS
+        ]
+
+    def _require_unused(self, command_id: str | None) -> None:
+        if command_id is None:
+            return
+        if (earlier := self._store.run_of(command_id)) or self._store.has_campaign(command_id):
+            raise UsedId(earlier)
+
+    async def _promptly(self, job: Callable[[], T], undo: Callable[[], None] = lambda: None) -> T:
+        """`undo` is for a job that may yet be done after the wait for it has ended."""
+        try:
+            self._check_backlog()
+            async with asyncio.timeout(PATIENCE_S):
+                value = await self._disk.submit(job)
+        except TimeoutError:
+            undo()
+            raise self._too_slow() from None
+        except StoreError as error:
+            self._problems.report("store", error)
+            raise
+        self._problems.clear("store")
+        return value
 
     async def _insist(self, job: Callable[..., T], *arguments: object) -> T:
         def job_and_count() -> T:
@@ -175,5 +232,5 @@ class Archive:
         return StoreError(f"{self.folder}: the disk does not keep up; check it")
 
 
-def _outcomes(results: Sequence[Result]) -> list[Outcome]:
-    return [Outcome(result.id, topic_of(result), result.model_dump_json()) for result in results]
+def _outcomes(records: Sequence[messages.Outcome]) -> list[Outcome]:
+    return [Outcome(each.id, messages.topic_of(each), each.model_dump_json()) for each in records]

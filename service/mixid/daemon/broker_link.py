@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from pydantic import ValidationError
 
+from mixid.campaign.records import CellRequest
 from mixid.daemon.archive import Archive
 from mixid.daemon.messages import (
     HEARTBEAT_S,
@@ -39,7 +40,7 @@ log = logging.getLogger(__name__)
 
 
 class BrokerLink:
-    """Takes commands in, and sends replies, status, progress and the outbox."""
+    """Takes commands in, and sends replies, status, progress, set points and the outbox."""
 
     def __init__(
         self,
@@ -48,6 +49,7 @@ class BrokerLink:
         problems: Problems,
         status: Callable[[], Status],
         progress: Callable[[], Progress | None],
+        cell_request: Callable[[], CellRequest | None],
     ) -> None:
         self.commands: asyncio.Queue[bytes] = asyncio.Queue(mqtt.MAX_QUEUED_MESSAGES)
         self.is_up = False
@@ -56,6 +58,7 @@ class BrokerLink:
         self._problems = problems
         self._status = status
         self._progress = progress
+        self._cell_request = cell_request
         self._replies: deque[Reply] = deque(maxlen=mqtt.MAX_QUEUED_MESSAGES)
         self._has_replies = asyncio.Event()
         self._twin_seen_s = float("-inf")
@@ -132,12 +135,11 @@ class BrokerLink:
                 self._problems.clear("bench name")
             self._has_replies.clear()
             replies = list(self._replies)
-            status = self._status()
-            if news != (status.state, status.run_id, status.problems) or now_s >= status_due_s:
-                news, status_due_s = (
-                    (status.state, status.run_id, status.problems),
-                    now_s + HEARTBEAT_S,
-                )
+            status, request = self._status(), self._cell_request()
+            if news != (_news(status), request) or now_s >= status_due_s:
+                news, status_due_s = (_news(status), request), now_s + HEARTBEAT_S
+                if request:  # QoS 0 and not retained: a stale one must never move an engine
+                    await broker.publish(self._topic("set_point"), request.model_dump_json(), qos=0)
                 await broker.publish(self._topic("status"), status.model_dump_json(), retain=True)
             for reply in replies:
                 await broker.publish(self._topic("reply"), reply.model_dump_json())
@@ -165,3 +167,9 @@ class BrokerLink:
 
     def _topic(self, name: str) -> str:
         return topic(self._settings.bench, name)
+
+
+def _news(status: Status) -> object:
+    """What does not wait for the next heartbeat."""
+    campaign = status.campaign and status.campaign.model_dump(exclude={"reason", "time_left_s"})
+    return status.state, status.run_id, status.problems, campaign

@@ -4,9 +4,11 @@ import asyncio
 import contextlib
 import secrets
 from collections.abc import AsyncIterator, Callable
+from typing import Any
 
 from pydantic import ValidationError
 
+from mixid.campaign.records import CampaignProgress
 from mixid.daemon.messages import (
     OFFLINE,
     PUBLISHED,
@@ -60,11 +62,12 @@ class Client:
                 if isinstance(record, Status) and not is_retained:
                     return record
 
-    async def ask(self, action: Action, command_id: str | None = None) -> Reply:
+    async def ask(self, action: Action, command_id: str | None = None, **keys: Any) -> Reply:
         """Send a command at once, and wait for its reply."""
-        request = Request(id=command_id or f"cli-{secrets.token_hex(6)}", action=action)
+        request = Request(id=command_id or f"cli-{secrets.token_hex(6)}", action=action, **keys)
         async with self._patiently():
-            await self._broker.publish(self._topic("command"), request.model_dump_json())
+            payload = request.model_dump_json(exclude_none=True)
+            await self._broker.publish(self._topic("command"), payload)
             while True:
                 record, is_retained = await self._next()
                 if isinstance(record, Reply) and record.id == request.id and not is_retained:
@@ -73,26 +76,58 @@ class Client:
     async def outcomes(self, run_id: str, on_progress: Callable[[Progress], None]) -> list[Result]:
         """Follow a run to its outcomes, one per bank, through restarts of broker and daemon."""
         results: dict[int, Result] = {}
+        async with self._following(f"run {run_id}") as heard_of_it:
+            while len(results) < ((self.last_status and self.last_status.banks) or 1):
+                record = await self._next_despite_outages()
+                if results and _has_delivered(record, run_id):
+                    break  # the segment frames showed fewer banks than the settings
+                if getattr(record, "run_id", None) != run_id:
+                    continue
+                heard_of_it()
+                if isinstance(record, Result):
+                    results[record.bank] = record
+                elif isinstance(record, Progress):
+                    on_progress(record)
+        return [results[bank] for bank in sorted(results)]
+
+    async def campaign(
+        self,
+        campaign_id: str,
+        on_progress: Callable[[CampaignProgress], None],
+        on_result: Callable[[Result], None],
+    ) -> CampaignProgress:
+        """Follow a campaign until it no longer runs and its results are out, each given once."""
+        given: set[str] = set()
+        async with self._following("the campaign") as heard_of_it:
+            while True:
+                record = await self._next_despite_outages()
+                if isinstance(record, Result) and record.command_id == campaign_id:
+                    if record.id not in given:
+                        on_result(record)
+                    given.add(record.id)
+                elif isinstance(record, Status) and record.campaign:
+                    if record.campaign.id != campaign_id:
+                        continue
+                    heard_of_it()
+                    on_progress(record.campaign)
+                    is_busy = record.run_id or record.state == "verifying"
+                    if not (
+                        record.campaign.state == "running" or is_busy or record.undelivered_results
+                    ):
+                        return record.campaign
+
+    @contextlib.asynccontextmanager
+    async def _following(self, what: str) -> AsyncIterator[Callable[[], None]]:
+        """However long it lasts: only silence ends the wait. Yields what to call on any news."""
         try:
             async with asyncio.timeout(SILENCE_S) as silence:
-                while len(results) < ((self.last_status and self.last_status.banks) or 1):
-                    record = await self._next_despite_outages()
-                    if results and _has_delivered(record, run_id):
-                        break  # the segment frames showed fewer banks than the settings
-                    if getattr(record, "run_id", None) != run_id:
-                        continue
-                    silence.reschedule(asyncio.get_running_loop().time() + SILENCE_S)
-                    if isinstance(record, Result):
-                        results[record.bank] = record
-                    elif isinstance(record, Progress):
-                        on_progress(record)
+                yield lambda: silence.reschedule(asyncio.get_running_loop().time() + SILENCE_S)
         except TimeoutError:
             problems = self.last_status.problems if self.last_status else ()
             raise InputError(
-                "; ".join([f"no word of run {run_id} for {SILENCE_S:g} s", *problems])
-                + "; `mixid results` on the daemon's computer shows its outcome, once it has one"
+                "; ".join([f"no word of {what} for {SILENCE_S:g} s", *problems])
+                + "; `mixid results` on the daemon's computer shows what has come of it"
             ) from None
-        return [results[bank] for bank in sorted(results)]
 
     @property
     def _bench(self) -> str:

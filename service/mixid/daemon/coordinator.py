@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+from mixid.campaign.machine import Situation
 from mixid.mapping.bus_map import BusMap
+from mixid.procedure import conditions
 from mixid.procedure.guard import Guard
 from mixid.procedure.machine import OVERRIDING, Ending, Phase, Procedure
 from mixid.results.result import Origin, RunningEstimate
 from mixid.settings import Settings
-from mixid.signals import SignalBatch
+from mixid.signals import Signal, SignalBatch
 from mixid_drivers.can_bus import BusError
 from mixid_drivers.frame import Frame
 
@@ -39,13 +41,28 @@ class Cycle(NamedTuple):
     """Why the signals are of no use just now."""
 
 
+class _Watchful(Procedure):
+    """Tells an engine that is in trouble from one that is only not ready for a run."""
+
+    def trouble(self, now_s: float) -> str | None:
+        if self.phase is Phase.FAULT or self._settings.can.listen_only:
+            return self.obstacle(now_s)
+        settings, readings = self._settings, self._readings
+        reason = conditions.bad_signal(settings, readings, now_s)
+        if reason or self.phase is not Phase.IDLE:
+            return reason
+        if readings.is_on(Signal.OVERRIDE_ACTIVE):
+            return self.obstacle(now_s)
+        return conditions.out_of_range(settings, readings)
+
+
 class Coordinator:
     """An accepted `start` gives one cycle with `began`, and one with `ended`."""
 
     def __init__(self, settings: Settings, bus_map: BusMap, bus: Bus) -> None:
         self._bus_map = bus_map
         self._bus = bus
-        self._procedure = Procedure(settings)
+        self._procedure = _Watchful(settings)
         self._guard = Guard(settings, bus_map.encode, bus_map.is_command)
         self._listen_only = settings.can.listen_only
         self._began: Origin | None = None
@@ -70,15 +87,32 @@ class Coordinator:
         """Speed and load."""
         return self._procedure.operating_point
 
-    def obstacle(self, now_s: float) -> str | None:
-        """Why `start` would refuse now."""
+    @property
+    def unavailable(self) -> str | None:
+        """Why `start` would refuse now, whatever the engine does."""
         if self.state == VERIFYING:
             return "The last run is still being verified. Wait for its result."
         if not self._listen_only and not self._bus_map.can_command:
             return "No command frame is mapped. Map one in [mapping], or set can.listen_only."
         if self._interruption and not self._listen_only:
             return self._interruption
-        return self._procedure.obstacle(now_s)
+        if self.origin:
+            return "A run is in progress. Wait for its end, or abort it."
+        return None
+
+    def obstacle(self, now_s: float) -> str | None:
+        """Why `start` would refuse now."""
+        return self.unavailable or self._procedure.obstacle(now_s)
+
+    def situation(self, now_s: float) -> Situation:
+        """The engine, as a campaign sees it."""
+        speed_rpm, load_pct = self.operating_point
+        return Situation(
+            point=None if speed_rpm is None or load_pct is None else (speed_rpm, load_pct),
+            trouble=self._interruption or self._procedure.trouble(now_s),
+            is_latched=self._procedure.phase is Phase.FAULT,
+            obstacle=self.obstacle(now_s),
+        )
 
     def start(self, origin: Origin, now_s: float) -> str | None:
         """Begin a run, or give the reason why not."""

@@ -3,99 +3,99 @@
 import logging
 
 from mixid.daemon.analyst import new_origin
-from mixid.daemon.archive import Archive
+from mixid.daemon.archive import UsedId
+from mixid.daemon.conductor import Conductor
 from mixid.daemon.coordinator import Coordinator
-from mixid.daemon.messages import Reply, parse_request, refuse
-from mixid.daemon.problems import Problems
+from mixid.daemon.messages import Reply, Request, parse_request, refuse
+from mixid.daemon.starter import Starter
 from mixid.daemon.tasks import now
-from mixid.pipeline.evaluate import aborted
-from mixid.results.result import Origin, Result
 from mixid.settings import Settings
-from mixid_drivers.store import StoreError
+from mixid_drivers.errors import InputError
 
-KILLED = (
-    "The daemon was killed or crashed before it could store this run's result."
-    " Look at its log, and repeat the run."
-)
 ABORTED = "The run was aborted by a command. Send identify to repeat it."
 
 log = logging.getLogger(__name__)
 
 
 class Desk:
-    """Only an `identify` that could start waits for the disk; an `abort` never does."""
+    """What stops the engine's excitation takes effect before anything waits for the disk."""
 
     def __init__(
-        self, settings: Settings, coordinator: Coordinator, archive: Archive, problems: Problems
+        self, settings: Settings, coordinator: Coordinator, starter: Starter, conductor: Conductor
     ) -> None:
         self._settings = settings
         self._coordinator = coordinator
-        self._archive = archive
-        self._problems = problems
-        self.is_closed = False
-
-    def close(self) -> None:
-        """Start no more runs."""
-        self.is_closed = True
-
-    def provisional(self, origin: Origin) -> list[Result]:
-        """What is published for a run if the daemon does not live to its end."""
-        return aborted(self._settings, origin, KILLED, *self._coordinator.operating_point)
-
-    async def answer(self, payload: bytes) -> Reply:
-        """Carry out a command, or refuse it."""
-        request = parse_request(payload)
-        if isinstance(request, Reply):
-            reply = request
-        elif request.action == "abort":
-            reply = self._abort(request.id)
-        else:
-            reply = await self._identify(request.id)
-        verdict = (
-            f"accepted for run {reply.run_id}" if reply.accepted else f"refused: {reply.reason}"
-        )
-        log.info("command %.80r %s", reply.id, verdict)
-        return reply
-
-    def _abort(self, command_id: str) -> Reply:
-        origin = self._coordinator.origin
-        if origin and self._coordinator.abort(now(), ABORTED):
-            return Reply(id=command_id, accepted=True, run_id=origin.run_id)
-        if self._settings.can.listen_only:
-            return refuse(command_id, "This bench only listens. Stop the run where it was started.")
-        if origin:
-            return refuse(command_id, "The run is already over. Wait for its result.")
-        return refuse(command_id, "No run is in progress, so there is nothing to abort.")
-
-    async def _identify(self, command_id: str) -> Reply:
-        running = self._coordinator.origin
-        if running and running.command_id == command_id:
-            return _repeated(command_id, running.run_id)
-        if obstacle := self.obstacle():
-            return refuse(command_id, obstacle)
-        origin = new_origin(self._settings, command_id)
-        try:
-            if earlier_run := await self._archive.admit(origin, self.provisional(origin)):
-                return _repeated(command_id, earlier_run)
-        except StoreError as error:
-            return refuse(command_id, f"The result could not be stored: {error}.")
-        # The world has moved on while the disk worked.
-        if obstacle := self.obstacle() or self._coordinator.start(origin, now()):
-            self._archive.withdraw(origin)
-            return refuse(command_id, obstacle)
-        return Reply(id=command_id, accepted=True, run_id=origin.run_id)
+        self._starter = starter
+        self._conductor = conductor
 
     def obstacle(self) -> str | None:
         """Why `identify` would be refused now."""
-        if self.is_closed:
-            return "The daemon is stopping. Start it again."
-        if twin := self._problems.of("bench name"):
-            return f"It is unclear which engine is meant: {twin}."
-        if self._archive.is_storing:
-            problem = self._problems.of("store") or "wait for it"
-            return f"The last result is not stored yet: {problem}."
-        return self._coordinator.obstacle(now())
+        return self._conductor.obstacle() or self._starter.obstacle()
 
+    async def answer(self, payload: bytes) -> Reply:
+        """Carry out a command, or refuse it."""
+        reply = request = parse_request(payload)
+        if isinstance(request, Request):
+            try:
+                reply = Reply(id=request.id, accepted=True, run_id=await self._carry_out(request))
+            except InputError as error:
+                reply = refuse(request.id, str(error))
+            except UsedId as used:
+                what = "a run" if used.run_id else "a campaign"
+                reason = f"This id has already started {what}. Use a new id."
+                reply = refuse(request.id, reason, used.run_id)
+        assert isinstance(reply, Reply)
+        verdict = "accepted" if reply.accepted else f"refused: {reply.reason}"
+        run = f" for run {reply.run_id}" if reply.accepted and reply.run_id else ""
+        log.info("command %.80r %s%s", reply.id, verdict, run)
+        return reply
 
-def _repeated(command_id: str, run_id: str) -> Reply:
-    return refuse(command_id, "This id has already started a run. Use a new id.", run_id)
+    async def _carry_out(self, request: Request) -> str | None:
+        """Returns the run concerned. Raises InputError or UsedId."""
+        match request.action:
+            case "abort":
+                return await self._abort()
+            case "identify":
+                return await self._identify(request.id)
+            case "campaign":
+                self._require_new(request.id)
+                await self._conductor.start(request.id, request.wanted_points())
+            case "pause":
+                await self._conductor.pause()
+            case "resume":
+                self._conductor.resume()
+        return None
+
+    async def _abort(self) -> str | None:
+        origin = self._coordinator.origin
+        was_stopped = self._coordinator.abort(now(), ABORTED)
+        if self._conductor.abort():
+            await self._conductor.until_saved()
+        elif self._settings.can.listen_only:
+            raise InputError("This bench only listens. Stop the run where it was started.")
+        elif not origin:
+            raise InputError("No run is in progress, so there is nothing to abort.")
+        elif not was_stopped:
+            raise InputError("The run is already over. Wait for its result.")
+        return origin.run_id if origin and was_stopped else None
+
+    async def _identify(self, command_id: str) -> str:
+        self._require_new(command_id)
+        if obstacle := self.obstacle():
+            raise InputError(obstacle)
+        origin = new_origin(self._settings, command_id)
+        await self._starter.start(
+            origin.run_id,
+            command_id,
+            self._starter.provisional(origin),
+            lambda: self._coordinator.start(origin, now()),
+        )
+        return origin.run_id
+
+    def _require_new(self, command_id: str) -> None:
+        """Of what is in progress; the store knows the older ids."""
+        campaign, running = self._conductor.campaign, self._coordinator.origin
+        if campaign and campaign.ledger.id == command_id:
+            raise UsedId(None)
+        if running and running.command_id == command_id:
+            raise UsedId(running.run_id)

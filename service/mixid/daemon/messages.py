@@ -1,10 +1,14 @@
 """What is said over MQTT. The schemas in docs/schemas are generated from these models."""
 
-from typing import Literal
+import itertools
+from collections.abc import Iterable
+from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
-from pydantic_core import from_json
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic_core import PydanticCustomError, from_json
 
+from mixid.campaign.plan import Point
+from mixid.campaign.records import CampaignProgress, CellRequest
 from mixid.results.record import Record
 from mixid.results.result import Result, RunningEstimate
 
@@ -13,10 +17,15 @@ MAX_ID_LENGTH = 256
 HEARTBEAT_S = 1.0
 """A daemon repeats its status this often."""
 OFFLINE = "offline"
+RESULT_TOPICS = ("result", "failure")
 
-Action = Literal["identify", "abort"]
+Action = Literal["identify", "campaign", "pause", "resume", "abort"]
+Outcome = Result
+"""What a run ends in."""
 
+_ARGUMENTS = {"campaign": {"speeds_rpm", "loads_pct", "points"}}
 _EXAMPLE = '{"id": "point-1", "action": "identify"}'
+_CAMPAIGN = '{"id": "map-1", "action": "campaign", "speeds_rpm": [2000], "loads_pct": [30, 50]}'
 
 
 def topic(bench: str, name: str) -> str:
@@ -29,15 +38,46 @@ def topic_of(result: Result) -> str:
     return "result" if result.status == "converged" else "failure"
 
 
-class Request(BaseModel):
-    """A command to the daemon. Any other key is refused."""
+class _Strict(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
 
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, title="Command")
+
+class WantedPoint(_Strict):
+    """One point of a campaign."""
+
+    speed_rpm: float
+    load_pct: float
+
+
+class Request(_Strict):
+    """A command to the daemon. Any other key is refused, and so is a key of another action."""
+
+    model_config = ConfigDict(title="Command")
 
     id: str = Field(
-        min_length=1, max_length=MAX_ID_LENGTH, description="One id starts at most one run, ever."
+        min_length=1,
+        max_length=MAX_ID_LENGTH,
+        description="One id starts at most one run, campaign or proof, ever.",
     )
     action: Action
+    speeds_rpm: list[float] | None = Field(None, description="campaign: one axis of a grid.")
+    loads_pct: list[float] | None = Field(None, description="campaign: the other.")
+    points: list[WantedPoint] | None = Field(None, description="campaign: in place of a grid.")
+
+    @model_validator(mode="after")
+    def _keys_suit_the_action(self) -> Self:
+        given = {key for key, value in self if value is not None} - {"id", "action"}
+        if strays := sorted(given - _ARGUMENTS.get(self.action, set())):
+            raise PydanticCustomError("keys", "it takes no {key}", {"key": strays[0]})
+        if self.action == "campaign" and given not in ({"speeds_rpm", "loads_pct"}, {"points"}):
+            raise PydanticCustomError("keys", "it takes speeds_rpm and loads_pct, or points")
+        return self
+
+    def wanted_points(self) -> Iterable[Point]:
+        """Of a campaign."""
+        if self.points is not None:
+            return [(point.speed_rpm, point.load_pct) for point in self.points]
+        return itertools.product(self.speeds_rpm or (), self.loads_pct or ())
 
 
 class Reply(Record):
@@ -57,6 +97,7 @@ class Status(Record):
     state: str = Field(description='"idle", a phase of a run, or what stands in the way of one.')
     obstacle: str | None = Field(None, description="When idle: why identify would be refused.")
     run_id: str | None = Field(None, description="The run in progress.")
+    campaign: CampaignProgress | None = Field(None, description="The latest, even if it has ended.")
     problems: tuple[str, ...] = Field((), description="What is wrong now, a sentence each.")
     speed_rpm: float | None = None
     load_pct: float | None = None
@@ -82,6 +123,7 @@ PUBLISHED: dict[str, type[Record]] = {
     "progress": Progress,
     "result": Result,
     "failure": Result,
+    "set_point": CellRequest,
     "status": Status,
 }
 """What the daemon sends, by topic."""
@@ -107,8 +149,9 @@ def parse_request(payload: bytes) -> Request | Reply:
     except ValidationError as error:
         first = error.errors()[0]
         given_id = fields.get("id")
+        place = ".".join(map(str, first["loc"])) or "action"
+        example = _CAMPAIGN if fields.get("action") == "campaign" else _EXAMPLE
         return refuse(
             given_id if isinstance(given_id, str) else None,
-            f"The command is malformed at {str(first['loc'][0])[:40]!r}: {first['msg']}."
-            f" Send, say, {_EXAMPLE}.",
+            f"The command is malformed at {place[:40]!r}: {first['msg']}. Send, say, {example}.",
         )

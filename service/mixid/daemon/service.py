@@ -4,16 +4,19 @@ import asyncio
 import contextlib
 import logging
 
+from mixid.campaign.records import CellRequest
 from mixid.daemon import analyst
 from mixid.daemon.analyst_process import AnalystProcess
 from mixid.daemon.archive import Archive
 from mixid.daemon.broker_link import BrokerLink
 from mixid.daemon.bus_link import BusLink
+from mixid.daemon.conductor import Conductor
 from mixid.daemon.coordinator import CYCLE_S, VERIFYING, Coordinator, Cycle
 from mixid.daemon.desk import Desk
 from mixid.daemon.messages import Progress, Status
 from mixid.daemon.problems import Problems
 from mixid.daemon.release import send_release
+from mixid.daemon.starter import Starter
 from mixid.daemon.tasks import now, race, until
 from mixid.mapping.bus_map import BusMap
 from mixid.results.result import Origin, RunningEstimate
@@ -26,7 +29,8 @@ ANALYSIS_PERIOD_S = 0.1
 ANALYST_LATE_S = 10.0
 """A run is aborted when the analysis is this far behind."""
 ANALYST_HUNG_S = 120.0
-"""The daemon gives up, to be restarted. This also bounds the queue of cycles."""
+"""The daemon gives up, to be restarted. A final pass gets the length of its run on top."""
+LEAD_CYCLES = round(2 * analyst.Follower.LEAD_S / CYCLE_S)
 FINISH_S = 20.0
 DELIVER_S = 3.0
 """When told to stop, the daemon takes at most FINISH_S to store its run, and this to deliver it."""
@@ -49,12 +53,18 @@ class Daemon:
         self._coordinator = Coordinator(settings, self._bus_map, self._bus)
         self._archive = Archive(settings, self._problems)
         self._broker = BrokerLink(
-            settings, self._archive, self._problems, self.status, self._progress
+            settings, self._archive, self._problems, self.status, self._progress, self._cell_request
         )
-        self._desk = Desk(settings, self._coordinator, self._archive, self._problems)
+        self._starter = Starter(settings, self._coordinator, self._archive, self._problems)
+        self._conductor = Conductor(
+            settings, self._coordinator, self._archive, self._starter, lambda: self._broker.is_up
+        )
+        self._desk = Desk(settings, self._coordinator, self._starter, self._conductor)
         self._analyst = AnalystProcess(settings)
         self._notifier = Notifier()
         self._cycles: list[Cycle] = []
+        self._is_in_final_pass = False
+        self._opened_s = 0.0
         self._observed: Origin | None = None
         self._estimates: tuple[RunningEstimate, ...] = ()
 
@@ -63,12 +73,16 @@ class Daemon:
         for warning in self._bus_map.warnings:
             log.warning("%s", warning)
         log.info("bench %s keeps its results in %s", self._settings.bench, self._archive.folder)
+        self._opened_s = now()
+        self._conductor.restore()
         self._notifier.ready()
         try:
             await race(
                 self._control(),  # first, so that it still has the bus for a last release
                 self._analyse(),
                 self._answer(),
+                self._conductor.keep_conducting(),
+                self._conductor.keep_saving(),
                 self._report(),
                 self._bus.keep_open(),
                 self._archive.keep_storing(),
@@ -84,11 +98,12 @@ class Daemon:
         """What the `status` topic says."""
         speed_rpm, load_pct = self._coordinator.operating_point
         origin = self._coordinator.origin or self._observed
-        state = self._state()
+        state, campaign = self._state(), self._conductor.campaign
         return Status(
             state=state,
             obstacle=self._desk.obstacle() if state == "idle" else None,
             run_id=origin.run_id if origin else None,
+            campaign=campaign.progress if campaign else None,
             problems=self._problems.all(),
             speed_rpm=speed_rpm,
             load_pct=load_pct,
@@ -106,7 +121,7 @@ class Daemon:
             return self._coordinator.state
         if self._archive.is_storing:
             return VERIFYING
-        if self._desk.is_closed:
+        if self._starter.is_closed:
             return "stopping"
         return "idle" if self._bus.is_up else "no_bus"
 
@@ -122,12 +137,18 @@ class Daemon:
             estimates=self._estimates,
         )
 
+    def _cell_request(self) -> CellRequest | None:
+        campaign = self._conductor.campaign
+        return campaign.request if campaign and not self._starter.is_closed else None
+
     async def _control(self) -> None:
         """The only source of commands, so they stop if it hangs; so does the watchdog's food."""
         due_s = now()
         try:
             while True:
                 now_s = now()
+                if self._is_in_final_pass:  # a warm-up's takes minutes; no run begins meanwhile
+                    del self._cycles[:-LEAD_CYCLES]
                 if self._cycles and now_s - self._cycles[0].time_s > ANALYST_LATE_S:
                     self._coordinator.abort(now_s, analyst.TOO_SLOW)
                 self._cycles.append(self._coordinator.cycle(now_s))
@@ -143,23 +164,28 @@ class Daemon:
         while True:
             await asyncio.sleep(ANALYSIS_PERIOD_S)
             cycles, self._cycles = self._cycles, []
-            if self._desk.is_closed and self._settings.can.listen_only:
+            if self._starter.is_closed and self._settings.can.listen_only:
                 cycles.append(Cycle(now(), [], None, interruption=STOPPED))
+            self._is_in_final_pass = any(cycle.ended for cycle in cycles)
+            may_end_run = self._is_in_final_pass or self._observed
+            patience_s = ANALYST_HUNG_S + (now() - self._opened_s if may_end_run else 0)
             try:
-                async with asyncio.timeout(ANALYST_HUNG_S):
+                async with asyncio.timeout(patience_s):
                     events = await self._analyst.digest(cycles)
             except TimeoutError:
-                raise RuntimeError(f"the estimator hung for {ANALYST_HUNG_S:g} s") from None
+                raise RuntimeError(f"the estimator hung for {patience_s:.0f} s") from None
+            self._is_in_final_pass = False
             for event in events:
                 self._act_on(event)
 
     def _act_on(self, event: analyst.Event) -> None:
         match event:
             case analyst.Opened(origin):
+                self._opened_s = now()
                 self._archive.begin_recording(origin.run_id)
                 if self._settings.can.listen_only:
                     self._observed = origin
-                    self._archive.note_observed(origin, self._desk.provisional(origin))
+                    self._archive.note_observed(origin.run_id, self._starter.provisional(origin))
             case analyst.Recorded(lines):
                 self._archive.record(lines)
             case analyst.Tracked(estimates):
@@ -173,11 +199,11 @@ class Daemon:
             case analyst.Closed(results):
                 for result in results:
                     log.info("%s: %s. %s", result.id, result.status, result.reason or "")
-                self._archive.conclude(results)
+                self._archive.conclude(results[0].run_id, self._conductor.claim(results))
                 self._coordinator.conclude()
                 self._observed, self._estimates = None, ()
             case analyst.Dismissed(origin):
-                self._archive.withdraw(origin)
+                self._archive.withdraw(origin.run_id)
                 self._observed, self._estimates = None, ()
 
     async def _answer(self) -> None:
@@ -199,7 +225,7 @@ class Daemon:
 
     async def _wind_down(self, stop: asyncio.Event) -> None:
         await stop.wait()
-        self._desk.close()
+        self._starter.close()
         self._coordinator.abort(now(), STOPPED)
         self._notifier.stopping()
         log.info("stopping")

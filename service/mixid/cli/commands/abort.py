@@ -1,4 +1,4 @@
-"""Have a running daemon abort its run, and wait until the ECU is released.
+"""Have a running daemon abort its run, proof or campaign, and wait until the ECU is released.
 
 The exit status is 0 if no run is left, 1 if the ECU has not confirmed the release or the run is
 not the daemon's to stop, and 2 if the daemon or the broker does not answer.
@@ -36,8 +36,9 @@ async def _abort(settings: "Settings") -> int:
     if status.state == "fault":
         warn("the ECU has not confirmed the release; check the engine, the ECU and the bus now")
         return EXIT_NOT_CONVERGED
-    if status.listen_only:
+    if status.listen_only and not reply.accepted:
         warn(str(reply.reason))
         return EXIT_NOT_CONVERGED
-    print(f"Aborted run {reply.run_id}; the ECU is released." if reply.accepted else reply.reason)
+    what = f"run {reply.run_id}" if reply.run_id else "the campaign"
+    print(f"Aborted {what}; the ECU is released." if reply.accepted else reply.reason)
     return EXIT_DONE

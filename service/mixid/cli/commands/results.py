@@ -6,17 +6,27 @@ Oldest first, whether delivered or not. The daemon may be running; no broker is 
 import argparse
 
 from mixid.cli import EXIT_DONE, add_config_argument
+from mixid_drivers.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_argument(parser)
+    parser.add_argument("--campaign", metavar="ID", help="only those of this campaign")
 
 
 def run(args: argparse.Namespace) -> int:
+    import json
+
     from mixid.daemon.folders import folder_to_read
+    from mixid.daemon.messages import RESULT_TOPICS
     from mixid.settings import load_settings
     from mixid_drivers.store import stored_payloads
 
-    for payload in stored_payloads(folder_to_read(load_settings(args.config))):
-        print(payload)
+    is_empty = True
+    for payload in stored_payloads(folder_to_read(load_settings(args.config)), RESULT_TOPICS):
+        if args.campaign is None or json.loads(payload).get("command_id") == args.campaign:
+            print(payload)
+            is_empty = False
+    if is_empty and args.campaign is not None:
+        raise InputError(f"no result is of campaign {args.campaign}; `mixid status` shows its id")
     return EXIT_DONE

@@ -15,7 +15,13 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_argument(parser)
-    parser.add_argument(
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument(
+        "--test-cell",
+        action="store_true",
+        help="play the test cell too: go to the points that a campaign asks for over MQTT",
+    )
+    mode.add_argument(
         "--record",
         metavar="FILE",
         help="use no bus: write a whole run of 35 s to a new candump log (.gz is compressed)",
@@ -27,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
 
     settings = load_settings(args.config)
     if args.record is None:
-        _play(settings)
+        _play(settings, args.test_cell)
     else:
         from mixid.simulator.script import record_standard_run
 
@@ -36,10 +42,12 @@ def run(args: argparse.Namespace) -> int:
     return EXIT_DONE
 
 
-def _play(settings: "Settings") -> None:
+def _play(settings: "Settings", as_test_cell: bool) -> None:
+    import contextlib
     import signal
     import threading
 
+    from mixid.simulator.bench import VirtualBench
     from mixid.simulator.live import run_live
 
     def announce() -> None:
@@ -50,7 +58,13 @@ def _play(settings: "Settings") -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         # From a thread: the handler may interrupt `stop.wait` while that holds the event's lock.
         signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
-    run_live(settings, stop, on_air=announce)
+    bench = VirtualBench(settings)
+    with contextlib.ExitStack() as stack:
+        if as_test_cell:
+            from mixid.cli.cell_follower import following_set_points
+
+            stack.enter_context(following_set_points(settings, bench))
+        run_live(settings, stop, bench, announce)
 
 
 def _print_truth(settings: "Settings") -> None:

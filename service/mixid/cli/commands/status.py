@@ -40,11 +40,15 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _rows(status: "Status") -> list[tuple[str, str]]:
+    from mixid.cli.campaigning import describe
+
     rows = [("state", status.state + (", listening only" if status.listen_only else ""))]
     if status.obstacle and not status.listen_only:
         rows.append(("cannot start", status.obstacle))
     if status.run_id:
         rows.append(("run", status.run_id))
+    if campaign := status.campaign:
+        rows.append(("campaign", f"{campaign.id}: {describe(campaign)}"))
     engine = "no signal" if status.speed_rpm is None else f"{status.speed_rpm:.0f} rpm"
     if status.load_pct is not None:
         engine += f", {status.load_pct:.0f}% load"

@@ -1,0 +1,1 @@
+"""Runs over many operating points, with no I/O and no clock."""

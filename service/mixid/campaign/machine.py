@@ -1,0 +1,308 @@
+"""The campaign, as a state machine with no I/O and no clock."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mixid.campaign.plan import Point, name
+from mixid.campaign.records import CampaignProgress, CellRequest, Ledger, State, Stop
+from mixid.results.result import Result, SetPoint
+from mixid.settings import Settings
+
+ATTEMPTS = 2
+TROUBLE_S = 3.0
+"""Trouble that lasts this long pauses the campaign; lambda may be invalid briefly on a ramp."""
+FAREWELL_S = 10.0
+"""The cell is told this long that the campaign has let go. Later it may be in other use."""
+OVERHEAD_S = 8.0
+"""A first guess at what a point takes beside settling and excitation."""
+GO_ON = "Then send resume."
+
+
+class Situation(NamedTuple):
+    """What the campaign needs to know of the bench."""
+
+    point: Point | None
+    """Where the engine is."""
+    trouble: str | None = None
+    """What makes the engine unfit to be sent anywhere."""
+    is_latched: bool = False
+    """The trouble is a latched fault."""
+    obstacle: str | None = None
+    """Why a run could not start now."""
+    can_ask: bool = True
+    """The broker is there: the cell can be asked, and somebody can abort."""
+
+
+class Due(NamedTuple):
+    """The engine is ready for a run. Answer with `began`."""
+
+    point: Point
+
+
+class Missed(NamedTuple):
+    """An attempt has failed before its run. Publish that."""
+
+    point: Point
+    reason: str
+
+
+class Campaign:
+    """Store `ledger` whenever it changes. Call `step` several times a second."""
+
+    def __init__(self, settings: Settings, ledger: Ledger, now_s: float) -> None:
+        self.ledger = ledger
+        self._settings = settings
+        self._rules = settings.campaign
+        self._now_s = self._waiting_s = self._could_ask_s = now_s
+        self._there_s = self._troubled_s = math.inf
+        self._asked_s = -math.inf
+        self._on_point_s = 0.0
+        self._waits_for: str | None = None
+        self._is_rejoining = False
+        self._was_interrupted = False
+
+    @classmethod
+    def new(
+        cls, settings: Settings, campaign_id: str, route: Sequence[Point], now_s: float
+    ) -> "Campaign":
+        stops = tuple(Stop(point=point) for point in route)
+        return cls(settings, Ledger(id=campaign_id, stops=stops), now_s)
+
+    @classmethod
+    def restored(
+        cls,
+        settings: Settings,
+        ledger: Ledger,
+        results: Sequence[Result],
+        age_s: float,
+        now_s: float,
+    ) -> "Campaign":
+        """After a restart. `results` are those of the ledger's run, and `age_s` is the ledger's.
+
+        It asks the cell for nothing until the engine is seen at the point last asked for.
+        """
+        campaign = cls(settings, ledger, now_s)
+        campaign._is_rejoining = campaign._was_interrupted = True
+        if ledger.run_id:
+            campaign.concluded(results)
+        if campaign.is_running and not (
+            ledger.asked and 0 <= age_s < settings.campaign.resume_within_s
+        ):
+            campaign.pause(f"The daemon was restarted. Make sure that the cell is ready. {GO_ON}")
+        return campaign
+
+    @property
+    def is_running(self) -> bool:
+        return self.ledger.state == "running"
+
+    @property
+    def is_open(self) -> bool:
+        """Running or paused."""
+        return self.ledger.state in ("running", "paused")
+
+    @property
+    def request(self) -> CellRequest | None:
+        """What to tell the test cell now, if anything."""
+        ledger = self.ledger
+        if self._is_rejoining or self._now_s - self._asked_s > FAREWELL_S:
+            return None
+        if self.is_running and not ledger.asked:
+            return None
+        speed_rpm, load_pct = ledger.asked or (None, None)
+        return CellRequest(
+            campaign_id=ledger.id, state=ledger.state, speed_rpm=speed_rpm, load_pct=load_pct
+        )
+
+    @property
+    def progress(self) -> CampaignProgress:
+        states = [stop.state for stop in self.ledger.stops]
+        stop = self._stop if self.is_open else None
+        return CampaignProgress(
+            id=self.ledger.id,
+            state=self.ledger.state,
+            reason=self._waits_for if self.is_running else self.ledger.reason,
+            points=len(states),
+            converged=states.count("converged"),
+            failed=states.count("failed"),
+            speed_rpm=stop.point[0] if stop else None,
+            load_pct=stop.point[1] if stop else None,
+            attempt=stop.attempts + 1 if stop else None,
+            time_left_s=round(self._time_left_s(states.count("pending"))) if stop else None,
+        )
+
+    def pause(self, reason: str) -> None:
+        """The caller aborts the run in progress, which then costs its point no attempt."""
+        if self.is_running:
+            self._halt("paused", reason)
+
+    def resume(self) -> None:
+        if self.ledger.state == "paused":
+            self._change(state="running", reason=None, aborts_in_a_row=0, barren_in_a_row=())
+            self._is_rejoining, self._waits_for = False, None
+            self._could_ask_s, self._troubled_s = self._now_s, math.inf
+            self._wait_anew()
+
+    def abort(self) -> None:
+        """For good. The caller aborts the run in progress."""
+        if self.is_open:
+            self._halt("aborted", None)
+
+    def step(self, now_s: float, situation: Situation) -> Due | Missed | None:
+        elapsed_s, self._now_s = now_s - self._now_s, now_s
+        if self.is_running:
+            self._on_point_s += elapsed_s
+            self._watch(situation)
+        stop = self._stop
+        if not (self.is_running and stop):
+            return None
+        if self._is_rejoining:
+            self._rejoin(situation)
+            return None
+        event = None if self.ledger.run_id else self._approach(stop, situation)
+        if self.ledger.asked:
+            self._asked_s = now_s
+        return event
+
+    def began(self, run_id: str) -> None:
+        """A run is about to start. `concluded` must follow."""
+        self._was_interrupted, self._waits_for = False, None
+        self._change(run_id=run_id)
+
+    def concluded(self, results: Sequence[Result]) -> None:
+        """Enter the stored outcomes of the run; there are none if it did not start after all."""
+        self._change(run_id=None)
+        if not results:
+            return
+        self._wait_anew()
+        was_aborted = results[0].status == "aborted"
+        self._change(aborts_in_a_row=self.ledger.aborts_in_a_row + 1 if was_aborted else 0)
+        if not (was_aborted and self._was_interrupted):
+            self._count_attempt(results)
+        self._take_stock(next((result.reason for result in results if result.reason), None))
+
+    @property
+    def _stop(self) -> Stop | None:
+        return next((stop for stop in self.ledger.stops if stop.state == "pending"), None)
+
+    def _change(self, **changes: object) -> None:
+        self.ledger = self.ledger.but(**changes)
+
+    def _halt(self, state: State, reason: str | None) -> None:
+        self._was_interrupted = True
+        self._change(state=state, reason=reason, asked=None)
+
+    def _wait_anew(self) -> None:
+        self._waiting_s, self._there_s = self._now_s, math.inf
+
+    def _watch(self, situation: Situation) -> None:
+        now_s = self._now_s
+        self._troubled_s = min(self._troubled_s, now_s) if situation.trouble else math.inf
+        # After a restart the signals take a while to come.
+        lasts = now_s - self._troubled_s >= TROUBLE_S and not self._is_rejoining
+        if situation.is_latched or lasts:
+            self.pause(f"{situation.trouble} {GO_ON}")
+        if situation.can_ask:
+            self._could_ask_s = now_s
+        elif now_s - self._could_ask_s > self._rules.resume_within_s:
+            self.pause(f"The MQTT broker was away. Make sure that the cell is ready. {GO_ON}")
+
+    def _rejoin(self, situation: Situation) -> None:
+        assert self.ledger.asked
+        self._waits_for = self._hindrance(self.ledger.asked, situation)
+        if self._waits_for is None:
+            self._is_rejoining = False
+            self._waiting_s = self._now_s
+        elif self._now_s - self._waiting_s > self._rules.arrive_timeout_s:
+            self.pause(f"The daemon was restarted. {self._waits_for} {GO_ON}")
+
+    def _approach(self, stop: Stop, situation: Situation) -> Due | Missed | None:
+        if not situation.can_ask:
+            self._wait_anew()
+        elif self.ledger.asked != stop.point and not situation.trouble:
+            self._change(asked=stop.point)
+            self._wait_anew()
+        self._waits_for = self._hindrance(stop.point, situation)
+        if self._waits_for is None:
+            return Due(stop.point)
+        if situation.trouble or self._now_s - self._waiting_s <= self._rules.arrive_timeout_s:
+            return None
+        reason = (
+            f"No run could start at {name(stop.point)} within {self._rules.arrive_timeout_s:g} s."
+            f" {self._waits_for}"
+        )
+        if self._there_s == math.inf:
+            reason += " Check that the test cell follows the set_point topic and can get there."
+        self._wait_anew()
+        self._count_attempt([])
+        self._take_stock(reason)
+        return Missed(stop.point, reason)
+
+    def _hindrance(self, wanted: Point, situation: Situation) -> str | None:
+        """Why no run can start at the wanted point just now."""
+        rules, point = self._rules, situation.point
+        if not situation.can_ask:
+            return "The MQTT broker is away."
+        if situation.trouble or point is None:
+            self._there_s = math.inf
+            return situation.trouble or "Speed and load are not known yet."
+        if (
+            abs(point[0] - wanted[0]) > wanted[0] * rules.speed_tolerance_pct / 100
+            or abs(point[1] - wanted[1]) > rules.load_tolerance_pct
+        ):
+            self._there_s = math.inf
+            return f"The engine is at {name((round(point[0]), round(point[1], 1)))}."
+        self._there_s = min(self._there_s, self._now_s)
+        if self._now_s - self._there_s < rules.settle_s:
+            return "The engine is settling."
+        return situation.obstacle
+
+    def _count_attempt(self, results: Sequence[Result]) -> None:
+        before = self._stop
+        assert before
+        banks = {*before.converged_banks, *(r.bank for r in results if r.status == "converged")}
+        stop = before.but(
+            attempts=before.attempts + 1,
+            converged_banks=tuple(sorted(banks)),
+            gave_data=before.gave_data or any(result.parameters for result in results),
+        )
+        if results and all(result.bank in banks for result in results):
+            stop = stop.but(state="converged")
+        elif stop.attempts >= ATTEMPTS:
+            stop = stop.but(state="failed")
+        self._change(stops=tuple(stop if each is before else each for each in self.ledger.stops))
+        if stop.state != "pending":
+            barren = () if stop.gave_data else (*self.ledger.barren_in_a_row, stop.point)
+            self._change(barren_in_a_row=barren, spent_s=self.ledger.spent_s + self._on_point_s)
+            self._on_point_s = 0.0
+
+    def _take_stock(self, last_reason: str | None) -> None:
+        ledger, limit = self.ledger, self._rules.pause_after
+        if self._stop is None:
+            if self.is_open:
+                self._halt("finished", None)
+        elif self.is_running and ledger.aborts_in_a_row >= limit:
+            self._give_way(f"{limit} run(s) in a row were aborted. The last: {last_reason}")
+        elif self.is_running and len(ledger.barren_in_a_row) >= limit:
+            self._give_way(f"{limit} point(s) in a row gave no data. The last: {last_reason}")
+
+    def _give_way(self, reason: str) -> None:
+        """Pause. The fault may not be the failed points' own, so they get one more turn."""
+        stops, barren = self.ledger.stops, self.ledger.barren_in_a_row
+        put_off = [stop for stop in stops if stop.point in barren and not stop.was_put_off]
+        anew = [Stop(point=stop.point, was_put_off=True) for stop in put_off]
+        self._change(stops=(*(stop for stop in stops if stop not in put_off), *anew))
+        self.pause(f"{reason} {GO_ON}")
+
+    def _time_left_s(self, pending: int) -> float:
+        procedure, done = self._settings.procedure, len(self.ledger.stops) - pending
+        excitation_s = (procedure.min_excitation_s + procedure.max_excitation_s) / 2
+        guess_s = self._rules.settle_s + OVERHEAD_S + excitation_s
+        per_point_s = self.ledger.spent_s / done if done and self.ledger.spent_s else guess_s
+        return pending * per_point_s - min(self._on_point_s, 0.9 * per_point_s)
+
+
+def labelled(results: Sequence[Result], point: Point | None) -> list[Result]:
+    """The results with their set point, if they have one."""
+    set_point = SetPoint(speed_rpm=point[0], load_pct=point[1]) if point else None
+    return [result.model_copy(update={"set_point": set_point}) for result in results]

@@ -1,0 +1,72 @@
+"""Have a running daemon identify many operating points.
+
+The daemon asks the test cell for each. This command shows the progress and prints each result.
+Ctrl-C pauses the campaign, and `mixid abort` ends it. The exit status is 0 if all points converged,
+1 if not, or if it is paused or refused, and 2 if the daemon or the broker does not answer.
+"""
+
+import argparse
+import itertools
+from typing import TYPE_CHECKING
+
+from mixid.cli import add_config_argument
+from mixid.cli.map_arguments import parse_axis
+from mixid_drivers.errors import InputError
+
+if TYPE_CHECKING:
+    from mixid.campaign.plan import Point
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config_argument(parser)
+    parser.add_argument(
+        "verb",
+        nargs="?",
+        choices=("pause", "resume", "watch"),
+        help="what to do with the present campaign; without it, a new one starts",
+    )
+    parser.add_argument("--speeds", metavar="RPM", help="as 1500,2000,3000 or 1500:5000:500")
+    parser.add_argument("--loads", metavar="PCT", help="likewise, in percent")
+    parser.add_argument(
+        "--points",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="RPM@PCT",
+        help="single points or further grids, as 2000@50 or 4500,5000@20:60:10",
+    )
+    parser.add_argument("--json", action="store_true", help="print results as JSON lines")
+
+
+def run(args: argparse.Namespace) -> int:
+    import asyncio
+
+    from mixid.campaign.plan import MAX_POINTS
+    from mixid.cli.campaigning import command
+    from mixid.settings import load_settings
+
+    settings, points = load_settings(args.config), _points(args)
+    if bool(args.verb) == bool(points):
+        raise InputError("give --speeds and --loads, or --points; or else pause, resume or watch")
+    if len(points) > MAX_POINTS:
+        raise InputError(f"{len(points)} points are more than {MAX_POINTS}; split the campaign")
+    if args.verb:
+        return asyncio.run(
+            command(settings, None if args.verb == "watch" else args.verb, args.json)
+        )
+    wanted = [{"speed_rpm": speed, "load_pct": load} for speed, load in points]
+    return asyncio.run(command(settings, "campaign", args.json, points=wanted))
+
+
+def _points(args: argparse.Namespace) -> list["Point"]:
+    """Grids may overlap."""
+    if (args.speeds is None) != (args.loads is None):
+        raise InputError("a grid needs both --speeds and --loads")
+    grids = [(parse_axis(args.speeds, "--speeds"), parse_axis(args.loads, "--loads"))]
+    for item in args.points:
+        speeds, at, loads = item.partition("@")
+        if not (speeds and at and loads):
+            raise InputError(f"--points {item}: write speed and load as in 2000@50")
+        grids.append((parse_axis(speeds, "--points"), parse_axis(loads, "--points")))
+    points = (p for speeds, loads in grids for p in itertools.product(speeds or (), loads or ()))
+    return list(dict.fromkeys(points))

@@ -1,0 +1,42 @@
+"""Campaigns on the real coordinator and analyst, faster than real time."""
+
+import pytest
+
+from mixid.calibration.maps import State, build_maps
+from mixid.pipeline.replay import replay
+from mixid.settings import Settings
+from mixid.simulator.faults import Fault
+from tests.support.rig import CampaignRig
+
+POINTS = [(2000, 40), (2000, 50), (2500, 50)]
+
+
+def test_the_recordings_of_a_campaign_give_the_same_maps(tmp_path):
+    settings = Settings(
+        sim={"noise": 0.2}, procedure={"min_excitation_s": 4}, campaign={"settle_s": 0.5}
+    )
+    rig = CampaignRig(settings, POINTS, tmp_path)
+    live = rig.run()
+    assert (rig.campaign.progress.state, rig.campaign.progress.converged) == ("finished", 3)
+    for result in live:
+        assert result.speed_rpm == pytest.approx(result.set_point.speed_rpm, rel=0.01)
+        assert result.load_pct == pytest.approx(result.set_point.load_pct, abs=2)
+    replayed = [result for log in sorted(tmp_path.iterdir()) for result in replay(log, settings)]
+    for smooth in (False, True):
+        maps = build_maps(live, smooth=smooth)
+        assert [maps.banks[2][point].state() for point in POINTS] == [State.MEASURED] * 3
+        assert build_maps(replayed, smooth=smooth) == maps
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"), [(Fault.OVERHEATED, "too hot"), (Fault.STATUS_STALE, "")]
+)
+def test_trouble_in_a_run_pauses_it_at_that_point(fault, words):
+    rig = CampaignRig(Settings(campaign={"settle_s": 0}), POINTS[1:])
+    rig.until(lambda: rig.coordinator.state == "settling")
+    rig.bench.inject(fault)
+    assert [result.status for result in rig.run()] == ["aborted"] * 2
+    progress = rig.campaign.progress
+    assert (progress.state, progress.failed, progress.speed_rpm) == ("paused", 0, 2000)
+    assert (words or "not confirmed the last release") in progress.reason
+    assert rig.campaign.request.speed_rpm is None
