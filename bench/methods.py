@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 
 from bench import scoring
 from mixid.cli.replaying import with_method
-from mixid.estimation.methods import warm_up
+from mixid.estimation.methods import load_kernels
 from mixid.model.film import Film
 from mixid.results.result import PARAMETER_NAMES, Parameter, Parameters, Result
 from mixid.sampling.samples import Samples
@@ -105,7 +105,7 @@ def compare(seed: int, point: tuple[float, float]) -> list[tuple[str, scoring.Sc
 
 def main() -> None:
     for method in get_args(Method):
-        warm_up(with_method(Settings(), method))
+        load_kernels(with_method(Settings(), method))
     points = map_points()
     with ProcessPoolExecutor() as pool:
         outcomes = [each for run in pool.map(compare, range(len(points)), points) for each in run]

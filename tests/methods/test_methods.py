@@ -176,7 +176,7 @@ def show():
     print(*sorted(name.split(".")[-1] for name in sys.modules if name.endswith("_kernel")))
 
 for method in ("adaptive-ekf", "augmented-ekf"):
-    methods.warm_up(Settings.model_validate({"estimator": {"method": method}}))
+    methods.load_kernels(Settings.model_validate({"estimator": {"method": method}}))
     show()
 sys.argv[1:] = ["replay", "--json", "--method", "rml", sys.argv[1]]
 sys.exit(main())

@@ -5,7 +5,7 @@ import pytest
 from pydantic import ValidationError
 
 from mixid.procedure.machine import Phase, Procedure
-from mixid.procedure.prbs import AIR_TAPS, FUEL_TAPS, Prbs
+from mixid.procedure.waveforms import waveforms
 from mixid.results.result import Parameter, Parameters, RunningEstimate
 from mixid.simulator.faults import Fault
 from mixid.simulator.frames import ALL_FUNCTIONS
@@ -186,8 +186,7 @@ def test_nothing_starts_with_no_signals_or_when_only_listening():
 
 def test_the_two_sequences_are_maximal_and_unlike():
     air, fuel = (
-        np.array([prbs.sign(bit, 1.0) for bit in range(63)])
-        for prbs in (Prbs(AIR_TAPS), Prbs(FUEL_TAPS))
+        np.array([prbs.level(bit, 1.0) for bit in range(63)]) for prbs in waveforms("prbs")
     )
     for bits in (air, fuel):
         assert {bits @ np.roll(bits, shift) for shift in range(1, 63)} == {-1}

@@ -14,7 +14,7 @@ def estimate(samples: Samples, settings: Settings) -> Estimate:
     return _estimator(settings.estimator.method)(samples, settings)
 
 
-def warm_up(settings: Settings) -> None:
+def load_kernels(settings: Settings) -> None:
     """Compile or load that method's kernels now, and not at the end of the first run."""
     _estimator(settings.estimator.method)
 

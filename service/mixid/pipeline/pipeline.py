@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixid.estimation.methods import warm_up
+from mixid.estimation.methods import load_kernels
 from mixid.pipeline.clock import StreamClock
 from mixid.pipeline.finders import Span, find_runs
 from mixid.pipeline.online import OnlineEstimator
@@ -24,7 +24,7 @@ class Pipeline:
     """Holds no more of the stream than the open run needs. Not thread-safe."""
 
     def __init__(self, settings: Settings) -> None:
-        warm_up(settings)
+        load_kernels(settings)
         self._settings = settings
         self._clock = StreamClock()
         self._held: Signals = {}

@@ -81,10 +81,11 @@ def out_of_range(settings: Settings, readings: Readings) -> str | None:
             f"Engine speed is {speed_rpm:.0f} rpm, outside {limits.min_speed_rpm:g} to"
             f" {limits.max_speed_rpm:g} rpm. Have the test cell hold a speed in that range."
         )
-    if coolant_c < limits.min_coolant_c:
+    coldest_c = settings.warm_up.min_coolant_c if settings.warm_up.enabled else limits.min_coolant_c
+    if coolant_c < coldest_c:
         return (
             f"The engine is cold: coolant temperature is {coolant_c:.0f} °C."
-            f" Warm it up to at least {limits.min_coolant_c:g} °C."
+            f" Warm it up to at least {coldest_c:g} °C."
         )
     if coolant_c > limits.max_coolant_c:
         return (

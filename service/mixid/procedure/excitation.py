@@ -7,11 +7,11 @@ from statistics import fmean
 
 import numpy as np
 
-from mixid.procedure.conditions import lambda_signals
-from mixid.procedure.prbs import AIR_TAPS, FUEL_TAPS, Prbs
+from mixid.procedure.conditions import lambda_levels, lambda_signals
 from mixid.procedure.readings import Readings
 from mixid.procedure.response import LAMBDA_DELAY_S, Response
-from mixid.procedure.settling import Fuelling
+from mixid.procedure.settling import CORRECTION_SHARE, Fuelling
+from mixid.procedure.waveforms import waveforms
 from mixid.results.result import RunningEstimate
 from mixid.settings.root import Settings
 from mixid.signals import Command, Signal
@@ -26,6 +26,7 @@ FIRST_PEDAL_PCT = 0.25
 """At low load 1% of pedal can be 20% of air flow."""
 PEDAL_GROWTH = 2.0
 TUNE_PERIOD_S = 0.2
+RECENTRE_S = 20.0
 GUARD_SHARE = 0.9
 """The guard measures the engine's need by itself, and may find it a little different."""
 
@@ -46,7 +47,7 @@ class Path(Flag):
 
 
 class Excitation:
-    """PRBS on pedal and trim. Amplitudes rest on what is measured, never on an assumed gain."""
+    """Moves pedal and trim. Amplitudes rest on what is measured, never on an assumed gain."""
 
     def __init__(
         self, settings: Settings, readings: Readings, response: Response, fuelling: Fuelling
@@ -61,8 +62,8 @@ class Excitation:
             for level in fuelling.lambda_levels
         )
         self._lambda_levels = fuelling.lambda_levels
-        self._max_trim_pct = self._allowed_trim_pct(fuelling.needed_ms)
-        self._air, self._fuel = Prbs(AIR_TAPS), Prbs(FUEL_TAPS)
+        self._needed_ms = fuelling.needed_ms
+        self._air, self._fuel = waveforms(settings.procedure.waveform)
         revolution_s = 60 / readings[Signal.SPEED_RPM].latest
         self._tau_s = TYPICAL_TAU_S_REVS * revolution_s
         self._film_s = TYPICAL_FILM_REVS * revolution_s
@@ -97,10 +98,10 @@ class Excitation:
             self._tune(effort, now_s)
         pedal_pct = trim_pct = 0.0
         if Path.AIR in paths:
-            pedal_pct = self._pedal_pct * self._air.sign(now_s, self._air_bit_s)
+            pedal_pct = self._pedal_pct * self._air.level(now_s, self._air_bit_s)
             self._pedal_moved_s = now_s
         if Path.FUEL in paths:
-            trim_pct = self._trim_pct * self._fuel.sign(now_s, self._fuel_bit_s)
+            trim_pct = self._trim_pct * self._fuel.level(now_s, self._fuel_bit_s)
         return Command(True, self._fixed_ms, pedal_pct, trim_pct)
 
     @property
@@ -111,8 +112,8 @@ class Excitation:
     def _fuel_bit_s(self) -> float:
         return min(max(FUEL_BIT_PER_TAU * self._film_s, MIN_BIT_S), MAX_BIT_S)
 
-    def _allowed_trim_pct(self, needed_ms: float) -> float:
-        limits = self._settings.limits
+    def _allowed_trim_pct(self) -> float:
+        limits, needed_ms = self._settings.limits, self._needed_ms
         change = GUARD_SHARE * limits.max_injection_change_pct / 100
         longest_ms = min(limits.max_injection_ms, needed_ms * (1 + change))
         shortest_ms = max(limits.min_injection_ms, needed_ms * (1 - change))
@@ -121,9 +122,11 @@ class Excitation:
 
     def _tune(self, effort: float, now_s: float) -> None:
         self._watch_lambda(now_s)
+        if self._settings.warm_up.enabled:
+            self._recentre(now_s)
         procedure = self._settings.procedure
         air_pct = procedure.air_amplitude_pct if Path.AIR in self._paths else 0.0
-        fuel_pct = min(procedure.fuel_amplitude_pct, self._max_trim_pct)
+        fuel_pct = min(procedure.fuel_amplitude_pct, self._allowed_trim_pct())
         fuel_pct = fuel_pct if Path.FUEL in self._paths else 0.0
         budget_pct = 100 * HEADROOM_SHARE * self._headroom
         if Path.AIR not in self._paths:
@@ -147,6 +150,16 @@ class Excitation:
             # The air flow sensor may be blind, so lambda has had time to object to the last size.
             self._pedal_pct = min(PEDAL_GROWTH * self._pedal_pct, limit_pct)
             self._grown_s = now_s
+
+    def _recentre(self, now_s: float) -> None:
+        """A warming engine needs ever less fuel. Far slower than the excitation, follow it."""
+        levels = lambda_levels(self._settings, self._readings, now_s - TUNE_PERIOD_S)
+        error = fmean(levels) / fmean(self._lambda_levels) - 1
+        wanted_ms = self._fixed_ms * (1 + error * TUNE_PERIOD_S / RECENTRE_S)
+        change = CORRECTION_SHARE * self._settings.limits.max_injection_change_pct / 100
+        self._fixed_ms = min(
+            max(wanted_ms, self._needed_ms * (1 - change)), self._needed_ms * (1 + change)
+        )
 
     def _watch_lambda(self, now_s: float) -> None:
         """Back off when lambda nears its window, then wait until that can have had its effect."""

@@ -6,6 +6,8 @@ from pydantic import Field, model_validator
 
 from mixid.settings.section import Section
 
+Shape = Literal["prbs", "chirp", "steps"]
+
 
 class ProcedureSettings(Section):
     """The course of a run."""
@@ -15,6 +17,7 @@ class ProcedureSettings(Section):
         description='"air-then-fuel" excites one path at a time. "together" probes each, then'
         " excites both at once, each with about half the swing.",
     )
+    waveform: Shape = Field("prbs", description='The excitation: "prbs", "chirp" or "steps".')
     adaptive: bool = Field(
         True,
         description="Fit the excitation to the running estimate and stop at the set precision."
@@ -66,7 +69,9 @@ class LimitSettings(Section):
         le=50,
         description="How far the fixed injection time, trim included, may be from the ECU's own.",
     )
-    max_run_s: float = Field(60, ge=5, le=3600, description="Longest override of the ECU.")
+    max_run_s: float = Field(
+        60, ge=5, le=3600, description="Longest override of the ECU; 1800 in a warm-up."
+    )
     min_lambda: float = Field(0.8, ge=0.6, le=1.5, description="Rich end of the lambda window.")
     max_lambda: float = Field(1.2, ge=0.7, le=2, description="Lean end of the lambda window.")
     misfire_s: float = Field(

@@ -12,7 +12,8 @@ class SimulatorSettings(Section):
 
     speed_rpm: float = Field(2000, ge=500, le=8000, description="Speed that the test cell holds.")
     load_pct: float = Field(50, ge=10, le=100, description="Load that the test cell holds.")
-    coolant_c: float = Field(90, ge=-40, le=215, description="Coolant temperature.")
+    coolant_c: float = Field(90, ge=-40, le=215, description="Coolant temperature at the start.")
+    warming_k_s: float = Field(0, ge=0, le=5, description="How fast the coolant warms, to 90 °C.")
     seed: int = Field(0, ge=0, description="The same seed gives the same noise.")
     noise: float = Field(
         1, ge=0, le=30, description="Scales the noise: 1 is a typical bench, 0 is none at all."

@@ -80,7 +80,7 @@ class Engine:
         """How long this bank's injectors must be energised, on average, to give the fuel."""
         injectors = self._injectors[bank - 1 :: self._build.banks]
         flow_mg_ms = self._build.injector_flow_mg_ms * sum(injectors) / len(injectors)
-        return fuel_mg / flow_mg_ms + self._dead_time_ms
+        return fuel_mg / (flow_mg_ms * (1 - self.dynamics.film.oil_share)) + self._dead_time_ms
 
     def set_pedal(self, time_s: float, offset_pct: float) -> None:
         """Add to the test cell's pedal position."""
@@ -136,7 +136,9 @@ class Engine:
     def _look_up(self) -> Dynamics:
         mapped = dynamics_at(self.cell.speed_rpm, self.cell.load_pct)
         return Dynamics(
-            self._sim.tau_s or mapped.manifold_s, self._sim.t_d or mapped.transport_s, mapped.film
+            self._sim.tau_s or mapped.manifold_s,
+            self._sim.t_d or mapped.transport_s,
+            mapped.film.at(self.cell.engine_c),
         )
 
     def _target_mg_s(self) -> float:

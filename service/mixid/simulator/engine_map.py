@@ -12,6 +12,10 @@ from mixid.signals import Floats
 # The map's poles are per firing of one bank of three cylinders: every 40 / rpm seconds.
 _MAP_SAMPLE_S_RPM = 40.0
 
+# The map is of a warm engine. What the cold does is made up, but of a plausible size.
+WARM_C, COLD_C = 80.0, 20.0
+COLD_STICKING, COLD_SLOWING, COLD_OIL_SHARE = 0.4, 2.0, 0.08
+
 
 class Film(NamedTuple):
     """Where injected fuel lands, and how fast it leaves. The rest goes straight in."""
@@ -20,6 +24,18 @@ class Film(NamedTuple):
     fast_share: float
     slow_s: float
     fast_s: float
+    oil_share: float = 0.0
+    """Of the injected fuel, before the other shares are taken: it never burns."""
+
+    def at(self, engine_c: float) -> "Film":
+        """On a colder engine more fuel sticks, stays longer, and some reaches the oil."""
+        cold = min(max((WARM_C - engine_c) / (WARM_C - COLD_C), 0.0), 1.5)
+        direct_share = 1 - self.slow_share - self.fast_share
+        return self._replace(
+            slow_share=self.slow_share + COLD_STICKING * cold * direct_share,
+            slow_s=self.slow_s * (1 + COLD_SLOWING * cold),
+            oil_share=COLD_OIL_SHARE * cold,
+        )
 
 
 class Dynamics(NamedTuple):

@@ -73,6 +73,7 @@ class Wall:
 
     def wet(self, fuel: float, film: Film) -> float:
         """Inject, and return the part that misses the wall."""
+        fuel *= 1 - film.oil_share
         self._slow += fuel * film.slow_share
         self._fast += fuel * film.fast_share
         return fuel * (1 - film.slow_share - film.fast_share)

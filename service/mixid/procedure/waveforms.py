@@ -1,0 +1,82 @@
+"""The shapes of the excitation. Their time scale may change as they run."""
+
+import math
+from typing import Protocol
+
+from mixid.settings.procedure import Shape
+
+MAX_HOLD_S = 0.9
+"""The abort rules look at the last 2 s, and must find steps in them."""
+HIGHEST_HZ = 25.0
+"""A quarter of the rate of the commands."""
+
+
+class Waveform(Protocol):
+    def level(self, now_s: float, bit_s: float) -> float:
+        """From −1 to 1. `bit_s` is about the time constant of the path."""
+
+
+def waveforms(shape: Shape) -> tuple[Waveform, Waveform]:
+    """For the air and for the fuel. The two differ, so that the paths can be told apart."""
+    match shape:
+        case "prbs":
+            return Prbs(0b110000), Prbs(0b101101)
+        case "steps":
+            return Steps(1.0), Steps(0.62)
+        case "chirp":
+            return Chirp(3.7, 0.07, 0.4), Chirp(2.3, 0.07, 1.5)  # only fast fuel shows c
+
+
+class Prbs:
+    """A Galois shift register with a maximal sequence of 63 bits."""
+
+    def __init__(self, taps: int) -> None:
+        self._taps = taps
+        self._register = 0b011011
+        self._bit_ends_s = -math.inf
+        self._sign = 1
+
+    def level(self, now_s: float, bit_s: float) -> float:
+        if now_s >= self._bit_ends_s:
+            bit = self._register & 1
+            self._register = (self._register >> 1) ^ (self._taps if bit else 0)
+            self._sign = 1 if bit else -1
+            on_time = now_s - self._bit_ends_s < bit_s
+            self._bit_ends_s = (self._bit_ends_s if on_time else now_s) + bit_s
+        return self._sign
+
+
+class Steps:
+    """Up and down in turn, each level held for a few time constants."""
+
+    # With one length, a dead time could not be told from one a period longer.
+    _HOLDS = (1.0, 0.55, 0.85, 0.65, 0.75)
+
+    def __init__(self, pace: float) -> None:
+        self._pace = pace
+        self._count = 0
+        self._ends_s = -math.inf
+
+    def level(self, now_s: float, bit_s: float) -> float:
+        if now_s >= self._ends_s:
+            self._count += 1
+            hold_s = self._pace * min(max(6 * bit_s, MAX_HOLD_S / 2), MAX_HOLD_S)
+            self._ends_s = now_s + hold_s * self._HOLDS[self._count % len(self._HOLDS)]
+        return 1 if self._count % 2 else -1
+
+
+class Chirp:
+    """A sine whose frequency rises exponentially, again and again, with no jump in its phase."""
+
+    def __init__(self, sweep_s: float, *cycles_per_bit: float) -> None:
+        self._cycles_per_bit = cycles_per_bit
+        self._sweep_s = sweep_s
+        self._last_s: float | None = None
+        self._age_s = self._cycles = 0.0
+
+    def level(self, now_s: float, bit_s: float) -> float:
+        elapsed_s = 0.0 if self._last_s is None else now_s - self._last_s
+        self._last_s, self._age_s = now_s, self._age_s + elapsed_s
+        low_hz, high_hz = (min(cycles / bit_s, HIGHEST_HZ) for cycles in self._cycles_per_bit)
+        self._cycles += elapsed_s * low_hz * (high_hz / low_hz) ** (self._age_s / self._sweep_s % 1)
+        return math.cos(math.tau * self._cycles)
