@@ -1,6 +1,7 @@
 """A live CAN bus on any interface of python-can. Only opening and closing it may block."""
 
 import contextlib
+import errno
 import os
 import socket
 import struct
@@ -25,6 +26,7 @@ _IDLE_WAIT_S = 0.05
 _GATHER_S = 0.004
 _SOCKET_BUFFER_BYTES = 4 << 20
 _MAX_AWAITED_ECHOES = 256
+_INTERFACE_GONE = (errno.ENETDOWN, errno.ENXIO, errno.ENODEV)
 
 # These stamp a frame before we read it, and their error frames are SocketCAN's.
 _LIKE_SOCKETCAN = frozenset({"socketcan", "udp_multicast", "virtual"})
@@ -187,6 +189,9 @@ class _Channel:
             self._bus.send(message, timeout=0)
         except Exception as error:
             self._was_awaited(frame.can_id, frame.data)
+            # The kernel tells a socket only once, so the reader may never hear of it.
+            if getattr(error, "error_code", None) in _INTERFACE_GONE:
+                self._fail_down(error)
             raise BusError(f"cannot send on {self.name}: {_cause(error)}") from None
 
     def close(self) -> None:
@@ -208,7 +213,7 @@ class _Channel:
                     self._fail_bus_off()
                 message = self._bus.recv(0 if message is not None else _IDLE_WAIT_S)
         except Exception as error:
-            self.failure = f"the CAN interface {self.name} is down: {_cause(error)}"
+            self._fail_down(error)
 
     def _accept(self, message: can.Message) -> None:
         can_id, data = message.arbitration_id, bytes(message.data)
@@ -250,6 +255,9 @@ class _Channel:
             return self._bus.state is can.BusState.ERROR
         except NotImplementedError:
             return False
+
+    def _fail_down(self, error: Exception) -> None:
+        self.failure = f"the CAN interface {self.name} is down: {_cause(error)}"
 
     def _fail_bus_off(self) -> None:
         self.failure = f"{self.name} is bus-off; check wiring, termination and bit rate"

@@ -1,8 +1,10 @@
+import errno
 import subprocess
 import sys
 import time
 import uuid
 
+import can
 import pytest
 from pydantic import ValidationError
 
@@ -48,6 +50,18 @@ def test_frames_arrive_whole_with_times_in_microseconds(config):
 def test_a_bus_sends_only_if_opened_to(config):
     with CanBus(config) as bus, pytest.raises(BusError, match="listening only"):
         bus.send(Frame(0, 1, b""))
+
+
+def test_a_link_down_that_only_the_sender_is_told_of_ends_the_reading_too(config, monkeypatch):
+    def refuse(*_, **__):
+        raise can.CanOperationError("Failed to transmit: Network is down", errno.ENETDOWN)
+
+    with CanBus(config, transmit=True) as bus:
+        monkeypatch.setattr("can.interfaces.virtual.VirtualBus.send", refuse)
+        with pytest.raises(BusError, match="cannot send"):
+            bus.send(Frame(0, 1, b""))
+        with pytest.raises(BusError, match="is down"):
+            bus.receive()
 
 
 def test_own_echoes_are_hidden_but_an_equal_foreign_frame_is_not(config):
