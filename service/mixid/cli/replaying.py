@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import gc
+import importlib
 import multiprocessing
 import os
 import shutil
@@ -32,9 +34,9 @@ def with_method(settings: Settings, method: str | None) -> Settings:
 def replay_all(paths: Sequence[str], settings: Settings) -> Iterator[Outcome]:
     """One outcome per recording, in the order given. A bad one does not stop the others."""
     workers = min(len(paths), _cores())
+    _load_pipeline(settings)
     with contextlib.ExitStack() as stack:
         if workers > 1 and "-" not in paths:
-            _load_kernels(settings)
             pool = ProcessPoolExecutor(
                 workers, multiprocessing.get_context("fork"), _ignore_interrupt
             )
@@ -61,11 +63,17 @@ def _replay(
         return error
 
 
-def _load_kernels(settings: Settings) -> None:
-    """Once, for the workers to inherit."""
-    from mixid.pipeline.replay import runs_in
+def _load_pipeline(settings: Settings) -> None:
+    """Once, for the workers to inherit. What it loads lives on, so the collector can skip it."""
+    gc.disable()
+    try:
+        from mixid.estimation.methods import load_kernels
 
-    next(runs_in([], settings))
+        importlib.import_module("mixid.pipeline.replay")
+        load_kernels(settings)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _cores() -> int:
