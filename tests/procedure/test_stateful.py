@@ -38,7 +38,7 @@ def loop_in(phase):
 
 
 class Bench(RuleBasedStateMachine):
-    @initialize(phase=st.sampled_from([Phase.IDLE, *sorted(OVERRIDING)]))
+    @initialize(phase=st.sampled_from([Phase.IDLE, *sorted(OVERRIDING - {Phase.PROVING})]))
     def begin(self, phase):
         self.loop = loop_in(phase).clone()
         self.loop.sent.clear()

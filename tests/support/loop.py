@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 from mixid.mapping.bus_map import BusMap
 from mixid.procedure.guard import Guard
-from mixid.procedure.machine import Phase, Procedure
+from mixid.procedure.machine import Phase
+from mixid.procedure.prover import Prover
 from mixid.settings import Settings
 from mixid.signals import LAMBDA_OF_BANK
 from mixid.simulator.bench import VirtualBench
-from mixid.simulator.frames import Request, unpack_command
+from mixid.simulator.frames import CALIBRATION_ID, Request, unpack_command
 from mixid_drivers.frame import Frame
 
 TICK_S = 0.01
@@ -46,11 +47,15 @@ class Loop:
         self.pedal_scale = pedal_scale
         self.bench = VirtualBench(settings)
         self.bus_map = BusMap(settings)
-        self.procedure = Procedure(settings)
-        self.guard = Guard(settings, self._encode, self.bus_map.is_command)
+        self.procedure = Prover(settings)
+        self.guard = Guard(
+            settings, self._encode, self.bus_map.is_command, self.bus_map.encode_request
+        )
         self.ticks = 0
         self.connected = True
         self.sent = []
+        self.requests, self.requested_s = [], []
+        """The calibration requests that went out, and when."""
         self.endings = []
         self.runs = []
         self.phases = []
@@ -117,15 +122,19 @@ class Loop:
         if self.pipeline and self.pipeline.running and self.ticks % TRACK_EVERY_TICKS == 0:
             self.procedure.advise(self.pipeline.track())
         step = self.procedure.step(self.now_s)
-        self.transmit(step.command)
+        self.transmit(step.command, step.request)
         if step.ended:
             self.guard.close_run()
             self.endings.append(step.ended)
         self.phases.append(self.procedure.phase)
 
-    def transmit(self, command):
-        for frame in self.guard.frames(command, self.now_s):
-            self.sent.append(Sent(self.now_s, unpack_command(frame.data)[0], frame))
+    def transmit(self, command, request=None):
+        for frame in self.guard.frames(command, self.now_s, request):
+            if frame.can_id == CALIBRATION_ID:
+                self.requests.append(request)
+                self.requested_s.append(self.now_s)
+            else:
+                self.sent.append(Sent(self.now_s, unpack_command(frame.data)[0], frame))
             if self.connected:
                 self.bench.receive(frame)
         if self.guard.violation:
@@ -138,7 +147,7 @@ class Loop:
         self.guard.observe(batch)
         if self.pipeline:
             self.runs += self.pipeline.feed(batch)
-        if self.procedure.phase in EXCITING:
+        if self.procedure.phase in (*EXCITING, Phase.PROVING):
             for bank in range(1, self.settings.engine.banks + 1):
                 if series := batch.series.get(LAMBDA_OF_BANK[bank]):
                     values = series.value.tolist()

@@ -8,6 +8,7 @@ from mixid.estimation.methods import load_kernels
 from mixid.pipeline.clock import StreamClock
 from mixid.pipeline.finders import Span, find_runs
 from mixid.pipeline.online import OnlineEstimator
+from mixid.pipeline.proofs import ONLY_A_PROOF, is_proof
 from mixid.pipeline.run import MAX_READINGS, MAX_RUN_S, Run
 from mixid.pipeline.screening import unsteady_speed
 from mixid.results.result import RunningEstimate
@@ -33,7 +34,7 @@ class Pipeline:
         self._open_s: float | None = None
         self._online: OnlineEstimator | None = None
         self._overridden = False
-        self._found_any = False
+        self._found_any = self._found_proof = False
         self._speed_range_rpm = (np.inf, -np.inf)
 
     @property
@@ -72,6 +73,8 @@ class Pipeline:
             return None
         now_s = self._clock.now_s
         run = self._cut(Span(max(now_s - LEFTOVER_S, 0.0), now_s, False))
+        if self._found_proof:
+            return replace(run, unfit=ONLY_A_PROOF)
         return replace(run, unfit=unsteady_speed(*self._speed_range_rpm, self._settings.limits))
 
     def _gather(self) -> Signals:
@@ -86,7 +89,11 @@ class Pipeline:
     def _scan(self, final: bool) -> list[Run]:
         self._scanned_s = now_s = self._clock.now_s
         found = find_runs(self._gather(), self._from_s, now_s, final)
-        runs = [self._cut(span) for span in found.ended]
+        proofs = [
+            s for s in found.ended if s.announced and is_proof(self._held, s.start_s, s.end_s)
+        ]
+        runs = [self._cut(span) for span in found.ended if span not in proofs]
+        self._found_proof |= bool(proofs)
         self._open_s, self._from_s = found.open_s, found.keep_s
         if self._open_s is not None and self._is_too_long(now_s - self._open_s):
             runs.append(self._cut(Span(self._open_s, now_s, True)))

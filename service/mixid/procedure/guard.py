@@ -3,13 +3,15 @@
 Every comparison is written so that NaN fails it.
 """
 
+import contextlib
 import math
 from collections import deque
 from collections.abc import Callable
 from statistics import fmean
 
+from mixid.procedure.request_guard import RequestGuard
 from mixid.settings.root import Settings
-from mixid.signals import RELEASE, Command, Signal, SignalBatch
+from mixid.signals import RELEASE, CalibrationRequest, Command, Signal, SignalBatch
 from mixid_drivers.frame import Frame
 
 BURST_COMMANDS = 30
@@ -27,7 +29,11 @@ class Guard:
         settings: Settings,
         encode: Callable[[Command, int], list[Frame]],
         is_allowed: Callable[[Frame], bool],
+        encode_request: Callable[[CalibrationRequest], list[Frame]] = lambda _: [],
     ) -> None:
+        self._banks = settings.engine.banks
+        self._encode_request = encode_request
+        self._requests: RequestGuard | None = None
         self._limits = settings.limits
         self._listen_only = settings.can.listen_only
         self._encode = encode
@@ -46,19 +52,36 @@ class Guard:
         if self._ecu_meters_fuel and (series := batch.series.get(Signal.INJECTION_MS)):
             self._needed_ms.extend(ms for ms in series.value.tolist() if math.isfinite(ms))
 
-    def open_run(self) -> None:
-        """Allow overrides until the next release."""
+    def open_run(self, proof: bool = False) -> None:
+        """Allow overrides until the next release, and in a proof calibration frames."""
         if not self._open:
             self._open, self.violation = True, None
             self._sent_s.clear()
+            self._requests = RequestGuard(self._banks) if proof else None
 
     def close_run(self) -> None:
         self._open, self._ecu_meters_fuel, self.violation = False, True, None
+        self._requests = None
 
-    def frames(self, command: Command | None, now_s: float) -> list[Frame]:
-        """What to transmit for `command`."""
+    def frames(
+        self, command: Command | None, now_s: float, request: CalibrationRequest | None = None
+    ) -> list[Frame]:
+        """What to transmit for `command`, and for a request to go with it."""
         if self._listen_only:
             return []
+        frames = self._command_frames(command, now_s)
+        if request is None or self._requests is None:
+            return frames
+        # Any command but an override that passed has closed the run by now.
+        overriding = self._open and command is not None
+        if not (breach := self._requests.breach(request, overriding, now_s)):
+            with contextlib.suppress(Exception):  # Whatever went wrong, the engine must be let go.
+                if (more := self._encode_request(request)) and all(map(self._is_allowed, more)):
+                    return frames + more
+            breach = "a calibration frame could not be encoded. Check [mapping]"
+        return frames if self.violation else self._stop(breach)
+
+    def _command_frames(self, command: Command | None, now_s: float) -> list[Frame]:
         if command is None:  # An override never just falls silent.
             return self._release() if self._open and self._sent_s else []
         if not command.override or self.violation:
@@ -80,6 +103,9 @@ class Guard:
                         self._ecu_meters_fuel = False
                     return frames
                 breach = "one of its frames is not a command frame. Check [mapping]"
+        return self._stop(breach)
+
+    def _stop(self, breach: str) -> list[Frame]:
         self.violation = f"The guard stopped a command: {breach}."
         return self._release()
 

@@ -12,9 +12,10 @@ from mixid.procedure.excitation import Excitation, Path
 from mixid.procedure.monitor import Monitor
 from mixid.procedure.readings import Readings
 from mixid.procedure.schedule import Schedule
+from mixid.results.proof import Proof
 from mixid.results.result import RunningEstimate
 from mixid.settings.root import Settings
-from mixid.signals import RELEASE, Command, Signal, SignalBatch
+from mixid.signals import RELEASE, CalibrationRequest, Command, Signal, SignalBatch
 
 FOREIGN_QUIET_S = 1.0
 FAULT_RELEASE_PERIOD_S = 0.1
@@ -29,6 +30,7 @@ class Phase(StrEnum):
     AIR = "air"
     FUEL = "fuel"
     BOTH = "both"
+    PROVING = "proving"
     RELEASING = "releasing"
     FAULT = "fault"
 
@@ -49,6 +51,7 @@ TABLE = {
     Phase.AIR: Row(Phase.FUEL, Phase.RELEASING, Path.AIR),
     Phase.FUEL: Row(Phase.RELEASING, Phase.RELEASING, Path.FUEL),
     Phase.BOTH: Row(Phase.RELEASING, Phase.RELEASING, Path.AIR | Path.FUEL),
+    Phase.PROVING: Row(Phase.RELEASING, Phase.RELEASING),
     Phase.RELEASING: Row(Phase.IDLE, Phase.FAULT),
     Phase.FAULT: Row(Phase.IDLE),
 }
@@ -59,12 +62,15 @@ OVERRIDING = frozenset(phase for phase, row in TABLE.items() if row.failed is Ph
 class Ending(NamedTuple):
     abort_reason: str | None
     """None: the run went through, and its data want the final pass."""
+    proof: Proof | None = None
+    """The outcome, if the run was a proof. That needs no final pass."""
 
 
 class Step(NamedTuple):
     command: Command | None
     """None is silence."""
     ended: Ending | None = None
+    request: CalibrationRequest | None = None
 
 
 class Procedure:

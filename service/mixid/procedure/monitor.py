@@ -6,7 +6,7 @@ from mixid.procedure import conditions
 from mixid.procedure.readings import Readings
 from mixid.procedure.response import Response
 from mixid.settings.root import Settings
-from mixid.signals import ECU_FUNCTIONS, Command, Signal
+from mixid.signals import COMPENSATING, ECU_FUNCTIONS, Command, Signal
 
 RESPONSE_PERIOD_S = 0.2
 SPEED_EXCURSION_S = 0.2
@@ -48,13 +48,15 @@ class Monitor:
         self._flow_excursion = Excursion(settings.limits.misfire_s)
         self._flow_kg_h = self._started_at_kg_h = readings[Signal.AIR_FLOW_KG_H].mean(now_s - 1)
         self._fixed_at_kg_h: float | None = None
+        self._left_on: tuple[Signal, ...] = ()
         self.response = Response(settings, readings)
         self.confirmed = False
-        """The ECU has reported the override, with every function off."""
+        """The ECU has reported the override, with every function as it was asked to be."""
 
     def note(self, command: Command, now_s: float) -> None:
         """Call with every command that is sent."""
         self.response.note(command, now_s)
+        self._left_on = COMPENSATING if command.compensate else ()
         if command.fixed_injection_ms is None:
             self._fixed_at_kg_h = None
         elif self._fixed_at_kg_h is None:
@@ -96,7 +98,14 @@ class Monitor:
 
     def _ecu_disobeys(self, now_s: float) -> str | None:
         overridden = self._readings.is_on(Signal.OVERRIDE_ACTIVE)
-        active = [name for flag, name in ECU_FUNCTIONS.items() if self._readings.is_on(flag)]
+        wrong = [
+            flag
+            for flag in ECU_FUNCTIONS
+            if flag in self._readings and self._readings.is_on(flag) != (flag in self._left_on)
+        ]
+        if overridden and (off := [ECU_FUNCTIONS[f] for f in wrong if f in self._left_on]):
+            return f"The ECU did not leave {', '.join(off)} on. A proof needs it to."
+        active = [ECU_FUNCTIONS[flag] for flag in wrong]
         if overridden and not active:
             self.confirmed = True
             return None

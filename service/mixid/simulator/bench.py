@@ -7,6 +7,7 @@ from operator import attrgetter
 
 from mixid.settings import Settings
 from mixid.simulator import frames
+from mixid.simulator.calibration import Calibration
 from mixid.simulator.engine import INJECTOR_DEAD_TIME_MS, PURGE_SHARE, Engine
 from mixid.simulator.faults import Fault, Faults
 from mixid.simulator.fuelling import Fuelling
@@ -57,6 +58,7 @@ class VirtualBench:
         self._engine = Engine(settings, noise, self._faults)
         self._sensors = Sensors(self._engine, settings.sim, noise, self._faults)
         self._override = Override(settings.sim.ecu_timeout_s, self._faults)
+        self.calibration = Calibration(settings.engine.banks, self._faults)
         self.fuelling = [self._settled(bank + 1) for bank in range(settings.engine.banks)]
         self._latency_s = noise.uniform(LATENCY_S * noise.roughness)
         self._chance_pct = noise.uniform(100)
@@ -96,9 +98,15 @@ class VirtualBench:
 
     def receive(self, frame: Frame) -> None:
         """Hear a frame at the bench's present time. Only a valid command has an effect."""
-        if frame.can_id == frames.COMMAND_ID and not (frame.extended or frame.error):
+        if frame.extended or frame.error:
+            return
+        if frame.can_id == frames.COMMAND_ID:
             self._override.receive(self._elapsed_s, frame.data)
-            self._apply_pedal()
+            self._follow_override()
+        elif frame.can_id == frames.CALIBRATION_ID and (
+            answer := self.calibration.answer(frame.data, self._override.held)
+        ):
+            self._send(self._elapsed_s, frames.ANSWER_ID, answer)
 
     def advance(self, until_s: float) -> list[Frame]:
         """Run until then, and return the frames that arrived meanwhile, in order."""
@@ -106,7 +114,7 @@ class VirtualBench:
         if self._override.expires_s <= elapsed_s:
             self._run(self._override.expires_s)
             self._override.release()
-            self._apply_pedal()
+            self._follow_override()
         self._run(elapsed_s)
         sent = sorted(self._on_the_way, key=_frame_time)
         arrived = bisect.bisect_right(sent, until_s, key=_frame_time)
@@ -173,6 +181,7 @@ class VirtualBench:
             engine.transport_s(bank) + self._settings.sim.sensor_time_constant_s,
             active,
             override.fixed_injection_ms,
+            self.calibration.active[index],
         )
         energised_ms = main_ms * (1 + override.trim_pct / 100) + INJECTOR_DEAD_TIME_MS
         energised_ms = min(energised_ms, LONGEST_INJECTION_MS)
@@ -199,9 +208,13 @@ class VirtualBench:
         return Fuelling(
             air_ms=self._measured_air_ms(0.0),
             settled_ms=engine.opening_ms(fuel_mg, bank) - INJECTOR_DEAD_TIME_MS,
-            interval_s=build.banks * engine.segment_s,
             last_s=(bank - build.banks) * engine.segment_s,
         )
+
+    def _follow_override(self) -> None:
+        self._apply_pedal()
+        if not self._override.held:
+            self.calibration.end_trial()
 
     def _apply_pedal(self) -> None:
         self._engine.set_pedal(self._elapsed_s, self._override.pedal_offset_pct)

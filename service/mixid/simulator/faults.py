@@ -53,6 +53,15 @@ class Fault(StrEnum):
     RELEASE_NOT_CONFIRMED = auto()
     """The ECU lets go, but OverrideActive stays 1."""
 
+    FILM_COMPENSATION_OFF = auto()
+    """Every override disables it, whatever the command asks."""
+    CALIBRATION_IGNORED = auto()
+    """The ECU does not answer calibration frames."""
+    CALIBRATION_GARBLED = auto()
+    """A commit puts other values to work than those written."""
+    CALIBRATION_STICKS = auto()
+    """Values on trial outlast the override."""
+
 
 FUNCTION_FAULTS = (
     Fault.LAMBDA_CONTROL_ON,

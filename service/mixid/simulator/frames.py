@@ -4,13 +4,17 @@ import struct
 from typing import NamedTuple
 
 COMMAND_ID = 0x080
+CALIBRATION_ID = 0x081
 SEGMENT_ID = 0x100
 INJECTION_ID = 0x101
 HFM_ID = 0x110
 MANIFOLD_ID = 0x111
 LAMBDA_ID = 0x120
 STATUS_ID = 0x130
-SENT_IDS = frozenset({SEGMENT_ID, INJECTION_ID, HFM_ID, MANIFOLD_ID, LAMBDA_ID, STATUS_ID})
+ANSWER_ID = 0x131
+SENT_IDS = frozenset(
+    {SEGMENT_ID, INJECTION_ID, HFM_ID, MANIFOLD_ID, LAMBDA_ID, STATUS_ID, ANSWER_ID}
+)
 
 # The ECU's functions have the same bits in the command and in the status.
 LAMBDA_CONTROL = 0x01
@@ -22,9 +26,12 @@ POST_INJECTION = 0x20
 LOAD_FILTER = 0x40
 ALL_FUNCTIONS = 0x7F
 
+READ, WRITE, COMMIT, KEEP = 1, 2, 3, 4
+
 _OVERRIDE = 0x10
 _FIX_INJECTION = 0x20
 _COMMAND_BODY = struct.Struct("<BBhHb")
+_CALIBRATION_BODY = struct.Struct("<BBBi")
 _SEGMENT = struct.Struct("<BBHH2x")
 _INJECTION = struct.Struct("<BHH3x")
 _WORD = struct.Struct("<H")
@@ -63,6 +70,33 @@ def unpack_command(data: bytes) -> tuple[Request, int] | None:
     fixed_ms = fixed / 1000 if flags & _FIX_INJECTION else None
     request = Request(bool(flags & _OVERRIDE), disabled, fixed_ms, pedal / 100, trim / 4)
     return request, flags % 16
+
+
+class Transaction(NamedTuple):
+    """The content of a calibration frame."""
+
+    sequence: int
+    operation: int
+    bank: int
+    slot: int
+    value: float
+
+
+def unpack_calibration(data: bytes) -> Transaction | None:
+    """BenchCalibration, or None if the length or the CRC is wrong."""
+    if len(data) != 1 + _CALIBRATION_BODY.size or data[0] != _crc(data[1:]):
+        return None
+    sequence, what, slot, value = _CALIBRATION_BODY.unpack(data[1:])
+    return Transaction(sequence, what % 16, what >> 4, slot % 16, value / 1e6)
+
+
+def pack_calibration(answered: Transaction, status: int) -> bytes:
+    """EcuCalibration, with its CRC."""
+    sequence, operation, bank, slot, value = answered
+    body = _CALIBRATION_BODY.pack(
+        sequence, operation | bank << 4, slot | status << 4, round(value * 1e6)
+    )
+    return bytes([_crc(body)]) + body
 
 
 def pack_segment(count: int, position: int, bank: int, speed_rpm: float, load_pct: float) -> bytes:

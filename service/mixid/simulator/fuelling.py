@@ -3,7 +3,7 @@
 from math import exp
 
 from mixid.simulator import frames
-from mixid.simulator.compensation import FilmCompensation
+from mixid.simulator.compensation import FilmCompensation, Values
 from mixid.simulator.engine import PURGE_SHARE
 
 CONTROL_LIMIT = 0.25
@@ -13,7 +13,6 @@ CONTROL_LOOP_GAIN = 0.4
 FILM_DELAY_S = 0.1
 ADAPTATION_S = 10.0
 ADAPTATION_RANGE = (0.5, 2.0)
-LOAD_FILTER_S = 0.12
 POST_INJECTION_SHARE = 0.5
 """Of a rise in the air flow since the bank's last firing."""
 
@@ -21,14 +20,14 @@ POST_INJECTION_SHARE = 0.5
 class Fuelling:
     """A function that is left on acts on a fixed injection time as on the ECU's own."""
 
-    def __init__(self, air_ms: float, settled_ms: float, interval_s: float, last_s: float) -> None:
+    def __init__(self, air_ms: float, settled_ms: float, last_s: float) -> None:
         """Settled at the injection time `settled_ms`, with every function on."""
         self._last_s = last_s
         self._last_air_ms = air_ms
-        self._filtered_ms = settled_ms
+        self._unfiltered_ms = self._filtered_ms = settled_ms
         self._integral = 0.0
         self._adaptation = self._adaptation_unfixed = settled_ms / (air_ms * (1 - PURGE_SHARE))
-        self.compensation = FilmCompensation(settled_ms, interval_s, last_s)
+        self._compensation = FilmCompensation()
 
     def inject(
         self,
@@ -38,6 +37,7 @@ class Fuelling:
         lambda_delay_s: float,
         active: int,
         fixed_ms: float | None,
+        values: Values,
     ) -> tuple[float, float]:
         """The effective injection time, and a post-injection that the bus does not show.
 
@@ -53,11 +53,13 @@ class Fuelling:
                 wanted_ms *= 1 - PURGE_SHARE
         else:
             wanted_ms = fixed_ms * self._adaptation / self._adaptation_unfixed
-        if active & frames.LOAD_FILTER:
-            wanted_ms += (self._filtered_ms - wanted_ms) * exp(-elapsed_s / LOAD_FILTER_S)
+        mean_ms, self._unfiltered_ms = (wanted_ms + self._unfiltered_ms) / 2, wanted_ms
+        if active & frames.LOAD_FILTER:  # It stands for the manifold, filled since the last firing.
+            left = exp(-elapsed_s / values.manifold_s) if values.manifold_s else 0.0
+            wanted_ms = mean_ms + (self._filtered_ms - mean_ms) * left
         self._filtered_ms = wanted_ms
         compensate = bool(active & frames.FILM_COMPENSATION)
-        main_ms = self.compensation.injection_ms(time_s, wanted_ms * (1 + correction), compensate)
+        main_ms = self._compensation.injection_ms(wanted_ms * (1 + correction), values, compensate)
         rise_ms, self._last_air_ms = air_ms - self._last_air_ms, air_ms
         post_ms = POST_INJECTION_SHARE * max(rise_ms, 0) if active & frames.POST_INJECTION else 0.0
         return main_ms, post_ms

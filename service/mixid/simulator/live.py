@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from mixid.settings import Settings
 from mixid.simulator.bench import VirtualBench
-from mixid.simulator.frames import COMMAND_ID, SENT_IDS
+from mixid.simulator.frames import CALIBRATION_ID, COMMAND_ID, SENT_IDS
 from mixid_drivers.can_bus import BusError, CanBus
 from mixid_drivers.errors import InputError
 from mixid_drivers.frame import Frame
@@ -121,7 +121,7 @@ def _open_free_bus(settings: Settings, stop: threading.Event) -> CanBus:
 def _refuse_another_ecu(settings: Settings, heard: list[Frame]) -> None:
     """On a real bench our frames would pass for the ECU's."""
     for frame in heard:
-        if frame.error or frame.can_id == COMMAND_ID:
+        if frame.error or frame.can_id in (COMMAND_ID, CALIBRATION_ID):
             continue
         # With a mapping of its own, the bench's ECU may use any identifier.
         if (frame.can_id in SENT_IDS and not frame.extended) or settings.mapping.model_fields_set:

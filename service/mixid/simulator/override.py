@@ -70,6 +70,8 @@ class Override:
             return frames.ALL_FUNCTIONS
         active = frames.ALL_FUNCTIONS & ~self._request.disabled
         if self._faults:
+            if Fault.FILM_COMPENSATION_OFF in self._faults:
+                active &= ~frames.FILM_COMPENSATION
             for bit, fault in enumerate(FUNCTION_FAULTS):
                 active |= (fault in self._faults) << bit
         return active
