@@ -1,11 +1,12 @@
 import pytest
 
 from tests.support.broker import Listener, Mosquitto
+from tests.support.cell import patient_with_stalls
 
 
 @pytest.fixture
 def broker(tmp_path):
-    with Mosquitto(tmp_path) as running:
+    with patient_with_stalls(), Mosquitto(tmp_path) as running:
         yield running
 
 

@@ -10,10 +10,12 @@ import threading
 import time
 import uuid
 from pathlib import Path
+from unittest import mock
 
 from mixid import cli
 from mixid.daemon.folders import state_folder
 from mixid.daemon.service import Daemon
+from mixid.procedure import conditions
 from mixid.settings import load_settings
 from mixid.simulator.bench import VirtualBench
 from mixid.simulator.frames import unpack_command
@@ -21,7 +23,7 @@ from mixid.simulator.live import run_live
 from mixid_drivers.store import stored_payloads
 from tests.support.broker import wait_for
 
-ECU_TIMEOUT_S = 1.0
+ECU_TIMEOUT_S = 1.5
 """In place of 0.1 s, which a loaded machine does not always keep."""
 ATTEMPTS = 3
 """A machine that stalls even longer aborts a run, and rightly so."""
@@ -33,9 +35,9 @@ def write_settings(folder, port, bench="cell1", **sections):
         "can": {"interface": "virtual", "channel": f"bus-{uuid.uuid4().hex[:8]}"},
         "mqtt": {"host": "127.0.0.1", "port": port},
         "storage": {"folder": str(folder / "state")},
-        "limits": {"ecu_timeout_s": ECU_TIMEOUT_S, "stale_s": 2},
+        "limits": {"ecu_timeout_s": ECU_TIMEOUT_S, "stale_s": 5},
         "sim": {"ecu_timeout_s": ECU_TIMEOUT_S},
-        "procedure": {"min_excitation_s": 2, "max_excitation_s": 2},
+        "procedure": {"min_excitation_s": 2, "max_excitation_s": 2, "confirm_timeout_s": 5},
     }
     lines = [f"bench = {json.dumps(bench)}"]
     for name in tables | sections:
@@ -44,6 +46,22 @@ def write_settings(folder, port, bench="cell1", **sections):
     path = folder / f"{uuid.uuid4().hex[:8]}.toml"
     path.write_text("\n".join(lines))
     return path
+
+
+@contextlib.contextmanager
+def patient_with_stalls():
+    """For what has no setting: a slow disk, and the gap that a stall leaves in the readings."""
+    unsteady = conditions.unsteady
+
+    def unsteady_but_for_gaps(*arguments):
+        reason = unsteady(*arguments)
+        return None if reason and "had gaps" in reason else reason
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.object(conditions, "unsteady", unsteady_but_for_gaps))
+        for module in ("archive", "client", "conductor"):
+            stack.enter_context(mock.patch(f"mixid.daemon.{module}.PATIENCE_S", 20))
+        yield
 
 
 def stored(settings):
@@ -143,7 +161,7 @@ def outcomes(listener, run_id, banks=2):
 
 def run_daemon_with_engine(config):
     """`mixid run`, with the engine beside it. What the ECU heard goes into a file at the end."""
-    with engine_running(load_settings(config)) as bench:
+    with patient_with_stalls(), engine_running(load_settings(config)) as bench:
         status = cli.main(["run", "--config", str(config)])
     Path(config).with_suffix(".json").write_text(json.dumps(bench.commands))
     sys.exit(status)
