@@ -111,7 +111,7 @@ class Store:
         return (rows[0][0], time.time() - float(rows[0][1])) if rows else None
 
     def outcomes_of(self, run_id: str) -> list[Outcome]:
-        """None until the run has ended."""
+        """Empty until the run has ended."""
         query = "SELECT id, topic, payload FROM outcomes WHERE run_id = ? AND state != ?"
         rows = self._read(f"{query} ORDER BY number", run_id, "provisional")
         return [Outcome(*row) for row in rows]

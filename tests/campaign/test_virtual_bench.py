@@ -13,11 +13,12 @@ POINTS = [(2000, 40), (2000, 50), (2500, 50)]
 
 def test_the_recordings_of_a_campaign_give_the_same_maps(tmp_path):
     settings = Settings(
-        sim={"noise": 0.2}, procedure={"min_excitation_s": 4}, campaign={"settle_s": 0.5}
+        sim={"noise": 0.2}, procedure={"min_excitation_s": 5}, campaign={"settle_s": 0.5}
     )
     rig = CampaignRig(settings, POINTS, tmp_path)
     live = rig.run()
     assert (rig.campaign.progress.state, rig.campaign.progress.converged) == ("finished", 3)
+    assert "aborted" not in [result.status for result in live]
     for result in live:
         assert result.speed_rpm == pytest.approx(result.set_point.speed_rpm, rel=0.01)
         assert result.load_pct == pytest.approx(result.set_point.load_pct, abs=2)

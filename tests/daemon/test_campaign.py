@@ -4,13 +4,13 @@ import json
 import re
 import subprocess
 import sys
-import time
 
 import jsonschema
 
 from mixid.cli import main
 from mixid.cli.cell_follower import following_set_points
 from mixid.settings import load_settings
+from mixid.simulator.bench import VirtualBench
 from tests.support.broker import Listener, wait_for
 from tests.support.cell import DaemonThread, daemon_process, engine_running, stored, write_settings
 from tests.support.parts import ROOT
@@ -30,7 +30,7 @@ def test_the_shell_command_follows_a_campaign_through_restarts_of_daemon_and_bro
     tmp_path, broker, listener, capsys
 ):
     """A point may take a second run."""
-    short = {"min_excitation_s": 3, "max_excitation_s": 3}
+    short = {"min_excitation_s": 5, "max_excitation_s": 5}
     config = write_settings(
         tmp_path, broker.port, campaign={"settle_s": 0.5}, sim={"noise": 0.1}, procedure=short
     )
@@ -107,6 +107,7 @@ def test_pause_resume_and_abort_outlast_kills(tmp_path, broker, listener, capsys
         running_run()
         assert progress(listener)["attempt"] == 1
         assert main(["abort", "--config", str(config)]) == 0
+        assert "Campaign map: aborted" in capsys.readouterr().out
     listener.wait_state("offline")
     with DaemonThread(load_settings(config)):
         listener.wait_state("idle")
@@ -134,25 +135,31 @@ def test_a_cell_that_never_comes_gives_failures_and_no_command(tmp_path, broker,
     assert "paused" in errors.splitlines()[-1]
     assert (loads(stored(settings)), bench.commands) == ([40, 40, 30, 30], [])
 
+    listener.wait_state("offline")
+    tighter = load_settings(write_settings(tmp_path, broker.port, limits={"max_speed_rpm": 2500}))
+    with engine_running(tighter), DaemonThread(tighter):
+        wait_for(lambda: listener.status().get("load_pct"), "the engine")
+        assert "settings have changed" in listener.ask({"id": "a", "action": "resume"})["reason"]
+
 
 def test_mixid_sim_plays_the_test_cell_but_obeys_no_retained_or_absurd_request(
-    tmp_path, broker, listener
+    tmp_path, broker, listener, monkeypatch
 ):
-    settings = load_settings(write_settings(tmp_path, broker.port))
+    points = []
 
     def request(speed_rpm, retain=False):
         fields = {"campaign_id": "c", "state": "running", "speed_rpm": speed_rpm, "load_pct": 30}
         listener.publish(json.dumps(fields), retain, topic="set_point")
 
-    class Bench(list):
-        def set_point(self, *point):
-            self.append(point)
+    def is_obeyed():
+        listener.publish("junk", topic="set_point")
+        for speed_rpm in (99999, -1, None, 3000):
+            request(speed_rpm)
+        return points
 
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    monkeypatch.setattr(VirtualBench, "set_point", lambda _, *point: points.append(point))
+    monkeypatch.setattr("mixid.simulator.live.run_live", lambda *_: wait_for(is_obeyed))
     request(4000, retain=True)
-    with following_set_points(settings, bench := Bench()):
-        while not bench:
-            listener.publish("junk", topic="set_point")
-            for speed_rpm in (99999, -1, None, 3000):
-                request(speed_rpm)
-            time.sleep(0.05)
-    assert set(bench) == {(3000, 30)}
+    assert main(["sim", "--test-cell", "--config", str(write_settings(tmp_path, broker.port))]) == 0
+    assert set(points) == {(3000, 30)}

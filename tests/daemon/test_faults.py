@@ -7,14 +7,16 @@ import socket
 import threading
 import time
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import can.interfaces.virtual
 import pytest
 
 from mixid.cli import main
-from mixid.daemon import service
+from mixid.daemon import analyst, service
 from mixid.mapping.bus_map import BusMap
+from mixid.pipeline.evaluate import aborted
 from mixid.settings import load_settings
 from mixid.signals import Command
 from mixid_drivers import can_bus
@@ -117,6 +119,31 @@ def test_a_dead_or_hung_estimator_ends_the_daemon(settings, monkeypatch, number,
         os.kill(running.daemon._analyst.process.pid, number)
         wait_for(lambda: running.error, "the end")
     assert not running.daemon._analyst.process.is_alive()
+
+
+def test_a_long_run_and_its_long_final_pass_time_nothing_out(
+    tmp_path, broker, listener, monkeypatch, capsys
+):
+    """As in a warm-up, but with the limits shrunk in place of an hour's run."""
+
+    def slow_pass(run, settings, origin):
+        time.sleep(5)
+        return aborted(settings, origin, "Took long.", None, None)
+
+    monkeypatch.setattr(analyst, "evaluate", slow_pass)
+    monkeypatch.setattr(service, "ANALYST_HUNG_S", 4)
+    monkeypatch.setattr("mixid.daemon.client.SILENCE_S", 4)
+    config = write_settings(tmp_path, broker.port)
+    settings = load_settings(config)
+    with engine_running(settings), DaemonThread(settings) as running:
+        listener.wait_ready()
+        with ThreadPoolExecutor() as pool:
+            status = pool.submit(main, ["identify", "--config", str(config)])
+            listener.wait_state("verifying")
+            time.sleep(4)
+            assert len(running.daemon._cycles) <= service.LEAD_CYCLES + 1
+            assert status.result() == 1
+    assert "Took long." in capsys.readouterr().out
 
 
 def test_a_crash_of_the_control_loop_still_releases(settings, listener, bench):

@@ -1,15 +1,17 @@
-"""One identification on a running daemon, with its progress on standard error."""
+"""One identification or proof on a running daemon, with its progress on standard error."""
 
 import asyncio
 import contextlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, TypeVar
 
 from tqdm import tqdm
 
 from mixid.cli import EXIT_DONE, EXIT_NOT_CONVERGED, warn
 from mixid.daemon.client import Client
-from mixid.daemon.messages import Progress
+from mixid.daemon.messages import Action, Progress
+from mixid.results.proof import Proof
 from mixid.results.result import Result
 from mixid.settings import Settings
 from mixid_drivers.errors import InputError
@@ -17,18 +19,37 @@ from mixid_drivers.text import printable
 
 _STEPS_WITHOUT_TERMINAL = 5
 
+T = TypeVar("T")
+
 
 async def identify(settings: Settings, *, quiet: bool = False) -> list[Result]:
     """The outcome per bank, or none if the daemon refuses. Cancelling it aborts the run."""
+    return await _run(settings, "identify", Client.outcomes, quiet) or []
+
+
+async def prove(
+    settings: Settings, run_id: str | None, *, keep: bool, quiet: bool = False
+) -> Proof | None:
+    """The outcome, or None if the daemon refuses. Cancelling it aborts the proof."""
+    return await _run(settings, "prove", Client.proof, quiet, run_id=run_id, keep=keep)
+
+
+async def _run(
+    settings: Settings,
+    action: Action,
+    follow: Callable[[Client, str, Callable[[Progress], None]], Awaitable[T]],
+    quiet: bool,
+    **keys: Any,
+) -> T | None:
     async with Client(settings) as client:
         await client.status()
         try:
-            reply = await client.ask("identify")
+            reply = await client.ask(action, **keys)
             if not (reply.accepted and reply.run_id):
                 warn(f"refused: {reply.reason}")
-                return []
+                return None
             with contextlib.closing(Display(quiet)) as display:
-                return await client.outcomes(reply.run_id, display.show_run)
+                return await follow(client, reply.run_id, display.show_run)
         except asyncio.CancelledError:
             try:
                 await client.ask("abort")

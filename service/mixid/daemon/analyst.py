@@ -12,6 +12,7 @@ from mixid.daemon.coordinator import Cycle
 from mixid.pipeline.evaluate import aborted, evaluate
 from mixid.pipeline.pipeline import Pipeline
 from mixid.pipeline.run import Run
+from mixid.results.proof import Proof
 from mixid.results.result import Origin, Result, RunningEstimate
 from mixid.sampling.series import join
 from mixid.settings import Settings
@@ -25,7 +26,7 @@ NO_RUN = "The signals show no complete run. Check the ECU's status frame, and re
 
 
 class Opened(NamedTuple):
-    """A run begins. Exactly one Closed or Dismissed follows."""
+    """A run begins. Exactly one Closed, Proved or Dismissed follows."""
 
     origin: Origin
 
@@ -60,13 +61,19 @@ class Closed(NamedTuple):
     results: list[Result]
 
 
+class Proved(NamedTuple):
+    """The outcome of a proof, which needs no estimator."""
+
+    proof: Proof
+
+
 class Dismissed(NamedTuple):
     """What looked like the start of somebody else's run was only a change of load."""
 
     origin: Origin
 
 
-Event = Opened | Recorded | Tracked | Failed | Traced | Closed | Dismissed
+Event = Opened | Recorded | Tracked | Failed | Traced | Closed | Proved | Dismissed
 
 
 def new_origin(settings: Settings, command_id: str | None = None) -> Origin:
@@ -162,6 +169,7 @@ class Follower(Analyst):
 
     _runs: list[Run]
     _failure: str | None
+    _is_proof: bool
 
     def _digest(self, cycles: Sequence[Cycle]) -> None:
         stretch: list[Cycle] = []
@@ -170,9 +178,14 @@ class Follower(Analyst):
                 self._keep(stretch)
                 stretch = []
                 self._pipeline, self._runs, self._failure = Pipeline(self._settings), [], None
+                self._is_proof = cycle.is_proof
                 self._follow(self._open(cycle.began))
             stretch.append(cycle)
-            if cycle.ended:
+            if cycle.ended and cycle.ended.proof:
+                self._keep(stretch)
+                self._events.append(Proved(cycle.ended.proof))
+                self._origin, stretch = None, []
+            elif cycle.ended:
                 self._keep(stretch)
                 self._failure = cycle.ended.abort_reason or self._failure
                 self._follow(stretch, is_last=True)
@@ -184,7 +197,7 @@ class Follower(Analyst):
             self._follow(stretch)
 
     def _follow(self, cycles: Sequence[Cycle], is_last: bool = False) -> None:
-        if self._failure or not cycles:
+        if self._failure or self._is_proof or not cycles:
             return
         try:
             self._runs += self._feed(cycles)

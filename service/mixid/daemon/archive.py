@@ -5,6 +5,7 @@ import contextlib
 import logging
 from collections import deque
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 from pydantic import ValidationError
@@ -25,6 +26,8 @@ PATIENCE_S = 3.0
 MAX_QUEUED_JOBS = 300
 """Half a minute of recording."""
 MAX_UNSTORED_RUNS = 1000
+MAX_SEARCHED_RESULTS = 2000
+"""More than two of the largest campaigns."""
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -93,6 +96,18 @@ class Archive:
     async def save_campaign(self, ledger: Ledger) -> None:
         """Returns once it is stored, however long the disk stays full."""
         await self._insist(self._store.save_campaign, ledger.id, ledger.model_dump_json())
+
+    async def results_of(self, run_id: str) -> list[Result]:
+        """Empty if no such run has ended. Raises StoreError."""
+        return await self._promptly(lambda: self._results_of(run_id))
+
+    async def latest_run(self, suits: Callable[[list[Result]], object]) -> list[Result]:
+        """The results of the newest suitable run with a converged bank. Raises StoreError."""
+        search = partial(self._store.latest_runs, "result", MAX_SEARCHED_RESULTS)
+        for run_id in await self._promptly(search):
+            if suits(results := await self.results_of(run_id)):
+                return results
+        return []
 
     def withdraw(self, run_id: str) -> None:
         """Forget a run that never was."""

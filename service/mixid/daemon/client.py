@@ -19,6 +19,7 @@ from mixid.daemon.messages import (
     Status,
     topic,
 )
+from mixid.results.proof import Proof
 from mixid.results.record import Record
 from mixid.results.result import Result
 from mixid.settings import Settings
@@ -89,6 +90,18 @@ class Client:
                 elif isinstance(record, Progress):
                     on_progress(record)
         return [results[bank] for bank in sorted(results)]
+
+    async def proof(self, run_id: str, on_progress: Callable[[Progress], None]) -> Proof:
+        """Follow a proof to its outcome in the same way."""
+        async with self._following(f"proof {run_id}") as heard_of_it:
+            while True:
+                record = await self._next_despite_outages()
+                if isinstance(record, Proof) and record.id == run_id:
+                    return record
+                if getattr(record, "run_id", None) == run_id:
+                    heard_of_it()
+                    if isinstance(record, Progress):
+                        on_progress(record)
 
     async def campaign(
         self,

@@ -7,8 +7,9 @@ from mixid.campaign.machine import Situation
 from mixid.mapping.bus_map import BusMap
 from mixid.procedure import conditions
 from mixid.procedure.guard import Guard
-from mixid.procedure.machine import OVERRIDING, Ending, Phase, Procedure
-from mixid.results.result import Origin, RunningEstimate
+from mixid.procedure.machine import OVERRIDING, Ending, Phase
+from mixid.procedure.prover import Prover
+from mixid.results.result import Origin, Result, RunningEstimate
 from mixid.settings import Settings
 from mixid.signals import Signal, SignalBatch
 from mixid_drivers.can_bus import BusError
@@ -39,9 +40,11 @@ class Cycle(NamedTuple):
     ended: Ending | None = None
     interruption: str | None = None
     """Why the signals are of no use just now."""
+    is_proof: bool = False
+    """Given with `began`."""
 
 
-class _Watchful(Procedure):
+class _Watchful(Prover):
     """Tells an engine that is in trouble from one that is only not ready for a run."""
 
     def trouble(self, now_s: float) -> str | None:
@@ -55,17 +58,22 @@ class _Watchful(Procedure):
             return self.obstacle(now_s)
         return conditions.out_of_range(settings, readings)
 
+    def unsteadiness(self, now_s: float) -> str | None:
+        """Soon after a run `start` leaves this to `checking`, where it would cost an attempt."""
+        return conditions.unsteady(self._settings, self._readings, now_s)
+
 
 class Coordinator:
-    """An accepted `start` gives one cycle with `began`, and one with `ended`."""
+    """An accepted `start` or `prove` gives one cycle with `began`, and one with `ended`."""
 
     def __init__(self, settings: Settings, bus_map: BusMap, bus: Bus) -> None:
         self._bus_map = bus_map
         self._bus = bus
         self._procedure = _Watchful(settings)
-        self._guard = Guard(settings, bus_map.encode, bus_map.is_command)
+        self._guard = Guard(settings, bus_map.encode, bus_map.is_command, bus_map.encode_request)
         self._listen_only = settings.can.listen_only
         self._began: Origin | None = None
+        self._is_proof = False
         self._interruption: str | None = None
         self._bus_time_s = 0.0
         self.origin: Origin | None = None
@@ -111,16 +119,28 @@ class Coordinator:
             point=None if speed_rpm is None or load_pct is None else (speed_rpm, load_pct),
             trouble=self._interruption or self._procedure.trouble(now_s),
             is_latched=self._procedure.phase is Phase.FAULT,
-            obstacle=self.obstacle(now_s),
+            obstacle=self.obstacle(now_s) or self._procedure.unsteadiness(now_s),
         )
 
     def start(self, origin: Origin, now_s: float) -> str | None:
         """Begin a run, or give the reason why not."""
-        if refusal := self.obstacle(now_s) or self._procedure.start(now_s):
-            return refusal
-        self._guard.open_run()
-        self.origin = self._began = origin
-        return None
+        refusal = self.obstacle(now_s) or self._procedure.start(now_s)
+        if not refusal:
+            self._open(origin, is_proof=False)
+        return refusal
+
+    def prove(
+        self, origin: Origin, results: Sequence[Result], keep: bool, now_s: float
+    ) -> str | None:
+        """Begin to prove one run's results on the engine, or give the reason why not."""
+        refusal = (
+            self.obstacle(now_s)
+            or self._bus_map.why_no_proof
+            or self._procedure.prove(origin, results, keep, now_s)
+        )
+        if not refusal:
+            self._open(origin, is_proof=True)
+        return refusal
 
     def abort(self, now_s: float, reason: str) -> bool:
         """Release the ECU in the next cycle. False if there was nothing left to stop."""
@@ -141,7 +161,7 @@ class Coordinator:
         frames, batch = self._listen(now_s)
         step = self._procedure.step(now_s)
         try:
-            for frame in self._guard.frames(step.command, now_s):
+            for frame in self._guard.frames(step.command, now_s, step.request):
                 self._bus.send(frame)
                 # The bus's clock is not ours, so a frame sent gets the time of the last received.
                 frames.append(frame._replace(time_s=self._bus_time_s))
@@ -153,7 +173,14 @@ class Coordinator:
             self._guard.close_run()
         began, self._began = self._began, None
         point = self.operating_point if step.ended else (None, None)
-        return Cycle(now_s, frames, batch, point, began, step.ended, self._interruption)
+        return Cycle(
+            now_s, frames, batch, point, began, step.ended, self._interruption, self._is_proof
+        )
+
+    def _open(self, origin: Origin, is_proof: bool) -> None:
+        self._guard.open_run(proof=is_proof)
+        self.origin = self._began = origin
+        self._is_proof = is_proof
 
     def _listen(self, now_s: float) -> tuple[list[Frame], SignalBatch | None]:
         try:

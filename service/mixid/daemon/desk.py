@@ -3,16 +3,19 @@
 import logging
 
 from mixid.daemon.analyst import new_origin
-from mixid.daemon.archive import UsedId
+from mixid.daemon.archive import Archive, UsedId
 from mixid.daemon.conductor import Conductor
 from mixid.daemon.coordinator import Coordinator
 from mixid.daemon.messages import Reply, Request, parse_request, refuse
 from mixid.daemon.starter import Starter
 from mixid.daemon.tasks import now
+from mixid.procedure.plan import latest_run_at
+from mixid.results.result import Origin, Result
 from mixid.settings import Settings
 from mixid_drivers.errors import InputError
+from mixid_drivers.store import StoreError
 
-ABORTED = "The run was aborted by a command. Send identify to repeat it."
+ABORTED = "The run was aborted by a command. Send its command again, with a new id, to repeat it."
 
 log = logging.getLogger(__name__)
 
@@ -21,10 +24,16 @@ class Desk:
     """What stops the engine's excitation takes effect before anything waits for the disk."""
 
     def __init__(
-        self, settings: Settings, coordinator: Coordinator, starter: Starter, conductor: Conductor
+        self,
+        settings: Settings,
+        coordinator: Coordinator,
+        archive: Archive,
+        starter: Starter,
+        conductor: Conductor,
     ) -> None:
         self._settings = settings
         self._coordinator = coordinator
+        self._archive = archive
         self._starter = starter
         self._conductor = conductor
 
@@ -57,6 +66,8 @@ class Desk:
                 return await self._abort()
             case "identify":
                 return await self._identify(request.id)
+            case "prove":
+                return await self._prove(request)
             case "campaign":
                 self._require_new(request.id)
                 await self._conductor.start(request.id, request.wanted_points())
@@ -80,10 +91,7 @@ class Desk:
         return origin.run_id if origin and was_stopped else None
 
     async def _identify(self, command_id: str) -> str:
-        self._require_new(command_id)
-        if obstacle := self.obstacle():
-            raise InputError(obstacle)
-        origin = new_origin(self._settings, command_id)
+        origin = self._new_run(command_id)
         await self._starter.start(
             origin.run_id,
             command_id,
@@ -91,6 +99,38 @@ class Desk:
             lambda: self._coordinator.start(origin, now()),
         )
         return origin.run_id
+
+    async def _prove(self, request: Request) -> str:
+        origin, keep = self._new_run(request.id), bool(request.keep)
+        try:
+            results = await self._results_to_prove(request.run_id)
+        except StoreError as error:
+            raise InputError(f"The stored results could not be read: {error}.") from None
+        await self._starter.start(
+            origin.run_id,
+            request.id,
+            [self._starter.provisional_proof(origin, keep)],
+            lambda: self._coordinator.prove(origin, results, keep, now()),
+        )
+        return origin.run_id
+
+    async def _results_to_prove(self, run_id: str | None) -> list[Result]:
+        if run_id is None:
+            point = self._coordinator.operating_point
+            return await self._archive.latest_run(
+                lambda results: latest_run_at(results, self._settings, point)
+            )
+        if results := await self._archive.results_of(run_id):
+            return results
+        raise InputError(
+            "No identification has this run_id. `mixid results` shows the stored ones."
+        )
+
+    def _new_run(self, command_id: str) -> Origin:
+        self._require_new(command_id)
+        if obstacle := self.obstacle():
+            raise InputError(obstacle)
+        return new_origin(self._settings, command_id)
 
     def _require_new(self, command_id: str) -> None:
         """Of what is in progress; the store knows the older ids."""

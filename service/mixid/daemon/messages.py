@@ -9,6 +9,7 @@ from pydantic_core import PydanticCustomError, from_json
 
 from mixid.campaign.plan import Point
 from mixid.campaign.records import CampaignProgress, CellRequest
+from mixid.results.proof import Proof
 from mixid.results.record import Record
 from mixid.results.result import Result, RunningEstimate
 
@@ -19,11 +20,11 @@ HEARTBEAT_S = 1.0
 OFFLINE = "offline"
 RESULT_TOPICS = ("result", "failure")
 
-Action = Literal["identify", "campaign", "pause", "resume", "abort"]
-Outcome = Result
+Action = Literal["identify", "campaign", "pause", "resume", "prove", "abort"]
+Outcome = Result | Proof
 """What a run ends in."""
 
-_ARGUMENTS = {"campaign": {"speeds_rpm", "loads_pct", "points"}}
+_ARGUMENTS = {"campaign": {"speeds_rpm", "loads_pct", "points"}, "prove": {"run_id", "keep"}}
 _EXAMPLE = '{"id": "point-1", "action": "identify"}'
 _CAMPAIGN = '{"id": "map-1", "action": "campaign", "speeds_rpm": [2000], "loads_pct": [30, 50]}'
 
@@ -33,9 +34,11 @@ def topic(bench: str, name: str) -> str:
     return f"mixid/{bench}/{name}"
 
 
-def topic_of(result: Result) -> str:
+def topic_of(outcome: Outcome) -> str:
     """`result` carries converged results and nothing else."""
-    return "result" if result.status == "converged" else "failure"
+    if isinstance(outcome, Proof):
+        return "proof"
+    return "result" if outcome.status == "converged" else "failure"
 
 
 class _Strict(BaseModel):
@@ -63,6 +66,13 @@ class Request(_Strict):
     speeds_rpm: list[float] | None = Field(None, description="campaign: one axis of a grid.")
     loads_pct: list[float] | None = Field(None, description="campaign: the other.")
     points: list[WantedPoint] | None = Field(None, description="campaign: in place of a grid.")
+    run_id: str | None = Field(
+        None,
+        min_length=1,
+        max_length=MAX_ID_LENGTH,
+        description="prove: whose results. Default: the latest converged run at the present point.",
+    )
+    keep: bool | None = Field(None, description="prove: keep the new values if they do better.")
 
     @model_validator(mode="after")
     def _keys_suit_the_action(self) -> Self:
@@ -123,6 +133,7 @@ PUBLISHED: dict[str, type[Record]] = {
     "progress": Progress,
     "result": Result,
     "failure": Result,
+    "proof": Proof,
     "set_point": CellRequest,
     "status": Status,
 }

@@ -59,7 +59,9 @@ class Daemon:
         self._conductor = Conductor(
             settings, self._coordinator, self._archive, self._starter, lambda: self._broker.is_up
         )
-        self._desk = Desk(settings, self._coordinator, self._starter, self._conductor)
+        self._desk = Desk(
+            settings, self._coordinator, self._archive, self._starter, self._conductor
+        )
         self._analyst = AnalystProcess(settings)
         self._notifier = Notifier()
         self._cycles: list[Cycle] = []
@@ -202,6 +204,10 @@ class Daemon:
                 self._archive.conclude(results[0].run_id, self._conductor.claim(results))
                 self._coordinator.conclude()
                 self._observed, self._estimates = None, ()
+            case analyst.Proved(proof):
+                log.info("proof %s: %s. %s", proof.id, proof.status, proof.reason or "")
+                self._archive.conclude(proof.id, [proof])
+                self._coordinator.conclude()
             case analyst.Dismissed(origin):
                 self._archive.withdraw(origin.run_id)
                 self._observed, self._estimates = None, ()

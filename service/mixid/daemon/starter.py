@@ -8,6 +8,7 @@ from mixid.daemon.messages import Outcome
 from mixid.daemon.problems import Problems
 from mixid.daemon.tasks import now
 from mixid.pipeline.evaluate import aborted
+from mixid.results.proof import Proof
 from mixid.results.result import Origin, Result
 from mixid.settings import Settings
 from mixid_drivers.errors import InputError
@@ -17,6 +18,7 @@ KILLED = (
     "The daemon was killed or crashed before it could store this run's result."
     " Look at its log, and repeat the run."
 )
+MAY_HAVE_KEPT = " The ECU may hold the new values; the next proof shows them as the old."
 
 
 class Starter:
@@ -38,6 +40,24 @@ class Starter:
     def provisional(self, origin: Origin) -> list[Result]:
         """What is published for a run if the daemon does not live to its end."""
         return aborted(self._settings, origin, KILLED, *self._coordinator.operating_point)
+
+    def provisional_proof(self, origin: Origin, keep: bool) -> Proof:
+        """The same for a proof. Only one that is to keep its values can outlast its override."""
+        speed_rpm, load_pct = self._coordinator.operating_point
+        return Proof(
+            id=origin.run_id,
+            command_id=origin.command_id,
+            source=origin.source,
+            speed_rpm=speed_rpm,
+            load_pct=load_pct,
+            status="aborted",
+            reason=KILLED + (MAY_HAVE_KEPT if keep else ""),
+            keep=keep,
+            in_ecu="unknown",
+            hold_s=0,
+            steps=0,
+            banks=[],
+        )
 
     def own_obstacle(self) -> str | None:
         """What keeps the daemon from starting anything, whatever the engine does."""

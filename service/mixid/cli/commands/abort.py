@@ -8,6 +8,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from mixid.cli import EXIT_DONE, EXIT_NOT_CONVERGED, add_config_argument, warn
+from mixid_drivers.text import printable
 
 if TYPE_CHECKING:
     from mixid.settings import Settings
@@ -26,6 +27,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 async def _abort(settings: "Settings") -> int:
+    from mixid.cli.campaigning import describe
     from mixid.daemon.client import Client
 
     async with Client(settings) as client:
@@ -39,6 +41,8 @@ async def _abort(settings: "Settings") -> int:
     if status.listen_only and not reply.accepted:
         warn(str(reply.reason))
         return EXIT_NOT_CONVERGED
-    what = f"run {reply.run_id}" if reply.run_id else "the campaign"
-    print(f"Aborted {what}; the ECU is released." if reply.accepted else reply.reason)
+    if reply.run_id or not reply.accepted:
+        print(reply.reason or f"Aborted run {reply.run_id}; the ECU is released.")
+    if reply.accepted and (campaign := status.campaign) and campaign.state == "aborted":
+        print(printable(f"Campaign {campaign.id}: {describe(campaign)}"))
     return EXIT_DONE

@@ -11,7 +11,9 @@ from mixid_drivers.errors import InputError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_argument(parser)
-    parser.add_argument("--campaign", metavar="ID", help="only those of this campaign")
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument("--campaign", metavar="ID", help="only those of this campaign")
+    which.add_argument("--proofs", action="store_true", help="the proofs' outcomes instead")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -22,8 +24,8 @@ def run(args: argparse.Namespace) -> int:
     from mixid.settings import load_settings
     from mixid_drivers.store import stored_payloads
 
-    is_empty = True
-    for payload in stored_payloads(folder_to_read(load_settings(args.config)), RESULT_TOPICS):
+    topics, is_empty = ["proof"] if args.proofs else RESULT_TOPICS, True
+    for payload in stored_payloads(folder_to_read(load_settings(args.config)), topics):
         if args.campaign is None or json.loads(payload).get("command_id") == args.campaign:
             print(payload)
             is_empty = False
