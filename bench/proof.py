@@ -44,6 +44,8 @@ class Bank(NamedTuple):
     old: Size
     new: Size
     true: Size
+    quiet: Size
+    """The new values on an engine with no noise."""
     noise_pct: float
     predicted_none: float
     predicted_old: float
@@ -62,9 +64,10 @@ class Bank(NamedTuple):
         return new / none
 
 
-def again(loop: Loop, proof: Proof, sets: Sequence[Compensation]) -> list[Size]:
+def again(loop: Loop, proof: Proof, sets: Sequence[Compensation], noise: float = 1) -> list[Size]:
     """The second row of steps, had these values been written."""
-    bench, bus_map = VirtualBench(loop.settings), BusMap(loop.settings)
+    settings = settings_of(sim=loop.settings.sim.model_dump() | {"noise": noise})
+    bench, bus_map = VirtualBench(settings), BusMap(settings)
     timed = [(sent.time_s, sent.frame) for sent in loop.sent]
     for time_s, request in zip(loop.requested_s, loop.requests, strict=True):
         if request.operation is Operation.WRITE:
@@ -99,6 +102,7 @@ def at_point(point: tuple[float, float], seed: int) -> tuple[list[Bank], float]:
     found = make_plan(results, settings, OperatingPoint(*point)).banks
     none = again(loop, proof, [NO_COMPENSATION] * len(truth))
     new, true = (again(loop, proof, [bank.values for bank in each]) for each in (found, truth))
+    quiet = again(loop, proof, [bank.values for bank in found], noise=0)
     banks = []
     for i, (result, bank) in enumerate(zip(results, proof.banks, strict=True)):
         benefit = result.checks.compensation
@@ -112,7 +116,7 @@ def at_point(point: tuple[float, float], seed: int) -> tuple[list[Bank], float]:
             bank.old.predicted.rms_pct,
             scale * benefit.compensated.rms_pct,
         )
-        sizes = none[i], old, new[i], true[i]
+        sizes = none[i], old, new[i], true[i], quiet[i]
         banks.append(Bank(point, proof.status, *stable, *sizes, bank.new.noise_pct, *predicted))
     return banks, loop.sent[-1].time_s - loop.sent[0].time_s
 
@@ -145,6 +149,7 @@ def main(every: int = 1) -> None:
         "Peak, new / none": [b.new.peak / b.none.peak for b in banks],
         "RMS with none, predicted / measured": [b.predicted_none / b.none.rms for b in banks],
         "Noise in the new RMS, as a share of it": [b.noise_pct / b.new.rms for b in banks],
+        "RMS, new with no noise / none": [b.quiet.rms / b.none.rms for b in banks],
         "Override (s)": [override_s for _, override_s in outcomes],
     }
     print_table(

@@ -12,7 +12,7 @@ from mixid.signals import Command
 from mixid.simulator.faults import Fault
 from tests.support.loop import QUICK_BUS, Loop, settings_of
 
-PHASES = [phase for phase in Phase if phase is not Phase.FAULT]
+PHASES = [phase for phase in Phase if phase not in (Phase.FAULT, Phase.PROVING)]
 RELEASE_WITHIN_S = 0.05
 SHORT = {"sequence": "together", "max_excitation_s": 8, "confirm_timeout_s": 0.5}
 

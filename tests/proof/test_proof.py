@@ -10,6 +10,7 @@ from mixid.results.proof import Proof
 from mixid.signals import Operation
 from mixid.simulator.compensation import FACTORY_VALUES
 from mixid.simulator.faults import Fault
+from tests.procedure.test_fault_matrix import TROUBLES
 from tests.support.loop import settings_of
 from tests.support.proof import begin, prove, ready_loop, true_results
 from tests.support.results import converged, failed
@@ -130,10 +131,9 @@ def test_the_ecu_falls_back_by_itself_when_the_bench_falls_silent():
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
-        (Fault.LAMBDA_FROZEN, "bank 2 did not answer"),
+        (Fault.LAMBDA_FROZEN, "bank 2 is frozen"),
         (Fault.PEDAL_NOT_APPLIED, "ECU applies"),
         (Fault.LEAN_RUNAWAY, "outside 0.8 to 1.2"),
-        (Fault.PURGE_ON, "purge back on"),
     ],
 )
 def test_a_fault_while_the_new_values_are_on_trial_never_gets_them_kept(fault, words):
@@ -160,6 +160,27 @@ def test_an_ecu_that_breaks_its_promises_is_found_out(faults, in_ecu, words):
     proof = prove(loop)
     assert (proof.status, proof.in_ecu) == ("aborted", in_ecu)
     assert words in proof.reason
+
+
+def test_a_frozen_sensor_with_no_noise_does_not_pass_for_a_perfect_compensation():
+    loop = on_trial(sim={"noise": 0})
+    loop.bench.inject(Fault.LAMBDA_FROZEN, bank=1)
+    proof = loop.finish().proof
+    assert (proof.status, proof.in_ecu) == ("aborted", "old")
+    assert "bank 1 did not answer" in proof.reason
+
+
+@pytest.mark.parametrize(
+    "name", ["overspeed", "lambda stale", "purge", "foreign command", "stall", "guard"]
+)
+def test_the_abort_rules_of_an_identification_hold(name):
+    loop, trouble = ready_loop(), TROUBLES[name]
+    begin(loop)
+    loop.run_until(lambda: loop.procedure.phase is Phase.PROVING, 10)
+    trouble.begin(loop)
+    loop.run_until(lambda: loop.procedure.phase is Phase.RELEASING, trouble.within_s)
+    assert trouble.cause in loop.finish().proof.reason
+    assert not loop.bench.overridden
 
 
 def test_an_ecu_that_does_not_answer_is_never_overridden():
@@ -193,6 +214,7 @@ def test_refusals():
     ]:
         assert words in begin(loop, results)
     assert "limits.max_run_s" in begin(ready_loop(limits={"max_run_s": 15}))
+    assert "air_amplitude_pct" in begin(ready_loop(procedure={"air_amplitude_pct": 1}))
     assert "cold" in begin(ready_loop({"coolant_c": 40}))
     assert "warm_up.enabled" in begin(ready_loop(warm_up={"enabled": True}))
     loop.run_for(0.2)

@@ -40,8 +40,8 @@ def measure(lambdas: Series, edges_s: Floats, hold_s: float) -> Measured:
 
 
 def step_sizes_pct(air_flow: Series, edges_s: Floats, hold_s: float) -> Floats:
-    """How far the air flow was up in each repeat."""
-    high, low = _at_rest(_steps(air_flow, edges_s, hold_s)).T
+    """How far the air flow was up in each repeat. It is at rest long before lambda is."""
+    high, low = _steps(air_flow, edges_s + hold_s / 4, 3 * hold_s / 4).mean(axis=-1).T
     sizes_pct: Floats = 200 * (high - low) / np.maximum(high + low, 1e-9)
     return sizes_pct
 

@@ -29,6 +29,8 @@ WITNESS_TRIM_PCT = 5.0
 WITNESS_S = 0.6
 WITNESS_SHARE = 0.25
 LEVEL_S = 0.25
+LIVELY_SHARE = 0.5
+"""A sensor whose reading changes this often at rest never stands still for a whole step."""
 
 
 class Manoeuvre:
@@ -49,6 +51,7 @@ class Manoeuvre:
         self._now_s = now_s
         self._steps_done = 0
         self._sizes_pct: list[float] = []
+        self._lively: list[bool] = []
         self.with_old: list[Measured] = []
         self.with_new: list[Measured] = []
         self.committed = False
@@ -73,6 +76,7 @@ class Manoeuvre:
         limits = self._settings.limits
         room = min(min(limits.max_lambda - at, at - limits.min_lambda) / at for at in levels)
         room_pct = 100 * HEADROOM_SHARE * room
+        self._lively = [share > LIVELY_SHARE for share in self._changing(self._now_s() - 1)]
         yield from self._check_sensors(room_pct)
         pedal_pct = yield from self._size_pedal(
             self._safe_step_pct(old, room_pct), response, levels
@@ -130,7 +134,9 @@ class Manoeuvre:
             starts_s.append(self._now_s())
             yield from self._hold(Action(offset_pct), duration_s)
             pieces.append([self._readings[signal].since(starts_s[-1]) for signal in signals])
-            self._steps_done += len(starts_s) <= len(holds)
+            if len(starts_s) <= len(holds):
+                self._check_not_frozen(starts_s[-1])
+                self._steps_done += 1
         air_flow, *lambdas = (
             Series(*map(np.concatenate, zip(*parts, strict=True)))
             for parts in zip(*pieces, strict=True)
@@ -164,6 +170,20 @@ class Manoeuvre:
                     f"Lambda of bank {bank} did not answer {trim_pct:.0f}% more fuel."
                     " Check that its sensor is not frozen, and that the ECU applies the trim."
                 )
+
+    def _check_not_frozen(self, since_s: float) -> None:
+        """So that the engine does not run unwatched until the next pulse."""
+        for index, share in enumerate(self._changing(since_s)):
+            if self._lively[index] and not share:
+                raise ProofFailed(
+                    f"The lambda sensor of bank {index + 1} is frozen. Check it and its meter."
+                )
+
+    def _changing(self, since_s: float) -> list[float]:
+        """For each bank, the share of lambda's readings that differ from the one before."""
+        traces = (self._readings[signal] for signal in conditions.lambda_signals(self._settings))
+        changes = (abs(np.diff(trace.since(since_s).value)) > 1e-9 for trace in traces)
+        return [float(changed.sum() / max(changed.size, 1)) for changed in changes]
 
     def _lambda_levels(self) -> list[float]:
         return conditions.lambda_levels(self._settings, self._readings, self._now_s() - LEVEL_S)

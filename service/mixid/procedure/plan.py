@@ -15,11 +15,12 @@ from mixid.settings.root import Settings
 MAX_LOAD_GAP_PCT = 5.0
 """In points of load: half the usual spacing of a map."""
 MAX_SAMPLE_TIME_GAP = 0.05
+MIN_AMPLITUDE_PCT = 3
 REPEATS = (4, 3)
 """Of a step up and down. It takes three for their median to drop a misfire."""
 OVERHEAD_S = 12.0
+"""For settling, sizing the pedal, checking the sensors and writing."""
 DEAD_TIMES_WAITED = 4
-"""Settling, sizing the pedal, checking the sensors and writing take about that."""
 
 
 class BankPlan(NamedTuple):
@@ -56,6 +57,11 @@ def make_plan(results: Sequence[Result], settings: Settings, point: OperatingPoi
     """The plan, or the reason why there is none."""
     if settings.warm_up.enabled:
         return "A proof needs a warm, steady engine. Set warm_up.enabled = false."
+    if settings.procedure.air_amplitude_pct < MIN_AMPLITUDE_PCT:
+        return (
+            "The load steps would drown in noise."
+            f" Raise procedure.air_amplitude_pct to {MIN_AMPLITUDE_PCT} or more."
+        )
     if not results:
         return "No run has converged at this speed and load. Identify here first."
     ordered = sorted(results, key=attrgetter("bank"))
