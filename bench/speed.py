@@ -73,7 +73,7 @@ def _filter_step() -> list[str]:
         for run in (Problem.filter, filterpy_predictions)
     )
     figure = f"{peer_us / ours_us:.0f}× filterpy ({ours_us:.2f} µs against {peer_us:.0f} µs)"
-    return ["EKF step; ours also carries 15 sensitivities", figure, "20×"]
+    return ["EKF step; ours also carries 16 sensitivities", figure, "20×"]
 
 
 def _whole_replay(logs: list[Path]) -> list[str]:

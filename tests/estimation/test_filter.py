@@ -53,7 +53,7 @@ def test_score_and_information_match_finite_differences(problem, structure):
     of_mean, of_variance = np.array(d_y) / np.sqrt(variance), np.array(d_variance) / variance
     expected = of_mean @ of_mean.T + of_variance @ of_variance.T / 2
     scale = np.sqrt(np.diag(expected)) + 1e-6
-    assert np.count_nonzero(np.diag(expected) > 0.01) == ekf.PARAMETERS - 1
+    assert np.count_nonzero(np.diag(expected) > 0.01) == ekf.PARAMETERS
     assert at.score.sum(axis=0) / scale == pytest.approx(-np.array(d_cost) / scale, abs=1e-3)
     assert abs((at.information.sum(axis=0) - expected) / np.outer(scale, scale)).max() < 1e-4
 

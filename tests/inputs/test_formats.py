@@ -191,5 +191,5 @@ def test_a_cut_mdf_and_a_missing_extra(tmp_path, monkeypatch, capfd):
         read(path)
     assert capfd.readouterr() == ("", "")
     monkeypatch.setitem(sys.modules, "asammdf", None)
-    with pytest.raises(InputError, match=r"mixid\[mdf\]"):
+    with pytest.raises(InputError, match="pip install asammdf"):
         read(path)

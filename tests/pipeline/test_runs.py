@@ -182,3 +182,16 @@ def test_memory_holds_no_more_than_the_open_run():
     for batch in in_batches(stream, range(130)):
         pipeline.feed(batch)
     assert np.ptp(pipeline._gather()[Signal.LAMBDA_1].time_s) < 10
+
+
+def test_readings_that_are_sent_twice_count_once():
+    run = simulated(bus_period_s=0.01)
+    twice = {
+        name: Series((time_s[:, None] + [0, 0.005]).ravel(), np.repeat(value, 2))
+        for name, (time_s, value) in run.signals.items()
+        if name in (Signal.AIR_FLOW_KG_H, Signal.LAMBDA_1)
+    }
+    found, expected = run.results(run.signals | twice)[0], run.results()[0]
+    for (name, ours), (_, once) in zip(found.parameters, expected.parameters, strict=True):
+        assert abs(ours.value - once.value) < 0.2 * once.std, name
+        assert ours.std == pytest.approx(once.std, rel=0.05), name

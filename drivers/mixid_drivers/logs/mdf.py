@@ -33,7 +33,7 @@ def open_mdf(source: Source, damage: Damage) -> Iterator["Mdf"]:
         import asammdf
     except ImportError:
         raise InputError(
-            f"{source.name}: reading MDF needs an extra; run `pip install 'mixid[mdf]'`"
+            f"{source.name}: reading MDF needs the extra mdf; run `pip install asammdf`"
         ) from None
     logging.getLogger("asammdf").setLevel(logging.CRITICAL + 1)
     with source.as_file() as path, path.open("rb") as file:

@@ -13,7 +13,7 @@ from mixid.estimation.prior import Prior
 from mixid.estimation.problem import Problem
 from mixid.estimation.search import best_and_rivals, first_fit
 from mixid.estimation.start import start_models
-from mixid.estimation.uncertainty import covariance
+from mixid.estimation.uncertainty import covariance, dead_time_by_air
 from mixid.results.result import FilmStructure
 from mixid.sampling.samples import Samples
 from mixid.settings import Settings
@@ -39,7 +39,11 @@ def estimate(samples: Samples, settings: Settings) -> Estimate:
         if (freer := _without_worst_assumption(fit)) is None:
             break
         fit, rivals = _search(samples, freer, settings)
-    return Estimate(fit, covariance(fit, rivals, samples.bus_errors), _notes(fit, assumed))
+    total, dead_time_s = covariance(fit, rivals, samples.bus_errors), None
+    if samples.bus_errors.fuel_shift_s:
+        dead_time_s, variance = dead_time_by_air(fit, samples.bus_errors)
+        total[ekf.DEAD_TIME, ekf.DEAD_TIME] = max(variance, total[ekf.DEAD_TIME, ekf.DEAD_TIME])
+    return Estimate(fit, total, _notes(fit, assumed), dead_time_s=dead_time_s)
 
 
 def _search(samples: Samples, prior: Prior, settings: Settings) -> tuple[Fit, list[Fit]]:
@@ -50,7 +54,9 @@ def _search(samples: Samples, prior: Prior, settings: Settings) -> tuple[Fit, li
 def prior_for(samples: Samples, settings: Settings) -> Prior:
     """The prior that goes with the settings and the bus."""
     sensor_s = settings.sensor.time_constant_s
-    return Prior.of(None if sensor_s == "estimate" else sensor_s, samples.bus_errors)
+    return Prior.of(
+        None if sensor_s == "estimate" else sensor_s, samples.bus_errors, samples.cylinders
+    )
 
 
 def structures_for(samples: Samples, settings: Settings) -> tuple[FilmStructure, ...]:

@@ -31,6 +31,8 @@ class Estimate:
     notes: tuple[str, ...] = ()
     likeliest: "Estimate | None" = None
     """The likelihood's maximum, if the method does not seek it."""
+    dead_time_s: float | None = None
+    """To report in place of the model's."""
 
     def std(self, parameter: int) -> float:
         """Of one entry of the filter's vector."""
@@ -39,6 +41,7 @@ class Estimate:
     def parameters(self, limits: PrecisionLimits) -> Parameters:
         """The seven parameters, each determined if its error bar is within its limit."""
         value, std = reported(self.fit.model.theta, self.covariance)
+        value[1] = value[1] if self.dead_time_s is None else self.dead_time_s
         determined = std <= limit_vector(limits) * np.append(value[0], np.ones(len(value) - 1))
         units = ("s", "s", "", "", "", "", "")
         return Parameters(

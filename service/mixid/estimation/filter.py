@@ -32,7 +32,7 @@ PARAMETERS = WIDTH
     AIR_SCALE,  # small-signal gain of the air path
     RIPPLE_COS,  # pulsation that a slow bus aliases into the air
     RIPPLE_SIN,
-    UNUSED,  # pads the vector to whole vector registers
+    FUEL_SHIFT,  # in entries, to first order; 0 where a counter ties the fuel to the marks
     LOG_VAR_READING,
     LOG_VAR_COMBUSTION,
     LOG_VAR_AIR,
@@ -77,6 +77,10 @@ def burnt_fuel(theta: Floats, fuel: Floats, films: int, steps: int) -> tuple[Flo
         d_fast[i] = fast_kept * d_fast[i] + d_fast_kept * (fast[i] - injected)
         slow[i] = injected + slow_kept * (slow[i] - injected)
         fast[i] = injected + fast_kept * (fast[i] - injected)
+    for k in range(1, len(fuel) - 1):
+        d_burnt[k, FUEL_SHIFT] = (burnt[k - 1] - burnt[k + 1]) / 2
+    for k in range(len(fuel)):
+        burnt[k] += theta[FUEL_SHIFT] * d_burnt[k, FUEL_SHIFT]
     return burnt, d_burnt
 
 

@@ -18,6 +18,7 @@ MIN_POLE_GAP = 0.15
 FIXED = 1e-7
 """The prior standard deviation of a parameter that is not estimated."""
 USUAL_SENSOR_S = 0.05
+USUAL_CYLINDERS = 3
 
 _TABLE = {
     # mean, standard deviation, lower bound, upper bound, longest step
@@ -33,7 +34,7 @@ _TABLE = {
     ekf.AIR_SCALE: (1.0, 0.2, 0.2, 3.0, 0.3),
     ekf.RIPPLE_COS: (0.0, 0.1, -1.0, 1.0, 0.2),
     ekf.RIPPLE_SIN: (0.0, 0.1, -1.0, 1.0, 0.2),
-    ekf.UNUSED: (0.0, FIXED, -1.0, 1.0, 1.0),
+    ekf.FUEL_SHIFT: (0.0, FIXED, -50.0, 50.0, 1.0),
     # The floors are what rounding and timestamps leave even of a noise-free engine.
     ekf.LOG_VAR_READING: (math.log(0.003**2), 4.0, math.log(1e-4**2), 0.0, 4.0),
     ekf.LOG_VAR_COMBUSTION: (math.log(0.005**2), 4.0, math.log(2e-4**2), 0.0, 4.0),
@@ -51,17 +52,21 @@ class Prior:
     std: Floats
 
     @classmethod
-    def of(cls, sensor_s: float | None, bus: BusErrors) -> Self:
-        """For a sensor whose time constant is known, or not."""
-        std = _WIDE.copy()
+    def of(cls, sensor_s: float | None, bus: BusErrors, cylinders: int = USUAL_CYLINDERS) -> Self:
+        """For a sensor whose time constant is known or not, and a bank of so many cylinders."""
+        mean, std = _MEAN.copy(), _WIDE.copy()
+        # Whether the fast film empties by the firing or by the cycle is open, so allow for both.
+        half_gap = (mean[ekf.BETA] ** (USUAL_CYLINDERS / cylinders) - mean[ekf.BETA]) / 2
+        mean[ekf.BETA] += half_gap
+        std[ekf.BETA] = math.hypot(std[ekf.BETA], half_gap)
         std[ekf.AIR_SCALE] = max(bus.air_scale, FIXED)
-        prior = cls(_MEAN, std)
+        prior = cls(mean, std)
         return prior if sensor_s is None else prior.fixed(ekf.LOG_TAU_SENSOR, math.log(sensor_s))
 
-    def freed(self, parameter: int) -> Self:
+    def freed(self, parameter: int, at_least: float = 0.0) -> Self:
         """With a parameter left to the data."""
         std = self.std.copy()
-        std[parameter] = max(_WIDE[parameter], std[parameter])
+        std[parameter] = max(_WIDE[parameter], std[parameter], at_least)
         return replace(self, std=std)
 
     def fixed(self, parameter: int, value: float) -> Self:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mixid.estimation import filter as ekf
-from mixid.estimation.ascent import Fit, inverse
+from mixid.estimation.ascent import Fit, ascend, inverse
+from mixid.estimation.prior import LOWER
 from mixid.estimation.search import rank
 from mixid.sampling.samples import BusErrors
 from mixid.signals import Floats
@@ -13,6 +14,9 @@ from mixid.signals import Floats
 _RIVAL_TEMPERATURE = 2.0
 """Flattens the weights of rival maxima, since the likelihood is only approximately the true one."""
 _IGNORANT_BETA_STD = 0.3
+_LOOSE_PASSES = 12
+_SHIFT_MARGIN = 2.0
+"""The fuel's delay takes up most of a shift, and c only what is left."""
 
 
 def covariance(fit: Fit, rivals: Sequence[Fit], bus: BusErrors) -> Floats:
@@ -30,6 +34,21 @@ def covariance(fit: Fit, rivals: Sequence[Fit], bus: BusErrors) -> Floats:
     total[timed, timed] += np.square(timing_stds(fit, bus))
     total[ekf.BETA, ekf.BETA] = _without_prior(total[ekf.BETA, ekf.BETA], fit.prior.std[ekf.BETA])
     return total
+
+
+def dead_time_by_air(fit: Fit, bus: BusErrors) -> tuple[float, float]:
+    """The dead time and its variance, where the instants of the firings are unknown.
+
+    The fuel's delay then says little of it, and the rhythm of the combustions' noise nothing. The
+    film keeps the first fit's values, which belong to the delay that the fuel shows.
+    """
+    shift = _SHIFT_MARGIN * bus.fuel_shift_s / fit.problem.step_s
+    quiet = LOWER[ekf.LOG_VAR_COMBUSTION]
+    prior = fit.prior.freed(ekf.FUEL_SHIFT, shift).fixed(ekf.LOG_VAR_COMBUSTION, quiet)
+    start = Fit.of(fit.problem, prior, fit.model.moved({ekf.LOG_VAR_COMBUSTION: quiet}))
+    loose = ascend(start, passes=_LOOSE_PASSES)
+    variance = covariance(loose, [], bus)[ekf.DEAD_TIME, ekf.DEAD_TIME]
+    return float(loose.model.theta[ekf.DEAD_TIME]), float(variance)
 
 
 def timing_stds(fit: Fit, bus: BusErrors) -> tuple[float, float]:

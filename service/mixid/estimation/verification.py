@@ -20,6 +20,7 @@ MAX_OUTLIERS_PCT = 25.0
 # No real engine obeys the model exactly, so a flaw must be both certain and large to count.
 PARTS = 4
 MAX_DISAGREEMENT_SIGMAS = 4.5
+MAX_PART_STD = 3.0
 MAX_CORRELATION_SIGMAS = 5.0
 MAX_STEP_MISFIT = 0.04
 """Of the step response, as a share of the step."""
@@ -101,7 +102,9 @@ def _disagreement(fit: Fit, limits: PrecisionLimits) -> tuple[float, str | None]
         own = inverse(information + fit.prior.information)
         rest = inverse(fit.information - information)
         gap = abs(project @ (own @ score - rest @ (scores.sum(axis=0) - score)))
-        sigmas = gap / np.sqrt(np.diag(project @ (own + rest) @ project.T))
+        stds = np.sqrt(np.diag(project @ (own + rest) @ project.T))
+        # A part in which a path rests has only its sensor's noise to go by, and so no say.
+        sigmas = np.where(stds < MAX_PART_STD * tolerated, gap / stds, 0.0)
         worst = max(worst, sigmas.max())
         flawed = (sigmas > MAX_DISAGREEMENT_SIGMAS) & (gap > tolerated)
         if flawed.any():

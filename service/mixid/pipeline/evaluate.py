@@ -1,5 +1,6 @@
 """The final pass: a run in, one result per bank out."""
 
+from dataclasses import replace
 from typing import Any
 
 from mixid.opinions.observer import observe
@@ -12,10 +13,12 @@ from mixid.results.result import Origin, Result
 from mixid.sampling.layout import Layout, detect_layout
 from mixid.sampling.manifold import sample_manifold
 from mixid.sampling.sampler import Sampler
-from mixid.sampling.series import EMPTY, Signals, valid
+from mixid.sampling.series import EMPTY, Signals, valid, without_repeats
 from mixid.settings import Settings
 from mixid.settings.engine import EngineSettings
 from mixid.signals import Signal
+
+_SENSED = (Signal.AIR_FLOW_KG_H, Signal.LAMBDA_1, Signal.LAMBDA_2, Signal.MANIFOLD_PRESSURE_KPA)
 
 AIR_DENSITY_G_L = 1.188
 """At 100 kPa and 20 °C: the charge that counts as full load."""
@@ -23,6 +26,8 @@ AIR_DENSITY_G_L = 1.188
 
 def evaluate(run: Run, settings: Settings, origin: Origin) -> list[Result]:
     """The results of a run."""
+    sensed = {name: without_repeats(run.signals[name]) for name in _SENSED if name in run.signals}
+    run = replace(run, signals={**run.signals, **sensed})
     layout = detect_layout(run.signals, settings.engine)
     banks = range(1, layout.banks + 1)
     point = _operating_point(run.signals, settings.engine)

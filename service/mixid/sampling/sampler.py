@@ -61,7 +61,7 @@ class Sampler:
             marks = derived_marks(window, self.layout, self._known_mark)
         if len(marks.time_s):
             ripple = self._ripple(window, marks)
-            latest = max(np.searchsorted(marks.time_s, end_s - self._latency_s) - 1, 0)
+            latest = max(int(np.searchsorted(marks.time_s, end_s - self._latency_s)) - 1, 0)
             self._known_mark = marks.time_s[latest], marks.counter[latest]
             for bank in self._banks:
                 self._append(bank, self._sample(window, marks, ripple, bank), end_s)

@@ -10,6 +10,9 @@ Signals = Mapping[Signal, Series]
 
 EMPTY = Series(np.empty(0), np.empty(0))
 
+_MIN_CHANGES = 100
+_MAX_UPDATE_S = 0.06
+
 
 def join(parts: Iterable[Signals]) -> dict[Signal, Series]:
     """Consecutive stretches as one."""
@@ -52,6 +55,21 @@ def period_s(series: Series) -> float:
     steps = np.diff(series.time_s[:500])
     steps = steps[steps > 0]
     return float(np.median(steps)) if len(steps) else np.inf
+
+
+def without_repeats(series: Series) -> Series:
+    """Only the fresh readings of a signal that is sent more often than it is measured."""
+    time_s, value = series
+    fresh = np.diff(value, prepend=np.nan) != 0
+    if not _MIN_CHANGES < fresh.sum() < 0.7 * len(fresh):
+        return series
+    update_s = np.quantile(np.diff(time_s[fresh]), 0.2)
+    if not 1.5 * period_s(series) < update_s < _MAX_UPDATE_S:
+        return series
+    # A value that stays for longer is a new measurement of the same.
+    updates = (time_s - np.maximum.accumulate(np.where(fresh, time_s, -np.inf))) / update_s
+    kept = fresh | (np.diff(np.floor(updates + 0.25), prepend=0.0) > 0)
+    return Series(time_s[kept], value[kept])
 
 
 def covered(time_s: Floats, start_s: Floats, end_s: Floats, max_gap_s: float) -> np.ndarray:
