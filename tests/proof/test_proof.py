@@ -5,7 +5,7 @@ import pytest
 from mixid.cli.proof_table import format_proof
 from mixid.pipeline.pipeline import Pipeline
 from mixid.procedure.machine import Phase
-from mixid.procedure.plan import latest_run_at
+from mixid.procedure.plan import latest_run_at, make_plan
 from mixid.results.proof import Proof
 from mixid.signals import Operation
 from mixid.simulator.compensation import FACTORY_VALUES
@@ -234,3 +234,11 @@ def test_the_latest_whole_run_at_the_point_is_chosen():
     assert latest_run_at(results, settings_of(), (2000, 50)) == wanted
     assert latest_run_at(results, settings_of(), (3000, 50)) == []
     assert latest_run_at(results, settings_of(), (None, None)) == []
+
+
+@pytest.mark.parametrize(("second_s", "written_s"), [(0.204, [0.202, 0.202]), (0.3, [0.2, 0.3])])
+def test_banks_that_agree_on_the_manifold_share_its_mean(second_s, written_s):
+    loop = ready_loop()
+    results = [true_results(loop, tau_s=0.2)[0], true_results(loop, tau_s=second_s)[1]]
+    plan = make_plan(results, loop.settings, loop.procedure.operating_point)
+    assert [bank.plant.exact.tau_s for bank in plan.banks] == pytest.approx(written_s)

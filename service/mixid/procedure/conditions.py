@@ -15,13 +15,10 @@ SLOW_SIGNAL_FACTOR = 10
 MIN_HEADROOM = 0.03
 """With lambda closer than this to an end of its window, there is no room to excite."""
 
-_ALWAYS_NEEDED = (
-    Signal.SPEED_RPM,
-    Signal.AIR_FLOW_KG_H,
-    Signal.INJECTION_MS,
-    Signal.COOLANT_C,
-    Signal.OVERRIDE_ACTIVE,
-)
+NEEDED_TO_COMMAND = (Signal.COOLANT_C, Signal.OVERRIDE_ACTIVE)
+"""Beyond what the estimator needs."""
+
+_ALWAYS_NEEDED = (Signal.SPEED_RPM, Signal.AIR_FLOW_KG_H, Signal.INJECTION_MS, *NEEDED_TO_COMMAND)
 _WATCHED_IF_PRESENT = (Signal.INJECTION_2_MS, Signal.SEGMENT_COUNTER, *ECU_FUNCTIONS)
 
 

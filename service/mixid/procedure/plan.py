@@ -1,6 +1,7 @@
 """Which results may be proved, and how long their proof takes."""
 
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from operator import attrgetter
 from typing import NamedTuple
@@ -21,6 +22,7 @@ REPEATS = (4, 3)
 OVERHEAD_S = 12.0
 """For settling, sizing the pedal, checking the sensors and writing."""
 DEAD_TIMES_WAITED = 4
+SAME_MANIFOLD_SIGMAS = 3.0
 
 
 class BankPlan(NamedTuple):
@@ -68,7 +70,7 @@ def make_plan(results: Sequence[Result], settings: Settings, point: OperatingPoi
     if [result.bank for result in ordered] != list(range(1, settings.engine.banks + 1)):
         return "A proof needs one result for each bank. Check engine.banks, or identify again."
     banks = []
-    for result in ordered:
+    for result in _with_one_manifold(ordered):
         bank = _bank_plan(result, settings, point)
         if isinstance(bank, str):
             return f"The result of bank {result.bank} {bank}."
@@ -78,6 +80,21 @@ def make_plan(results: Sequence[Result], settings: Settings, point: OperatingPoi
         if _duration_s(plan) <= settings.limits.max_run_s:
             return plan
     return f"A proof here takes up to {_duration_s(plans[-1]):.0f} s. Raise limits.max_run_s."
+
+
+def _with_one_manifold(results: list[Result]) -> list[Result]:
+    """Two banks that agree on tau_s have measured one manifold twice, so both get the mean."""
+    found = [result.parameters for result in results if result.parameters]
+    if len(found) != 2:
+        return results
+    first, second = (parameters.tau_s for parameters in found)
+    if abs(first.value - second.value) > SAME_MANIFOLD_SIGMAS * math.hypot(first.std, second.std):
+        return results
+    tau_s = first.model_copy(update={"value": (first.value + second.value) / 2})
+    return [
+        result.model_copy(update={"parameters": parameters.model_copy(update={"tau_s": tau_s})})
+        for result, parameters in zip(results, found, strict=True)
+    ]
 
 
 def _duration_s(plan: Plan) -> float:

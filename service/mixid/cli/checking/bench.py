@@ -14,7 +14,7 @@ from mixid.mapping.commands import CommandLayout
 from mixid.mapping.feeds import Feed
 from mixid.mapping.inputs import required_inputs
 from mixid.mapping.survey import Survey
-from mixid.procedure.conditions import SLOW_SIGNAL_FACTOR
+from mixid.procedure.conditions import NEEDED_TO_COMMAND, SLOW_SIGNAL_FACTOR
 from mixid.settings.root import Settings
 from mixid.signals import ECU_FUNCTIONS, Signal
 from mixid_drivers.can_bus import BusError, CanBus
@@ -23,7 +23,6 @@ from mixid_drivers.frame_batch import FrameBatch
 from mixid_drivers.mqtt import BrokerError, probe
 
 _POLL_S = 0.25
-_NEEDED_TO_COMMAND = (Signal.COOLANT_C, Signal.OVERRIDE_ACTIVE)
 
 
 def check_bench(settings: Settings, listen_s: float, report: Report) -> None:
@@ -76,7 +75,7 @@ def _check_commanding(
             report.note(f"somebody is sending {message}; no run can start unless that is mixid")
         if message.fd and not settings.can.fd:
             report.problem(f"{message} is a CAN FD frame; set can.fd = true")
-    for key in _NEEDED_TO_COMMAND:
+    for key in NEEDED_TO_COMMAND:
         if key not in feed.inputs:
             report.problem(f"no run starts without {key}; map it, or set can.listen_only")
         elif survey.tallies and key not in survey.tallies:
@@ -84,7 +83,7 @@ def _check_commanding(
     unseen = [name for key, name in ECU_FUNCTIONS.items() if key not in survey.tallies]
     if unseen and survey.tallies:
         report.note(f"with no status flag, a run cannot confirm as off: {', '.join(unseen)}")
-    for name in (*required_inputs(settings), *_NEEDED_TO_COMMAND):
+    for name in (*required_inputs(settings), *NEEDED_TO_COMMAND):
         limit_s = settings.limits.stale_s * (SLOW_SIGNAL_FACTOR if name == Signal.COOLANT_C else 1)
         tally = survey.tallies.get(name)
         if tally and 0 < tally.rate_hz < 1 / limit_s:
