@@ -28,6 +28,7 @@ def frequency_response(fit: Fit, modelled: Floats, excited: tuple[bool, bool]) -
     spectra, frequency_hz = _spectra(fit, modelled)
     edges = _band_edges(np.searchsorted(frequency_hz, min(HIGHEST_HZ, 0.4 / problem.sample_time_s)))
     paths = np.flatnonzero(excited)
+    paths = paths[spectra[paths].any(axis=1)]  # one that moved only under the taper
     if len(edges) < 3 or not len(paths):
         return FrequencyResponse()
 

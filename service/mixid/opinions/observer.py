@@ -56,7 +56,7 @@ def observe(samples: ManifoldSamples) -> AirCharge | None:
     for _ in range(PASSES):
         states, covariance = unscented_filter(start, np.diag(START_STD**2), *inputs)
         start[LOG_TAU_S:] = states[-1, LOG_TAU_S:]
-    if not (np.isfinite(states).all() and start[SLOPE] > 0.1):
+    if not (np.isfinite(states).all() and start[SLOPE] > 0.1 and abs(start[LOG_TAU_S]) < 10):
         return None
     tau_s = math.exp(start[LOG_TAU_S])
     outflow = 1 + (states[:, PRESSURE] - 1) / start[SLOPE]
