@@ -14,6 +14,7 @@ from mixid.simulator.bench import VirtualBench
 from mixid.simulator.engine_map import map_points
 from mixid.simulator.faults import Fault
 from mixid.simulator.script import standard_run
+from tests.support.runs import batch_of, time_synchronous
 
 Sections = Mapping[str, Mapping[str, Any]]
 
@@ -27,7 +28,7 @@ CONDITIONS: dict[str, Sections] = {
     "60 ms sensor, estimated": {"sim": SLOW_SENSOR, "sensor": {"time_constant_s": "estimate"}},
     "3 cylinders": {"engine": {"cylinders": 3, "banks": 1}},
     "12 cylinders": {"engine": {"cylinders": 12}},
-    "td 80 ms, a sample boundary at even thousands of rpm": {"sim": {"t_d": 0.08}},
+    "td 80 ms, on a sample boundary": {"sim": {"t_d": 0.08}},
     "td 1 s": {"sim": {"t_d": 1.0}},
     "Film per cylinder": {"sim": {"film_structure": "cylinder"}},
     "3 times the noise": {"sim": {"noise": 3}},
@@ -46,20 +47,30 @@ def simulate(settings: Settings, faults: Iterable[Fault] = ()) -> SignalBatch:
     return BusMap(settings).decode(standard_run(settings, faults=faults))
 
 
-def _scored(faults: Iterable[Fault], settings: Settings) -> list[Scored]:
-    truth = VirtualBench(settings).truth
-    results = identify([simulate(settings, faults)], settings, "simulated")
+def _scored(faults: Iterable[Fault], has_marks: bool, settings: Settings) -> list[Scored]:
+    truth, batch = VirtualBench(settings).truth, simulate(settings, faults)
+    if not has_marks:
+        batch = batch_of(time_synchronous(batch.series, settings.sim.bus_period_s))
+    results = identify([batch], settings, "simulated")
     return [(result, truth(result.bank)) for result in results]
 
 
 def sweep(
-    sections: Sections, rounds: int = 1, every: int = 1, faults: Iterable[Fault] = ()
+    sections: Sections,
+    rounds: int = 1,
+    every: int = 1,
+    faults: Iterable[Fault] = (),
+    has_marks: bool = True,
 ) -> list[Scored]:
     """Every bank of the map's points, each run with a seed of its own."""
     points = map_points()[::every] * rounds
     runs = [settings_at(point, seed, sections) for seed, point in enumerate(points)]
     with ProcessPoolExecutor() as pool:
-        return [pair for run in pool.map(functools.partial(_scored, faults), runs) for pair in run]
+        return [
+            pair
+            for run in pool.map(functools.partial(_scored, faults, has_marks), runs)
+            for pair in run
+        ]
 
 
 def main() -> None:
@@ -67,6 +78,9 @@ def main() -> None:
         yield ["Standard, 4 seeds", *row(sweep({}, rounds=4))]
         for name, sections in CONDITIONS.items():
             yield [name, *row(sweep(sections))]
+        for rate_hz in (200, 100, 50):
+            scored = sweep({"sim": {"bus_period_s": 1 / rate_hz}}, has_marks=False)
+            yield [f"No segment frames, {rate_hz} Hz", *row(scored)]
 
     print_table(("Conditions", *HEADER), rows())
 

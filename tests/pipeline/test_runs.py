@@ -10,7 +10,6 @@ from mixid.sampling.series import between, join
 from mixid.signals import Series, Signal
 from mixid.simulator.faults import FUNCTION_FAULTS, Fault
 from tests.support.runs import (
-    SEGMENT_SYNCHRONOUS,
     STATUS,
     assert_close_to,
     batch_of,
@@ -19,6 +18,7 @@ from tests.support.runs import (
     one_after_another,
     shifted,
     simulated,
+    time_synchronous,
     without,
 )
 
@@ -72,12 +72,8 @@ def test_a_log_that_starts_and_ends_in_mid_run():
 
 
 def test_a_time_synchronous_bus():
-    run = simulated(cylinders=4, banks=1)
-    time_s = np.arange(0.05, 35, 0.0101)
-    signals = {
-        name: Series(time_s, series.value[np.searchsorted(series.time_s, time_s) - 1])
-        for name, series in without(run.signals, (*SEGMENT_SYNCHRONOUS, Signal.LOAD_PCT)).items()
-    }
+    run = simulated(cylinders=4, banks=1, bus_period_s=0.01)
+    signals = time_synchronous(run.signals, 0.01)
     (result,), (exact,) = run.results(signals, engine=run.settings.engine), run.results()
     assert_close_to(result, run.truth[1])
     assert result.parameters.c.std > 2 * exact.parameters.c.std

@@ -81,6 +81,16 @@ def without(signals, names):
     return {signal: series for signal, series in signals.items() if signal not in names}
 
 
+def time_synchronous(signals, period_s):
+    """With no segment frames: speed and injection time are sent at a fixed rate, as last known."""
+    time_s = np.arange(0.0537, end_of(signals), period_s)
+    held = {
+        name: Series(time_s, signals[name].value[np.searchsorted(signals[name].time_s, time_s) - 1])
+        for name in (Signal.SPEED_RPM, Signal.INJECTION_MS)
+    }
+    return without(signals, (*SEGMENT_SYNCHRONOUS, Signal.LOAD_PCT)) | held
+
+
 def shifted(signals, by_s):
     return {signal: Series(time_s + by_s, value) for signal, (time_s, value) in signals.items()}
 

@@ -14,7 +14,8 @@ _MIN_WINDOW = 40
 _SHORT, _LONG = 2, 8
 _MAX_GROWTH = 1.6
 """Noise changes as much over _SHORT samples as over _LONG; a signal changes more over _LONG."""
-_MAX_NOISE = 0.025
+_MAX_NOISE, _MAX_SHARE = 0.025, 0.5
+"""Noise is small, or at least well below the largest changes of the run."""
 _RIPPLE_RIDGE = 0.02
 
 
@@ -25,7 +26,7 @@ def denoised(air: Floats, ripple: Floats, sample_time_s: float, steps: int) -> F
     short, long = (
         _moving_mean(_change(rows[0], span * steps) ** 2, window) for span in (_SHORT, _LONG)
     )
-    resting = (long < _MAX_GROWTH * short) & (long < _MAX_NOISE**2)
+    resting = (long < _MAX_GROWTH * short) & (long < max(_MAX_NOISE**2, _MAX_SHARE**2 * long.max()))
     return np.where(resting, _moving_mean(rows, window // 2), rows) if resting.any() else rows
 
 

@@ -3,8 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from mixid.estimation import filter as ekf
-from mixid.estimation.ascent import Fit, ascend
+from mixid.estimation.ascent import Fit, ascend, inverse
 from mixid.estimation.disturbances import cycle_pattern, gated
 from mixid.estimation.prior import Prior
 from mixid.estimation.problem import Model, Problem
@@ -16,8 +18,8 @@ CLOSE = 0.3
 """The same, for a fit that is compared with others."""
 RIVAL_MARGIN = 8.0
 """A maximum within so much log-likelihood of the best one stays a possibility."""
-ALIAS_SHARE_C = 0.04
-ALIAS_PENALTY = 15.0
+LEAST_SHARE_C = 0.06
+MAX_ALIAS_PENALTY = 15.0
 
 _GATING_ROUNDS = 3
 _HOPS = 6
@@ -70,9 +72,14 @@ def rank(fit: Fit) -> float:
     """The cost, with a penalty for a fit in which no fuel burns at once.
 
     The dead time ends where the response starts. With c near zero it starts a sample later, and
-    the fit is an alias of the one with that longer dead time.
+    the fit is an alias of the one with that longer dead time. The penalty is what it would cost
+    to raise c, so noise alone does not incur it.
     """
-    return fit.cost + (ALIAS_PENALTY if fit.model.theta[ekf.SHARE_C] < ALIAS_SHARE_C else 0.0)
+    short = LEAST_SHARE_C - fit.model.theta[ekf.SHARE_C]
+    if short <= 0 or np.isinf(fit.cost):
+        return fit.cost
+    variance = inverse(fit.information)[ekf.SHARE_C, ekf.SHARE_C]
+    return fit.cost + min(float(short**2 / variance / 2), MAX_ALIAS_PENALTY)
 
 
 def _climb(start: Model, found: list[Fit]) -> None:
