@@ -30,7 +30,7 @@ _ASSUMPTIONS = {ekf.LOG_TAU_SENSOR: 0.04, ekf.AIR_SCALE: 0.01}
 
 def estimate(samples: Samples, settings: Settings) -> Estimate:
     """The final pass. Raises TooLittleData."""
-    assumed = prior_for(samples, settings)
+    assumed = Prior.of(settings.sensor.known_s, samples.bus_errors, samples.cylinders)
     fit, rivals = _search(samples, assumed, settings)
     if (variance := _model_error_variance(fit)) is not None:
         prior = assumed.fixed(ekf.LOG_VAR_READING, math.log(variance))
@@ -47,19 +47,11 @@ def estimate(samples: Samples, settings: Settings) -> Estimate:
 
 
 def _search(samples: Samples, prior: Prior, settings: Settings) -> tuple[Fit, list[Fit]]:
-    first, *others = start_models(Problem.of(samples), prior, structures_for(samples, settings))
+    first, *others = start_models(Problem.of(samples), prior, _structures(samples, settings))
     return best_and_rivals(first_fit(samples, prior, first), others)
 
 
-def prior_for(samples: Samples, settings: Settings) -> Prior:
-    """The prior that goes with the settings and the bus."""
-    sensor_s = settings.sensor.time_constant_s
-    return Prior.of(
-        None if sensor_s == "estimate" else sensor_s, samples.bus_errors, samples.cylinders
-    )
-
-
-def structures_for(samples: Samples, settings: Settings) -> tuple[FilmStructure, ...]:
+def _structures(samples: Samples, settings: Settings) -> tuple[FilmStructure, ...]:
     """The film structures to choose from. With one cylinder per bank the two are the same."""
     if settings.estimator.film_structure != "auto":
         return (settings.estimator.film_structure,)

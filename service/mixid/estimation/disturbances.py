@@ -8,6 +8,7 @@ from mixid.estimation import filter as ekf
 from mixid.estimation.problem import Model, Pass, Problem
 from mixid.signals import Floats
 
+MAD_TO_STD = 1.4826
 GATE_SIGMAS = 5.0
 MIN_OUTLIER = 0.01
 """In lambda. A smaller miss is the model's fault, and must stay visible to the checks."""
@@ -15,7 +16,6 @@ MIN_OUTLIER = 0.01
 _USUAL_SWING = 0.05
 _RECOVERY_TIME_CONSTANTS = 4
 _RIDGE = 0.01
-_MAD_TO_STD = 1.4826
 _LOUD_SHARE = 0.9
 _LOUD_TO_STD = 1.645
 
@@ -84,5 +84,5 @@ def cycle_pattern(problem: Problem, model: Model) -> Floats:
 
 def _usual(residual: Floats) -> np.ndarray:
     deviation = abs(residual - np.median(residual))
-    usual: np.ndarray = deviation <= GATE_SIGMAS * _MAD_TO_STD * np.median(deviation)
+    usual: np.ndarray = deviation <= GATE_SIGMAS * MAD_TO_STD * np.median(deviation)
     return usual

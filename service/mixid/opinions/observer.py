@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixid.estimation.air_noise import denoised
+from mixid.estimation.disturbances import MAD_TO_STD
 from mixid.sampling.manifold import ManifoldSamples
 from mixid.signals import Floats, Series
 from mixid_drivers.jit import kernel, subkernel
@@ -25,7 +26,6 @@ PASSES = 3
 """Each starts from the last one's parameters, so that a poor first guess leaves no trace."""
 MIN_SAMPLES = 100
 
-_MAD_TO_STD = 1.4826
 _LEAST_NOISE = 1e-4
 
 
@@ -82,7 +82,7 @@ def inputs_of(samples: ManifoldSamples) -> Inputs | None:
 
 
 def _noise_variance(values: Floats) -> float:
-    return max(_MAD_TO_STD * float(np.median(abs(np.diff(values, 2)))) / 6**0.5, _LEAST_NOISE) ** 2
+    return max(MAD_TO_STD * float(np.median(abs(np.diff(values, 2)))) / 6**0.5, _LEAST_NOISE) ** 2
 
 
 @subkernel

@@ -11,6 +11,7 @@ from mixid.opinions.diagnosis import Evidence, diagnose
 from mixid.opinions.frequency import frequency_response
 from mixid.opinions.observer import AirCharge
 from mixid.results.benefit import benefit, plant_of
+from mixid.results.evidence import Diagnosis
 from mixid.results.result import Parameter
 from mixid.settings.engine import SensorSettings
 
@@ -49,17 +50,21 @@ def review(
         plant = plant_of(verdict.parameters, fit.problem.sample_time_s, sensor_s, films)
         checks["compensation"] = benefit(plant)
 
-    # A method's bias must not be blamed on the engine.
-    likeliest = estimate.likeliest or estimate
-    if likeliest is not estimate:
-        modelled = likeliest.fit.problem.free_run(likeliest.fit.model)
-    residual = likeliest.fit.problem.reading - modelled
-    expected_s = None if sensor.time_constant_s == "estimate" else sensor.time_constant_s
-    evidence = Evidence(likeliest, residual - np.median(residual), expected_s)
     if verdict.verification.responds:
-        checks["diagnosis"] = diagnosis = diagnose(evidence, verdict.reason is None)
-        notes += [diagnosis.text] * diagnosis.has_fault
+        checks["diagnosis"] = diagnosis = _diagnosis(estimate, verdict, sensor)
+        if diagnosis.has_fault:
+            notes.append(diagnosis.text)
     return checks, notes
+
+
+def _diagnosis(estimate: Estimate, verdict: Verdict, sensor: SensorSettings) -> Diagnosis:
+    modelled = verdict.verification.modelled
+    if estimate.likeliest:  # a method's bias must not be blamed on the engine
+        estimate = estimate.likeliest
+        modelled = estimate.fit.problem.free_run(estimate.fit.model)
+    residual = estimate.fit.problem.reading - modelled
+    evidence = Evidence(estimate, residual - np.median(residual), sensor.known_s)
+    return diagnose(evidence, verdict.reason is None)
 
 
 def _tau_s_notes(air_charge: AirCharge, from_lambda: Parameter) -> list[str]:

@@ -7,6 +7,7 @@ from statistics import fmean
 
 import numpy as np
 
+from mixid.model.film import time_constant_s
 from mixid.procedure.conditions import lambda_levels, lambda_signals
 from mixid.procedure.readings import Readings
 from mixid.procedure.response import LAMBDA_DELAY_S, Response
@@ -84,7 +85,7 @@ class Excitation:
             p.tau_s.value for p, _ in found if p.tau_s.std < USABLE_STD_SHARE * p.tau_s.value
         ]
         films_s = [
-            -sample_s / math.log(p.alpha.value)
+            time_constant_s(p.alpha.value, sample_s)
             for p, sample_s in found
             if p.alpha.value > 0 and p.alpha.std < USABLE_STD_SHARE * (1 - p.alpha.value)
         ]

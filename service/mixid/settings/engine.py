@@ -40,6 +40,11 @@ class SensorSettings(Section):
         0.03, description='Time constant, or "estimate". Knowing it sharpens the film.'
     )
 
+    @property
+    def known_s(self) -> float | None:
+        """The time constant, or None if it is to be estimated."""
+        return None if self.time_constant_s == "estimate" else self.time_constant_s
+
 
 class PrecisionLimits(Section):
     """A parameter is determined when its standard deviation is within these."""
