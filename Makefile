@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHES := $(filter-out scoring peer_%,$(basename $(notdir $(wildcard bench/*.py))))
+BENCHES := $(filter-out runs benches scoring peer_%,$(basename $(notdir $(wildcard bench/*.py))))
 
-.PHONY: demo test test-install test-vm lint bench docs
+.PHONY: demo test test-install test-vm lint mutants bench docs
 
 demo: .venv/installed
 	$(BIN)/mixid demo
@@ -11,7 +11,7 @@ test: .venv/installed-dev
 	$(BIN)/pytest -n 2
 
 test-install: .venv/installed-dev
-	$(BIN)/pytest -n 2 -m install tests/project
+	$(BIN)/pytest -n 2 -m install tests/project tests/a2l
 
 test-vm: .venv/installed-dev
 	tests/vm/run
@@ -21,6 +21,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# Some of them: make mutants RULES=procedure.guard
+mutants: .venv/installed-mutants
+	$(BIN)/python -m tests.mutants.run $(RULES)
 
 # One of them: make bench BENCHES=speed
 bench: .venv/installed-dev
@@ -45,3 +49,7 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	$(BIN)/python -c 'import mixid.pipeline.replay'
 	touch .venv/installed $@
+
+.venv/installed-mutants: .venv/installed-dev
+	$(BIN)/pip install --quiet --editable '.[mutants]'
+	touch $@

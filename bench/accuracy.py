@@ -1,88 +1,96 @@
-"""The default estimator over the virtual engine's map: standard conditions, then harder ones."""
+"""The estimator on drawn benches: alone, with manifold pressure, and with a bench profile.
 
-import functools
-from collections.abc import Iterable, Mapping
+Each bench is run at 22 points of the map. A profile is learnt from 11 of them, and scored on the
+other 11.
+"""
+
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
+from bench.benches import draw_bench, sensor_setting_s
+from bench.runs import run_of, scored, settings_at
 from bench.scoring import HEADER, Scored, print_table, row
-from mixid.mapping.bus_map import BusMap
-from mixid.pipeline.replay import identify
+from mixid.estimation.learning import learn
+from mixid.pipeline.run import Run
 from mixid.settings import Settings
-from mixid.signals import SignalBatch
-from mixid.simulator.bench import VirtualBench
 from mixid.simulator.engine_map import map_points
-from mixid.simulator.faults import Fault
-from mixid.simulator.script import standard_run
-from tests.support.runs import batch_of, time_synchronous
 
-Sections = Mapping[str, Mapping[str, Any]]
+SEEDS = range(100, 106)
+"""Of the benches. The estimator was developed on others."""
+LEARNING_ROUNDS = 3
 
-SLOW_SENSOR = {"sensor_time_constant_s": 0.06}
-CONDITIONS: dict[str, Sections] = {
-    "2% of frames lost": {"sim": {"frame_loss_pct": 2}},
-    "0.3% misfires": {"sim": {"misfire_pct": 0.3}},
-    "100 Hz bus": {"sim": {"bus_period_s": 0.01}},
-    "HFM 8% high": {"sim": {"hfm_error_pct": 8}},
-    "60 ms sensor, set": {"sim": SLOW_SENSOR, "sensor": {"time_constant_s": 0.06}},
-    "60 ms sensor, estimated": {"sim": SLOW_SENSOR, "sensor": {"time_constant_s": "estimate"}},
-    "3 cylinders": {"engine": {"cylinders": 3, "banks": 1}},
-    "12 cylinders": {"engine": {"cylinders": 12}},
-    "td 80 ms, on a sample boundary": {"sim": {"t_d": 0.08}},
-    "td 1 s": {"sim": {"t_d": 1.0}},
-    "Film per cylinder": {"sim": {"film_structure": "cylinder"}},
-    "3 times the noise": {"sim": {"noise": 3}},
-    "12 times the noise": {"sim": {"noise": 12}},
-}
+ONE_RUN = "One run"
+WITH_PRESSURE = "One run, with pressure"
+WITH_PROFILE = "With a profile"
+WITH_BOTH = "With a profile and pressure"
+KNOWN_SENSOR = "One run, sensor known to 30%"
+ANY_KAPPA = "One run, κ as drawn"
+UNMODELLED = "Unmodelled tails, with pressure"
+UNMODELLED_PROFILE = "Unmodelled tails, with a profile and pressure"
+BASIC_MODEL = 'One run, `model = "basic"`, sensor known to 30%'
+ROWS = (
+    *(ONE_RUN, WITH_PRESSURE, WITH_PROFILE, WITH_BOTH),
+    *(KNOWN_SENSOR, ANY_KAPPA, UNMODELLED, UNMODELLED_PROFILE, BASIC_MODEL),
+)
 
 
-def settings_at(point: tuple[float, float], seed: int, sections: Sections) -> Settings:
-    """The virtual engine at one point of its map."""
-    sim = {"speed_rpm": point[0], "load_pct": point[1], "seed": seed, **sections.get("sim", {})}
-    return Settings.model_validate({**sections, "sim": sim})
+class Simulated(NamedTuple):
+    settings: Settings
+    run: Run
+
+    def scored(self, **sections: Any) -> list[Scored]:
+        profile = sections.pop("profile", None)
+        settings = Settings.model_validate({"sim": self.settings.sim, **sections})
+        return scored(self.run, settings, profile)
+
+    def without_pressure(self) -> "Simulated":
+        signals = {name: each for name, each in self.run.signals.items() if "pressure" not in name}
+        return self._replace(run=Run(signals, self.run.duration_s, self.run.announced))
 
 
-def simulate(settings: Settings, faults: Iterable[Fault] = ()) -> SignalBatch:
-    """The fixed schedule: 15 s of air, then 15 s of fuel."""
-    return BusMap(settings).decode(standard_run(settings, faults=faults))
+def _runs(seed: int, sim: dict[str, Any]) -> list[Simulated]:
+    points = map_points()[seed % 2 :: 2]
+    runs = [settings_at(point, 100 * seed + n, {"sim": sim}) for n, point in enumerate(points)]
+    return [Simulated(settings, run_of(settings)) for settings in runs]
 
 
-def _scored(faults: Iterable[Fault], has_marks: bool, settings: Settings) -> list[Scored]:
-    truth, batch = VirtualBench(settings).truth, simulate(settings, faults)
-    if not has_marks:
-        batch = batch_of(time_synchronous(batch.series, settings.sim.bus_period_s))
-    results = identify([batch], settings, "simulated")
-    return [(result, truth(result.bank)) for result in results]
+def _all(runs: list[Simulated], **sections: Any) -> list[Scored]:
+    return [pair for run in runs for pair in run.scored(**sections)]
 
 
-def sweep(
-    sections: Sections,
-    rounds: int = 1,
-    every: int = 1,
-    faults: Iterable[Fault] = (),
-    has_marks: bool = True,
-) -> list[Scored]:
-    """Every bank of the map's points, each run with a seed of its own."""
-    points = map_points()[::every] * rounds
-    runs = [settings_at(point, seed, sections) for seed, point in enumerate(points)]
-    with ProcessPoolExecutor() as pool:
-        return [
-            pair
-            for run in pool.map(functools.partial(_scored, faults, has_marks), runs)
-            for pair in run
-        ]
+def _alone_and_with_profile(runs: list[Simulated]) -> tuple[list[Scored], list[Scored]]:
+    taught, tested = runs[::2], runs[1::2]
+    alone = latest = _all(taught)
+    for round_ in range(1, LEARNING_ROUNDS + 1):
+        profile = learn((result for result, _ in latest), Settings().sensor)
+        latest = _all(tested if round_ == LEARNING_ROUNDS else taught, profile=profile)
+    return alone + _all(tested), latest
+
+
+def _bench(seed: int) -> dict[str, list[Scored]]:
+    pressure, sensor = {"manifold_pressure": True}, {"time_constant_s": sensor_setting_s(seed)}
+    rows = {}
+    runs = _runs(seed, draw_bench(seed) | {"film_load_exponent": 0.0})
+    rows[ONE_RUN], rows[WITH_PROFILE] = _alone_and_with_profile(runs)
+    rows[KNOWN_SENSOR] = _all(runs[::2], sensor=sensor)
+    rows[BASIC_MODEL] = _all(runs[::2], sensor=sensor, estimator={"model": "basic"})
+    runs = _runs(seed, draw_bench(seed) | pressure)
+    rows[WITH_PRESSURE], rows[WITH_BOTH] = _alone_and_with_profile(runs)
+    rows[ANY_KAPPA] = _all([run.without_pressure() for run in runs[::2]])
+    if seed in SEEDS[:2]:
+        runs = _runs(seed, draw_bench(seed, unmodelled=True) | pressure)
+        rows[UNMODELLED], rows[UNMODELLED_PROFILE] = _alone_and_with_profile(runs)
+    return rows
 
 
 def main() -> None:
-    def rows() -> Iterable[list[str]]:
-        yield ["Standard, 4 seeds", *row(sweep({}, rounds=4))]
-        for name, sections in CONDITIONS.items():
-            yield [name, *row(sweep(sections))]
-        for rate_hz in (200, 100, 50):
-            scored = sweep({"sim": {"bus_period_s": 1 / rate_hz}}, has_marks=False)
-            yield [f"No segment frames, {rate_hz} Hz", *row(scored)]
-
-    print_table(("Conditions", *HEADER), rows())
+    rows: dict[str, list[Scored]] = defaultdict(list)
+    with ProcessPoolExecutor() as pool:
+        for bench in pool.map(_bench, SEEDS):
+            for name, pairs in bench.items():
+                rows[name] += pairs
+    print_table(("", *HEADER), ([name, *row(rows[name])] for name in ROWS))
 
 
 if __name__ == "__main__":

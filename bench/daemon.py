@@ -23,15 +23,13 @@ import psutil
 from can.interfaces.udp_multicast.utils import pack_message
 
 from bench.scoring import print_table
-from mixid.daemon import bus_link
-from mixid.daemon.client import Client
+from mixid.cli.client import Client
 from mixid.daemon.folders import state_folder
-from mixid.daemon.process import favour_control_loop
+from mixid.daemon.runtime import favour_control_loop, now, until
 from mixid.daemon.service import Daemon
-from mixid.daemon.tasks import now, until
 from mixid.settings import load_settings
 from mixid.simulator.bench import VirtualBench
-from mixid_drivers import can_bus
+from mixid_drivers.can.adapters.local import _widened_socket
 from tests.support.broker import Listener, Mosquitto, wait_for
 from tests.support.cell import engine_running, outcomes, start_run, write_settings
 from tests.support.namespaces import with_own_network
@@ -83,14 +81,13 @@ def _folder_and_broker():
 
 def _deaf_to_filler():
     """Spares the virtual engine the load. Other sockets on the port hear both groups."""
-    widened = can_bus._widened_socket
 
     def narrowed(bus):
-        twin = widened(bus)
+        twin = _widened_socket(bus)
         twin.setsockopt(socket.IPPROTO_IP, IP_MULTICAST_ALL, 0)
         return twin
 
-    return mock.patch.object(can_bus, "_widened_socket", narrowed)
+    return mock.patch("mixid_drivers.can.adapters.local._widened_socket", narrowed)
 
 
 def _core_share(process, work):
@@ -210,7 +207,8 @@ class _HurriedLoop(asyncio.SelectorEventLoop):
 class _BenchAsBus:
     """The virtual engine, in step with the loop's clock."""
 
-    dropped = 0
+    dropped = delay_s = 0
+    warnings = ()
 
     def __init__(self, settings):
         self._bench = VirtualBench(settings)
@@ -219,14 +217,17 @@ class _BenchAsBus:
     def receive(self):
         return self._bench.advance(now())
 
-    def close(self):
+    def flush(self):
+        pass
+
+    def close(self, _farewell):
         pass
 
 
 def memory():
     async def resident_after_each_run(settings):
         daemon, stop, sizes_mb, estimated = Daemon(settings), asyncio.Event(), [], 0
-        both = (psutil.Process(), psutil.Process(daemon._analyst.process.pid))
+        both = (psutil.Process(), psutil.Process(daemon._analysis.process.pid))
         favour_control_loop()
         serving = asyncio.create_task(daemon.run(stop))
         await until(lambda: daemon.status().speed_rpm, 10)
@@ -245,7 +246,7 @@ def memory():
     with _folder_and_broker() as (folder, broker):
         settings = load_settings(write_settings(folder, broker.port))
         with (
-            mock.patch.object(bus_link, "CanBus", lambda *_, **__: _BenchAsBus(settings)),
+            mock.patch("mixid.ecu.dbc.link.open_can_bus", lambda _: _BenchAsBus(settings)),
             asyncio.Runner(loop_factory=lambda: _HurriedLoop(_HurriedSelector())) as runner,
         ):
             sizes_mb, estimated = runner.run(resident_after_each_run(settings))

@@ -1,4 +1,4 @@
-"""Reading and decoding a gzipped candump log, beside python-can with cantools."""
+"""The speed of reading and decoding a gzipped candump log, against python-can with cantools."""
 
 import tempfile
 import time
@@ -11,15 +11,15 @@ import cantools
 import numpy as np
 
 from bench.scoring import print_table
-from mixid.mapping.catalogue import DEFAULT_DBC
-from mixid.mapping.recording import Recording
+from mixid.ecu.dbc.lookup import DEFAULT_DBC
+from mixid.ecu.recording import Recording
 from mixid.settings import Settings
 from mixid.simulator.script import record_standard_run
+from mixid_drivers.can.dbc import load_dbc
+from mixid_drivers.can.decoder import Decoder
+from mixid_drivers.can.frame import US_PER_S
+from mixid_drivers.can.message import Selector
 from mixid_drivers.damage import Damage
-from mixid_drivers.dbc import load_dbc
-from mixid_drivers.decoder import Decoder
-from mixid_drivers.frame_batch import US_PER_S
-from mixid_drivers.layout import Selector
 from mixid_drivers.logs.candump_reader import read_candump
 from mixid_drivers.logs.source import Source
 from mixid_drivers.rows import Rows, join
@@ -51,7 +51,7 @@ def every_signal(path: Path) -> tuple[Decoder, Rows]:
 
 
 def as_replay(path: Path) -> int:
-    """With the format found, the times checked, the units converted and the ranges surveyed."""
+    """Read as replay does, which also detects the format, checks times and converts units."""
     return sum(1 for _ in Recording(path, Settings()))
 
 
@@ -63,7 +63,7 @@ def compare(path: Path) -> tuple[int, int]:
         for name, value in values.items():
             theirs[can_id, name].append((time_s, value))
     decoder, rows = every_signal(path)
-    for (selector, field), (stream, column) in zip(WANTED, decoder.cells, strict=True):
+    for (selector, field), (stream, column) in zip(WANTED, decoder.slots, strict=True):
         own = rows.take(np.flatnonzero(rows.stream == stream))
         np.testing.assert_array_equal(
             np.column_stack((own.time_us / US_PER_S, own.values[:, column])),
@@ -82,7 +82,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         record_standard_run(Settings(), path := Path(folder) / "run.log.gz")
         frames, values = compare(path)
-        for _ in range(ROUNDS):  # in turn, so that all meet the same load
+        for _ in range(ROUNDS):  # interleaved, so that all readers see the same CPU load
             for name, reader in readers.items():
                 start_s = time.process_time()
                 reader(path)

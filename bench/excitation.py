@@ -1,75 +1,111 @@
-"""Engine time against accuracy: whole runs of the procedure on the virtual bench."""
+"""Engine time against accuracy: whole runs of the procedure on drawn benches.
 
+The bus has no manifold pressure, and the settings say nothing of the sensor. Each bench is run at
+an eighth of the map's points. Those results teach a profile, which serves another eighth.
+"""
+
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bench import scoring
-from mixid.pipeline.evaluate import aborted, evaluate
-from mixid.pipeline.pipeline import Pipeline
+from bench.benches import draw_bench
+from mixid.estimation.learning import learn
+from mixid.pipeline.evaluate import aborted
+from mixid.pipeline.profile_fit import evaluate_checked
+from mixid.pipeline.stream import Pipeline
+from mixid.results.profile import Profile
 from mixid.results.result import Origin
+from mixid.settings import Settings
 from mixid.simulator.engine_map import map_points
 from tests.support.loop import Loop, settings_of
 
-SCHEDULES = {
-    "Default: air, then fuel": {},
-    "Both paths at once": {"sequence": "together"},
-    "Fixed: 15 s + 15 s, ±6%": {
-        "adaptive": False,
-        "max_excitation_s": 30,
-        "air_amplitude_pct": 6,
-        "fuel_amplitude_pct": 6,
-    },
-}
-HEADER = ("Schedule", "Excitation (s)", "Longest override (s)", "Lambda", *scoring.HEADER)
-"""Excitation is median / 90th percentile; lambda is the extremes of all readings."""
+SEEDS = range(100, 106)
+DEFAULT, WITH_PROFILE = "Default: a first run", "Default, with a profile"
+FIXED_FUEL = "Fixed fuel, on every third of those points"
+HEADER = (
+    *("Schedule", "Excitation (s)", "Longest override (s)", "Lambda", "In the cylinders"),
+    *scoring.HEADER,
+)
+"""Excitation is median / 90th percentile; lambda is the extremes of all readings or firings."""
 
 
 class Outcome(NamedTuple):
     excitation_s: float
     override_s: float
     lambdas: tuple[float, float]
+    cylinder_lambdas: tuple[float, float]
     scored: list[scoring.Scored]
 
 
-def identify(procedure: dict, point: tuple[float, float], seed: int) -> Outcome:
-    speed_rpm, load_pct = point
-    sim = {"speed_rpm": speed_rpm, "load_pct": load_pct, "seed": seed}
-    settings, origin = settings_of(procedure=procedure, sim=sim), Origin("bench", "run")
-    loop = Loop(settings, Pipeline(settings))
+def places_of(seed: int) -> tuple[range, range]:
+    """Which of the map's points that bench runs first, and which with the profile from those."""
+    places = range(len(map_points()))
+    return places[seed % 8 :: 8], places[(seed + 4) % 8 :: 8]
+
+
+def sim_at(seed: int, place: int) -> dict[str, Any]:
+    """The bench of that seed, at that one of the map's points."""
+    speed_rpm, load_pct = map_points()[place]
+    point = {"speed_rpm": speed_rpm, "load_pct": load_pct, "seed": 100 * seed + place}
+    return draw_bench(seed) | point
+
+
+def profile_from(outcomes: list[Outcome]) -> Profile:
+    return learn((r for outcome in outcomes for r, _ in outcome.scored), Settings().sensor)
+
+
+def identify(
+    procedure: dict[str, Any], sim: dict[str, Any], profile: Profile | None = None
+) -> Outcome:
+    """One run."""
+    settings = settings_of(procedure=procedure, sim=sim)
+    loop, origin = Loop(settings, Pipeline(settings, profile)), Origin("bench", "run")
+    fired = loop.watch_cylinders()
     if reason := loop.identify().abort_reason:
-        results = aborted(settings, origin, reason, *point)
+        results = aborted(settings, origin, reason, sim["speed_rpm"], sim["load_pct"])
     else:
-        results = evaluate(loop.runs[-1], settings, origin)
+        results = evaluate_checked(loop.runs[-1], settings, origin, profile)
+    truths = (loop.bench.truth(result.bank) | loop.bench.effects() for result in results)
     return Outcome(
         loop.excitation_s,
         loop.sent[-1].time_s - loop.sent[0].time_s,
         (min(loop.lambdas, default=1.0), max(loop.lambdas, default=1.0)),
-        [(result, loop.bench.truth(result.bank)) for result in results],
+        (min(fired, default=1.0), max(fired, default=1.0)),
+        [(r, scoring.as_reported(r, truth)) for r, truth in zip(results, truths, strict=True)],
     )
 
 
 def row(outcomes: list[Outcome]) -> list[str]:
     median_s, long_s = np.quantile([outcome.excitation_s for outcome in outcomes], (0.5, 0.9))
-    lambdas = np.array([outcome.lambdas for outcome in outcomes])
+    extremes = np.array([(outcome.lambdas, outcome.cylinder_lambdas) for outcome in outcomes])
     return [
         f"{median_s:.1f} / {long_s:.1f}",
         f"{max(outcome.override_s for outcome in outcomes):.1f}",
-        f"{lambdas.min():.3f} to {lambdas.max():.3f}",
+        *(f"{each.min():.3f} to {each.max():.3f}" for each in extremes.swapaxes(0, 1)),
         *scoring.row([pair for outcome in outcomes for pair in outcome.scored]),
     ]
 
 
+def _bench(seed: int) -> dict[str, list[Outcome]]:
+    first, later = ([sim_at(seed, place) for place in places] for places in places_of(seed))
+    rows = {
+        DEFAULT: [identify({}, sim) for sim in first],
+        FIXED_FUEL: [identify({"fuel": "fixed"}, sim) for sim in first[seed % 3 :: 3]],
+    }
+    profile = profile_from(rows[DEFAULT])
+    return rows | {WITH_PROFILE: [identify({}, sim, profile) for sim in later]}
+
+
 def main() -> None:
-    points = map_points()
-    seeds = range(len(points))
+    rows: dict[str, list[Outcome]] = defaultdict(list)
     with ProcessPoolExecutor() as pool:
-        rows = (
-            [name, *row(list(pool.map(identify, [procedure] * len(points), points, seeds)))]
-            for name, procedure in SCHEDULES.items()
-        )
-        scoring.print_table(HEADER, rows)
+        for bench in pool.map(_bench, SEEDS):
+            for name, outcomes in bench.items():
+                rows[name] += outcomes
+    scoring.print_table(HEADER, ([name, *row(outcomes)] for name, outcomes in rows.items()))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
 from bench import scoring
-from mixid.cli.replaying import with_method
+from mixid.cli.arguments import with_method
 from mixid.estimation.methods import load_kernels
 from mixid.model.film import Film
 from mixid.results.result import PARAMETER_NAMES, Parameter, Parameters, Result
@@ -76,7 +76,7 @@ def batch_fit(samples: Samples, truth: Truth) -> Result:
 
 
 def by_method(method: str, samples: Samples, _: Truth) -> Result:
-    return identified(samples, Settings(), method)
+    return identified(samples, Settings.model_validate({"estimator": {"model": "basic"}}), method)
 
 
 def default_at_the_marks(samples: Samples, truth: Truth) -> Result:

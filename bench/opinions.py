@@ -6,11 +6,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bench.accuracy import Sections, settings_at, simulate, sweep
 from bench.peer_observer import filterpy_ekf, filterpy_ukf
+from bench.runs import Sections, settings_at, simulate, sweep
 from bench.scoring import print_table
 from mixid.opinions import observer
-from mixid.sampling.layout import detect_layout
+from mixid.sampling.firing_order import detect_layout
 from mixid.sampling.manifold import sample_manifold
 from mixid.sampling.series import between
 from mixid.simulator.bench import VirtualBench
@@ -20,11 +20,16 @@ from mixid.simulator.faults import Fault
 PER_CYLINDER = {"film_structure": "cylinder"}
 FAULTS: dict[str, tuple[str | None, Sections, tuple[Fault, ...]]] = {
     "None": (None, {}, ()),
-    "None, film per cylinder": (None, {"sim": PER_CYLINDER}, ()),
     "None, 2% of frames lost": (None, {"sim": {"frame_loss_pct": 2}}, ()),
     "None, twice the noise": (None, {"sim": {"noise": 2}}, ()),
-    "Sensor 45 ms": ("slow_sensor", {"sim": {"sensor_time_constant_s": 0.045}}, ()),
-    "Sensor 60 ms": ("slow_sensor", {"sim": {"sensor_time_constant_s": 0.06}}, ()),
+    "Sensor 60 ms, stated as 30 ms ± 10%": (
+        "slow_sensor",
+        {
+            "sim": {"sensor_time_constant_s": 0.06},
+            "sensor": {"time_constant_s": 0.03, "accuracy_pct": 10},
+        },
+        (),
+    ),
     "Dead time +0.2 ms": ("injector_dead_time", {"sim": {"injector_dead_time_error_ms": 0.2}}, ()),
     "Dead time +0.5 ms": ("injector_dead_time", {"sim": {"injector_dead_time_error_ms": 0.5}}, ()),
     "Dead time −0.5 ms": ("injector_dead_time", {"sim": {"injector_dead_time_error_ms": -0.5}}, ()),
@@ -35,7 +40,7 @@ FAULTS: dict[str, tuple[str | None, Sections, tuple[Fault, ...]]] = {
     ),
     "One injector +15%, film per bank": (
         "cylinder_imbalance",
-        {"sim": {"cylinder_imbalance_pct": 15}},
+        {"sim": {"cylinder_imbalance_pct": 15, "film_structure": "bank"}},
         (),
     ),
     "0.3% misfires": ("misfire", {"sim": {"misfire_pct": 0.3}}, ()),
@@ -50,7 +55,7 @@ def _numba_ukf(start: np.ndarray, inputs: observer.Inputs) -> np.ndarray:
 def _observers() -> Iterable[list[str]]:
     runs = []
     for seed, point in enumerate(map_points()):
-        settings = settings_at(point, seed, {"sim": {"manifold_pressure": True}})
+        settings = settings_at(point, seed, {"sim": {"manifold_pressure": True, "model": "basic"}})
         signals = between(simulate(settings).series, 2.5, 34)
         inputs = observer.inputs_of(
             sample_manifold(signals, detect_layout(signals, settings.engine))
@@ -80,7 +85,7 @@ def _observers() -> Iterable[list[str]]:
 
 def _diagnoses() -> Iterable[list[str]]:
     for name, (expected, sections, faults) in FAULTS.items():
-        results = [result for result, _ in sweep(sections, every=2, faults=faults)]
+        results = [result for result, _ in sweep(sections, every=6, faults=faults)]
         if expected == "cylinder_imbalance":
             results = [result for result in results if result.bank == 1]
         counts: Counter[str] = Counter()

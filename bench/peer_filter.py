@@ -1,9 +1,10 @@
-"""The filter's model once more, in plain numpy on filterpy's EKF."""
+"""The basic model's filter once more, in plain numpy on filterpy's EKF."""
 
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 
-from mixid.estimation import filter as ekf
+from mixid.estimation import engine_filter as ekf
+from mixid.estimation import parameters as p
 from mixid.estimation.problem import Model, Problem
 
 
@@ -17,19 +18,21 @@ class _Engine(ExtendedKalmanFilter):
 def filterpy_predictions(problem: Problem, model: Model) -> tuple[np.ndarray, np.ndarray]:
     """Each reading's prediction and its variance, for a problem of one stretch."""
     theta = model.theta
-    ((mark_s, air, fuel, _),) = problem.stretches
-    burnt, _ = ekf.burnt_fuel(theta, fuel, 1, 1)
-    tau_s, tau_sensor = np.exp(theta[[ekf.LOG_TAU_S, ekf.LOG_TAU_SENSOR]])
-    var_reading, var_combustion, var_air, var_gain = np.exp(theta[ekf.LOG_VAR_READING :])
-    ripple = theta[[ekf.RIPPLE_COS, ekf.RIPPLE_SIN]] @ air[1:]
-    inflow = 1 + theta[ekf.AIR_SCALE] * (air[0] - 1) - ripple
+    (stretch,) = problem.stretches
+    mark_s, air, fuel = stretch.mark_s, stretch.air, stretch.fuel
+    steps, response = np.diff(fuel, prepend=fuel[0]), model.film.step_response(len(fuel))
+    burnt = 1 + theta[p.SHARE_SUM] * (fuel[0] - 1 + np.convolve(steps, response))
+    tau_s, tau_sensor = np.exp(theta[[p.LOG_TAU_S, p.LOG_TAU_SENSOR]])
+    var_reading, var_combustion, var_air, var_gain = np.exp(theta[p.in_groups(p.VARIANCES)])
+    ripple = theta[[p.RIPPLE_COS, p.RIPPLE_SIN]] @ stretch.ripple
+    inflow = 1 + theta[p.AIR_GAIN] * (air - 1) - ripple
 
     peer = _Engine(dim_x=4, dim_z=1)
-    peer.x = np.array([air[0, 0], *[problem.start_gain] * 3])
+    peer.x = np.array([air[0], *[problem.start_gain] * 3])
     peer.P, peer.R = ekf.START_VARIANCE * np.eye(4), np.array([[var_reading]])
     k, out = 0, []
     for time_s, reading in zip(
-        problem.reading_s - theta[ekf.DEAD_TIME], problem.reading, strict=True
+        problem.reading_s - theta[p.DEAD_TIME], problem.reading, strict=True
     ):
         while k + 1 < len(mark_s) and mark_s[k + 1] <= time_s:
             period_s = mark_s[k + 1] - mark_s[k]

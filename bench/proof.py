@@ -1,83 +1,91 @@
-"""Identifies each point of the virtual engine's map, and proves the result there.
+"""Identifies points of drawn benches as the daemon does, and proves each result there.
 
-The proof's frames are then sent to the same engine again with other values in them, so that the
-true parameters, and no compensation, meet the same steps and the same noise.
+The best that the ECU can do is searched on the virtual engine itself, with no use of the product's
+model. The proof's frames are then sent to the same engine again with other values in them, so
+that all sets of values meet the same steps and the same noise.
+
+The runs are those of bench/excitation.py. `python -m bench.proof 2` takes only two of its benches.
 """
 
 import math
-from collections.abc import Sequence
+import sys
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bench.excitation import SEEDS, Outcome, identify, places_of, profile_from, sim_at
 from bench.scoring import print_table
-from mixid.mapping.bus_map import BusMap
+from mixid.ecu.dbc.codec import BusCodec
+from mixid.maps.build import build_maps
+from mixid.maps.catalogue import TUNED
 from mixid.model.compensation import NO_COMPENSATION, Compensation
+from mixid.model.film import Film, film_count
 from mixid.model.load_step import Size
-from mixid.pipeline.evaluate import evaluate
-from mixid.pipeline.pipeline import Pipeline
-from mixid.procedure.conditions import OperatingPoint
-from mixid.procedure.excursions import measure
-from mixid.procedure.plan import make_plan
-from mixid.results.proof import Proof
+from mixid.procedure.proof.excursions import measure
+from mixid.results.evidence import Benefit, Excursion
+from mixid.results.proof import Attempt, Proof
+from mixid.results.result import Result
+from mixid.settings import Settings
 from mixid.signals import LAMBDA_OF_BANK, Operation
 from mixid.simulator.bench import VirtualBench
-from mixid.simulator.engine_map import map_points
+from tests.support.load_steps import best_values, own_values, size_pct
 from tests.support.loop import Loop, settings_of
-from tests.support.proof import ORIGIN, prove, true_results
+from tests.support.proof import prove
 
 TARGET = 1.2
-HEADER = (
-    *("rpm", "Load", "Exact inverse", "Verdict", "RMS: none", "old", "new", "true"),
-    *("New / true", "New / none", "Predicted new / none", "Predicted RMS: none", "old"),
-)
-"""RMS is in percent of lambda. A row is the bank with the higher ratio to the true parameters."""
+FIRST, WITH_PRESSURE, WITH_PROFILE = "A first run", "A first run, with pressure", "With a profile"
+SHORTER = "With a profile, `min_excitation_s = 8`"
+STEADY = {"brake_yield_pct": 0.0, "unregulated_rail": False}
+"""The engine as a calibration should find it: at a steady speed, and with the right base fuel."""
+SPREAD = ("Median", "90th percentile", "Most", f"Within {TARGET}")
 
 
 class Bank(NamedTuple):
-    point: tuple[float, float]
     status: str
-    truly_stable: bool
-    found_stable: bool
-    none: Size
-    old: Size
+    old: Attempt
+    benefit: Benefit
     new: Size
-    true: Size
-    quiet: Size
-    """The new values on an engine with no noise."""
-    noise_pct: float
-    predicted_none: float
-    predicted_old: float
-    predicted_new: float
+    best: Size
+    quiet_none: Size
+    """Like the next, in a standard step on the engine with no noise."""
+    quiet_new: Size
 
     @property
-    def to_true(self) -> float:
-        return self.new.rms / self.true.rms
+    def to_best(self) -> float:
+        return self.new.rms / self.best.rms
 
-    @property
-    def predicted_to_none(self) -> float:
-        """With the noise that the measurement has."""
-        new, none = (
-            math.hypot(rms, self.noise_pct) for rms in (self.predicted_new, self.predicted_none)
-        )
-        return new / none
+    def foreseen(self, excursion: Excursion) -> float:
+        """What `to_best` would be if the parameters' doubt were all that is added to the best."""
+        added = max(excursion.rms_pct**2 - self.benefit.if_exact.rms_pct**2, 0.0)
+        return math.sqrt(1 + added / self.best.rms**2)
 
 
-def again(loop: Loop, proof: Proof, sets: Sequence[Compensation], noise: float = 1) -> list[Size]:
-    """The second row of steps, had these values been written."""
-    settings = settings_of(sim=loop.settings.sim.model_dump() | {"noise": noise})
-    bench, bus_map = VirtualBench(settings), BusMap(settings)
+class Case(NamedTuple):
+    excitation_s: float
+    banks: list[Bank]
+    """Empty if a bank has not converged, since the product then refuses a proof."""
+    exported: dict[str, list[float]]
+    """Each bank's RMS over the best, by the values and the engine that they are tried on."""
+
+
+def repeat_with(
+    loop: Loop, proof: Proof, settings: Settings, sets: Sequence[Compensation]
+) -> list[Size]:
+    """Each bank's excursion in the proof's second row of steps, with `sets` written instead."""
+    bench, codec = VirtualBench(settings), BusCodec(settings)
     timed = [(sent.time_s, sent.frame) for sent in loop.sent]
     for time_s, request in zip(loop.requested_s, loop.requests, strict=True):
         if request.operation is Operation.WRITE:
             request = request._replace(value=sets[request.bank - 1][request.slot])
-        timed.append((time_s, *bus_map.encode_request(request)))
+        timed.append((time_s, *codec.encode_request(request)))
     frames = []
     for time_s, frame in sorted(timed, key=lambda pair: pair[0]):
         frames += bench.advance(time_s)
         bench.receive(frame)
-    series = bus_map.decode(frames).series
+    series = codec.decode(frames).series
     held = [sent for sent in loop.sent if sent.request.override]
     moves = np.flatnonzero(np.diff([sent.request.pedal_offset_pct for sent in held])) + 1
     edges_s = np.array([held[move].time_s for move in moves[-proof.steps :]])
@@ -87,84 +95,146 @@ def again(loop: Loop, proof: Proof, sets: Sequence[Compensation], noise: float =
     ]
 
 
-def at_point(point: tuple[float, float], seed: int) -> tuple[list[Bank], float]:
-    """Each bank's figures, and the engine time of the proof."""
-    settings = settings_of(sim={"speed_rpm": point[0], "load_pct": point[1], "seed": seed})
-    loop = Loop(settings, Pipeline(settings))
-    loop.identify()
-    results = evaluate(loop.runs[-1], settings, ORIGIN)
+def from_maps(result: Result) -> tuple[Compensation, Compensation]:
+    """What a calibrator takes from the export: the film and ecu_lag made stable; the tuned set."""
+    (cell,) = build_maps([result], tuned=True).banks[result.bank].values()
+    films = film_count(result.film_structure, round(120 / result.speed_rpm / result.sample_time_s))
+    film = Film(*map(cell.values.get, Film._fields))
+    plain = Compensation.exact(cell.values["ecu_lag"], film, films).stabilised(result.sample_time_s)
+    return plain, Compensation(*(cell.values[name] for name in TUNED), films)
 
-    loop = Loop(settings_of(sim=settings.sim.model_dump() | {"seed": 1000 + seed}))
+
+def proved(sim: dict[str, Any], outcome: Outcome, with_maps: bool = False) -> Case:
+    """A proof of the outcome's results, with other noise than the run had."""
+    results = [result for result, _ in outcome.scored]
+    if any(result.reason for result in results):
+        return Case(outcome.excitation_s, [], {})
+    sim = sim | {"seed": sim["seed"] + 1_000_000}
+    settings = settings_of(sim=sim)
+    loop = Loop(settings)
     loop.run_for(2.1)
     proof = prove(loop, results)
-    assert proof.status != "aborted", (point, proof.reason)
-    truth = make_plan(true_results(loop), settings, OperatingPoint(*point)).banks
-    found = make_plan(results, settings, OperatingPoint(*point)).banks
-    none = again(loop, proof, [NO_COMPENSATION] * len(truth))
-    new, true = (again(loop, proof, [bank.values for bank in each]) for each in (found, truth))
-    quiet = again(loop, proof, [bank.values for bank in found], noise=0)
+    assert proof.status != "aborted", (sim, proof.reason)
+    written = [Compensation(**bank.new.values.model_dump()) for bank in proof.banks]
+
+    def best_on(engine: Settings, start: Compensation) -> list[Size]:
+        """The banks are alike but for the dead time. The second start can only improve the best."""
+        own = own_values(engine).stabilised(results[0].sample_time_s)
+        optimum = best_values(engine, proof.hold_s, [own, start])
+        return repeat_with(loop, proof, engine, [optimum] * len(results))
+
+    new, best = repeat_with(loop, proof, settings, written), best_on(settings, written[0])
     banks = []
-    for i, (result, bank) in enumerate(zip(results, proof.banks, strict=True)):
+    for result, bank, values, *noisy in zip(results, proof.banks, written, new, best, strict=True):
         benefit = result.checks.compensation
-        scale = (
-            proof.load_step_pct / benefit.load_step_pct * math.sqrt(benefit.hold_s / proof.hold_s)
-        )
-        old = Size(bank.old.measured.peak_pct, bank.old.measured.rms_pct)
-        stable = truth[i].plant.exact.inverse_is_stable, bank.inverse_is_stable
-        predicted = (
-            scale * benefit.uncompensated.rms_pct,
-            bank.old.predicted.rms_pct,
-            scale * benefit.compensated.rms_pct,
-        )
-        sizes = none[i], old, new[i], true[i], quiet[i]
-        banks.append(Bank(point, proof.status, *stable, *sizes, bank.new.noise_pct, *predicted))
-    return banks, loop.sent[-1].time_s - loop.sent[0].time_s
+        quiet = (size_pct(settings, each, benefit.hold_s) for each in (NO_COMPENSATION, values))
+        banks.append(Bank(proof.status, bank.old, benefit, *noisy, *quiet))
+    if not with_maps:
+        return Case(outcome.excitation_s, banks, {})
+
+    plain, tuned = zip(*map(from_maps, results), strict=True)
+    steady = settings_of(sim=sim | STEADY)
+    steady_best = best_on(steady, tuned[0])
+    trials = {
+        "The film and `ecu_lag`, on the bench": (plain, settings, best),
+        "`--tuned`, on the bench": (tuned, settings, best),
+        "The film and `ecu_lag`, on the steady engine": (plain, steady, steady_best),
+        "`--tuned`, on the steady engine": (tuned, steady, steady_best),
+        "The proof's values, on the steady engine": (written, steady, steady_best),
+    }
+    exported = {
+        name: [
+            size.rms / least.rms
+            for size, least in zip(repeat_with(loop, proof, engine, sets), bests, strict=True)
+        ]
+        for name, (sets, engine, bests) in trials.items()
+    }
+    return Case(outcome.excitation_s, banks, exported)
 
 
-def row(bank: Bank) -> list[str]:
-    figures = (
-        *(size.rms for size in (bank.none, bank.old, bank.new, bank.true)),
-        *(bank.to_true, bank.new.rms / bank.none.rms, bank.predicted_to_none),
-        *(bank.predicted_none, bank.predicted_old),
+def _bench(seed: int) -> dict[str, list[Case]]:
+    first, later = ([sim_at(seed, place) for place in places] for places in places_of(seed))
+    outcomes = [identify({}, sim) for sim in first]
+    profile, pressure = profile_from(outcomes), {"manifold_pressure": True}
+    return {
+        FIRST: list(map(proved, first, outcomes)),
+        WITH_PRESSURE: [proved(sim, identify({}, sim | pressure)) for sim in first],
+        WITH_PROFILE: [proved(sim, identify({}, sim, profile), with_maps=True) for sim in later],
+        SHORTER: [proved(sim, identify({"min_excitation_s": 8}, sim, profile)) for sim in later],
+    }
+
+
+def _spread(ratios: Sequence[float]) -> list[str]:
+    within = f"{sum(ratio <= TARGET for ratio in ratios)} of {len(ratios)}"
+    return [*(f"{q:.2f}" for q in np.quantile(ratios, (0.5, 0.9, 1))), within]
+
+
+def _row(cases: list[Case]) -> list[str]:
+    banks = [bank for case in cases for bank in case.banks]
+    mean, bound = np.median(
+        [(b.foreseen(b.benefit.compensated), b.foreseen(b.benefit.at_most)) for b in banks], axis=0
     )
     return [
-        *(f"{value:.0f}" for value in bank.point),
-        "stable" if bank.truly_stable else "unstable",
-        bank.status.replace("_", " "),
-        *(f"{figure:.2f}" for figure in figures),
+        f"{sum(bool(case.banks) for case in cases)} of {len(cases)}",
+        f"{np.median([case.excitation_s for case in cases]):.0f}",
+        *_spread([bank.to_best for bank in banks]),
+        f"{mean:.2f} / {bound:.2f}",
     ]
 
 
-def main(every: int = 1) -> None:
-    points = map_points()[::every]
-    with ProcessPoolExecutor() as pool:
-        outcomes = list(pool.map(at_point, points, range(len(points))))
-    print_table(HEADER, (row(max(banks, key=lambda b: b.to_true)) for banks, _ in outcomes))
-    banks = [bank for each, _ in outcomes for bank in each]
-    figures = {
-        f"RMS, new / true (target {TARGET})": [b.to_true for b in banks],
-        "RMS, new / none": [b.new.rms / b.none.rms for b in banks],
-        "The same as predicted, noise added": [b.predicted_to_none for b in banks],
-        "RMS, new / old": [b.new.rms / b.old.rms for b in banks],
-        "Peak, new / none": [b.new.peak / b.none.peak for b in banks],
-        "RMS with none, predicted / measured": [b.predicted_none / b.none.rms for b in banks],
-        "Noise in the new RMS, as a share of it": [b.noise_pct / b.new.rms for b in banks],
-        "RMS, new with no noise / none": [b.quiet.rms / b.none.rms for b in banks],
-        "Override (s)": [override_s for _, override_s in outcomes],
-    }
+FIGURES = {
+    "RMS with the best values (%)": lambda b: b.best.rms,
+    "RMS, new / old": lambda b: b.new.rms / b.old.measured.rms_pct,
+    "RMS with the old values, measured / predicted": (
+        lambda b: b.old.measured.rms_pct / np.hypot(b.old.predicted.rms_pct, b.old.noise_pct)
+    ),
+    "No noise: RMS, new / none": lambda b: b.quiet_new.rms / b.quiet_none.rms,
+    "No noise: RMS with none, true / predicted": (
+        lambda b: b.quiet_none.rms / b.benefit.uncompensated.rms_pct
+    ),
+    "No noise: new RMS, true / predicted": (
+        lambda b: b.quiet_new.rms / b.benefit.compensated.rms_pct
+    ),
+    "No noise: new peak, true / predicted": (
+        lambda b: b.quiet_new.peak / b.benefit.compensated.peak_pct
+    ),
+}
+
+
+def print_figures(benches: Iterable[dict[str, list[Case]]]) -> None:
+    rows: dict[str, list[Case]] = defaultdict(list)
+    for bench in benches:
+        for name, cases in bench.items():
+            rows[name] += cases
     print_table(
-        ("Over all banks", "Least", "Median", "Most"),
+        ("RMS / best", "Runs proved", "Excitation (s)", *SPREAD, "By the covariance: mean / 95%"),
+        ([name, *_row(cases)] for name, cases in rows.items()),
+    )
+    exported = [case.exported for case in rows[WITH_PROFILE] if case.exported]
+    print_table(
+        ("RMS / best, with a profile", *SPREAD),
+        ([name, *_spread([x for each in exported for x in each[name]])] for name in exported[0]),
+    )
+    banks = [bank for cases in rows.values() for case in cases for bank in case.banks]
+    print_table(
+        ("Over all banks", "Least", "Median", "90th percentile", "Most"),
         (
-            [name, *(f"{q:.2f}" for q in np.quantile(of, (0, 0.5, 1)))]
-            for name, of in figures.items()
+            [name, *(f"{q:.2f}" for q in np.quantile(list(map(of, banks)), (0, 0.5, 0.9, 1)))]
+            for name, of in FIGURES.items()
         ),
     )
+    within = sum(b.quiet_new.rms <= b.benefit.at_most.rms_pct for b in banks)
+    better, worse = (sum(b.status == status for b in banks) for status in ("better", "worse"))
     print(
-        f"{sum(b.to_true <= TARGET for b in banks)} of {len(banks)} banks meet the target. The"
-        f" exact inverse is unstable on {sum(not b.truly_stable for b in banks)}, and the results"
-        f" tell right whether it is on {sum(b.truly_stable == b.found_stable for b in banks)}.\n"
+        f"Of {len(banks)} banks, {better} are in a proof that says better and {worse} in one that"
+        f" says worse. The RMS is within the predicted 95% bound on {within}.\n"
     )
+
+
+def main(count: int = len(SEEDS)) -> None:
+    with ProcessPoolExecutor() as pool:
+        print_figures(pool.map(_bench, SEEDS[:count]))
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

@@ -4,21 +4,23 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from mixid.model.film import Film, film_error_pct
+from mixid.model.film import Film, film_error_pct, time_constant_s
 from mixid.results.result import Result
 
 Scored = tuple[Result, Mapping[str, float]]
 """A result, and the true parameters of its bank."""
 
+FAR_OFF = {"tau_s": 7.0, "t_d": 6.0, "film": 6.0}
+"""In the units of `errors`."""
 COVERED = ("tau_s", "t_d", "alpha", "c")
 HEADER = (
+    "Results",
     "Converged",
+    "Falsely",
     "τs (%)",
     "td (ms)",
     "α",
     "c",
-    "a, b",
-    "a, b max",
     "Film error (%)",
     "Within ±1.96 std (τs, td, α, c)",
 )
@@ -40,6 +42,25 @@ def errors(result: Result, truth: Mapping[str, float]) -> dict[str, float]:
     }
 
 
+def as_reported(result: Result, truth: Mapping[str, float]) -> dict[str, float]:
+    """The truth with the tau_s that the result claims to give. `truth` includes the effects."""
+    tau_s = truth["tau_s"]
+    if result.derived and result.derived.tau_s_source == "lambda":
+        slow_s = time_constant_s(truth["alpha"], result.sample_time_s)
+        tau_s -= truth["film_load_exponent"] * truth["a"] * slow_s
+    return {**truth, "tau_s": tau_s}
+
+
+def is_falsely_converged(result: Result, truth: Mapping[str, float]) -> bool:
+    """Converged, while over 3.5 std off and far off."""
+    if result.status != "converged":
+        return False
+    found, missed = dict(result.parameters), errors(result, truth)
+    return any(
+        abs(found[name].value - truth[name]) > 3.5 * found[name].std for name in COVERED
+    ) and any(missed[name] > limit for name, limit in FAR_OFF.items())
+
+
 def coverage_pct(scored: Sequence[Scored], name: str) -> float:
     """How often the truth lies within ±1.96 std."""
     pairs = [(getattr(result.parameters, name), truth[name]) for result, truth in scored]
@@ -48,10 +69,14 @@ def coverage_pct(scored: Sequence[Scored], name: str) -> float:
 
 def row(scored: Sequence[Scored]) -> list[str]:
     """The cells under HEADER. Errors count every result with values, converged or not."""
-    converged = f"{100 * np.mean([result.status == 'converged' for result, _ in scored]):.0f}%"
+    counts = [
+        str(len(scored)),
+        f"{100 * np.mean([result.status == 'converged' for result, _ in scored]):.0f}%",
+        str(sum(is_falsely_converged(*pair) for pair in scored)),
+    ]
     scored = [pair for pair in scored if pair[0].parameters]
     if not scored:
-        return [converged] + ["–"] * (len(HEADER) - 1)
+        return counts + ["–"] * (len(HEADER) - len(counts))
     table = [errors(*pair) for pair in scored]
 
     def spread(name: str, digits: int) -> str:
@@ -59,12 +84,8 @@ def row(scored: Sequence[Scored]) -> list[str]:
         return f"{median:.{digits}f} / {high:.{digits}f}"
 
     return [
-        converged,
-        *(
-            spread(*cell)
-            for cell in (("tau_s", 2), ("t_d", 2), ("alpha", 3), ("c", 3), ("a, b", 3))
-        ),
-        f"{max(each['a, b'] for each in table):.2f}",
+        *counts,
+        *(spread(*cell) for cell in (("tau_s", 2), ("t_d", 2), ("alpha", 3), ("c", 3))),
         spread("film", 1),
         ", ".join(f"{coverage_pct(scored, name):.0f}" for name in COVERED),
     ]

@@ -15,7 +15,7 @@ services:
   broker:
     image: eclipse-mosquitto:2
     restart: unless-stopped
-    # It asks for no password, so only this computer may reach it.
+    # The broker asks for no password, so its port is open to this computer only.
     ports: ["127.0.0.1:1883:1883"]
     volumes:
       - ./mosquitto.conf:/mosquitto/config/mosquitto.conf:ro

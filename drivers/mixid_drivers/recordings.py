@@ -1,13 +1,22 @@
-"""A folder of candump logs under a size cap. Every call may wait for the disk."""
+"""A folder of recordings under a size cap. Every call may block on the disk."""
 
 import contextlib
+import os
 import shutil
 from pathlib import Path
 
 from mixid_drivers.store import StoreError
 
 MIN_FREE_BYTES = 16 << 20
-"""Recordings leave this much of the disk to the results."""
+"""Recording stops below this much free space, so that results can still be stored."""
+SUFFIXES = (".log", ".csv")
+"""Of candump logs, and of tables of signals."""
+
+
+def recording_of(folder: Path, name: str) -> Path | None:
+    """The recording of that name, if the folder still has it."""
+    paths = (folder / f"{name}{suffix}" for suffix in SUFFIXES)
+    return next(filter(os.path.isfile, paths), None)
 
 
 class Recordings:
@@ -20,19 +29,22 @@ class Recordings:
         self._older: list[tuple[Path, int]] = []
         self._used_bytes = 0
 
-    def begin(self, name: str) -> None:
-        """Start the log `name`.log. Raises StoreError."""
+    def begin(self, name: str, suffix: str = ".log", header: bytes = b"") -> None:
+        """Start a recording. Raises StoreError."""
         self._path = None
         if self._max_bytes == 0:
             return
         try:
             self._folder.mkdir(exist_ok=True)
-            logs = sorted((log.stat().st_mtime_ns, log) for log in self._folder.glob("*.log"))
+            paths = (path for path in self._folder.iterdir() if path.suffix in SUFFIXES)
+            logs = sorted((path.stat().st_mtime_ns, path) for path in paths)
             self._older = [(log, log.stat().st_size) for _, log in logs]
         except OSError as error:
             raise StoreError(f"{self._folder}: frames are not saved: {error.strerror}") from None
         self._used_bytes = sum(size for _, size in self._older)
-        self._path = self._folder / f"{name}.log"
+        self._path = self._folder / f"{name}{suffix}"
+        if header:
+            self.write(header)
 
     def write(self, lines: bytes) -> None:
         """Append whole lines. Raises StoreError once, and then saves no more of this log."""
@@ -51,8 +63,9 @@ class Recordings:
 
     def discard(self, name: str) -> None:
         """Delete a log that turned out to hold nothing of interest."""
-        with contextlib.suppress(OSError):
-            (self._folder / f"{name}.log").unlink()
+        if path := recording_of(self._folder, name):
+            with contextlib.suppress(OSError):
+                path.unlink()
 
     def _make_room(self, size: int) -> str | None:
         if shutil.disk_usage(self._folder).free - size < MIN_FREE_BYTES:

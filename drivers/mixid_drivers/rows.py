@@ -1,19 +1,19 @@
 """Decoded values, before they are put in order of time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mixid_drivers.frame_batch import Ints
+from mixid_drivers.can.frame import Ints
 
 ABSENT = np.inf
-"""A cell with no reading: another multiplexer page, or an empty cell of a table."""
+"""The value for no reading: the signal is on another multiplexer page, or its cell is empty."""
 
 
-class Cell(NamedTuple):
-    """Where a signal stands in the rows."""
+class Slot(NamedTuple):
+    """Where a signal's values are in `Rows`: in the rows of one stream, and in one column."""
 
     stream: int
     column: int
@@ -24,13 +24,15 @@ class Rows(NamedTuple):
 
     time_us: Ints
     stream: Ints
-    place: Ints
-    """The line or the frame number, for messages."""
+    position: Ints
+    """The line or frame number in the source, for notes on damage."""
     values: NDArray[np.float64]
 
     def take(self, index: Ints | slice) -> "Rows":
         """Some of the rows."""
-        return Rows(self.time_us[index], self.stream[index], self.place[index], self.values[index])
+        return Rows(
+            self.time_us[index], self.stream[index], self.position[index], self.values[index]
+        )
 
 
 def join(parts: Sequence[Rows]) -> Rows:
@@ -39,3 +41,37 @@ def join(parts: Sequence[Rows]) -> Rows:
     if len(filled) == 1:
         return filled[0]
     return Rows(*(np.concatenate(columns) for columns in zip(*filled, strict=True)))
+
+
+def merged(parts: Sequence[Rows]) -> Rows:
+    """The rows of all parts in order of time. The parts may differ in width."""
+    width = max(part.values.shape[1] for part in parts)
+    rows = join([_widened(part, width) for part in parts])
+    return rows.take(np.argsort(rows.time_us, kind="stable"))
+
+
+def interleaved(first: Iterator[Rows], second: Iterator[Rows]) -> Iterator[Rows]:
+    """Two sources, each in order of time, as one. Their streams must differ."""
+    sources = {0: first, 1: second}
+    reached_us = dict.fromkeys(sources, -np.inf)
+    waiting: list[Rows] = []
+    while sources:
+        behind = min(reached_us, key=reached_us.__getitem__)
+        if (rows := next(sources[behind], None)) is None:
+            del sources[behind], reached_us[behind]
+        elif len(rows.time_us):
+            reached_us[behind] = rows.time_us[-1]
+            waiting.append(rows)
+        if waiting:
+            rows = merged(waiting)
+            count = np.sum(rows.time_us <= min(reached_us.values(), default=np.inf))
+            waiting = [rows.take(slice(count, None))]
+            if count:
+                yield rows.take(slice(count))
+
+
+def _widened(rows: Rows, width: int) -> Rows:
+    if rows.values.shape[1] == width:
+        return rows
+    padding = ((0, 0), (0, width - rows.values.shape[1]))
+    return rows._replace(values=np.pad(rows.values, padding, constant_values=ABSENT))

@@ -1,7 +1,6 @@
-"""Runs, outcomes and campaigns in SQLite, with an outbox. Every call may wait for the disk."""
+"""Runs, outcomes and campaigns in SQLite, with an outbox. Every call may block on the disk."""
 
 import contextlib
-import fcntl
 import os
 import sqlite3
 import time
@@ -9,12 +8,12 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from mixid_drivers.errors import InputError
+from mixid_drivers.errors import InputError, SentenceError
 
 FORMAT_VERSION = 1
 FILE_NAME = "results.sqlite"
 RESERVE_BYTES = 1 << 20
-"""Kept aside when a run starts, and given up if the disk has no room for its outcomes."""
+"""The size of a file that is written when a run starts, and deleted if its outcomes need room."""
 
 _PAGE_ROWS = 100
 _SCHEMA = f"""
@@ -43,12 +42,12 @@ COMMIT;
 """
 
 
-class StoreError(Exception):
+class StoreError(SentenceError):
     """The disk is full or failing. The message is one line."""
 
 
 class Outcome(NamedTuple):
-    """A message that must not be lost."""
+    """An MQTT message that ends a run, such as a result. It is stored before it is published."""
 
     id: str
     topic: str
@@ -56,17 +55,20 @@ class Outcome(NamedTuple):
 
 
 class Store:
-    """The one writer of a folder. Use it from one thread at a time.
+    """A bench's database, locked against a second writer. Use it from one thread at a time.
 
-    A run is opened with provisional outcomes, which become due if the writer dies before it
-    closes the run. So each run ends in exactly one set of outcomes.
+    An outcome is provisional, due (in the outbox) or delivered. A run is opened with provisional
+    outcomes, and closing it replaces them. If the process dies first, they become due at the next
+    start. So each run ends in exactly one set of outcomes.
     """
 
     def __init__(self, folder: Path) -> None:
         """Raises InputError if the folder is unusable, too new or in use."""
+        import fcntl  # here, as Windows has none and still reads stores
+
         self._path = folder / FILE_NAME
         self._reserve = folder / "reserve"
-        with contextlib.ExitStack() as stack, _refusing(self._path):
+        with contextlib.ExitStack() as stack, _as_input_error(self._path):
             folder.mkdir(parents=True, exist_ok=True)
             try:
                 lock = stack.enter_context((folder / "lock").open("a"))
@@ -83,12 +85,12 @@ class Store:
             if _version(self._database, self._path) == 0:
                 self._database.executescript(_SCHEMA)
             self.token: str = self._database.execute("SELECT token FROM identity").fetchone()[0]
-            """Tells this store from any other."""
+            """A random identifier of this database."""
             self._write(("UPDATE outcomes SET state = 'due' WHERE state = 'provisional'",))
             self._resources = stack.pop_all()
 
     def close(self) -> None:
-        """Let the next writer in."""
+        """Close the database and release the lock."""
         self._resources.close()
 
     def run_of(self, command_id: str) -> str | None:
@@ -111,7 +113,7 @@ class Store:
         return (rows[0][0], time.time() - float(rows[0][1])) if rows else None
 
     def outcomes_of(self, run_id: str) -> list[Outcome]:
-        """Empty until the run has ended."""
+        """A run's outcomes; empty until the run has ended."""
         query = "SELECT id, topic, payload FROM outcomes WHERE run_id = ? AND state != ?"
         rows = self._read(f"{query} ORDER BY number", run_id, "provisional")
         return [Outcome(*row) for row in rows]
@@ -121,9 +123,15 @@ class Store:
         query = f"SELECT run_id FROM outcomes WHERE topic = ? ORDER BY number DESC LIMIT {count:d}"
         return list(dict.fromkeys(row[0] for row in self._read(query, topic)))
 
+    def latest_payloads(self, topics: Sequence[str], count: int) -> list[str]:
+        """The newest `count` outcomes on some topics, oldest first."""
+        query = f"SELECT payload FROM outcomes WHERE topic IN ({', '.join('?' * len(topics))})"
+        rows = self._read(f"{query} ORDER BY number DESC LIMIT {count:d}", *topics)
+        return [row[0] for row in reversed(rows)]
+
     def open_run(self, run_id: str, command_id: str | None, provisional: Sequence[Outcome]) -> None:
         """Note that a run starts. Fails unless there is room for its outcomes too."""
-        with self._failing():
+        with self._as_store_error():
             if not self._reserve.exists() or self._reserve.stat().st_size < RESERVE_BYTES:
                 self._reserve.write_bytes(os.urandom(RESERVE_BYTES))  # zeros might be compressed
         self._write(
@@ -146,10 +154,12 @@ class Store:
             *_inserts(run_id, outcomes, "due"),
         )
 
-    def due(self) -> list[Outcome]:
-        """The oldest outcomes that await delivery."""
-        query = "SELECT id, topic, payload FROM outcomes WHERE state = 'due' ORDER BY number"
-        return [Outcome(*row) for row in self._read(f"{query} LIMIT {_PAGE_ROWS}")]
+    def due(self, skipped: Collection[str] = ()) -> list[Outcome]:
+        """The oldest outcomes that await delivery, but for those whose id is in `skipped`."""
+        rows = self._read("SELECT id FROM outcomes WHERE state = 'due' ORDER BY number")
+        ids = [row[0] for row in rows if row[0] not in skipped][:_PAGE_ROWS]
+        query = "SELECT id, topic, payload FROM outcomes WHERE id = ?"
+        return [Outcome(*self._read(query, id)[0]) for id in ids]
 
     def count_due(self) -> int:
         """How many outcomes await delivery."""
@@ -160,11 +170,11 @@ class Store:
         self._write(*(("UPDATE outcomes SET state = 'delivered' WHERE id = ?", id) for id in ids))
 
     def _read(self, query: str, *values: str) -> list[tuple[str, ...]]:
-        with self._failing():
+        with self._as_store_error():
             return self._database.execute(query, values).fetchall()
 
     def _write(self, *statements: "_Statement") -> None:
-        with self._failing():
+        with self._as_store_error():
             try:
                 self._commit(statements)
             except sqlite3.OperationalError:
@@ -177,7 +187,7 @@ class Store:
                 self._database.execute(statement[0], statement[1:])
 
     @contextlib.contextmanager
-    def _failing(self) -> Iterator[None]:
+    def _as_store_error(self) -> Iterator[None]:
         try:
             yield
         except (OSError, sqlite3.Error) as error:
@@ -190,11 +200,12 @@ _Statement = tuple[str, *tuple[str | float | None, ...]]
 def stored_payloads(folder: Path, topics: Collection[str] | None = None) -> Iterator[str]:
     """The outcomes of ended runs, oldest first. Safe beside a writer. Raises InputError."""
     path = folder.absolute() / FILE_NAME
-    with _refusing(path):
+    with _as_input_error(path):
         if not path.exists():
             raise InputError(f"{path}: no daemon has stored anything here; check storage.folder")
         # Writing is allowed only so that SQLite can undo a transaction that a crash cut short.
-        with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?mode=rw", uri=True)) as database:
+        # By path, since SQLite refuses the URI of a Windows share, which names a host.
+        with contextlib.closing(sqlite3.connect(path)) as database:
             query = (
                 "SELECT number, topic, payload FROM outcomes"
                 f" WHERE number > ? AND state != 'provisional' ORDER BY number LIMIT {_PAGE_ROWS}"
@@ -224,7 +235,7 @@ def _version(database: sqlite3.Connection, path: Path) -> int:
 
 
 @contextlib.contextmanager
-def _refusing(path: Path) -> Iterator[None]:
+def _as_input_error(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, sqlite3.Error) as error:

@@ -1,14 +1,27 @@
-"""systemd's notification protocol. Without systemd it does nothing."""
+"""What a service says to systemd: readiness, watchdog notifications and journal lines.
+
+Without systemd, notifications are dropped and log lines get a time and a level instead.
+"""
 
 import contextlib
+import logging
 import os
+import queue
 import socket
+import sys
+import threading
+from collections.abc import Iterator
 
-_FEEDS_PER_TIMEOUT = 4
+from mixid_drivers.text import printable
+
+_NOTIFICATIONS_PER_TIMEOUT = 4
+MAX_QUEUED_LINES = 1000
+_FLUSH_WAIT_S = 1.0
+_SYSLOG_PRIORITY = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3}
 
 
 class Notifier:
-    """Tells the service manager how we are. Never blocks and never raises."""
+    """Sends the service's state to systemd, as sd_notify does. Never blocks and never raises."""
 
     def __init__(self) -> None:
         address = os.environ.get("NOTIFY_SOCKET", "")
@@ -17,26 +30,28 @@ class Notifier:
         timeout_us = os.environ.get("WATCHDOG_USEC", "")
         is_ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
         watched = is_ours and timeout_us.isdecimal()
-        self._feed_every_s = int(timeout_us) / 1e6 / _FEEDS_PER_TIMEOUT if watched else None
-        self._next_feed_s = float("-inf")
+        self._watchdog_period_s = (
+            int(timeout_us) / 1e6 / _NOTIFICATIONS_PER_TIMEOUT if watched else None
+        )
+        self._next_watchdog_s = float("-inf")
 
     def ready(self) -> None:
-        """Start-up is over."""
+        """Report that start-up is complete."""
         self._send("READY=1")
 
     def stopping(self) -> None:
-        """Shutdown has begun."""
+        """Report that shutdown has begun."""
         self._send("STOPPING=1")
 
     def status(self, text: str) -> None:
-        """The line that `systemctl status` shows."""
+        """Set the line that `systemctl status` shows."""
         self._send("STATUS=" + " ".join(text.split()))
 
-    def feed_watchdog(self, now_s: float) -> None:
-        """Cheap enough for every cycle of a control loop."""
-        due = self._feed_every_s is not None and now_s >= self._next_feed_s
+    def notify_watchdog(self, now_s: float) -> None:
+        """Notify the watchdog if that is due. Cheap enough to call in every control cycle."""
+        due = self._watchdog_period_s is not None and now_s >= self._next_watchdog_s
         if due and self._send("WATCHDOG=1"):
-            self._next_feed_s = now_s + (self._feed_every_s or 0)
+            self._next_watchdog_s = now_s + (self._watchdog_period_s or 0)
 
     def close(self) -> None:
         """Free the socket."""
@@ -49,3 +64,60 @@ class Notifier:
                 data = line.encode(errors="replace")
                 return bool(self._socket.sendto(data, socket.MSG_DONTWAIT, self._address))
         return False
+
+
+@contextlib.contextmanager
+def background_logging(name: str, level: int = logging.INFO) -> Iterator[None]:
+    """Write log records to standard error from a thread, so that logging never blocks.
+
+    `level` applies to the logger `name`. Records are dropped while the queue is full.
+    """
+    handler = _Handler(_is_journal())
+    writer = threading.Thread(target=handler.write_all, name="log", daemon=True)
+    writer.start()
+    root = logging.getLogger()
+    root.addHandler(handler)
+    logging.getLogger(name).setLevel(level)
+    # python-can logs each failure that it also raises, at every new attempt.
+    logging.getLogger("can").setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        root.removeHandler(handler)
+        with contextlib.suppress(queue.Full):
+            handler.lines.put(None, timeout=_FLUSH_WAIT_S)
+        writer.join(_FLUSH_WAIT_S)
+
+
+class _Handler(logging.Handler):
+    def __init__(self, for_journal: bool) -> None:
+        super().__init__()
+        self.lines: queue.Queue[logging.LogRecord | None] = queue.Queue(MAX_QUEUED_LINES)
+        self._for_journal = for_journal
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with contextlib.suppress(queue.Full):
+            self.lines.put_nowait(record)
+
+    def write_all(self) -> None:
+        formatter = logging.Formatter(datefmt="%Y-%m-%d %H:%M:%S")
+        while record := self.lines.get():
+            if self._for_journal:
+                prefix = f"<{_SYSLOG_PRIORITY.get(record.levelno, 2)}>"
+            else:
+                prefix = f"{formatter.formatTime(record, formatter.datefmt)} {record.levelname} "
+            lines = [record.getMessage()]
+            if record.exc_info:  # formatting reads source files, hence here and not in `emit`
+                lines += formatter.formatException(record.exc_info).splitlines()
+            text = "".join(f"{prefix}{printable(line)}\n" for line in lines)
+            with contextlib.suppress(OSError):
+                # Not sys.stderr: a blocked write would hold its lock, and the exit would hang.
+                os.write(2, text.encode())
+
+
+def _is_journal() -> bool:
+    try:
+        status = os.fstat(sys.stderr.fileno())
+    except (OSError, ValueError):
+        return False
+    return os.environ.get("JOURNAL_STREAM") == f"{status.st_dev}:{status.st_ino}"

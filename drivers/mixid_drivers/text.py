@@ -1,6 +1,8 @@
-"""Text as editors save it."""
+"""Detects the encoding of text files, and makes users' text safe to print."""
 
 import codecs
+import contextlib
+import re
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -9,6 +11,14 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Bytes that are common in these code pages and make no sense in Windows-1252: kana or ℃, or two
+# ideographs in a row.
+_DOUBLE_BYTE_SIGNS = {
+    "cp932": re.compile(rb"[\x81-\x83][\x40-\xfc]|(?:[\x88-\x9f][\x40-\xfc]){2}"),  # Shift-JIS
+    "gbk": re.compile(rb"\xa1\xe6|(?:[\xb0-\xd7][\xa1-\xfe]){2}"),
+}
+# Python keeps a byte of a file name that is not UTF-8 as one of these lone surrogates.
+_RAW_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -26,19 +36,44 @@ def marked_encoding(head: bytes) -> str | None:
 
 
 def decode_text(raw: bytes, *, unmarked: bool = False) -> str:
-    """Text in the encoding that it is marked with, else in UTF-8, else in Windows-1252.
+    """Text in the encoding that it is marked with, else in UTF-8, else in a Windows code page.
 
     For files in which only names and units are not ASCII: a wrong code page then gives an
     unknown name or unit, never a wrong number. `unmarked` is for pieces from within a file.
     """
     if not unmarked and (encoding := marked_encoding(raw)):
         return raw.decode(encoding, errors="replace")
-    try:
+    with contextlib.suppress(UnicodeDecodeError):
         return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    for code_page, sign in _DOUBLE_BYTE_SIGNS.items():
+        if sign.search(raw):
+            with contextlib.suppress(UnicodeDecodeError):
+                return raw.decode(code_page)
+    return raw.decode("cp1252", errors="replace")
+
+
+def valid_unicode(text: str) -> str:
+    r"""Text that JSON can hold: a file name's bytes that are not UTF-8 are written as in \xfc."""
+    text = _RAW_BYTE.sub(lambda byte: f"\\x{ord(byte[0]) & 0xFF:02x}", text)
+    return text.encode(errors="backslashreplace").decode()
 
 
 def printable(text: str) -> str:
-    """Text with its control characters made visible: one line that cannot steer a terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    """Text with its control characters made visible: one line with no escape sequences."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in valid_unicode(text))
+
+
+def toml_string(text: str) -> str:
+    """Text in quotes, as it must stand in the settings. The result is printable."""
+    text = valid_unicode(text).replace("\\", "\\\\").replace('"', '\\"')
+    return '"' + "".join(c if c.isprintable() else _toml_escape(c) for c in text) + '"'
+
+
+def encodable(text: str, encoding: str) -> str:
+    """Text with TOML's escapes for the characters that an encoding lacks."""
+    return "".join(c if c.encode(encoding, "ignore") else _toml_escape(c) for c in text)
+
+
+def _toml_escape(character: str) -> str:
+    code = ord(character)
+    return f"\\u{code:04X}" if code <= 0xFFFF else f"\\U{code:08X}"

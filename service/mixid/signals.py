@@ -11,7 +11,7 @@ Floats = NDArray[np.float64]
 
 
 class Signal(StrEnum):
-    """What the mapping delivers. A bench need not have them all."""
+    """The signals that mixid can read. A bench need not have them all."""
 
     SPEED_RPM = "speed"
     LOAD_PCT = "load"
@@ -44,6 +44,8 @@ class Signal(StrEnum):
 
 
 LAMBDA_OF_BANK = {1: Signal.LAMBDA_1, 2: Signal.LAMBDA_2}
+SENSED = (Signal.AIR_FLOW_KG_H, *LAMBDA_OF_BANK.values(), Signal.MANIFOLD_PRESSURE_KPA)
+"""The fast signals that come from a sensor, and so change between two segment marks."""
 
 ECU_FUNCTIONS = {
     Signal.LAMBDA_CONTROL_ACTIVE: "lambda control",
@@ -57,37 +59,37 @@ ECU_FUNCTIONS = {
 """The functions that must be off during a run, each with its name in a sentence."""
 
 COMPENSATING = (Signal.FILM_COMPENSATION_ACTIVE, Signal.LOAD_FILTER_ACTIVE)
-"""Those of them that stay on in a proof. The load filter is the ECU's model of the manifold."""
+"""The functions that stay on in a proof. The load filter is the ECU's model of the manifold."""
 
 
 class Operation(IntEnum):
-    """What a calibration frame asks of the ECU."""
+    """What a compensation request asks of the ECU."""
 
     READ = 1
     WRITE = 2
-    """Sets one value aside. It has no effect yet."""
+    """Stages one value. It has no effect until a commit."""
     COMMIT = 3
-    """Puts all values to work at once, until the override ends."""
+    """Activates all staged values at once, until the override ends."""
     KEEP = 4
-    """Lets them outlast the override."""
+    """Makes the active values stay after the override has ended."""
 
 
-class CalibrationRequest(NamedTuple):
-    """One calibration frame to the ECU."""
+class CompensationRequest(NamedTuple):
+    """A request to read or change the ECU's compensation values, in a proof."""
 
     operation: Operation
     bank: int = 0
     slot: int = 0
-    """Which of the bank's values."""
+    """The index of the value among the fields of Compensation."""
     value: float = 0.0
     sequence: int = 0
-    """The answer repeats it."""
+    """A count that the answer repeats, which pairs the two."""
 
 
-class CalibrationAnswer(NamedTuple):
+class CompensationAnswer(NamedTuple):
     """The ECU's acknowledgement: the request again, with the value as the ECU has it."""
 
-    echo: CalibrationRequest
+    echo: CompensationRequest
     status: int
     """0 is done; anything else is a refusal."""
 
@@ -109,7 +111,7 @@ class SignalBatch:
     """No reading here is later, and none in a later batch is earlier, unless the clock jumps."""
     clock_jumped: bool = False
     """The clock went back just before this batch: earlier times do not compare with these."""
-    answers: tuple[CalibrationAnswer, ...] = ()
+    answers: tuple[CompensationAnswer, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,3 +129,14 @@ class Command:
 
 
 RELEASE = Command()
+
+
+@dataclass(frozen=True, slots=True)
+class Approved:
+    """What may be sent to the ECU in one control cycle. The default is nothing.
+
+    Only the guard makes one, and a link takes nothing else, so no command can bypass the guard.
+    """
+
+    command: Command | None = None
+    request: CompensationRequest | None = None

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mixid.campaign.machine import FAREWELL_S, Campaign, Due, Missed, Situation
+from mixid.campaign.machine import END_NOTICE_S, Campaign, Due, Missed, Situation
 from mixid.campaign.records import Ledger
 from mixid.results.result import Result
 from mixid.settings import Settings
@@ -170,6 +170,34 @@ def test_brief_trouble_only_delays_it():
     assert script.wait() == A
 
 
+def test_an_engine_that_hovers_about_a_limit_is_sent_nowhere():
+    script = Script()
+    script.run("converged")
+    for trouble, duration_s in [("Too lean.", 0.5), (None, 1.5)] * 2 + [("Too lean.", 0.5)]:
+        assert script.campaign.is_running
+        script.change(trouble=trouble)
+        script.wait(duration_s)
+    assert (script.standing, set(script.asked)) == (("paused", 1, 0), {A})
+
+
+def test_the_next_point_is_asked_for_two_seconds_after_the_trouble():
+    script = Script()
+    script.run("converged")
+    for trouble, duration_s, asked in [("Too lean.", 2.5, A), (None, 1.5, A), (None, 0.5, B)]:
+        script.change(trouble=trouble)
+        script.wait(duration_s)
+        assert script.asked[-1] == asked
+
+
+def test_trouble_pauses_it_after_a_restart_too_once_the_engine_is_seen():
+    script = Script()
+    script.wait()
+    script.restart()
+    script.change(trouble="Too lean.")
+    script.wait(3.5)
+    assert (script.standing, script.asked) == (("paused", 0, 0), [])
+
+
 @pytest.mark.parametrize(("outage_s", "goes_on"), [(500, True), (700, False)])
 def test_without_a_broker_nothing_starts_and_nothing_times_out(outage_s, goes_on):
     script = Script()
@@ -198,7 +226,7 @@ def test_the_cell_is_told_of_the_end_for_a_while_and_then_left_alone(state):
     if state == "finished":
         script.campaign.concluded(results_of("converged"))
     script.campaign.pause("Asked.") if state == "paused" else script.campaign.abort()
-    script.wait(FAREWELL_S - 1)
+    script.wait(END_NOTICE_S - 1)
     request = script.campaign.request
     assert (request.state, request.speed_rpm, request.load_pct) == (state, None, None)
     script.wait(2)
@@ -215,9 +243,9 @@ def test_a_restart_repeats_no_finished_point(stored, then):
     script.run("converged")
     script.wait()
     script.restart(stored)
-    script.change(trouble="No signal yet.")
+    script.change(trouble="No signal yet.", point=None)
     script.wait(10)
-    script.change(trouble=None)
+    script.change(trouble=None, point=B)
     script.wait(SETTINGS.campaign.settle_s)
     assert script.asked == []
     assert (script.wait(), script.campaign.progress.attempt) == (then, 1)

@@ -3,7 +3,7 @@ import random
 
 import pytest
 
-from mixid.campaign.plan import MAX_POINTS, plan, travel
+from mixid.campaign.route import MAX_POINTS, plan, travel
 from mixid.cli import main
 from mixid.settings import Settings
 from mixid.simulator.engine_map import map_points

@@ -1,11 +1,11 @@
-"""Campaigns on the real coordinator and analyst, faster than real time."""
+"""Campaigns on the real control cycle and analysis, faster than real time."""
 
 import pytest
 
-from mixid.calibration.maps import State, build_maps
-from mixid.pipeline.replay import replay
+from mixid.maps.build import State, build_maps
+from mixid.pipeline.replay import replay_with
 from mixid.settings import Settings
-from mixid.simulator.faults import Fault
+from mixid.simulator.faults import Fault, Mishap
 from tests.support.rig import CampaignRig
 
 POINTS = [(2000, 40), (2000, 50), (2500, 50)]
@@ -22,7 +22,13 @@ def test_the_recordings_of_a_campaign_give_the_same_maps(tmp_path):
     for result in live:
         assert result.speed_rpm == pytest.approx(result.set_point.speed_rpm, rel=0.01)
         assert result.load_pct == pytest.approx(result.set_point.load_pct, abs=2)
-    replayed = [result for log in sorted(tmp_path.iterdir()) for result in replay(log, settings)]
+    used = {result.run_id: rig.profiles.get(result.profile) for result in live}
+    assert [profile is not None for profile in used.values()][:2] == [False, True]
+    replayed = [
+        result
+        for run_id, profile in used.items()
+        for result in replay_with(profile, tmp_path / f"{run_id}.log", settings)
+    ]
     for smooth in (False, True):
         maps = build_maps(live, smooth=smooth)
         assert [maps.banks[2][point].state() for point in POINTS] == [State.MEASURED] * 3
@@ -34,10 +40,31 @@ def test_the_recordings_of_a_campaign_give_the_same_maps(tmp_path):
 )
 def test_trouble_in_a_run_pauses_it_at_that_point(fault, words):
     rig = CampaignRig(Settings(campaign={"settle_s": 0}), POINTS[1:])
-    rig.until(lambda: rig.coordinator.state == "settling")
+    rig.run_until(lambda: rig.control.state == "settling")
     rig.bench.inject(fault)
     assert [result.status for result in rig.run()] == ["aborted"] * 2
     progress = rig.campaign.progress
     assert (progress.state, progress.failed, progress.speed_rpm) == ("paused", 0, 2000)
     assert (words or "not confirmed the last release") in progress.reason
     assert rig.campaign.request.speed_rpm is None
+
+
+@pytest.mark.parametrize(
+    ("target_lambda", "loss_pct", "state", "words"),
+    [
+        (1, 40, "air", "lean"),
+        (1, 55, "idle", "too lean"),
+        (0.88, 38, "air", "still lean"),
+    ],
+)
+def test_a_failing_fuel_supply_pauses_it_before_any_other_point(
+    target_lambda, loss_pct, state, words
+):
+    rig = CampaignRig(Settings(sim={"target_lambda": target_lambda}), [(2000, 50), (2000, 75)])
+    rig.run_until(lambda: rig.control.state == state and rig.campaign.request)
+    rig.bench.suffer(Mishap(fuel_loss_pct=loss_pct))
+    rig.run_until(lambda: not rig.campaign.is_running, within_s=6)
+    progress = rig.campaign.progress
+    assert (progress.state, progress.load_pct) == ("paused", 50)
+    assert words in progress.reason
+    assert words in rig.admission.resume_obstacle(rig.now_s)

@@ -8,7 +8,10 @@ import sys
 import jsonschema
 
 from mixid.cli import main
-from mixid.cli.cell_follower import following_set_points
+from mixid.cli.virtual_cell import following_set_points
+from mixid.daemon.folders import state_folder
+from mixid.estimation.learning import learn
+from mixid.results.result import Result
 from mixid.settings import load_settings
 from mixid.simulator.bench import VirtualBench
 from tests.support.broker import Listener, wait_for
@@ -24,6 +27,18 @@ def progress(listener):
 
 def loads(results):
     return [result["set_point"]["load_pct"] for result in results if result["bank"] == 1]
+
+
+def assert_learnt_across_the_restart(results, runs_before, config, capsys):
+    """The first run after it had the profile of those before, and replays with that profile."""
+    settings = load_settings(config)
+    earlier = map(Result.model_validate, results[: 2 * runs_before])
+    live = next(result for result in results[2 * runs_before :] if result["parameters"])
+    assert live["profile"] == learn(earlier, settings.sensor).id
+    log = state_folder(settings) / "recordings" / f"{live['run_id']}.log"
+    main(["replay", str(log), "--json", "--profile", live["profile"], "--config", str(config)])
+    replayed = json.loads(capsys.readouterr().out.splitlines()[live["bank"] - 1])
+    assert (replayed["profile"], replayed["parameters"]) == (live["profile"], live["parameters"])
 
 
 def test_the_shell_command_follows_a_campaign_through_restarts_of_daemon_and_broker(
@@ -61,6 +76,8 @@ def test_the_shell_command_follows_a_campaign_through_restarts_of_daemon_and_bro
     assert re.search(r"50%  running.*min left, now 2000 rpm and 40% load(.|\n)*finished", errors)
     assert main(["results", "--campaign", end["id"], "--config", str(config)]) == 0
     assert capsys.readouterr().out == output
+    assert_learnt_across_the_restart(results, len(before), config, capsys)
+    assert any(status.get("profile") for status in listener.heard("status"))
     for topic in ("command", "status", "set_point"):
         schema = json.loads((ROOT / f"docs/schemas/{topic}.json").read_text())
         jsonschema.validate(listener.heard(topic)[-1], schema)

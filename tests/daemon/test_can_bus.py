@@ -9,9 +9,8 @@ import pytest
 from pydantic import ValidationError
 
 from mixid.settings.connections import CanSettings
-from mixid_drivers import can_bus
-from mixid_drivers.can_bus import BusError, CanBus
-from mixid_drivers.frame import Frame
+from mixid_drivers.can.bus import BusError, CanBus
+from mixid_drivers.can.frame import Frame
 from tests.support.broker import wait_for
 from tests.support.namespaces import with_own_network
 
@@ -52,7 +51,7 @@ def test_a_bus_sends_only_if_opened_to(config):
         bus.send(Frame(0, 1, b""))
 
 
-def test_a_link_down_that_only_the_sender_is_told_of_ends_the_reading_too(config, monkeypatch):
+def test_a_link_loss_seen_while_sending_also_fails_receive(config, monkeypatch):
     def refuse(*_, **__):
         raise can.CanOperationError("Failed to transmit: Network is down", errno.ENETDOWN)
 
@@ -73,7 +72,7 @@ def test_own_echoes_are_hidden_but_an_equal_foreign_frame_is_not(config):
 
 
 def test_the_queue_is_bounded_and_all_losses_are_counted(config, monkeypatch):
-    monkeypatch.setattr(can_bus, "MAX_QUEUED_FRAMES", 10)
+    monkeypatch.setattr("mixid_drivers.can.bus.MAX_QUEUED_FRAMES", 10)
     with CanBus(config) as bus, peer(config) as other:
         other.send(Frame(0, 0x04, b"\x00\x01", error=True))  # the controller overflowed
         for number in range(24):
@@ -92,7 +91,7 @@ def test_bus_off_is_raised(config):
 def test_two_channels_merge_by_time_and_a_quiet_one_holds_nothing_up(config, monkeypatch):
     second = uuid.uuid4().hex
     both = config.model_copy(update={"extra_channels": [second]})
-    monkeypatch.setattr(can_bus, "MERGE_WAIT_S", 60)
+    monkeypatch.setattr("mixid_drivers.can.bus.MERGE_WAIT_S", 60)
     with CanBus(both, transmit=True) as bus, peer(config) as one, peer(config, second) as two:
         one.send(Frame(2, 1, b""))
         one.send(Frame(4, 1, b""))
@@ -102,13 +101,13 @@ def test_two_channels_merge_by_time_and_a_quiet_one_holds_nothing_up(config, mon
         two.send(Frame(3, 2, b""))
         merged = [(frame.time_s, frame.channel) for frame in collect(bus, 3)]
         assert merged == [(1, second), (2, config.channel), (3, second)]
-        monkeypatch.setattr(can_bus, "MERGE_WAIT_S", 0.02)
+        monkeypatch.setattr("mixid_drivers.can.bus.MERGE_WAIT_S", 0.02)
         assert collect(bus, 1)[0].time_s == 4
         bus.send(Frame(0, 0x80, b""))
         assert (len(collect(one, 1)), two.receive()) == (1, [])
 
 
-def test_an_unknown_interface_is_one_line():
+def test_an_unknown_interface_gives_a_one_line_error():
     with pytest.raises(BusError, match=r"^cannot open nonesuch channel x: .*nonesuch.*$"):
         CanBus(CanSettings(interface="nonesuch", channel="x"))
 
@@ -125,16 +124,17 @@ def test_contradictory_settings_are_refused(table, words):
 OVER_A_SOCKET = """
 import os, signal, time
 from mixid.settings.connections import CanSettings
-from mixid_drivers import can_bus
-from mixid_drivers.frame import Frame
+import mixid_drivers.can.adapters.local
+from mixid_drivers.can.bus import CanBus
+from mixid_drivers.can.frame import Frame
 
-can_bus._SOCKET_BUFFER_BYTES = 20_000
+mixid_drivers.can.adapters.local._SOCKET_BUFFER_BYTES = 20_000
 config = CanSettings(interface="udp_multicast", channel="239.74.163.2")
-with can_bus.CanBus(config, transmit=True) as bus:
+with CanBus(config, transmit=True) as bus:
     bus.send(Frame(0, 0x80, b"own"))
     if (parent := os.getpid()) and not os.fork():
         os.kill(parent, signal.SIGSTOP)
-        with can_bus.CanBus(config, transmit=True) as other:
+        with CanBus(config, transmit=True) as other:
             for _ in range(500):
                 other.send(Frame(0, 0x100, b"foreign"))
         os.kill(parent, signal.SIGCONT)

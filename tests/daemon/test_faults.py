@@ -14,14 +14,13 @@ import can.interfaces.virtual
 import pytest
 
 from mixid.cli import main
-from mixid.daemon import analyst, service
-from mixid.mapping.bus_map import BusMap
+from mixid.daemon import analysis, service
+from mixid.ecu.dbc.codec import BusCodec
 from mixid.pipeline.evaluate import aborted
 from mixid.settings import load_settings
 from mixid.signals import Command
-from mixid_drivers import can_bus
-from mixid_drivers.can_bus import CanBus
-from mixid_drivers.frame import Frame
+from mixid_drivers.can.bus import CanBus
+from mixid_drivers.can.frame import Frame
 from mixid_drivers.recordings import Recordings
 from mixid_drivers.store import Store
 from tests.support.broker import Listener, Mosquitto, wait_for
@@ -98,27 +97,27 @@ def test_a_failing_send(settings, listener, bench):
 def test_somebody_elses_command(settings, listener, bench):
     with DaemonThread(settings), CanBus(settings.can, transmit=True) as stranger:
         run_id = start_override(listener)
-        stranger.send(*BusMap(settings).encode(Command(override=True), 0))
+        stranger.send(*BusCodec(settings).encode(Command(override=True), 0))
         assert_aborted(settings, listener, bench, run_id, "Someone else")
 
 
 def test_an_estimator_that_falls_behind(settings, listener, bench, monkeypatch):
     with DaemonThread(settings) as running:
         run_id = start_override(listener)
-        os.kill(running.daemon._analyst.process.pid, signal.SIGSTOP)
-        monkeypatch.setattr(service, "ANALYST_LATE_S", 0.5)
+        os.kill(running.daemon._analysis.process.pid, signal.SIGSTOP)
+        monkeypatch.setattr(service, "ANALYSIS_LATE_S", 0.5)
         wait_for(lambda: not bench.commands[-1][1], "the release")
-        os.kill(running.daemon._analyst.process.pid, signal.SIGCONT)
+        os.kill(running.daemon._analysis.process.pid, signal.SIGCONT)
         assert_aborted(settings, listener, bench, run_id, "does not keep up")
 
 
 @pytest.mark.parametrize(("number", "words"), [(signal.SIGKILL, "died"), (signal.SIGSTOP, "hung")])
 def test_a_dead_or_hung_estimator_ends_the_daemon(settings, monkeypatch, number, words):
-    monkeypatch.setattr(service, "ANALYST_HUNG_S", 1)
+    monkeypatch.setattr(service, "ANALYSIS_HUNG_S", 1)
     with pytest.raises(RuntimeError, match=words), DaemonThread(settings) as running:
-        os.kill(running.daemon._analyst.process.pid, number)
+        os.kill(running.daemon._analysis.process.pid, number)
         wait_for(lambda: running.error, "the end")
-    assert not running.daemon._analyst.process.is_alive()
+    assert not running.daemon._analysis.process.is_alive()
 
 
 def test_a_long_run_and_its_long_final_pass_time_nothing_out(
@@ -126,13 +125,13 @@ def test_a_long_run_and_its_long_final_pass_time_nothing_out(
 ):
     """As in a warm-up, but with the limits shrunk in place of an hour's run."""
 
-    def slow_pass(run, settings, origin):
+    def slow_pass(run, settings, origin, profile):
         time.sleep(5)
         return aborted(settings, origin, "Took long.", None, None)
 
-    monkeypatch.setattr(analyst, "evaluate", slow_pass)
-    monkeypatch.setattr(service, "ANALYST_HUNG_S", 4)
-    monkeypatch.setattr("mixid.daemon.client.SILENCE_S", 4)
+    monkeypatch.setattr(analysis, "evaluate_checked", slow_pass)
+    monkeypatch.setattr(service, "ANALYSIS_HUNG_S", 4)
+    monkeypatch.setattr("mixid.cli.client.SILENCE_S", 4)
     config = write_settings(tmp_path, broker.port)
     settings = load_settings(config)
     with engine_running(settings), DaemonThread(settings) as running:
@@ -149,7 +148,7 @@ def test_a_long_run_and_its_long_final_pass_time_nothing_out(
 def test_a_crash_of_the_control_loop_still_releases(settings, listener, bench):
     with pytest.raises(ZeroDivisionError), DaemonThread(settings) as crashing:
         run_id = start_override(listener)
-        with mock.patch.object(BusMap, "decode", side_effect=ZeroDivisionError):
+        with mock.patch.object(BusCodec, "decode", side_effect=ZeroDivisionError):
             wait_for(lambda: crashing.error, "the crash")
     wait_for(lambda: not bench.commands[-1][1], "the release")
     listener.wait_state("offline")
@@ -208,7 +207,7 @@ def test_a_run_that_cannot_be_noted_in_time_does_not_start(settings, listener, b
     with DaemonThread(settings):
         wait_for(lambda: listener.status().get("speed_rpm"), "the engine")
         with monkeypatch.context() as slow:
-            slow.setattr("mixid.daemon.archive.PATIENCE_S", 0.1)
+            slow.setattr("mixid.daemon.storage.PATIENCE_S", 0.1)
             slow.setattr(Store, "open_run", lambda *args: go_on.wait() and open_run(*args))
             assert "does not keep up" in listener.ask({"id": "a", "action": "identify"})["reason"]
         go_on.set()
@@ -231,7 +230,7 @@ def test_it_starts_with_no_bus_and_no_broker_says_so_and_recovers(tmp_path, capl
                 with engine_running(settings):
                     start_run(listener, "a")
                     assert listener.status()["dropped_frames"] == 0
-                    monkeypatch.setattr(can_bus, "MAX_QUEUED_FRAMES", 1)
+                    monkeypatch.setattr("mixid_drivers.can.bus.MAX_QUEUED_FRAMES", 1)
                     wait_for(lambda: listener.status()["dropped_frames"], "dropped frames")
                     monkeypatch.undo()
     finally:
@@ -246,8 +245,8 @@ def test_mixid_release_frees_the_ecu_whatever_the_last_alive_count(tmp_path, cap
         wait_for(lambda: bench.time_s > 0, "the engine")
         for count in range(4):
             with CanBus(settings.can, transmit=True) as dead:
-                dead.send(*BusMap(settings).encode(Command(override=True), count + 8))
-                dead.send(*BusMap(settings).encode(Command(override=True), count))
+                dead.send(*BusCodec(settings).encode(Command(override=True), count + 8))
+                dead.send(*BusCodec(settings).encode(Command(override=True), count))
             wait_for(lambda: bench.overridden, "the override")
             assert main(["release", "--config", str(config)]) == 0
             wait_for(lambda: not bench.overridden, "the release", timeout_s=3)

@@ -15,7 +15,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from mixid.daemon import broker_link
+from mixid.daemon import broker as broker_link
 from mixid.settings import load_settings
 from tests.support.broker import Listener, Mosquitto, wait_for
 from tests.support.cell import (

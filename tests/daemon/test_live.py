@@ -2,6 +2,7 @@
 
 import json
 import re
+import signal
 import subprocess
 import sys
 import time
@@ -9,39 +10,26 @@ import time
 import jsonschema
 import pytest
 
-from mixid.cli import main
 from mixid.daemon.folders import state_folder
 from mixid.settings import load_settings
 from mixid.simulator.bench import VirtualBench
 from mixid.simulator.script import standard_run
-from mixid_drivers.can_bus import CanBus
+from mixid_drivers.can.bus import CanBus
 from mixid_drivers.errors import InputError
 from tests.support.broker import Listener, Mosquitto, free_port, wait_for
 from tests.support.cell import (
     ATTEMPTS,
     DaemonThread,
     engine_running,
+    json_lines,
+    mixid,
+    nameless,
     outcomes,
     start_run,
     stored,
     write_settings,
 )
 from tests.support.parts import ROOT, program
-
-NAMES = ("id", "run_id", "command_id", "source")
-
-
-def mixid(capsys, config, *arguments):
-    """Exit status, output and errors."""
-    return main([*arguments, "--config", str(config)]), *capsys.readouterr()
-
-
-def nameless(results):
-    return [{key: r[key] for key in r if key not in NAMES} for r in results]
-
-
-def json_lines(text):
-    return [json.loads(line) for line in text.splitlines()]
 
 
 def test_a_run_converges_and_its_recording_replays_to_the_same_result(
@@ -143,9 +131,11 @@ def test_the_shell_commands_drive_a_daemon(tmp_path, broker, listener, capsys):
             assert "aborted by a command" in output
             assert re.match(r" +0%  [a-z]+ing\n", errors)
 
+            # A background job ignores SIGINT, and so would its children.
+            signal.signal(signal.SIGINT, signal.default_int_handler)
             with subprocess.Popen(identify, **pipes) as interrupted:
                 wait_for(lambda: bench.overridden, "the override")
-                interrupted.send_signal(2)
+                interrupted.send_signal(signal.SIGINT)
                 assert "aborted" in interrupted.communicate(timeout=60)[1]
             assert interrupted.returncode == 130
             wait_for(lambda: len(stored(settings)) == 4, "the second abort")
@@ -157,7 +147,7 @@ def test_the_shell_commands_drive_a_daemon(tmp_path, broker, listener, capsys):
 
 @pytest.mark.parametrize("command", ["identify", "abort", "status"])
 def test_no_broker_or_no_daemon_is_one_line(tmp_path, broker, capsys, monkeypatch, command):
-    monkeypatch.setattr("mixid.daemon.client.PATIENCE_S", 0.2)
+    monkeypatch.setattr("mixid.cli.client.PATIENCE_S", 0.2)
     for port, words in [(free_port(), "cannot connect"), (broker.port, "no daemon answers")]:
         status, output, errors = mixid(capsys, write_settings(tmp_path, port), command)
         assert (status, output) == (2, "")
@@ -218,8 +208,8 @@ def test_a_listener_on_two_channels_finds_anothers_run_and_sends_nothing(
     tmp_path, broker, listener, capsys, monkeypatch
 ):
     """The lambda meter is on the second channel. The run is played faster than real time."""
-    monkeypatch.setattr("mixid_drivers.can_bus.MERGE_WAIT_S", 5)
-    monkeypatch.setattr("mixid.daemon.analyst.Observer.SILENCE_S", 30)
+    monkeypatch.setattr("mixid_drivers.can.bus.MERGE_WAIT_S", 5)
+    monkeypatch.setattr("mixid.daemon.analysis.ListenOnlyAnalysis.SILENCE_S", 30)
     can = {"channel": "ecu", "extra_channels": ["meter"], "listen_only": True}
     config = write_settings(tmp_path, broker.port, can=can)
     settings = load_settings(config)

@@ -97,7 +97,7 @@ while True:
 """
 
 
-def test_kills_inside_transactions_lose_and_halve_nothing(tmp_path):
+def test_a_kill_inside_a_transaction_leaves_no_lost_or_partial_outcomes(tmp_path):
     chance, confirmed = random.Random(1), []
     for _ in range(10):
         command = [sys.executable, "-c", WRITER, tmp_path]
@@ -123,7 +123,7 @@ def test_every_bench_name_gets_a_folder_of_its_own_inside_the_root(tmp_path, mon
     assert folders[0] == tmp_path / "cell1"
 
 
-def test_the_setting_goes_before_systemd_and_that_before_xdg(monkeypatch):
+def test_the_folder_comes_from_the_setting_then_systemd_then_xdg(monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", "/xdg")
     monkeypatch.delenv("STATE_DIRECTORY", raising=False)
     assert state_folder(Settings()) == Path("/xdg/mixid/cell1")

@@ -29,18 +29,18 @@ def heard(server):
             return lines
 
 
-def test_the_watchdog_is_fed_four_times_per_time_out(manager):
+def test_the_watchdog_is_notified_four_times_per_time_out(manager):
     notifier = Notifier()
     notifier.ready()
     notifier.status("text\nMAINPID=1")
     for cycle in range(200):
-        notifier.feed_watchdog(cycle / 100)
+        notifier.notify_watchdog(cycle / 100)
     assert heard(manager) == ["READY=1", "STATUS=text MAINPID=1", *["WATCHDOG=1"] * 4]
 
 
-def test_another_processs_watchdog_is_left_alone(manager, monkeypatch):
+def test_the_watchdog_of_another_process_is_not_notified(manager, monkeypatch):
     monkeypatch.setenv("WATCHDOG_PID", str(os.getpid() + 1))
-    Notifier().feed_watchdog(0)
+    Notifier().notify_watchdog(0)
     assert heard(manager) == []
 
 
@@ -53,7 +53,7 @@ def test_a_manager_that_does_not_read_blocks_nothing(manager):
 
 LOGGER = """
 import logging, os, sys
-from mixid_drivers.journal import background_logging
+from mixid_drivers.systemd import background_logging
 os.environ["JOURNAL_STREAM"] = "{0.st_dev}:{0.st_ino}".format(os.fstat(2))
 with background_logging("mixid"):
     for _ in range(int(sys.argv[1])):

@@ -74,8 +74,8 @@ def test_a_slow_sensor_that_is_known_estimated_or_set_wrongly():
 def test_a_setting_forces_the_film_structure_and_a_wrong_one_does_not_converge():
     run = simulated(film_structure="cylinder")
     run.assert_found(run.results(estimator={"film_structure": "cylinder"}))
-    for result in simulated().results(estimator={"film_structure": "cylinder"}):
-        assert (result.film_structure, result.status) == ("cylinder", "not_converged")
+    wrong = simulated().results(estimator={"film_structure": "cylinder"})
+    assert [(r.film_structure, r.status) for r in wrong] == [("cylinder", "not_converged")] * 2
 
 
 def test_gain_time_constants_and_share_sum():

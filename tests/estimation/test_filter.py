@@ -8,20 +8,22 @@ import pytest
 from scipy.signal import lfilter
 
 from bench.peer_filter import filterpy_predictions
-from mixid.estimation import filter as ekf
+from mixid.estimation import engine_filter as ekf
+from mixid.estimation import parameters as p
 from mixid.estimation.prior import Prior
-from mixid.estimation.problem import Model, Problem
+from mixid.estimation.problem import Model, Problem, Stretch
 from mixid.model.film import Film
 from mixid.sampling.samples import BusErrors
-from tests.support.runs import simulated
+from mixid.simulator.bench import VirtualBench
+from tests.support.runs import physical, simulated
 
 OFF_CENTRE = {
-    ekf.DEAD_TIME: 0.0473,
-    ekf.SHARE_B: 0.1,
-    ekf.SHARE_SUM: 0.95,
-    ekf.AIR_SCALE: 1.03,
-    ekf.RIPPLE_COS: 0.02,
-    ekf.RIPPLE_SIN: -0.01,
+    p.DEAD_TIME: 0.0473,
+    p.SHARE_B: 0.1,
+    p.SHARE_SUM: 0.95,
+    p.AIR_GAIN: 1.03,
+    p.RIPPLE_COS: 0.02,
+    p.RIPPLE_SIN: -0.01,
 }
 
 
@@ -31,7 +33,7 @@ def problem():
 
 
 def model_of(structure="bank"):
-    return Model(Prior.of(0.03, BusErrors()).mean, structure).moved(OFF_CENTRE)
+    return Model(Prior.basic(0.03, BusErrors()).mean, structure).moved(OFF_CENTRE)
 
 
 def nudged(model, parameter, step):
@@ -39,12 +41,13 @@ def nudged(model, parameter, step):
 
 
 @pytest.mark.parametrize("structure", ["bank", "cylinder"])
-def test_score_and_information_match_finite_differences(problem, structure):
-    model, step = model_of(structure), 1e-7
+def test_score_and_information_match_finite_differences(structure):
+    problem = Problem.of(physical(air_s=2, fuel_s=2, bus_period_s=0.007).samples(), 0.05)
+    model, step = Model(p.MEAN, structure).moved(OFF_CENTRE | {p.ASYMMETRY: 0.1}), 1e-7
     at = problem.filter(model)
     scored = problem.use == ekf.SCORE
     d_cost, d_y, d_variance = [], [], []
-    for parameter in range(ekf.PARAMETERS):
+    for parameter in range(p.COUNT):
         up, down = (problem.filter(nudged(model, parameter, each)) for each in (step, -step))
         d_cost.append((up.cost - down.cost) / (2 * step))
         d_y.append((up.prediction - down.prediction)[scored] / (2 * step))
@@ -53,9 +56,14 @@ def test_score_and_information_match_finite_differences(problem, structure):
     of_mean, of_variance = np.array(d_y) / np.sqrt(variance), np.array(d_variance) / variance
     expected = of_mean @ of_mean.T + of_variance @ of_variance.T / 2
     scale = np.sqrt(np.diag(expected)) + 1e-6
-    assert np.count_nonzero(np.diag(expected) > 0.01) == ekf.PARAMETERS
+    assert np.flatnonzero(np.diag(expected) < 0.001).tolist() == [p.PRESSURE_LAG]
     assert at.score.sum(axis=0) / scale == pytest.approx(-np.array(d_cost) / scale, abs=1e-3)
     assert abs((at.information.sum(axis=0) - expected) / np.outer(scale, scale)).max() < 1e-4
+
+
+def test_a_mixing_of_zero_has_the_slope_of_a_short_one(problem):
+    at_zero, short = (problem.filter(model_of().moved({p.MIXING: each})) for each in (0.0, 1e-8))
+    assert at_zero.score[:, p.MIXING] == pytest.approx(short.score[:, p.MIXING], rel=0.01)
 
 
 def test_every_step_equals_filterpys(problem):
@@ -67,7 +75,7 @@ def test_every_step_equals_filterpys(problem):
 
 
 @pytest.mark.parametrize("dead_time_s", [0.0473, 0.04, 0.02, 1.0])
-def test_free_run_at_the_marks_is_the_sampled_model(problem, dead_time_s):
+def test_the_simulation_at_the_marks_is_the_sampled_model(problem, dead_time_s):
     period_s, tau_s, film = 0.02, 0.15, Film(0.8, 0.3, 0.6, 0.15, 0.25)
     rng = np.random.default_rng(0)
     air, fuel = (np.append(np.ones(3), 1 + 0.06 * rng.choice([-1, 1], 200)) for _ in range(2))
@@ -82,24 +90,79 @@ def test_free_run_at_the_marks_is_the_sampled_model(problem, dead_time_s):
     expected = 1 + lfilter(taps, [1, -held], manifold / burnt - 1)
 
     mark_s = period_s * np.arange(len(air))
-    stretch = problem.stretches[0]._replace(
-        mark_s=mark_s, air=np.array([air, 0 * air, 0 * air]), fuel=fuel, readings=slice(len(air))
-    )
+    stretch = Stretch.of(mark_s, air, fuel, slice(len(air)))
     at_marks = replace(problem, stretches=[stretch], reading_s=mark_s, reading=0 * air)
-    values = {ekf.LOG_TAU_S: math.log(tau_s), ekf.DEAD_TIME: dead_time_s, ekf.ALPHA: film.alpha}
-    values |= {ekf.BETA: film.beta, ekf.SHARE_B: film.b, ekf.SHARE_C: film.c}
-    model = Model(Prior.of(0.03, BusErrors()).mean).moved(values)
-    np.testing.assert_allclose(replace(at_marks, start_gain=1.0).free_run(model), expected)
+    values = {p.LOG_TAU_S: math.log(tau_s), p.DEAD_TIME: dead_time_s, p.ALPHA: film.alpha}
+    values |= {p.BETA: film.beta, p.SHARE_B: film.b, p.SHARE_C: film.c}
+    model = Model(Prior.basic(0.03, BusErrors()).mean).moved(values)
+    np.testing.assert_allclose(replace(at_marks, start_gain=1.0).simulate(model), expected)
 
 
-def test_a_film_per_cylinder_answers_in_stairs():
-    theta, step = model_of().moved({ekf.SHARE_SUM: 1.0}).theta, np.append(1.0, np.full(12, 2.0))
-    per_bank, per_cylinder = (ekf.burnt_fuel(theta, step, films, 1)[0][1:] for films in (1, 3))
+def at_own_marks(problem, fuel):
+    """The air at rest, and a reading just before each next mark."""
+    mark_s = 0.02 * np.arange(len(fuel))
+    stretch = Stretch.of(mark_s, np.ones(len(fuel)), fuel, slice(len(fuel)))
+    return replace(
+        problem, stretches=[stretch], reading_s=mark_s + 0.0199, reading=fuel, start_gain=1.0
+    )
+
+
+def test_the_simulation_starts_at_rest_though_that_is_far_from_the_mean(problem):
+    modelled = at_own_marks(problem, np.repeat([0.9, 1.1], 20)).simulate(model_of())
+    assert modelled[:20] == pytest.approx(1 / (1 - 0.95 * 0.1))
+
+
+def test_a_film_per_cylinder_answers_in_stairs(problem):
+    stepped = at_own_marks(problem, np.append(1.0, np.full(12, 2.0)))
+    prompt = {p.DEAD_TIME: 0.0, p.LOG_TAU_SENSOR: math.log(1e-4)}
+    per_bank, per_cylinder = (
+        stepped.simulate(model_of(structure).moved(prompt))[1:]
+        for structure in ("bank", "cylinder")
+    )
     np.testing.assert_allclose(per_cylinder, np.repeat(per_bank[::3], 3))
 
 
-def test_kernels_release_the_gil_and_never_compile_in_a_run():
-    for kernel in (ekf.run_filter, ekf.burnt_fuel):
+@pytest.mark.parametrize("mixing_s", [0.0, 0.012, 0.03])
+def test_the_sensor_that_other_code_asks_is_the_kernels(problem, mixing_s):
+    fuel = np.where(np.arange(60) % 3 == 1, 1 / 1.1, 1.0)
+    model = model_of().moved({p.DEAD_TIME: 0.007, p.SHARE_B: 0.0, p.SHARE_C: 1.0, p.SHARE_SUM: 1.0})
+    model = model.moved({p.MIXING: mixing_s})
+    age = (np.arange(57, 60) - 1 + (0.0199 - 0.007) / 0.02) % 3
+    expected = 1 + 0.1 * model.sensor.cycle_response(age, 0.02, 3)
+    np.testing.assert_allclose(
+        at_own_marks(problem, fuel).simulate(model)[57:], expected, rtol=1e-6
+    )
+
+
+def missed(run, without=None):
+    """The simulation's RMS error with the virtual engine's own values, or with one effect off."""
+    truth = run.truth[1] | VirtualBench(run.settings).effects()
+    truth |= {"film_steady_evaporation": 1, "residual_curvature": 1, "rail_droop": 0.075}
+    values = {
+        index: math.log(truth[row.name]) if row.is_log else truth[row.name]
+        for index, row in enumerate(p.TABLE)
+        if row.name in truth
+    }
+    values |= {} if without is None else {without: p.TABLE[without].basic}
+    problem = Problem.of(run.samples(), truth["t_d"])
+    modelled = problem.simulate(Model(p.MEAN, run.settings.sim.film_structure).moved(values))
+    return np.std((problem.reading / modelled)[200:])
+
+
+@pytest.mark.parametrize("structure", ["bank", "cylinder"])
+def test_the_full_model_follows_the_virtual_engine_and_needs_each_effect(structure):
+    tails = {"sensor_tail_share": 0, "hfm_tail_share": 0}
+    run = physical(air_s=4, fuel_s=4, noise=0, film_structure=structure, **tails)
+    assert missed(run) < 0.0002
+    for effect in (
+        *(p.ASYMMETRY, p.MIXING, p.TRANSPORT, p.RESIDUAL, p.HFM_LAG, p.FILM_LOAD, p.RAIL),
+        p.STEADY_EVAPORATION,
+    ):
+        assert missed(run, effect) > 1.25 * missed(run), p.TABLE[effect].name
+
+
+def test_kernels_release_the_gil_and_never_compile_in_a_run(problem):
+    for kernel in (ekf.run_filter, ekf.simulate):
         assert kernel.targetoptions["nogil"]
     with pytest.raises(TypeError, match="No matching definition"):
-        ekf.burnt_fuel(model_of().theta, np.ones(10, np.float32), 1, 1)
+        problem.simulate(Model(model_of().theta.astype(np.float32)))

@@ -1,11 +1,15 @@
 """A wrong or uncertain number is never called converged."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from mixid.estimation.estimate import ESSENTIAL
+from mixid.estimation import parameters as p
+from mixid.estimation.assessment import assess
+from mixid.estimation.methods import estimate
+from mixid.estimation.verdict import ESSENTIAL
 from mixid.sampling.series import between, join
 from mixid.signals import Series, Signal
 from tests.support.runs import changed, simulated
@@ -27,7 +31,8 @@ def test_twelve_times_the_noise(speed_rpm):
 @pytest.mark.parametrize(("speed_rpm", "noise"), [(1500, 1), (3000, 1), (5000, 1), (3000, 0)])
 def test_a_third_of_a_second_of_excitation(speed_rpm, noise):
     run = simulated(air_s=1 / 3, fuel_s=1 / 3, speed_rpm=speed_rpm, noise=noise)
-    for result in run.results():
+    first, second = run.results()
+    for result in (first, second):
         assert result.status == "not_converged"
         assert "excit" in result.reason
 
@@ -64,6 +69,29 @@ def test_a_response_that_the_model_cannot_have():
     echoed, sound = run.results(run.signals | {Signal.LAMBDA_1: echo})
     assert_not_converged([echoed], "correlated")
     assert sound.status == "converged"
+
+
+def test_many_outliers_are_counted():
+    run = simulated(speed_rpm=1000)
+    spiky = changed(run.signals, Signal.LAMBDA_1, lambda y: y + 0.1 * (np.arange(len(y)) % 35 == 0))
+    assert_not_converged(run.results(spiky)[:1], "outliers")
+
+
+def test_a_poor_fit_is_measured():
+    run = simulated()
+    time_s, value = run.signals[Signal.LAMBDA_1]
+    wandering = Series(time_s, value + 0.1 * np.sin(time_s / 3))
+    assert_not_converged(run.results(run.signals | {Signal.LAMBDA_1: wandering})[:1], "unexplained")
+
+
+def test_an_optimiser_that_stopped_early_is_noticed():
+    run = simulated()
+    samples, limits = run.samples(), run.settings.estimator.max_std
+    found = estimate(samples, run.settings)
+    model = found.fit.model
+    early = replace(found, fit=found.fit.at(model.moved({p.ALPHA: model.film.alpha + 0.01})))
+    assert assess(found, limits, samples.bus_errors).reason is None
+    assert "did not settle" in assess(early, limits, samples.bus_errors).reason
 
 
 def test_a_sensor_that_gives_only_noise():

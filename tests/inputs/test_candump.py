@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mixid.mapping.recording import Recording
+from mixid.ecu.recording import Recording
 from mixid.settings.root import Settings
+from mixid_drivers.can.frame import Frame
 from mixid_drivers.errors import InputError
-from mixid_drivers.frame import Frame
 from mixid_drivers.logs import source
 from tests.support.inputs import (
     assert_same_readings,
@@ -25,18 +25,25 @@ from tests.support.inputs import (
 )
 from tests.support.parts import ROOT
 
-FORMS = sorted((ROOT / "tests/data/candump_forms").glob("*/*.log"))
+FORMS = ROOT / "tests/data/candump_forms"
+KINDS = ("any", "err", "ext", "fd", "rtr", "std")
+TIMED = ("capital_L", "L_x", "l", "t_capital_A", "ta", "ta_a", "ta_e", "ta_x", "td", "tz")
 UNTIMED = ("default", "a", "e", "x")
 TRAFFIC = bench_traffic()
 TEXT = log_text(TRAFFIC)
 
 
-@pytest.mark.parametrize("path", FORMS, ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_every_form_reads_like_its_log_or_says_how_to_record(path):
-    if path.stem in UNTIMED:
-        with pytest.raises(InputError, match=r"no timestamps.*candump -l"):
-            frames_in(path)
-        return
+@pytest.mark.parametrize("flags", UNTIMED)
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_form_with_no_timestamps_says_how_to_record(kind, flags):
+    with pytest.raises(InputError, match=r"no timestamps.*candump -l"):
+        frames_in(FORMS / kind / f"{flags}.log")
+
+
+@pytest.mark.parametrize("flags", TIMED)
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_form_with_timestamps_reads_like_its_log(kind, flags):
+    path = FORMS / kind / f"{flags}.log"
     expected, _ = frames_in(path.with_name("l.log"))
     found, notes = frames_in(path)
     assert len(found) == 6 and not notes
@@ -49,7 +56,7 @@ def test_every_form_reads_like_its_log_or_says_how_to_record(path):
 
 @pytest.mark.parametrize("kind", ["std", "ext", "fd", "rtr", "any"])
 def test_logs_read_as_python_can_reads_them(kind):
-    path = ROOT / "tests/data/candump_forms" / kind / "l.log"
+    path = FORMS / kind / "l.log"
     with can.CanutilsLogReader(path) as reader:
         expected = [
             (
@@ -126,7 +133,7 @@ SAVED = {
 
 @pytest.mark.parametrize("block_bytes", [601, source.BLOCK_BYTES])
 @pytest.mark.parametrize("save", SAVED.values(), ids=SAVED)
-def test_however_it_is_saved(tmp_path, monkeypatch, save, block_bytes):
+def test_any_encoding_and_line_end_reads_the_same(tmp_path, monkeypatch, save, block_bytes):
     monkeypatch.setattr(source, "BLOCK_BYTES", block_bytes)
     (path := tmp_path / "any name.txt").write_bytes(save(TEXT))
     assert frames_in(path) == (TRAFFIC, [])
@@ -176,7 +183,7 @@ def test_a_line_cut_between_bytes_gives_no_reading(tmp_path):
     assert "shorter than 5 bytes: 1" in note and f"line {len(TRAFFIC) + 1}" in note
 
 
-def test_a_cut_archive_gives_what_is_sound(tmp_path):
+def test_a_cut_archive_gives_the_frames_before_the_cut(tmp_path):
     packed = gzip.compress(TEXT.encode())
     (path := tmp_path / "log").write_bytes(packed[: len(packed) // 2])
     frames, notes = frames_in(path)

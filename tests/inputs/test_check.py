@@ -9,7 +9,7 @@ import can
 import pytest
 
 from mixid.cli import main
-from tests.inputs.test_mapping import DBC
+from tests.ecu.test_mapping import DBC
 from tests.inputs.test_tables import PLAIN
 from tests.support.broker import Mosquitto, free_port
 from tests.support.inputs import DBC_HEAD, bench_traffic, write_log
@@ -73,7 +73,7 @@ def assert_each_found(problems, *patterns):
         assert any(re.search(pattern, problem) for problem in problems), (pattern, problems)
 
 
-def test_a_sound_bench_hears_nothing_from_us(check, channel, port):
+def test_a_sound_bench_passes_and_no_frame_is_sent(check, channel, port):
     with playing(channel, bench_traffic()) as bus:
         status, problems, output = check(port, "", "--listen", "1")
         assert bus.recv(0) is None
@@ -124,6 +124,20 @@ def test_a_recording_needs_neither_bus_nor_broker(check, tmp_path):
     air = '[mapping]\nair_flow = { signal = "AirMassFlow", unit = "g/s" }'
     assert "check their units" in check(free_port(), air, log)[2]
     assert "check their units" not in output
+
+
+@pytest.mark.parametrize(
+    ("settings", "patterns"),
+    [
+        ("[engine]\nbanks = 1", ["banks = 2, but engine.banks is 1"]),
+        ("[engine]\ncylinders = 8", ["cylinders = 6, but engine.cylinders is 8"]),
+        ("[engine]\nbanks = 1\n[mapping]\nbank = false", ["second lambda sensor is alive"]),
+        ("[engine]\nbanks = 1\n[mapping]\nbank = false\nlambda_2 = false", []),
+    ],
+)
+def test_a_layout_that_the_bus_contradicts_is_a_problem(check, tmp_path, settings, patterns):
+    _, problems, _ = check(free_port(), settings, write_log(tmp_path / "log", bench_traffic()))
+    assert_each_found(problems, *patterns)
 
 
 def test_a_table_with_no_mapping_gets_suggestions(check, tmp_path):

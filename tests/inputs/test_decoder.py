@@ -1,4 +1,4 @@
-"""The decoder and the encoder against cantools, on random layouts."""
+"""The decoder and the encoder against cantools, on random messages."""
 
 import math
 
@@ -7,14 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mixid_drivers.can.dbc import load_dbc
+from mixid_drivers.can.decoder import Decoder
+from mixid_drivers.can.encoder import CHECKSUMS, put_field
+from mixid_drivers.can.frame import Frame, FrameBatch
+from mixid_drivers.can.message import Selector
 from mixid_drivers.damage import Damage
-from mixid_drivers.dbc import load_dbc
-from mixid_drivers.decoder import Decoder
-from mixid_drivers.encoder import CHECKSUMS, put_field
 from mixid_drivers.errors import InputError
-from mixid_drivers.frame import Frame
-from mixid_drivers.frame_batch import FrameBatch
-from mixid_drivers.layout import Selector
 from mixid_drivers.rows import ABSENT
 from tests.support.inputs import DBC_HEAD
 from tests.support.parts import shared
@@ -22,14 +21,14 @@ from tests.support.parts import shared
 
 @pytest.fixture(autouse=True, scope="module")
 def _own_cache(tmp_path_factory):
-    """Random DBCs have no place in the user's cache."""
+    """Keep the random DBCs out of the user's cache."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("NUMBA_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
         yield
 
 
 @st.composite
-def layouts(draw):
+def examples(draw):
     """One message: a multiplexer in byte 0 and a signal of any shape on each of its pages."""
     length = draw(st.sampled_from([2, 5, 8, 12, 64]))
     can_id = draw(st.integers(0, 0x7FF) | st.integers(2**31, 2**31 + 2**29 - 1))
@@ -65,23 +64,23 @@ def assert_equals_cantools(message, theirs, payloads):
         assert found == pytest.approx(expected, rel=0, abs=0, nan_ok=True)
 
 
-@given(layouts())
-def test_values_equal_those_of_cantools(tmp_path_factory, layout):
-    text, payloads = layout
+@given(examples())
+def test_values_equal_those_of_cantools(tmp_path_factory, example):
+    text, payloads = example
     (path := tmp_path_factory.mktemp("dbc") / "random.dbc").write_text(text)
     (message,) = load_dbc(path).messages
     assert_equals_cantools(message, cantools.database.load_file(path).messages[0], payloads)
 
 
-@given(layouts(), st.floats(0, 1))
-def test_cantools_reads_what_is_encoded(tmp_path_factory, layout, share):
-    (path := tmp_path_factory.mktemp("dbc") / "random.dbc").write_text(layout[0])
+@given(examples(), st.floats(0, 1))
+def test_cantools_reads_what_is_encoded(tmp_path_factory, example, share):
+    (path := tmp_path_factory.mktemp("dbc") / "random.dbc").write_text(example[0])
     (message,) = load_dbc(path).messages
     theirs = cantools.database.load_file(path).messages[0]
     for field in message.fields[1:]:
         low, high = field.raw_range
         raw = -1.25 if field.floating else min(high, low + int(share * (high - low)))
-        data = bytearray(layout[1][0])
+        data = bytearray(example[1][0])
         put_field(data, field, raw)
         assert theirs.decode(bytes(data), scaling=False)[field.name] == raw
 

@@ -8,17 +8,17 @@ import numpy as np
 import pytest
 
 from mixid.cli import main
-from mixid.mapping.bus_map import BusMap
+from mixid.ecu.dbc.codec import BusCodec
 from mixid.settings.load import load_settings
 from mixid.simulator.bench import VirtualBench
 from mixid.simulator.script import standard_run
-from mixid_drivers.frame import Frame
+from mixid_drivers.can.frame import Frame
 from tests.support.inputs import DBC_HEAD, settings_from, write_log, write_with_python_can
 from tests.support.parts import ROOT, shared
 
 EXAMPLES = ROOT / "docs/examples"
 ENGINE = settings_from(
-    "[engine]\ncylinders = 4\nbanks = 1\n[sim]\nseed = 3\nmanifold_pressure = true"
+    '[engine]\ncylinders = 4\nbanks = 1\n[sim]\nmodel = "basic"\nseed = 3\nmanifold_pressure = true'
 )
 
 # Only the signals that the example maps, where rusEFI sends them.
@@ -46,7 +46,7 @@ def traffic():
 
 @pytest.fixture(scope="module")
 def signals(traffic):
-    return BusMap(ENGINE).decode(traffic).series
+    return BusCodec(ENGINE).decode(traffic).series
 
 
 def newest(series, times_s):
@@ -135,12 +135,10 @@ def test_the_same_traffic_gives_the_same_result_in_every_format(tmp_path, capsys
 
 def test_the_megasquirt_example_reads_the_real_dbc(tmp_path):
     shutil.copy(shared("real/dbc/Megasquirt_CAN.dbc"), tmp_path)
-    bus_map = BusMap(load_settings(shutil.copy(EXAMPLES / "megasquirt.toml", tmp_path)))
+    codec = BusCodec(load_settings(shutil.copy(EXAMPLES / "megasquirt.toml", tmp_path)))
     sent = {1520: "0000138800000BB8", 1522: "000001F400000794", 1523: "0000000000930000"}
     sent[1528] = "00000000000009C4"
-    series = bus_map.decode(
-        [Frame(1, key, bytes.fromhex(data)) for key, data in sent.items()]
-    ).series
+    series = codec.decode([Frame(1, key, bytes.fromhex(data)) for key, data in sent.items()]).series
     assert {key: each.value[0] for key, each in series.items()} == pytest.approx(
         {"speed": 3000, "injection_time": 4.1, "air_flow": 90, "lambda_1": 1}
         | {"manifold_pressure": 50, "coolant_temperature": 90}

@@ -1,5 +1,6 @@
 """ASC, TRC, BLF and MDF."""
 
+import gc
 import gzip
 import struct
 import sys
@@ -8,8 +9,8 @@ import asammdf
 import numpy as np
 import pytest
 
+from mixid_drivers.can.frame import Frame
 from mixid_drivers.errors import InputError
-from mixid_drivers.frame import Frame
 from tests.support.inputs import (
     assert_same_readings,
     bench_traffic,
@@ -184,12 +185,24 @@ def test_mdf_of_signals_at_their_own_rates(tmp_path, version):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_cut_mdf_and_a_missing_extra(tmp_path, monkeypatch, capfd):
-    content = write_with_python_can(path := tmp_path / "a.mf4", TRAFFIC).read_bytes()
-    path.write_bytes(content[: len(content) // 2])
+@pytest.mark.parametrize("version", ["3.30", "4.10"])
+@pytest.mark.parametrize("bytes_left", [20, 100, 4000])
+def test_a_cut_mdf_is_refused_with_no_traceback(tmp_path, monkeypatch, capfd, version, bytes_left):
+    with asammdf.MDF(version=version) as mdf:
+        mdf.append([asammdf.Signal(np.ones(1000), np.arange(1000.0), name="nmot")])
+        path = mdf.save(tmp_path / "a")
+    path.write_bytes(path.read_bytes()[:bytes_left])
+    unraisable = []
+    monkeypatch.setattr(sys, "unraisablehook", unraisable.append)
     with pytest.raises(InputError, match="cut or damaged"):
         read(path)
+    gc.collect()
+    assert unraisable == [] and sys.unraisablehook == unraisable.append
     assert capfd.readouterr() == ("", "")
+
+
+def test_mdf_without_the_extra_says_what_to_install(tmp_path, monkeypatch):
+    path = write_with_python_can(tmp_path / "a.mf4", TRAFFIC)
     monkeypatch.setitem(sys.modules, "asammdf", None)
     with pytest.raises(InputError, match="pip install asammdf"):
         read(path)

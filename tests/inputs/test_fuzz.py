@@ -7,14 +7,18 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mixid.mapping.catalogue import DEFAULT_DBC
-from mixid_drivers.dbc import load_dbc
+from mixid.ecu.dbc.lookup import DEFAULT_DBC
+from mixid_drivers.can.dbc import load_dbc
 from mixid_drivers.errors import InputError
+from tests.inputs.test_frame_logs import busmaster, savvycan
+from tests.inputs.test_table_headers import HEADERS
 from tests.inputs.test_tables import GERMAN, SETTINGS, TABLES
+from tests.inputs.test_time_columns import LAYOUTS
 from tests.support.inputs import bench_traffic, log_text, read, write_with_python_can
 from tests.support.parts import ROOT
 
 TRAFFIC = bench_traffic(0.06)
+TRAFFIC_FROM_ZERO = [frame._replace(time_s=frame.time_s % 1) for frame in TRAFFIC]
 PIECES = [b"", b"\n", b"\0", b"\xff\xfe", b"(", b"#", b"[", b'"', b"-", b",", b" ", b":", b"9" * 30]
 PIECES += [b"nan", b"1e999", "²٣".encode(), b"\r", b"x", b"R"]
 EDITS = st.lists(
@@ -43,18 +47,28 @@ def samples(tmp_path_factory):
         for suffix in ("asc", "trc", "blf", "mf4")
     }
     forms = sorted((ROOT / "tests/data/candump_forms").glob("*/t*.log"))
+    assert forms
     return written | {
         "log": log_text(TRAFFIC).encode(),
         "gzip": gzip.compress(log_text(TRAFFIC).encode()),
         "screen": b"".join(path.read_bytes() for path in forms[::3]),
         "german-table": GERMAN.encode(),
         "dated-table": TABLES["date"],
+        "labview-table": HEADERS["labview"].encode(),
+        "listed-table": HEADERS["two-lists"].encode(),
+        "own-times-table": "".join(LAYOUTS["numbered"].splitlines(True)[:60]).encode(),
+        "busmaster": busmaster(TRAFFIC_FROM_ZERO, mode="RELATIVE").encode(),
+        "savvycan": savvycan(TRAFFIC).encode(),
     }
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    "kind", ["log", "gzip", "screen", "asc", "trc", "blf", "mf4", "german-table", "dated-table"]
+    "kind",
+    [
+        *("log", "gzip", "screen", "asc", "trc", "blf", "mf4", "busmaster", "savvycan"),
+        *("german-table", "dated-table", "labview-table", "listed-table", "own-times-table"),
+    ],
 )
 @given(edits=EDITS)
 def test_no_reader_crashes(tmp_path_factory, samples, kind, edits):

@@ -65,18 +65,8 @@ TABLES = {
 }
 
 
-@pytest.fixture
-def table(tmp_path):
-    def write(content):
-        path = tmp_path / "table"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return write
-
-
 @pytest.mark.parametrize("content", TABLES.values(), ids=TABLES)
-def test_however_it_is_written(table, content):
+def test_every_style_of_table_reads_the_same(table, content):
     found, notes = read(table(content), SETTINGS)
     assert not notes
     assert_same_readings(found, EXPECTED)
@@ -126,9 +116,12 @@ def test_a_damaged_time_costs_one_row(table, time):
         (PLAIN.replace("Time", "x"), "mapping.time: no column is named like a time"),
         (PLAIN.replace("air", "airf"), "no column air; did you mean airf"),
         (PLAIN.replace("air", "n"), "columns 2 and 3 are both n"),
-        (BODY, "no table of numbers"),
-        (PLAIN.replace("Time,", ""), "no column n"),
-        (NAMES + UNITS + BODY.replace(".", ","), "no table of numbers"),
+        (BODY, "no row of names was found above the numbers, which start at line 1"),
+        (PLAIN.replace("Time,", ""), "line 1 has 4 names, but the rows below it have 5 cells"),
+        (
+            NAMES + UNITS + BODY.replace(".", ","),
+            "line 1 has 5 names, but the rows below it have 8",
+        ),
         (PLAIN + "Time,air,n,lambda,ti\n" + BODY, "other columns starts at line 43"),
         (timed(lambda s: f"{s:.0f}"), "timestamps are too coarse"),
         (timed(lambda s: f"{1000 * s:.0f}"), "the unit of time"),
@@ -136,7 +129,7 @@ def test_a_damaged_time_costs_one_row(table, time):
     ],
     ids=range(12),
 )
-def test_what_would_be_a_guess_is_refused(table, content, message):
+def test_an_ambiguous_table_is_refused(table, content, message):
     with pytest.raises(InputError, match=message):
         read(table(content), SETTINGS)
 

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 import mixid
 from bench.peer_observer import filterpy_ukf
 from mixid.opinions import observer
-from mixid.sampling.layout import detect_layout
+from mixid.sampling.firing_order import detect_layout
 from mixid.sampling.manifold import sample_manifold
 from mixid.sampling.series import between
 from mixid.signals import Signal

@@ -11,19 +11,15 @@ import pytest
 
 import mixid
 from mixid.cli import main
-from tests.support.parts import ROOT, SHARED, shared
+from tests.support.parts import ROOT, shared
+from tests.support.recordings import RECORDINGS, recording
 from tests.support.runs import assert_close_to
 
 DATA = ROOT / "tests" / "data"
 SOUND = str(DATA / "v6_2000_50.log.gz")
 CAUSES = {"purge_stays_on": "purge", "frozen_sensor": "frozen", "no_excitation": "no excitation"}
-
-
-def recordings():
-    for folder in (DATA, SHARED / "recordings"):
-        if (folder / "truth.json").exists():
-            for name, truth in json.loads((folder / "truth.json").read_text()).items():
-                yield pytest.param(folder, name, truth, id=f"{folder.name}/{name}")
+IMPRECISE = ("v6_3000_70", "v6_5000_50")
+"""The manifold is so fast here that one run cannot tell it from an unknown sensor."""
 
 
 def replayed(capsys, *args):
@@ -36,9 +32,16 @@ def command(*args):
     return [sys.executable, "-m", "mixid", "replay", *map(str, args)]
 
 
-@pytest.mark.parametrize(("folder", "name", "truth"), list(recordings()))
-def test_a_recording_gets_its_status_and_values(capsys, folder, name, truth):
-    status, results = replayed(capsys, folder / f"{name}.log.gz")
+def test_every_shared_recording_is_listed():
+    assert set(json.loads(shared("recordings/truth.json").read_text())) == set(RECORDINGS)
+
+
+@pytest.mark.parametrize("name", RECORDINGS)
+def test_the_basic_model_gives_a_recording_its_status_and_values(capsys, tmp_path, name):
+    """These recordings are of an engine that obeys that model."""
+    path, truth = recording(name)
+    (config := tmp_path / "basic.toml").write_text('[estimator]\nmodel = "basic"')
+    status, results = replayed(capsys, path, "--config", config)
     assert status == (truth["status"] != "converged")
     assert [str(result.bank) for result in results] == list(truth["banks"])
     for result in results:
@@ -51,14 +54,41 @@ def test_a_recording_gets_its_status_and_values(capsys, folder, name, truth):
             assert (result.film_structure == "cylinder") == (name == "film_per_cylinder")
 
 
-def test_measured_fuel_steps(capsys, tmp_path):
+@pytest.mark.parametrize("name", RECORDINGS)
+def test_by_default_a_recording_is_right_or_lacks_only_precision(capsys, name):
+    path, truth = recording(name)
+    status, results = replayed(capsys, path)
+    assert status == any(result.status != "converged" for result in results)
+    assert [str(result.bank) for result in results] == list(truth["banks"])
+    for result in results:
+        true = truth["banks"][str(result.bank)]
+        if name in CAUSES:
+            assert result.status == truth["status"]
+            assert CAUSES[name] in result.reason
+        elif name in IMPRECISE and result.status != "converged":
+            assert "too short or weak" in result.reason
+            assert abs(result.parameters.t_d.value - true["t_d"]) < 0.006
+            for key in ("tau_s", "alpha", "c"):
+                found = getattr(result.parameters, key)
+                assert abs(found.value - true[key]) < 3 * found.std
+        else:
+            assert_close_to(result, true)
+
+
+@pytest.mark.parametrize("model", ["basic", "full"])
+def test_measured_fuel_steps(capsys, tmp_path, model):
     config = tmp_path / "lab.toml"
-    config.write_text('[engine]\ncylinders = 4\nbanks = 1\n[sensor]\ntime_constant_s = "estimate"')
+    config.write_text(
+        '[engine]\ncylinders = 4\nbanks = 1\n[sensor]\ntime_constant_s = "estimate"\n'
+        f'[estimator]\nmodel = "{model}"'
+    )
     status, (result,) = replayed(
         capsys, shared("real/fuel_steps_2000rpm.log.gz"), "--config", config
     )
     assert (status, result.status) == (1, "not_converged")
-    assert 0.07 < result.parameters.t_d.value < 0.1
+    # The basic model's t_d includes the second lag, which the full model reports apart.
+    assert 0.07 < result.parameters.t_d.value + (result.derived.mixing_s or 0) < 0.1
+    assert result.parameters.t_d.value + result.parameters.t_d.std > 0.07
     assert result.checks.mean_abs_error_pct < 0.3
     assert not result.parameters.tau_s.determined
     assert "air path" in result.reason
@@ -100,7 +130,7 @@ def test_the_table_is_readable_and_a_terminal_gets_a_bar():
     os.close(ours), os.close(theirs)
     assert "2000 rpm, 50% load" in table
     assert table.count("converged") == 2
-    assert table.count("±") == 14
+    assert table.count("±") == 2 * (7 + 8)  # the parameters and the effects
     assert max(map(len, table.splitlines()[1:])) <= 100
 
 

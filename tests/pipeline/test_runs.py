@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from mixid.pipeline import pipeline as pipeline_module
-from mixid.pipeline.pipeline import Pipeline
+from mixid.pipeline import stream as pipeline_module
 from mixid.pipeline.replay import identify
+from mixid.pipeline.stream import Pipeline
 from mixid.sampling.series import between, join
 from mixid.signals import Series, Signal
 from mixid.simulator.faults import FUNCTION_FAULTS, Fault
@@ -74,7 +74,7 @@ def test_a_log_that_starts_and_ends_in_mid_run():
 def test_a_time_synchronous_bus():
     run = simulated(cylinders=4, banks=1, bus_period_s=0.01)
     signals = time_synchronous(run.signals, 0.01)
-    (result,), (exact,) = run.results(signals, engine=run.settings.engine), run.results()
+    (result,), (exact,) = run.results(signals), run.results()
     assert_close_to(result, run.truth[1])
     assert result.parameters.c.std > 2 * exact.parameters.c.std
     assert result.parameters.t_d.std > 2 * exact.parameters.t_d.std
@@ -190,4 +190,27 @@ def test_readings_that_are_sent_twice_count_once():
     found, expected = run.results(run.signals | twice)[0], run.results()[0]
     for (name, ours), (_, once) in zip(found.parameters, expected.parameters, strict=True):
         assert abs(ours.value - once.value) < 0.2 * once.std, name
-        assert ours.std == pytest.approx(once.std, rel=0.05), name
+        if name in ("tau_s", "alpha", "beta", "b"):
+            assert ours.std == pytest.approx(once.std, rel=0.05), name
+        else:  # either copy may have come first after the measurement
+            assert ours.std >= 0.95 * once.std, name
+
+
+@pytest.mark.parametrize(
+    ("reading", "air_rests"),
+    [
+        (lambda values: np.full_like(values, 4.0), False),
+        (lambda values: np.full_like(values, 1.52), False),
+        (lambda values: 12 * values, False),
+        (lambda values: np.full_like(values, 4.0), True),
+    ],
+    ids=["lean stop", "narrow range", "noisy", "still air flow"],
+)
+def test_fuel_cut_is_not_called_a_frozen_sensor(reading, air_rests):
+    run = simulated()
+    signals = changed(run.signals, Signal.LAMBDA_1, reading, 10, 16)
+    if air_rests:
+        signals = changed(signals, Signal.AIR_FLOW_KG_H, np.mean, 10, 16)
+    result = run.results(signals)[0]
+    assert result.status == "rejected"
+    assert "fuel cut" in result.reason and "frozen" not in result.reason

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mixid.sampling.layout import detect_layout
+from mixid.sampling.firing_order import detect_layout
 from mixid.sampling.sampler import Sampler
 from mixid.sampling.series import between, join
 from mixid.settings.engine import EngineSettings

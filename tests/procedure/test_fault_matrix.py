@@ -9,7 +9,7 @@ import pytest
 
 from mixid.procedure.machine import OVERRIDING, Phase
 from mixid.signals import Command
-from mixid.simulator.faults import Fault
+from mixid.simulator.faults import Fault, Mishap
 from tests.support.loop import QUICK_BUS, Loop, settings_of
 
 PHASES = [phase for phase in Phase if phase not in (Phase.FAULT, Phase.PROVING)]
@@ -30,6 +30,10 @@ def on_bench(fault, cause, within_s, bank=None, blocks_confirmation=False):
     return Trouble(
         lambda loop: loop.bench.inject(fault, bank), cause, within_s, blocks_confirmation
     )
+
+
+def mishap(cause, within_s, **sizes_pct):
+    return Trouble(lambda loop: loop.bench.suffer(Mishap(**sizes_pct)), cause, within_s)
 
 
 def lose_the_bus(loop):
@@ -81,6 +85,11 @@ TROUBLES = {
         Fault.OVERRIDE_NOT_CONFIRMED, "(confirm|dropped) the override", 0.6
     ),
     "pedal pushed": Trouble(lambda loop: loop.bench.set_point(2000, 75), "air flow|Lambda", 1),
+    "pedal dropped": mishap("air flow jumped", 0.1, air_jump_pct=-70),
+    "pedal floored": mishap("air flow jumped", 0.1, air_jump_pct=100),
+    "brake slips": mishap("Engine speed went", 0.1, speed_jump_pct=10),
+    "brake grabs": mishap("Engine speed went", 0.1, speed_jump_pct=-10),
+    "fuel fades": mishap("shifted lean|too lean", 2, fuel_loss_pct=15),
     "foreign command": Trouble(
         lambda loop: loop.procedure.saw_foreign_command(loop.now_s), "Someone else", 0.03
     ),
@@ -96,6 +105,25 @@ NEED_EXCITATION = {
     "trim ignored",
     "fixing ignored",
 }
+SEEN_BEFORE_A_RUN = [
+    *("lean", "rich bank 2", "overspeed", "underspeed", "hot", "cold", "lambda 2 invalid"),
+    *(name for name in TROUBLES if name.endswith("stale")),
+    *("foreign command", "bus lost"),
+]
+"""These refuse the start. The others show only once a run has begun."""
+ONLY_IN_AN_OVERRIDE = {"pedal dropped", "pedal floored", "brake slips", "brake grabs", "fuel fades"}
+"""Earlier they are a move to another operating point, or lambda control makes up for them."""
+FUELS = dict.fromkeys(NEED_EXCITATION | ONLY_IN_AN_OVERRIDE, ("follow", "fixed"))
+FUELS["fixing ignored"] = ("fixed",)
+"""The troubles that show differently with fixed fuel. The others are tried with the default."""
+DURING_A_RUN = [
+    (name, phase, fuel)
+    for name in TROUBLES
+    for fuel in FUELS.get(name, ["follow"])
+    for phase in PHASES
+    if (phase is not Phase.IDLE or name not in SEEN_BEFORE_A_RUN)
+    and (phase not in (Phase.IDLE, Phase.CHECKING) or name not in ONLY_IN_AN_OVERRIDE)
+]
 # A stall or an abort leaves no trace where nothing is being commanded.
 HARMLESS = {
     ("stall", Phase.IDLE),
@@ -105,9 +133,9 @@ HARMLESS = {
 
 
 @functools.cache
-def loops_by_phase():
+def loops_by_phase(fuel="follow"):
     """One sound run, saved as it enters each phase."""
-    loop = Loop(settings_of(procedure=SHORT, sim=QUICK_BUS), tick_s=0.02)
+    loop = Loop(settings_of(procedure=SHORT | {"fuel": fuel}, sim=QUICK_BUS), tick_s=0.02)
     loop.run_for(0.5)
     saved = {Phase.IDLE: loop.clone()}
     assert loop.start() is None
@@ -117,20 +145,25 @@ def loops_by_phase():
     return saved
 
 
-@pytest.mark.parametrize("phase", PHASES)
-@pytest.mark.parametrize("name", TROUBLES)
-def test_the_ecu_is_released_and_the_run_ends_once(name, phase):
-    trouble, loop = TROUBLES[name], loops_by_phase()[phase].clone()
+@pytest.mark.parametrize("name", SEEN_BEFORE_A_RUN)
+def test_the_start_is_refused_and_nothing_is_sent(name):
+    trouble, loop = TROUBLES[name], loops_by_phase()[Phase.IDLE].clone()
+    trouble.begin(loop)
+    loop.run_for(0.8)
+    assert re.search(f"{trouble.cause}|stale", loop.start() or "")
+    loop.run_for(0.2)
+    assert not loop.sent
+    assert not loop.endings
+
+
+@pytest.mark.parametrize(("name", "phase", "fuel"), DURING_A_RUN)
+def test_the_ecu_is_released_and_the_run_ends_once(name, phase, fuel):
+    trouble, loop = TROUBLES[name], loops_by_phase(fuel)[phase].clone()
     procedure, began_s = loop.procedure, loop.now_s
     trouble.begin(loop)
     if phase is Phase.IDLE:
         loop.run_for(0.8)
-        if refusal := loop.start():
-            assert re.search(f"{trouble.cause}|stale", refusal)
-            loop.run_for(0.2)
-            assert not loop.sent
-            assert not loop.endings
-            return
+        assert loop.start() is None
     loop.run_until(lambda: procedure.phase is Phase.RELEASING or loop.endings, 20)
     detected_s = loop.now_s
     loop.run_until(lambda: loop.endings, 0.7)
@@ -150,12 +183,12 @@ def test_the_ecu_is_released_and_the_run_ends_once(name, phase):
         assert "did not confirm the release" in ending.abort_reason
     if phase is Phase.RELEASING or (name, phase) in HARMLESS:
         assert latched or ending.abort_reason is None
-        return
-    assert re.search(trouble.cause, ending.abort_reason or ""), ending
-    if phase in OVERRIDING or name in NEED_EXCITATION:
+    else:
+        assert re.search(trouble.cause, ending.abort_reason or ""), ending
         if name in NEED_EXCITATION:
-            began_s = max(began_s, loops_by_phase()[Phase.AIR].now_s)
-        assert detected_s - began_s <= trouble.within_s
+            began_s = max(began_s, loops_by_phase(fuel)[Phase.AIR].now_s)
+        if phase in OVERRIDING or name in NEED_EXCITATION:
+            assert detected_s - began_s <= trouble.within_s
 
 
 @pytest.mark.parametrize("phase", [phase for phase in PHASES if phase is not Phase.IDLE])

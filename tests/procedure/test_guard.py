@@ -1,36 +1,44 @@
+"""The guard by itself: its limits on commands and on compensation requests."""
+
 import math
+import re
 
 import numpy as np
 import pytest
 
 from mixid.procedure.guard import Guard
-from mixid.signals import RELEASE, Command, Series, Signal, SignalBatch
-from mixid_drivers.frame import Frame
+from mixid.signals import (
+    RELEASE,
+    Approved,
+    Command,
+    CompensationRequest,
+    Operation,
+    Series,
+    Signal,
+    SignalBatch,
+)
 from tests.support.loop import settings_of
+from tests.support.parts import ROOT
+from tests.support.requests import COMMIT, KEEP, PROVING, READ, SOUND, UNSTABLE, writes
 
-COMMAND_ID = 0x80
 HOLD = Command(override=True)
 FIXED = Command(True, 8.0, 1.0, 5.0)
-
-
-def encode(command, alive_counter):
-    """Frames that carry the command itself, so that a test can see what passed."""
-    return [Frame(0.0, COMMAND_ID, (command, alive_counter))]
 
 
 def injection(ms):
     return SignalBatch({Signal.INJECTION_MS: Series(np.zeros(20), np.full(20, ms))}, 0.0)
 
 
-def open_guard(needed_ms=8.0, encoder=encode, **sections):
-    guard = Guard(settings_of(**sections), encoder, lambda frame: frame.can_id == COMMAND_ID)
+def open_guard(needed_ms=8.0, **sections):
+    guard = Guard(settings_of(**sections))
     guard.observe(injection(needed_ms))
     guard.open_run()
     return guard
 
 
 def passed(guard, command, now_s=0.0):
-    return [frame.data[0] for frame in guard.frames(command, now_s)]
+    approved = guard.approve(command, now_s).command
+    return [approved] if approved else []
 
 
 @pytest.mark.parametrize(
@@ -91,12 +99,6 @@ def test_listen_only_transmits_nothing_at_all():
     assert passed(guard, HOLD) == passed(guard, RELEASE) == []
 
 
-def test_the_alive_counter_counts_every_frame():
-    guard = open_guard()
-    counts = [guard.frames(command, 0.0)[0].data[1] for command in (HOLD, FIXED, RELEASE, RELEASE)]
-    assert np.diff(counts).tolist() == [1, 1, 1]
-
-
 @pytest.mark.parametrize(
     ("period_s", "last_s", "cause"),
     [(0.01, 5.0, "max_run_s"), (0.001, 0.029, "faster"), (0.1, 0.0, "time-out")],
@@ -123,11 +125,28 @@ def test_a_late_loop_may_catch_up():
     assert all(passed(guard, HOLD, now_s) == [HOLD] for now_s in times_s)
 
 
-def test_the_fixed_time_cannot_walk_away_by_being_reported_back():
+def test_a_clock_that_goes_back_gives_a_release():
     guard = open_guard()
-    assert passed(guard, Command(True, 9.5)) == [Command(True, 9.5)]
+    assert passed(guard, HOLD, 1.0) == [HOLD]
+    assert passed(guard, HOLD, 0.99) == [RELEASE]
+    assert "time-out" in guard.violation
+
+
+@pytest.mark.parametrize("first", [Command(True, 9.5), Command(True, None, 0.0, 10.0)])
+def test_the_fuel_need_is_frozen_once_a_command_changes_the_fuel(first):
+    """Else the ECU would report our own command back as the need, which could then drift."""
+    guard = open_guard()
+    assert passed(guard, first) == [first]
     guard.observe(injection(9.5))
     assert passed(guard, Command(True, 11.0), 0.01) == [RELEASE]
+    assert "where the ECU gave 8.00 ms" in guard.violation
+
+
+def test_the_fuel_need_follows_the_ecu_while_only_the_pedal_moves():
+    guard = open_guard()
+    passed(guard, Command(True, None, 3.0))
+    guard.observe(injection(9.5))
+    assert passed(guard, Command(True, 11.0), 0.01) == [Command(True, 11.0)]
 
 
 def test_the_next_run_starts_afresh_at_its_own_need():
@@ -140,18 +159,68 @@ def test_the_next_run_starts_afresh_at_its_own_need():
     assert passed(guard, Command(True, 20.0), 500.0) == [Command(True, 20.0)]
 
 
-def test_a_frame_off_the_allow_list_never_leaves():
-    guard = open_guard(encoder=lambda *args: [*encode(*args), Frame(0.0, 0x7DF, b"\x04")])
+def test_a_stop_from_outside_gives_a_release_and_the_first_breach_is_reported():
+    guard = open_guard()
+    assert guard.stop("one") == guard.stop("two") == Approved(RELEASE)
+    assert guard.violation == "The guard stopped a command: one."
     assert passed(guard, HOLD) == [RELEASE]
-    assert "not a command frame" in guard.violation
 
 
-def test_a_failing_encoder_gives_a_release():
-    def picky(command, alive_counter):
-        if command.override:
-            raise OverflowError("too large")
-        return encode(command, alive_counter)
+def test_only_the_guard_makes_an_approved():
+    makers = [
+        path.relative_to(ROOT).as_posix()
+        for path in ROOT.glob("service/**/*.py")
+        if re.search(r"\bApproved\(", path.read_text())
+    ]
+    assert makers == ["service/mixid/procedure/guard.py"]
 
-    guard = open_guard(encoder=picky)
-    assert passed(guard, FIXED) == [RELEASE]
-    assert "too large" in guard.violation
+
+def guarded(requests, command=PROVING, proof=True, **sections):
+    """How many of the requests pass, and the guard."""
+    guard = Guard(settings_of(**sections))
+    guard.open_run(proof=proof)
+    sent = [guard.approve(command, 0.01 * tick, each) for tick, each in enumerate(requests)]
+    return sum(approved.request is not None for approved in sent), guard
+
+
+def test_the_guard_passes_a_sound_set():
+    requests = [READ, *writes(SOUND), COMMIT, COMMIT, KEEP]
+    count, guard = guarded(requests)
+    assert (count, guard.violation) == (len(requests), None)
+    assert guarded([READ], command=RELEASE)[0] == 1
+    guard.close_run()
+    assert guard.approve(None, 1.0, READ) == Approved()
+
+
+@pytest.mark.parametrize(
+    "requests",
+    [
+        [*writes(UNSTABLE), COMMIT],
+        [*writes(SOUND._replace(tau_s=3)), COMMIT],
+        [*writes(SOUND, banks=[1]), COMMIT],
+        [*writes(SOUND), KEEP],
+        [*writes(SOUND), COMMIT, *writes(UNSTABLE), COMMIT],
+        [CompensationRequest(Operation.WRITE, 1, 0, math.nan)],
+        [CompensationRequest(Operation.WRITE, 3, 0, 0.1)],
+        [CompensationRequest(Operation.WRITE, 1, 6, 0.1)],
+        [CompensationRequest(9)],
+    ],
+)
+def test_the_guard_stops_the_last_request_and_releases(requests):
+    count, guard = guarded(requests)
+    assert count == len(requests) - 1
+    assert guard.violation
+    assert guard.approve(PROVING, 0.01 * len(requests), KEEP) == Approved(RELEASE)
+
+
+@pytest.mark.parametrize("command", [None, RELEASE, PROVING])
+def test_the_guard_passes_no_request_outside_a_proof_and_no_write_outside_an_override(command):
+    assert guarded([READ, *writes(SOUND)], command, proof=False)[0] == 0
+    assert guarded([READ], command, can={"listen_only": True})[0] == 0
+    assert guarded(writes(SOUND), command)[0] == (12 if command is PROVING else 0)
+
+
+def test_the_guard_limits_the_rate_of_requests():
+    _, guard = guarded([])
+    assert sum(guard.approve(None, 0.0, READ).request == READ for _ in range(100)) == 30
+    assert "too fast" in guard.violation

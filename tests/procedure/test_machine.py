@@ -4,46 +4,22 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
+from mixid.procedure import response
 from mixid.procedure.machine import Phase, Procedure
-from mixid.procedure.waveforms import waveforms
-from mixid.results.result import Parameter, Parameters, RunningEstimate
+from mixid.procedure.waveforms import QUICK_TAPS, Prbs, waveforms
 from mixid.simulator.faults import Fault
 from mixid.simulator.frames import ALL_FUNCTIONS
 from tests.support.loop import QUICK_BUS, Loop, settings_of
+from tests.support.oracle import Oracle, estimate
 
 TICK_S = 0.025
-VALUES = {"tau_s": 0.2, "t_d": 0.05, "alpha": 0.7, "beta": 0.1, "a": 0.7, "b": 0.1, "c": 0.2}
-SHARP = dict.fromkeys(VALUES, 0.0005)
-
-
-def estimate(bank, stds=None, **values):
-    parameters = {
-        name: Parameter(value=value, std=(SHARP | (stds or {}))[name], unit="", determined=True)
-        for name, value in (VALUES | values).items()
-    }
-    return RunningEstimate(
-        bank=bank, samples=100, sample_time_s=0.02, parameters=Parameters(**parameters)
-    )
-
-
-class Oracle:
-    """Takes the pipeline's place, and always gives the same estimates."""
-
-    running = True
-
-    def __init__(self, *estimates):
-        self.estimates = estimates
-
-    def feed(self, batch):
-        return []
-
-    def track(self):
-        return self.estimates
 
 
 def advised_run(*estimates, **procedure):
-    procedure = {"min_excitation_s": 6, "max_excitation_s": 10} | procedure
-    loop = Loop(settings_of(procedure=procedure, sim=QUICK_BUS), Oracle(*estimates), tick_s=TICK_S)
+    """With the basic model and fixed fuel. test_following.py has the default course."""
+    procedure = {"fuel": "fixed", "min_excitation_s": 6, "max_excitation_s": 10} | procedure
+    settings = settings_of(procedure=procedure, estimator={"model": "basic"}, sim=QUICK_BUS)
+    loop = Loop(settings, Oracle(*estimates), tick_s=TICK_S)
     assert loop.identify().abort_reason is None
     return loop
 
@@ -58,12 +34,12 @@ def shortest_bit_s(values):
 
 
 @pytest.mark.parametrize(
-    ("sequence", "steps"), [("together", "air fuel both"), ("air-then-fuel", "air fuel")]
+    ("sequence", "stages"), [("together", "air fuel both"), ("air-then-fuel", "air fuel")]
 )
-def test_a_run_goes_through_its_phases(sequence, steps):
+def test_a_run_goes_through_its_phases(sequence, stages):
     loop = advised_run(sequence=sequence)
     order = [phase for phase, _ in itertools.groupby(loop.phases)]
-    assert order == f"idle checking disabling settling {steps} releasing idle".split()
+    assert order == f"idle checking disabling settling {stages} releasing idle".split()
     assert not requests_in(loop, Phase.CHECKING)
     assert {(r.disabled, r.fixed_injection_ms) for r in requests_in(loop, Phase.SETTLING)} == {
         (ALL_FUNCTIONS, None)
@@ -95,15 +71,15 @@ def test_precision_ends_a_run_at_its_least_length(sequence):
         ),
     ],
 )
-def test_one_blunt_figure_of_one_bank_runs_to_the_cap(second_bank):
+def test_one_imprecise_parameter_of_one_bank_makes_the_run_last_its_longest(second_bank):
     loop = advised_run(estimate(1), *second_bank, sequence="together")
     assert loop.excitation_s == pytest.approx(10, abs=2.5 * TICK_S)
 
 
 def test_a_fixed_schedule_ignores_the_estimates():
     loop = advised_run(estimate(1), estimate(2), adaptive=False)
-    steps_s = [TICK_S * loop.phases.count(phase) for phase in (Phase.AIR, Phase.FUEL)]
-    assert steps_s == pytest.approx([5, 5], abs=1.5 * TICK_S)
+    stages_s = [TICK_S * loop.phases.count(phase) for phase in (Phase.AIR, Phase.FUEL)]
+    assert stages_s == pytest.approx([5, 5], abs=1.5 * TICK_S)
 
 
 def test_bit_lengths_follow_the_estimate():
@@ -115,12 +91,13 @@ def test_bit_lengths_follow_the_estimate():
     assert all(bits_s(tau_s=0.4, alpha=0.9) > 2 * bits_s(tau_s=0.08, alpha=0.6))
 
 
-def test_each_step_ends_on_its_own_figures_and_is_gentler_once_they_are_sharp():
-    sharp = advised_run(estimate(1), estimate(2))
-    blunt_film = advised_run(estimate(1), estimate(2, {"c": 0.05}))
-    assert blunt_film.excitation_s == pytest.approx(3 + 5, abs=2.5 * TICK_S)
+def test_each_stage_ends_on_its_own_parameters_and_is_gentler_once_they_are_precise():
+    precise = advised_run(estimate(1), estimate(2))
+    imprecise_film = advised_run(estimate(1), estimate(2, {"c": 0.05}))
+    assert imprecise_film.excitation_s == pytest.approx(3 + 5, abs=2.5 * TICK_S)
     gentle_pct, full_pct = (
-        abs(requests_in(loop, Phase.FUEL)[-10].injection_trim_pct) for loop in (sharp, blunt_film)
+        abs(requests_in(loop, Phase.FUEL)[-10].injection_trim_pct)
+        for loop in (precise, imprecise_film)
     )
     assert (gentle_pct, full_pct) == (6, 10)
 
@@ -186,15 +163,31 @@ def test_nothing_starts_with_no_signals_or_when_only_listening():
 
 def test_the_two_sequences_are_maximal_and_unlike():
     air, fuel = (
-        np.array([prbs.level(bit, 1.0) for bit in range(63)]) for prbs in waveforms("prbs")
+        np.array([prbs.level(bit / 8, 1 / 8) for bit in range(63)]) for prbs in waveforms("prbs")
     )
     for bits in (air, fuel):
         assert {bits @ np.roll(bits, shift) for shift in range(1, 63)} == {-1}
     assert max(abs(air @ np.roll(fuel, shift)) for shift in range(63)) < 63 / 2
 
 
+@pytest.mark.parametrize("bit_s", [0.26, 0.33, 0.4])
+def test_long_bits_leave_a_whole_step_in_every_window_of_the_abort_rules(bit_s):
+    """With none, a drift of the air flow can pass for a pedal that has lost its effect."""
+    time_s = np.arange(0, 60, 0.01)
+    for prbs in waveforms("prbs"):
+        levels = [prbs.level(now_s, bit_s) for now_s in time_s]
+        holds_s = np.diff(time_s[np.flatnonzero(np.diff(levels))])
+        assert 2.5 * bit_s < holds_s.max() < response.WINDOW_S - response.LAGS_S[-1]
+
+
+def test_the_quick_sequence_is_maximal_and_outlasts_any_dead_time():
+    prbs = Prbs(QUICK_TAPS)
+    bits = np.array([prbs.level(bit / 8, 1 / 8) for bit in range(511)])
+    assert {bits @ np.roll(bits, shift) for shift in range(1, 511)} == {-1}
+
+
 @pytest.mark.parametrize(
-    "sections", [{"limits": {"min_lambda": 1.3}}, {"procedure": {"min_excitation_s": 50}}]
+    "sections", [{"limits": {"min_lambda": 1.3}}, {"procedure": {"min_excitation_s": 51}}]
 )
 def test_a_range_the_wrong_way_round_is_refused(sections):
     with pytest.raises(ValidationError, match="min_"):

@@ -127,7 +127,7 @@ class Bench(RuleBasedStateMachine):
             assert loop.now_s - self.last_override_s <= LIMITS.ecu_timeout_s
 
     def teardown(self):
-        """Once all is repaired, the machine always finds its way home."""
+        """Once every fault is cleared, the procedure always returns to `idle`."""
         if loop := getattr(self, "loop", None):
             for fault in Fault:
                 loop.bench.clear(fault)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mixid.pipeline.evaluate import evaluate
-from mixid.pipeline.pipeline import Pipeline
+from mixid.pipeline.stream import Pipeline
 from mixid.procedure.machine import Phase
 from mixid.results.result import Origin
 from mixid.simulator.bench import VirtualBench
@@ -14,7 +14,9 @@ from tests.support.loop import QUICK_BUS, Loop, settings_of
 from tests.support.runs import assert_close_to
 
 ONE_BANK = {"cylinders": 4, "banks": 1}
-WARMING = {"coolant_c": 20, "warming_k_s": 0.6, **QUICK_BUS}
+WARMING = {"coolant_c": 20, "warming_k_s": 0.6, "model": "basic", **QUICK_BUS}
+BASIC = {"model": "basic"}
+"""These tests pin the basic model's figures, and its runs are short."""
 
 
 def identified(settings):
@@ -27,7 +29,11 @@ def identified(settings):
 @pytest.mark.parametrize("speed_rpm", [1500, 4000])
 @pytest.mark.parametrize("waveform", ["chirp", "steps"])
 def test_a_waveform_finds_the_parameters(waveform, speed_rpm):
-    settings = settings_of(procedure={"waveform": waveform}, sim={"speed_rpm": speed_rpm})
+    settings = settings_of(
+        procedure={"waveform": waveform, "fuel": "fixed"},
+        sim=BASIC | {"speed_rpm": speed_rpm},
+        estimator=BASIC,
+    )
     loop, results = identified(settings)
     for result in results:
         assert_close_to(result, loop.bench.truth(result.bank))
@@ -46,15 +52,19 @@ def test_a_waveform_finds_the_parameters(waveform, speed_rpm):
         (Fault.LAMBDA_FROZEN, "frozen"),
     ],
 )
-def test_the_abort_rules_see_through_every_waveform(waveform, fault, cause):
-    loop = Loop(settings_of(procedure={"waveform": waveform}, sim=QUICK_BUS))
+@pytest.mark.parametrize("fuel", ["follow", "fixed"])
+def test_the_abort_rules_see_through_every_waveform(waveform, fault, cause, fuel):
+    settings = settings_of(procedure={"waveform": waveform, "fuel": fuel}, sim=QUICK_BUS)
+    loop = Loop(settings, tick_s=0.02)
     loop.bench.inject(fault)
     assert cause in loop.identify().abort_reason
     assert not loop.bench.overridden
 
 
-def test_a_warm_up_gives_the_film_and_the_oil_share_over_temperature():
-    settings = settings_of(engine=ONE_BANK, sim=WARMING, warm_up={"enabled": True})
+@pytest.mark.parametrize("fuel", ["follow", "fixed"])
+def test_a_warm_up_gives_the_film_and_the_oil_share_over_temperature(fuel):
+    sections = {"estimator": BASIC, "procedure": {"fuel": fuel}, "warm_up": {"enabled": True}}
+    settings = settings_of(engine=ONE_BANK, sim=WARMING, **sections)
     loop, (result,) = identified(settings)
     assert_close_to(result, loop.bench.truth(1))
     assert 0.85 < min(loop.lambdas) < max(loop.lambdas) < 1.15
@@ -72,7 +82,8 @@ def test_a_warm_up_gives_the_film_and_the_oil_share_over_temperature():
 
 def test_a_warm_up_that_ends_cold_has_curves_but_is_no_warm_result():
     limits, on = {"max_run_s": 35}, {"enabled": True}
-    _, (result,) = identified(settings_of(engine=ONE_BANK, sim=WARMING, limits=limits, warm_up=on))
+    sections = {"estimator": BASIC, "limits": limits, "warm_up": on}
+    _, (result,) = identified(settings_of(engine=ONE_BANK, sim=WARMING, **sections))
     assert result.status == "not_converged"
     assert "before the engine was warm" in result.reason
     assert len(result.checks.warm_up.coolant_c) == 2

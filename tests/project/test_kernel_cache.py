@@ -1,4 +1,4 @@
-"""The kernels' disk cache, in the ways in which numba's own fails."""
+"""The kernels' disk cache survives the cases in which numba's own cache fails."""
 
 import os
 import subprocess
@@ -16,21 +16,23 @@ def shifted(x):
 """
 CALLEE = """
 from mixid_drivers.jit import subkernel
+from kernels.table import constants
 
 @subkernel
 def offset():
-    return {}
+    return constants.OFFSET
 """
 PROBE = "from kernels.caller import shifted as f; print(f(1.0), sum(f.stats.cache_hits.values()))"
 
 
 @pytest.fixture
 def run(tmp_path):
-    (tmp_path / "kernels").mkdir()
+    (tmp_path / "kernels" / "table").mkdir(parents=True)
+    (tmp_path / "kernels" / "callee.py").write_text(CALLEE)
     (tmp_path / "kernels" / "caller.py").write_text(CALLER)
 
     def run(offset, cache=tmp_path / "cache"):
-        (tmp_path / "kernels" / "callee.py").write_text(CALLEE.format(offset))
+        (tmp_path / "kernels" / "table" / "constants.py").write_text(f"OFFSET = {offset}")
         environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
         command = [sys.executable, "-B", "-c", PROBE]
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
@@ -38,7 +40,7 @@ def run(tmp_path):
     return run
 
 
-def test_it_is_used_notices_an_edited_callee_and_survives_empty_files(run, tmp_path):
+def test_it_is_used_notices_an_edit_in_another_folder_and_survives_empty_files(run, tmp_path):
     assert run(1) == ["2.0", "0"]
     assert run(1) == ["2.0", "1"]
     assert run(5) == ["6.0", "0"]

@@ -3,7 +3,7 @@
 import json
 
 from mixid.cli import main
-from mixid.results.reading import read_results
+from mixid.results.load import read_results
 from tests.support.parts import ROOT
 
 STORED = ROOT / "tests" / "data" / "results_schema_1.jsonl"

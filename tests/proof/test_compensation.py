@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from mixid.model.compensation import DAMPED_RADIUS, NO_COMPENSATION, Compensation
-from mixid.model.film import Film
-from mixid.model.load_step import THROTTLE_S, Plant, Size
-from mixid.model.transfer import Transfer
+from mixid.model.film import Film, Transfer
+from mixid.model.load_step import THROTTLE_S, LoadStep, Plant, Size
+from mixid.model.tuning import best_compensation
 from mixid.simulator.engine_map import dynamics_at, map_points
 
 SOUND = Compensation(0.2, 0.75, 0.1, 0.7, 0.05)
@@ -45,14 +45,20 @@ def test_the_exact_inverse_is_unstable_at_a_quarter_of_the_map():
 def test_every_point_gets_stable_values_that_remove_most_of_the_excursion(films):
     for point in map_points():
         plant = plant_at(*point, films)
-        values = plant.compensation
+        values = plant.exact.stabilised(plant.sample_time_s)
         assert values.flaw() is None
         assert radius(values) <= DAMPED_RADIUS + 1e-9
         assert (values == plant.exact) == (radius(plant.exact) < DAMPED_RADIUS)
         if radius(plant.exact) > 1 / DAMPED_RADIUS:
             assert gains(values) == pytest.approx(gains(plant.exact))
-        before, after = (Size.of(plant.response(each, 2)) for each in (NO_COMPENSATION, values))
-        assert after.rms < (0.5 if films == 1 else 1) * before.rms, point
+        best, step = best_compensation(plant), LoadStep(plant.sample_time_s, plant.hold_s)
+        assert best.flaw() is None
+        assert radius(best) <= DAMPED_RADIUS + 1e-6
+        assert best == values or values != plant.exact
+        before, stable, after = (
+            Size.of(step.departure(plant, each)).rms for each in (NO_COMPENSATION, values, best)
+        )
+        assert after <= stable < (0.5 if films == 1 else 1) * before, point
 
 
 @pytest.mark.parametrize("a", [0.95, 1.0])
@@ -89,4 +95,4 @@ def test_the_prediction_is_that_of_a_simulation(films):
         sensed += (1 - math.exp(-sample_s / plant.sensor_s)) * (charge - burnt - sensed)
         charge += (1 - math.exp(-sample_s / engine.tau_s)) * (air[k] - charge)
         wanted += (1 - math.exp(-sample_s / values.tau_s)) * (air[k] - wanted)
-    assert plant.response(values, 2.0) == pytest.approx(expected, abs=1e-5)
+    assert LoadStep(sample_s, 2.0).departure(plant, values) == pytest.approx(expected, abs=1e-5)

@@ -1,18 +1,25 @@
 """Whole proofs on the virtual bench, and every way in which one can end."""
 
+import math
+
 import pytest
 
-from mixid.cli.proof_table import format_proof
-from mixid.pipeline.pipeline import Pipeline
+from mixid.cli.terminal import format_proof
+from mixid.model.tuning import best_compensation
+from mixid.pipeline.stream import Pipeline
 from mixid.procedure.machine import Phase
-from mixid.procedure.plan import latest_run_at, make_plan
+from mixid.procedure.proof.plan import latest_run_at, make_plan
+from mixid.results.benefit import SIGMA_STEP, benefit
+from mixid.results.load import read_results
 from mixid.results.proof import Proof
+from mixid.results.result import Checks
 from mixid.signals import Operation
-from mixid.simulator.compensation import FACTORY_VALUES
+from mixid.simulator.ecu.compensation import FACTORY_VALUES
 from mixid.simulator.faults import Fault
 from tests.procedure.test_fault_matrix import TROUBLES
+from tests.project.test_stored_results import STORED
 from tests.support.loop import settings_of
-from tests.support.proof import begin, prove, ready_loop, true_results
+from tests.support.proof import begin, prove, ready_loop, true_plant, true_results
 from tests.support.results import converged, failed
 from tests.support.runs import simulated
 
@@ -21,11 +28,11 @@ SHORT = {"limits": {"max_run_s": 26}}
 """Leaves time for three repeats only."""
 
 
-def on_trial(**sections):
-    """Just after the new values were put to work, with the wish to keep them."""
+def with_new_values(**sections):
+    """A proof with `keep`, just after the ECU has begun to use the new values."""
     loop = ready_loop(**SHORT | sections)
     assert begin(loop, keep=True) is None
-    loop.run_until(lambda: loop.bench.calibration.active != FACTORY, 30)
+    loop.run_until(lambda: loop.bench.compensation.active != FACTORY, 30)
     return loop
 
 
@@ -34,7 +41,7 @@ def test_true_values_do_better_and_the_old_ones_come_back():
     loop.pipeline = Pipeline(loop.settings)
     proof = prove(loop)
     assert (proof.status, proof.reason, proof.in_ecu) == ("better", None, "old")
-    assert loop.bench.calibration.active == FACTORY
+    assert loop.bench.compensation.active == FACTORY
     assert not loop.bench.overridden
     assert 16 < proof.load_step_pct <= 20.5
     assert 0.85 < min(loop.lambdas) < max(loop.lambdas) < 1.15
@@ -44,14 +51,15 @@ def test_true_values_do_better_and_the_old_ones_come_back():
         assert bank.old.measured.peak_pct == pytest.approx(
             bank.old.predicted.peak_pct, abs=3 * bank.old.noise_pct
         )
-        assert bank.new.measured.rms_pct == pytest.approx(bank.new.noise_pct, rel=0.4)
+        expected_pct = math.hypot(bank.new.predicted.rms_pct, bank.new.noise_pct)
+        assert bank.new.measured.rms_pct == pytest.approx(expected_pct, rel=0.25)
     for request in (sent.request for sent in loop.sent if sent.request.override):
         assert request.fixed_injection_ms is None
         assert request.disabled == 0x2F
     assert Proof.model_validate_json(proof.model_dump_json()) == proof
     assert f"{proof.banks[1].new.measured.rms_pct:.2f}%" in format_proof(proof)
 
-    # To the pipeline the proof is no run, and the next identification is one as ever.
+    # The pipeline does not take the proof for a run, and still finds the next identification.
     assert loop.runs == []
     assert "as in a proof" in loop.pipeline.leftover().unfit
     assert loop.identify() == (None, None)
@@ -69,8 +77,8 @@ def test_better_values_are_kept_on_request_and_worse_ones_never():
     loop = ready_loop(**SHORT)
     first = prove(loop, keep=True)
     assert (first.status, first.reason, first.in_ecu) == ("better", None, "new")
-    kept = loop.bench.calibration.active
-    assert kept[0].manifold_s == pytest.approx(loop.bench.truth(1)["tau_s"], abs=1e-6)
+    kept = loop.bench.compensation.active
+    assert kept[0] == pytest.approx(best_compensation(true_plant(loop.settings)), abs=1e-3)
 
     loop.run_for(0.5)
     one_bad_bank = [true_results(loop)[0], true_results(loop, tau_s=0.07)[1]]
@@ -78,7 +86,7 @@ def test_better_values_are_kept_on_request_and_worse_ones_never():
     assert (second.status, second.in_ecu) == ("worse", "old")
     assert "not kept" in second.reason
     assert second.banks[0].old.values == first.banks[0].new.values
-    assert loop.bench.calibration.active == kept
+    assert loop.bench.compensation.active == kept
 
 
 @pytest.mark.parametrize(
@@ -108,10 +116,10 @@ def test_a_narrow_lambda_window_makes_the_steps_smaller():
 
 
 def test_an_abort_restores_the_old_values_and_keeps_what_was_measured():
-    loop = on_trial()
+    loop = with_new_values()
     loop.procedure.abort(loop.now_s, "Stop.")
     loop.run_for(0.04)
-    assert loop.bench.calibration.active == FACTORY
+    assert loop.bench.compensation.active == FACTORY
     proof = loop.finish().proof
     assert (proof.status, proof.reason, proof.in_ecu) == ("aborted", "Stop.", "old")
     assert proof.banks[0].old.measured
@@ -119,10 +127,10 @@ def test_an_abort_restores_the_old_values_and_keeps_what_was_measured():
 
 
 def test_the_ecu_falls_back_by_itself_when_the_bench_falls_silent():
-    loop = on_trial()
+    loop = with_new_values()
     loop.connected = False
     loop.run_for(0.12)
-    assert loop.bench.calibration.active == FACTORY
+    assert loop.bench.compensation.active == FACTORY
     proof = loop.finish().proof
     assert (proof.status, proof.in_ecu) == ("aborted", "unknown")
     assert loop.procedure.phase is Phase.FAULT
@@ -136,13 +144,13 @@ def test_the_ecu_falls_back_by_itself_when_the_bench_falls_silent():
         (Fault.LEAN_RUNAWAY, "outside 0.8 to 1.2"),
     ],
 )
-def test_a_fault_while_the_new_values_are_on_trial_never_gets_them_kept(fault, words):
-    loop = on_trial()
+def test_a_fault_while_the_new_values_are_in_use_never_gets_them_kept(fault, words):
+    loop = with_new_values()
     loop.bench.inject(fault, bank=2)
     proof = loop.finish().proof
     assert (proof.status, proof.in_ecu) == ("aborted", "old")
     assert words in proof.reason
-    assert loop.bench.calibration.active == FACTORY
+    assert loop.bench.compensation.active == FACTORY
     assert len(loop.endings) == 1
 
 
@@ -163,11 +171,11 @@ def test_an_ecu_that_breaks_its_promises_is_found_out(faults, in_ecu, words):
 
 
 def test_a_frozen_sensor_with_no_noise_does_not_pass_for_a_perfect_compensation():
-    loop = on_trial(sim={"noise": 0})
+    loop = with_new_values(sim={"noise": 0})
     loop.bench.inject(Fault.LAMBDA_FROZEN, bank=1)
     proof = loop.finish().proof
     assert (proof.status, proof.in_ecu) == ("aborted", "old")
-    assert "bank 1 did not answer" in proof.reason
+    assert "bank 1 is frozen" in proof.reason
 
 
 @pytest.mark.parametrize(
@@ -236,9 +244,36 @@ def test_the_latest_whole_run_at_the_point_is_chosen():
     assert latest_run_at(results, settings_of(), (None, None)) == []
 
 
-@pytest.mark.parametrize(("second_s", "written_s"), [(0.204, [0.202, 0.202]), (0.3, [0.2, 0.3])])
-def test_banks_that_agree_on_the_manifold_share_its_mean(second_s, written_s):
+def lag_moves_ms(errors_ms, doubts_ms):
+    """How far the other bank moves each bank's lag, if tau_s is so far off and so doubtful."""
     loop = ready_loop()
-    results = [true_results(loop, tau_s=0.2)[0], true_results(loop, tau_s=second_s)[1]]
+    plant, results = true_plant(loop.settings), []
+    true_s = plant.exact.tau_s
+    for bank, (error_ms, doubt_ms) in enumerate(zip(errors_ms, doubts_ms, strict=True)):
+        result = true_results(loop, tau_s=true_s + error_ms / 1000)[bank]
+        nudged = plant.exact._replace(tau_s=true_s + SIGMA_STEP * doubt_ms / 1000)
+        found = benefit(plant, plant, [plant._replace(exact=nudged)])
+        results.append(result.model_copy(update={"checks": Checks(compensation=found)}))
     plan = make_plan(results, loop.settings, loop.procedure.operating_point)
-    assert [bank.plant.exact.tau_s for bank in plan.banks] == pytest.approx(written_s)
+    return [1000 * (each.values.tau_s - best_compensation(each.plant).tau_s) for each in plan.banks]
+
+
+@pytest.mark.parametrize(
+    ("errors_ms", "doubts_ms", "moves_ms"),
+    [
+        pytest.param((-4, 4), (8, 8), (4, -4), id="alike: the mean"),
+        pytest.param((0, 10), (4, 12), (1, -9), id="the sharper counts for more"),
+        pytest.param((0, 40), (4, 4), (0.4, -0.4), id="banks that differ stay apart"),
+        pytest.param((-4, 4), (8, 0), (0, 0), id="a result that states no doubt stays alone"),
+    ],
+)
+def test_two_banks_help_each_other_as_far_as_they_are_alike(errors_ms, doubts_ms, moves_ms):
+    assert lag_moves_ms(errors_ms, doubts_ms) == pytest.approx(moves_ms, abs=0.5)
+
+
+def test_results_of_the_first_release_can_be_proved():
+    loop = ready_loop({"model": "basic", "speed_rpm": 2000, "load_pct": 50})
+    results = latest_run_at(read_results([STORED]).results, loop.settings, (2000, 50))
+    proof = prove(loop, results)
+    assert (proof.status, proof.in_ecu) == ("better", "old"), proof.reason
+    assert all(bank.new.predicted.rms_pct < bank.old.predicted.rms_pct / 3 for bank in proof.banks)

@@ -10,9 +10,10 @@ import pytest
 from lxml import html
 
 from mixid.cli import main
+from mixid.cli.terminal import format_results
 from mixid.report.page import render_report
 from tests.support.parts import ROOT, program
-from tests.support.results import POINTS, converged, failed, saved, truth
+from tests.support.results import POINTS, converged, failed, of_full_model, saved, truth
 
 RECORDING = str(ROOT / "tests/data/v6_2000_50.log.gz")
 TRACES = {
@@ -101,6 +102,28 @@ def test_second_opinions_and_warm_up():
     assert oil[:, 1] == pytest.approx([0.1, 0.04, 0], abs=0.002)
 
 
+def test_page_and_table_tell_what_a_result_rests_on():
+    full = of_full_model(2000, 50, "pressure", profile="0123abcd")
+    page, table = page_of([full]).text_content(), " ".join(format_results([full]).split())
+    for words in ("full model, τs of the manifold", "profile: 0123abcd", "HFM lag 8.0 ± 2.0 ms"):
+        assert words in page
+    for words in ("model full tau_s by pressure", "profile 0123abcd", "HFM lag (ms) 8.0 ± 2.0"):
+        assert words in table
+    basic = converged(2000, 50)
+    page, table = page_of([basic]).text_content(), " ".join(format_results([basic]).split())
+    assert "basic model, τs as lambda sees it" in page
+    assert table.endswith("model basic tau_s by lambda")
+    assert "HFM" not in page
+
+
+@pytest.mark.parametrize(("source", "true_ms"), [("pressure", "200.0"), ("lambda", "221.0")])
+def test_the_table_gives_the_true_tau_s_of_the_results_kind(source, true_ms):
+    true = truth(2000, 50) | {"tau_s": 0.2, "a": 0.7, "film_load_exponent": -0.4, "hfm_lag_s": 0.01}
+    rows = format_results([of_full_model(2000, 50, source)], {1: true}).splitlines()
+    last = {row.split()[0]: row.split()[-1] for row in reversed(rows)}
+    assert (last["tau_s"], last["HFM"]) == (true_ms, "10.0")
+
+
 def test_heat_maps_mark_failed_filled_and_missing_cells():
     hole = (2000, 35)
     results = [converged(*point) for point in POINTS[:12] if point != hole]
@@ -136,9 +159,11 @@ def test_results_with_next_to_nothing_still_get_a_page():
 
 def test_users_text_stays_text_and_nothing_is_fetched():
     text = '<b id="theirs">R&D</b> "cell" \'3\''
-    fields = dict.fromkeys(("id", "source", "reason", "method", "command_id"), text)
+    fields = dict.fromkeys(("id", "source", "reason", "method", "command_id", "profile"), text)
     checks = CHECKS | {"diagnosis": CHECKS["diagnosis"] | {"text": text}}
-    odd = converged(2000, 50, values={"alpha": 2}, notes=["\ud800" + text], checks=checks, **fields)
+    odd = of_full_model(
+        2000, 50, "lambda", values={"alpha": 2}, notes=["\ud800" + text], checks=checks, **fields
+    )
     page = html.fromstring(
         render_report([odd, converged(3000, 50), failed(1, 1, **fields)], [text])
     )
@@ -160,7 +185,7 @@ def test_replay_writes_the_report_of_its_results(tmp_path, monkeypatch, capsys):
         assert f"{1000 * json.loads(line)['parameters']['tau_s']['value']:.1f}±" in text
         for words in ("You can use", "Lambda over time", "Convergence", "Air path", "Fuel path"):
             assert words in text
-    assert Path("direct.html").stat().st_size < 90_000  # so some 3 MB for 44 points
+    assert Path("direct.html").stat().st_size < 90_000  # about 3 MB for 44 points
 
 
 def test_a_report_never_replaces_a_recording(tmp_path, capsys):
@@ -199,8 +224,14 @@ def test_in_a_real_browser(tmp_path):
     command += [f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "probe.html").as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, check=True, timeout=240).stdout
     assert json.loads(html.fromstring(dom).findtext(".//pre")) == {
-        "maps": [[24, 0], [0, 24]],
+        "maps": [[26, 0], [0, 26]],
         "overflow": 0,
         "curves": 3,
         "colour": "rgb(217, 98, 15)",
     }
+
+
+def test_the_curve_of_tau_s_says_when_it_is_not_the_results():
+    for source, is_other in (("lambda", True), ("pressure", False)):
+        page = page_of([of_full_model(2000, 50, source, traces=TRACES)])
+        assert ("of the manifold alone" in figure(page, "τs (ms)").text_content()) == is_other

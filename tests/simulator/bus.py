@@ -1,14 +1,15 @@
 """The simulator's frames as cantools reads and writes them."""
 
 import collections
+import gzip
 
 import cantools
 import numpy as np
 
 from mixid.settings import Settings
 from mixid.simulator.bench import VirtualBench
-from mixid_drivers.frame import Frame
-from tests.support.parts import ROOT
+from mixid_drivers.can.frame import Frame
+from tests.support.parts import ROOT, shared
 
 DBC = cantools.database.load_file(ROOT / "dbc" / "bench.dbc")
 FUNCTIONS = (
@@ -23,6 +24,8 @@ FUNCTIONS = (
 
 
 def settings_with(cylinders=6, banks=2, **sim):
+    """The basic engine, unless `sim` names another model or an effect."""
+    sim = {"model": "basic"} | sim
     return Settings.model_validate({"engine": {"cylinders": cylinders, "banks": banks}, "sim": sim})
 
 
@@ -33,6 +36,15 @@ def decode(frames):
         for name, value in DBC.decode_message(frame.can_id, frame.data).items():
             readings[name].append((frame.time_s, value))
     return {name: np.array(pairs).T for name, pairs in readings.items()}
+
+
+def read_recording(name, later_s=0.0):
+    """The frames of a shared recording, on a clock that starts with it."""
+    with gzip.open(shared(name), "rt") as log:
+        return [
+            Frame(float(stamp[1:-1]) - 1790000000 + later_s, int(can_id, 16), bytes.fromhex(data))
+            for stamp, _, can_id, data in (line.replace("#", " ").split() for line in log)
+        ]
 
 
 def crc(data):

@@ -1,6 +1,5 @@
 """The true parameters mean what the method says, and the settings do what they say."""
 
-import gzip
 import json
 
 import numpy as np
@@ -9,11 +8,10 @@ from scipy.signal import lfilter
 
 from mixid.simulator import frames
 from mixid.simulator.bench import VirtualBench
-from mixid.simulator.engine import pedal_gain
 from mixid.simulator.engine_map import map_points
 from mixid.simulator.script import standard_run
-from mixid_drivers.frame import Frame
-from tests.simulator.bus import Driver, decode, settings_with
+from mixid.simulator.throttle import pedal_gain
+from tests.simulator.bus import Driver, decode, read_recording, settings_with
 from tests.support.parts import shared
 
 
@@ -73,12 +71,8 @@ def test_that_comparison_notices_a_dead_time_that_is_2_ms_off():
 
 
 def test_the_commands_of_an_independent_recording_give_its_signals():
-    recorded = []
-    with gzip.open(shared("recordings/noise_free.log.gz"), "rt") as log:
-        for stamp, _, can_id, data in (line.replace("#", " ").split() for line in log):
-            # Its first mark is at 7.75 ms and ours at 8 ms.
-            time_s = float(stamp[1:-1]) - 1790000000 + 0.00025
-            recorded.append(Frame(time_s, int(can_id, 16), bytes.fromhex(data)))
+    # Its first mark is at 7.75 ms and ours at 8 ms.
+    recorded = read_recording("recordings/noise_free.log.gz", later_s=0.00025)
     bench = VirtualBench(settings_with(noise=0, speed_rpm=2500, load_pct=60, bus_period_s=0.001))
     simulated = []
     for frame in recorded:
@@ -133,8 +127,9 @@ def test_noise_has_the_size_of_the_standard_conditions():
     ] == pytest.approx(105, abs=0.5)
 
 
-def test_the_seed_decides_every_frame_and_the_size_of_the_steps_none():
-    settings = settings_with(seed=3, frame_loss_pct=2, misfire_pct=1)
+@pytest.mark.parametrize("model", ["basic", "physical"])
+def test_the_seed_decides_every_frame_and_the_size_of_the_steps_none(model):
+    settings = settings_with(model=model, seed=3, frame_loss_pct=2, misfire_pct=1)
     stepped = VirtualBench(settings, start_s=1.8e9)
     times_s = [*(1.8e9 + np.sort(np.random.default_rng(0).uniform(size=300))), 1.8e9 + 1]
     in_steps = []
@@ -182,8 +177,9 @@ def test_an_imbalance_ripples_in_its_own_bank_only():
         {"cylinders": 2, "speed_rpm": 800, "injector_dead_time_error_ms": 0.5},
     ],
 )
-def test_the_corners_of_the_settings_start_settled_and_stay_so(case):
-    assert np.abs(Driver(**case).idle(4)["Lambda1"][1] - 1).max() < 0.04
+@pytest.mark.parametrize("model", ["basic", "physical"])
+def test_the_corners_of_the_settings_start_settled_and_stay_so(case, model):
+    assert np.abs(Driver(model=model, **case).idle(4)["Lambda1"][1] - 1).max() < 0.04
 
 
 def test_the_test_cell_ramps_to_a_set_point():

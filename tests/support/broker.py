@@ -2,6 +2,7 @@
 
 import getpass
 import json
+import signal
 import socket
 import subprocess
 import time
@@ -60,6 +61,10 @@ class Mosquitto:
             return " running" in self.log.read_text()
 
         wait_for(running, "mosquitto")
+
+    def reload(self):
+        """Read the ACL again, and keep the clients."""
+        self._process.send_signal(signal.SIGHUP)
 
     def kill(self):
         if self._process:

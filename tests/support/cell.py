@@ -27,6 +27,7 @@ ECU_TIMEOUT_S = 1.5
 """In place of 0.1 s, which a loaded machine does not always keep."""
 ATTEMPTS = 3
 """A machine that stalls even longer aborts a run, and rightly so."""
+PRELOADED = ["mixid.daemon.service", "mixid.ecu.xcp.link", "mixid.simulator.xcp.live", "pytest"]
 
 
 def write_settings(folder, port, bench="cell1", **sections):
@@ -42,10 +43,16 @@ def write_settings(folder, port, bench="cell1", **sections):
     lines = [f"bench = {json.dumps(bench)}"]
     for name in tables | sections:
         keys = tables.get(name, {}) | sections.get(name, {})
-        lines += [f"[{name}]", *(f"{key} = {json.dumps(value)}" for key, value in keys.items())]
+        lines += [f"[{name}]", *(f"{key} = {_toml(value)}" for key, value in keys.items())]
     path = folder / f"{uuid.uuid4().hex[:8]}.toml"
     path.write_text("\n".join(lines))
     return path
+
+
+def _toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {_toml(each)}" for key, each in value.items()) + "}"
+    return json.dumps(value)
 
 
 @contextlib.contextmanager
@@ -59,9 +66,24 @@ def patient_with_stalls():
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.object(conditions, "unsteady", unsteady_but_for_gaps))
-        for module in ("archive", "client", "conductor"):
-            stack.enter_context(mock.patch(f"mixid.daemon.{module}.PATIENCE_S", 20))
+        for module in ("daemon.storage", "cli.client", "daemon.campaign"):
+            stack.enter_context(mock.patch(f"mixid.{module}.PATIENCE_S", 20))
         yield
+
+
+def mixid(capsys, config, *arguments):
+    """A command's exit status, output and errors."""
+    return cli.main([*arguments, "--config", str(config)]), *capsys.readouterr()
+
+
+def json_lines(text):
+    return [json.loads(line) for line in text.splitlines()]
+
+
+def nameless(results):
+    """Without what a replay cannot know."""
+    names = ("id", "run_id", "command_id", "source")
+    return [{key: r[key] for key in r if key not in names} for r in results]
 
 
 def stored(settings):
@@ -168,17 +190,21 @@ def run_daemon_with_engine(config):
 
 
 @contextlib.contextmanager
-def daemon_process(config):
+def child_process(work, *arguments):
     """Forked from a server that has imported everything, so it starts at once."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["mixid.daemon.service", "mixid.simulator.live", "pytest"])
-    process = context.Process(target=run_daemon_with_engine, args=(config,))
+    context.set_forkserver_preload(PRELOADED)
+    process = context.Process(target=work, args=arguments)
     process.start()
     try:
         yield process
     finally:
         process.kill()
         process.join()
+
+
+def daemon_process(config):
+    return child_process(run_daemon_with_engine, config)
 
 
 if __name__ == "__main__":

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.signal import lfilter
 
-from mixid.cli.replaying import with_method
+from mixid.cli.arguments import with_method
 from mixid.model.film import Film
-from mixid.pipeline.bank import identify_bank
+from mixid.pipeline.bank import identify_banks
 from mixid.results.result import Result
 
 
@@ -41,4 +41,4 @@ def result_of(method, **fields):
 
 def identified(samples, settings, method):
     """A method's judged result."""
-    return result_of(method, **identify_bank(samples, with_method(settings, method), None))
+    return result_of(method, **identify_banks({1: samples}, with_method(settings, method), None)[1])

@@ -6,12 +6,12 @@ from collections import defaultdict
 import can
 import numpy as np
 
-from mixid.mapping.recording import Recording
+from mixid.ecu.recording import Recording
 from mixid.settings.root import Settings
+from mixid_drivers.can.frame import Frame
 from mixid_drivers.damage import Damage
-from mixid_drivers.frame import Frame
-from mixid_drivers.logs.candump import format_frame
-from mixid_drivers.logs.formats import detect_format, read_frames
+from mixid_drivers.logs.candump_writer import format_frame
+from mixid_drivers.logs.detect import detect_format, read_frames
 from mixid_drivers.logs.source import Source
 
 START_S = 1_700_000_000

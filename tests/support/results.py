@@ -48,6 +48,22 @@ def converged(speed, load, bank=1, *, values=(), std=(), rng=None, **fields):
     return failed(speed, load, bank, **known | {"status": "converged", "reason": None} | fields)
 
 
+def of_full_model(speed, load, tau_s_source, effects=(), **keys):
+    """With an HFM that lags by 8 ms, and a film load exponent of −0.4."""
+    derived = {
+        **dict.fromkeys(("tau_slow_s", "tau_fast_s", "sensor_time_constant_s"), 0.05),
+        **dict.fromkeys(("gain", "share_sum"), 1),
+        **dict.fromkeys(("share_sum_std", "sensor_time_constant_std_s"), 0.004),
+        "unphysical": False,
+        "tau_s_source": tau_s_source,
+        "hfm_lag_s": 0.008,
+        "hfm_lag_std_s": 0.002,
+        "film_load_exponent": -0.4,
+        "film_load_exponent_std": 0.1,
+    }
+    return converged(speed, load, model="full", derived=derived | dict(effects), **keys)
+
+
 def failed(speed, load, bank=1, **fields):
     return Result.model_validate(
         {

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixid.mapping.bus_map import BusMap
+from mixid.ecu.dbc.codec import BusCodec
+from mixid.estimation.verdict import ESSENTIAL
 from mixid.model.film import Film, film_error_pct
 from mixid.pipeline.replay import identify
-from mixid.sampling.layout import detect_layout
+from mixid.sampling.firing_order import detect_layout
 from mixid.sampling.sampler import Sampler
 from mixid.sampling.series import between, join
 from mixid.settings import Settings
@@ -25,10 +26,12 @@ class Simulated(NamedTuple):
     settings: Settings
     truth: dict
 
-    def results(self, signals=None, **sections):
-        """With other signals, or with some sections of the settings replaced."""
-        settings = Settings.model_validate(self.settings.model_dump(exclude_unset=True) | sections)
-        return identify([batch_of(signals or self.signals)], settings, "simulated")
+    def results(self, signals=None, profile=None, **sections):
+        """With other signals, or with some keys of the settings replaced."""
+        own = self.settings.model_dump(exclude_unset=True)
+        merged = {name: own.get(name, {}) | keys for name, keys in sections.items()}
+        settings = Settings.model_validate(own | merged)
+        return identify([batch_of(signals or self.signals)], settings, "simulated", profile)
 
     def samples(self, bank=1):
         signals = between(self.signals, 2.5, end_of(self.signals) - 1)
@@ -43,14 +46,29 @@ class Simulated(NamedTuple):
 
 
 @functools.cache
-def simulated(cylinders=6, banks=2, air_s=15, fuel_s=15, faults=(), **sim):
-    """The fixed schedule on the virtual engine. Cached: do not change what it returns."""
-    engine = {"cylinders": cylinders, "banks": banks}
-    settings = Settings.model_validate({"engine": engine, "sim": sim})
-    frames = standard_run(settings, air_s, fuel_s, faults=faults)
-    bench = VirtualBench(settings)
-    truth = {bank: bench.truth(bank) for bank in range(1, banks + 1)}
-    return Simulated(BusMap(settings).decode(frames).series, settings, truth)
+def simulated(cylinders=6, banks=2, air_s=15, fuel_s=15, faults=(), air_pct=6, fuel_pct=6, **sim):
+    """The fixed schedule on the basic engine, for the basic model. Cached: do not change it."""
+    sections = {"engine": {"cylinders": cylinders, "banks": banks}, "sim": {"model": "basic"} | sim}
+    settings = Settings.model_validate(sections | {"estimator": {"model": "basic"}})
+    return _run(
+        settings, air_s=air_s, fuel_s=fuel_s, faults=faults, air_pct=air_pct, fuel_pct=fuel_pct
+    )
+
+
+@functools.cache
+def physical(cylinders=6, banks=2, air_s=15, fuel_s=15, faults=(), follow=False, **sim):
+    """The same at ±9% on the engine with every effect, for the default settings."""
+    sections = {"engine": {"cylinders": cylinders, "banks": banks}, "sim": sim}
+    schedule = {"air_s": air_s, "fuel_s": fuel_s, "air_pct": 9, "fuel_pct": 9}
+    return _run(
+        Settings.model_validate(sections), faults=faults, fuel_follows_air=follow, **schedule
+    )
+
+
+def _run(settings, **schedule):
+    frames, bench = standard_run(settings, **schedule), VirtualBench(settings)
+    truth = {bank: bench.truth(bank) for bank in range(1, settings.engine.banks + 1)}
+    return Simulated(BusCodec(settings).decode(frames).series, settings, truth)
 
 
 def assert_close_to(result, truth):
@@ -61,6 +79,12 @@ def assert_close_to(result, truth):
     assert abs(value["t_d"] - truth["t_d"]) < 0.006
     films = [Film(*(side[name] for name in Film._fields)) for side in (value, truth)]
     assert film_error_pct(*films) < 8
+
+
+def assert_within_error_bars(result, truth, sigmas=3.5):
+    for name in ESSENTIAL:
+        found = getattr(result.parameters, name)
+        assert abs(found.value - truth[name]) < sigmas * found.std, name
 
 
 def end_of(signals):

@@ -13,6 +13,8 @@ import sys
 import time
 from pathlib import Path
 
+from mixid.settings import load_settings
+from mixid.simulator.xcp.a2l import write_a2l
 from tests.support.broker import wait_for
 from tests.support.parts import ROOT
 from tests.vm.machine import PATIENCE_S, python_folders
@@ -20,7 +22,7 @@ from tests.vm.machine import PATIENCE_S, python_folders
 UNITS = ROOT / "service" / "systemd"
 MIXID = Path(sys.prefix) / "bin" / "mixid"
 PORTABLE_KERNELS = {"NUMBA_CPU_NAME": "generic"}
-"""Kernels compiled with this on the host are good for the guest's CPU."""
+"""The environment in which the host compiles kernels that also run on the guest's CPU."""
 
 # A slow engine on a slow bus, and a short run: an emulated second costs several real ones.
 SETTINGS = """
@@ -36,11 +38,35 @@ banks = 1
 [procedure]
 min_excitation_s = 5
 max_excitation_s = 20
+# The emulated CPU would take many minutes over the full model, which other tests cover.
+[estimator]
+model = "basic"
 [sim]
+model = "basic"
 speed_rpm = 2000
 load_pct = 60
 bus_period_s = 0.008
 noise = 0.3
+"""
+# Slow events too: the guest carries about 1,200 frames a second.
+XCP_SETTINGS = """
+[mapping]
+injector_dead_time_ms = 0
+[xcp]
+a2l = "ecu.a2l"
+transport = "can"
+watchdog = "none"
+[xcp.inputs]
+speed = { label = "nmot_w", event = "segment" }
+injection_time = { label = "te_w", event = "segment" }
+air_flow = { label = "mshfm_w", event = "5ms" }
+lambda_1 = { label = "lamsoni_w", event = "5ms" }
+coolant_temperature = { label = "tmot", event = "20ms" }
+lambda_control_active = { label = "B_lr", event = "20ms" }
+[xcp.command]
+injection_trim = { label = "FRKAP", as = "factor" }
+pedal_offset = { label = "PEDOFS", as = "offset" }
+disable = { CLRS = 0, NOLRA = 1, SWTEV = 0, SWAGR = "off", KFBAKL = 0, KFVAKL = 0 }
 """
 
 
@@ -56,6 +82,8 @@ class Cell:
         self._login = f"-h 127.0.0.1 -u mixid -P {self._password}"
         self._heard = self.folder / "heard.txt"
         self._heard.touch()
+        self._memories = self.folder / "memories.txt"
+        self._memories.touch()
 
     def install(self, kernels):
         """`kernels` is a cache folder that saves the first start its compiling."""
@@ -82,7 +110,7 @@ class Cell:
             set +e
             systemctl stop '{name}*'
             systemctl reset-failed '{name}*'
-            rm -rf /run/systemd/system/{name}.service {self._etc} /var/lib/{name} /var/cache/{name}
+            rm -rf /run/systemd/system/{name}.service* {self._etc} /var/lib/{name} /var/cache/{name}
             ip netns delete {name}
             userdel {name}
             systemctl daemon-reload
@@ -125,10 +153,33 @@ class Cell:
             "sub", f"mosquitto_sub {self._login} -v -t 'mixid/vm/#'", output, "Restart=always"
         )
 
+    def start_xcp_engine(self):
+        """Move the cell to XCP on CAN. The daemon must be stopped, and will not restart itself."""
+        folder, drop_ins = (
+            shlex.quote(str(self.folder)),
+            f"/run/systemd/system/{self.name}.service.d",
+        )
+        self.config.write_text(SETTINGS + XCP_SETTINGS)
+        write_a2l(load_settings(self.config))
+        shutil.copy(Path(__file__).with_name("xcp_engine.py"), self.folder)
+        self.run(f"""
+            cd {folder}
+            install -m 644 mixid.toml ecu.a2l {self._etc}
+            mkdir {drop_ins}
+            printf '[Service]\\nRestart=no\\n' > {drop_ins}/once.conf
+            systemctl daemon-reload
+        """)
+        command = f"{shlex.quote(sys.executable)} {folder}/xcp_engine.py {self._etc}/mixid.toml"
+        self.start("engine", command, f"StandardOutput=append:{self._memories}")
+
+    def memories(self):
+        """The XCP engine's memory in hex: at its start, and after each change."""
+        return self._memories.read_text().split("\n")[:-1]
+
     def start_engine(self):
         command = f"{shlex.quote(str(MIXID))} sim --config {self._etc}/mixid.toml"
         self.start("engine", command)
-        # A late frame is a measurement error, so once it runs the engine outranks everything.
+        # The running engine gets the highest priority, since a late frame is a measurement error.
         self.run(f"""
             timeout 60 ip netns exec {self.name} candump -n 1 vcan0
             chrt --fifo --pid 1 $(systemctl show --value -p MainPID {self.name}-engine)
@@ -141,7 +192,7 @@ class Cell:
         return self.run(f"systemctl show --value -p {key} {self.name}").strip()
 
     def wait_until(self, key, pattern):
-        """Until a property of the unit matches a regular expression."""
+        """Wait until a property of the unit matches a regular expression."""
         test = f"systemctl show --value -p {key} {self.name} | grep -q {shlex.quote(pattern)}"
         self.run(f"timeout 60 sh -c {shlex.quote(f'until {test}; do sleep 1; done')}")
 
@@ -155,7 +206,7 @@ class Cell:
 
     def wait_for_message(self, topics, matches, skip=0):
         def first():
-            time.sleep(0.2)  # the guest needs the CPU more
+            time.sleep(0.2)  # poll slowly, to leave the CPU to the guest
             messages = [message for topic in topics for message in self.heard(topic)[skip:]]
             return next(filter(matches, messages), None)
 

@@ -18,7 +18,7 @@ exec /busybox switch_root /new /usr/lib/systemd/systemd --unit=commands.service
 """
 
 # Runs each script whose path arrives on the second serial port, and answers with its status.
-# md5sum keeps the CPU from idling: then its clock would follow the host's, stalls and all.
+# md5sum keeps the guest busy. An idle guest's clock follows the host's, and would show its stalls.
 COMMANDS_SH = """
 chrt --idle 0 md5sum /dev/zero &
 exec <>/dev/ttyS1 >&0

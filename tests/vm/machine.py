@@ -25,7 +25,7 @@ KERNEL_ARGUMENTS = (
 
 
 def python_folders():
-    """What running mixid takes besides /usr."""
+    """The folders outside /usr that the guest needs to run mixid."""
     prefixes = {Path(sys.prefix), Path(sys.base_prefix), Path(sys.base_prefix).resolve()}
     sources = {ROOT / "service", ROOT / "drivers", ROOT / "dbc"}
     return sorted(path for path in prefixes | sources if not path.is_relative_to("/usr"))

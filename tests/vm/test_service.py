@@ -1,6 +1,6 @@
 """The shipped unit under a real systemd, on a real vcan0.
 
-A start is dear in the emulator, so the tests share one daemon and run in this order.
+A start is slow in the emulator, so the tests share one daemon and run in this order.
 """
 
 import compileall
@@ -14,7 +14,7 @@ import pytest
 
 from mixid.settings import load_settings
 from mixid.simulator.bench import VirtualBench
-from mixid_drivers.frame import Frame
+from mixid_drivers.can.frame import Frame
 from tests.simulator.bus import decode
 from tests.support.parts import ROOT, program
 from tests.vm.cell import MIXID, PORTABLE_KERNELS, UNITS, Cell
@@ -155,10 +155,31 @@ def test_the_watchdog_restarts_a_daemon_that_hangs(cell):
         cell.wait_until("NRestarts", "^2$")
     assert "Watchdog timeout" in cell.journal()
     assert set(signals_in(log)["Override"][1]) == {0}
-    # That such a start gets as far as "ready" is known from the last test.
+    # The previous test shows that a restarted daemon becomes ready.
     cell.wait_until("MainPID", "^[1-9]")
     assert cell.show("MainPID") != hung
     cell.run(f"systemctl stop --no-block {cell.name}")
+
+
+def test_after_kill_9_systemd_restores_an_ecu_on_xcp(cell):
+    if not cell.heard("status"):  # this test runs alone
+        cell.ip("link add vcan0 up type vcan")
+        cell.start_broker()
+    cell.run(f"systemctl stop {cell.name}")
+    cell.start_xcp_engine()
+    cell.run(f"systemctl start --no-block {cell.name}")
+    cell.next_status(lambda status: status.get("speed_rpm"))
+    (original,) = cell.memories()
+    run_id = cell.identify()
+    wait_for_override(cell, run_id)
+    assert cell.memories()[-1] != original
+
+    cell.run(f"kill -9 {cell.show('MainPID')}")
+    cell.wait_until("ActiveState", "^failed$")
+    cell.stop("engine")
+    assert "The ECU is restored" in cell.journal()
+    assert cell.memories()[-1] == original
+    assert "originals.jsonl" not in cell.run(f"ls /var/lib/{cell.name}/vm")
 
 
 def test_the_can_unit_sets_up_a_controller(cell):
@@ -174,3 +195,18 @@ def test_the_can_unit_sets_up_a_controller(cell):
     """)
     for part in ",UP", "bitrate 500000", "restart-ms 100":
         assert part in link
+    assert "LISTEN-ONLY" not in link
+
+    link = cell.run("""
+        echo LISTEN_ONLY=on >> /etc/mixid/can0.conf
+        systemctl restart mixid-can@can0
+        ip -details link show can0
+    """)
+    assert ",UP" in link and "LISTEN-ONLY" in link
+
+    state = cell.run("""
+        rm /etc/mixid/can0.conf
+        systemctl restart mixid-can@can0 || true
+        systemctl show --property Result,ExecMainStatus mixid-can@can0
+    """)
+    assert "Result=exit-code" in state and "ExecMainStatus=2" in state

@@ -1,8 +1,9 @@
-"""Vector's ASC, through python-can.
+"""Reads Vector's ASC through python-can.
 
-It gets only frame lines that are known to be whole, and no say in the times: by itself it skips
-lines with decimal commas or negative times, ignores `timestamps relative`, takes cut lines for
-short frames and transmit requests for frames, and can lose the first frame.
+python-can gets only frame lines that are known to be whole, and the times are parsed here. Given
+the whole file, it would skip lines with decimal commas or negative times, ignore `timestamps
+relative`, take cut lines for short frames and transmit requests for frames, and could lose the
+first frame.
 """
 
 import re
@@ -11,11 +12,11 @@ from collections.abc import Iterator
 import can
 import numpy as np
 
+from mixid_drivers.can.frame import US_PER_S, FrameBatch
 from mixid_drivers.damage import DAMAGED_LINES, Damage
-from mixid_drivers.frame_batch import US_PER_S, FrameBatch
 from mixid_drivers.logs.deltas import DeltaClock
+from mixid_drivers.logs.python_can import frame_of, parse_each, vector_channel
 from mixid_drivers.logs.source import Lines, Source
-from mixid_drivers.logs.through_can import frame_of, parse_each, vector_channel
 
 _BASE = re.compile(r"\s*base\s+(hex|dec)\b(?:\s+timestamps\s+(\w+))?", re.IGNORECASE)
 _HEADING = re.compile(r"\s*($|//|#|date\b|(no )?internal events|(begin|end) triggerblock)", re.I)
@@ -56,7 +57,7 @@ class _Reader:
             if timed := _TIMED.match(line):
                 times_us.append(round(float(timed[1].replace(",", ".")) * US_PER_S))
                 if _LIKE_FRAME.match(timed[2]) or not timed[2].replace("\t", "").isprintable():
-                    candidates.append((number, len(times_us) - 1, self._whole(timed[2])))
+                    candidates.append((number, len(times_us) - 1, self._checked_line(timed[2])))
             elif base := _BASE.match(line):
                 self._base = base[1].lower()
                 self._clock = DeltaClock() if (base[2] or "").lower() == "relative" else None
@@ -70,7 +71,7 @@ class _Reader:
         header = f"base {self._base}\ninternal events logged\n"
         lines = [f"0.0 {text}" for _, _, text in candidates if text]
         messages = iter(parse_each(can.ASCReader, header, lines))
-        frames, places = [], []
+        frames, positions = [], []
         for number, index, text in candidates:
             message = next(messages) if text else None
             time_s = times_us[index] / US_PER_S
@@ -78,12 +79,12 @@ class _Reader:
                 frame := frame_of(message, time_s, vector_channel(message))
             ):
                 frames.append(frame)
-                places.append(number)
+                positions.append(number)
             else:
                 self._damage.count(DAMAGED_LINES, number)
-        return FrameBatch.of(frames, places)
+        return FrameBatch.of(frames, positions)
 
-    def _whole(self, text: str) -> str:
+    def _checked_line(self, text: str) -> str:
         """A frame line with a numeric identifier and all its bytes, or "" if it is damaged."""
         if match := _FD.match(text):
             length = int(match["length"])

@@ -1,4 +1,4 @@
-"""Vector's BLF, through python-can, which by itself ends a cut file without a word."""
+"""Reads Vector's BLF through python-can, and reports a cut file, which python-can does not."""
 
 import itertools
 import struct
@@ -8,25 +8,24 @@ from collections.abc import Iterator
 import can
 from can.io.blf import BLFParseError
 
+from mixid_drivers.can.frame import Frame, FrameBatch
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
-from mixid_drivers.frame import Frame
-from mixid_drivers.frame_batch import FrameBatch
+from mixid_drivers.logs.python_can import frame_of, vector_channel
 from mixid_drivers.logs.source import Source
-from mixid_drivers.logs.through_can import frame_of, vector_channel
 
 _FRAMES_PER_BATCH = 20_000
-_BROKEN = (BLFParseError, struct.error, zlib.error, ValueError, MemoryError)
+_PARSE_ERRORS = (BLFParseError, struct.error, zlib.error, ValueError, MemoryError)
 
 
 def read_blf(source: Source, damage: Damage) -> Iterator[FrameBatch]:
     """The frames, up to the place where the file is cut or damaged."""
-    damage.place = "frame"
+    damage.position_unit = "frame"
     with source.as_file() as path, path.open("rb") as file:
         size = path.stat().st_size
         try:
             reader = _Reader(file)
-        except _BROKEN:
+        except _PARSE_ERRORS:
             raise InputError(f"{source.name}: the BLF header is cut; copy the file again") from None
         reader.start_timestamp = 0  # adding the date would round the times
         frames = _frames(reader, size, damage)
@@ -38,9 +37,19 @@ def read_blf(source: Source, damage: Damage) -> Iterator[FrameBatch]:
 
 
 class _Reader(can.BLFReader):
-    """python-can would stay for ever at an object of size 0."""
+    """python-can's reader, which also detects an object of size 0 and an unfinished last one.
+
+    python-can loops for ever on the first and ignores the second. Both lie inside compressed
+    containers that its public interface does not show, so this class uses its private parts.
+    pyproject.toml bounds its version, and tests/project/test_driver_libraries.py checks each part.
+    """
 
     _position = -1
+
+    @property
+    def has_unfinished_object(self) -> bool:
+        """Whether bytes other than padding are left after the last whole object."""
+        return bool(self._tail.strip(b"\0"))
 
     @property
     def _pos(self) -> int:
@@ -48,6 +57,7 @@ class _Reader(can.BLFReader):
 
     @_pos.setter
     def _pos(self, position: int) -> None:
+        """python-can sets this before each object, so the same value twice means no progress."""
         if position == self._position:
             raise BLFParseError("an object has no size")
         self._position = position
@@ -57,7 +67,7 @@ class _Reader(can.BLFReader):
         return super()._parse_data(data)
 
 
-def _frames(reader: can.BLFReader, size: int, damage: Damage) -> Iterator[Frame]:
+def _frames(reader: _Reader, size: int, damage: Damage) -> Iterator[Frame]:
     count = 0
     broken = False
     try:
@@ -67,9 +77,9 @@ def _frames(reader: can.BLFReader, size: int, damage: Damage) -> Iterator[Frame]
                 yield frame
             else:
                 damage.count("damaged frames skipped", count)
-    except _BROKEN:
+    except _PARSE_ERRORS:
         broken = True
-    cut = size < reader.file_size or bool(reader._tail.strip(b"\0") and not broken)
+    cut = size < reader.file_size or (reader.has_unfinished_object and not broken)
     if cut or broken:
         state = "cut short" if cut else "damaged"
         damage.remark(f"the BLF file is {state} after frame {count}; what comes before is used")

@@ -6,18 +6,18 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from mixid_drivers.damage import DAMAGED_LINES, Damage
-from mixid_drivers.frame_batch import (
+from mixid_drivers.can.frame import (
     KEY,
     LENGTH,
-    PLACE,
+    POSITION,
     START,
     TIME_US,
     US_PER_S,
     FrameBatch,
     Ints,
 )
-from mixid_drivers.logs.candump_parser import MAX_CHANNELS, NO_FRAME, NO_TIME, parse_lines
+from mixid_drivers.damage import DAMAGED_LINES, Damage
+from mixid_drivers.logs.candump_kernel import MAX_CHANNELS, NO_FRAME, NO_TIME, parse_lines
 from mixid_drivers.logs.deltas import DeltaClock
 from mixid_drivers.logs.source import Lines
 from mixid_drivers.text import decode_text
@@ -30,10 +30,11 @@ _REMARK = re.compile(
     rb"\s*(#|;|//|Enabling Logfile|Disabled standard output)|\s+[a-z][a-z-]+(\{|\s*$)"
 )
 
-# -tz and -td both count from zero; no bus pauses for long between most of its frames.
+# Limits for telling -td (time since the previous frame) from -tz (time since the start). A median
+# time above the first must be a clock's, since no bus pauses that long between most of its frames.
 _MAX_TYPICAL_DELTA_US = 100 * US_PER_S
 _MIN_RISING_SHARE = 0.85
-_LAGS_PER_HEAD = 20
+_LAGS_PER_BLOCK = 20
 
 
 def read_candump(blocks: Iterable[Lines], damage: Damage) -> Iterator[FrameBatch]:
@@ -44,44 +45,46 @@ def read_candump(blocks: Iterable[Lines], damage: Damage) -> Iterator[FrameBatch
         text = block.text
         if not text.isascii():  # files that were joined have a byte-order mark each
             text = text.replace(codecs.BOM_UTF8, b"")
-        head = np.empty((block.line_count, PLACE + 1), np.int64)
+        headers = np.empty((block.line_count, POSITION + 1), np.int64)
         payload = np.empty(len(text) // 2 + 1, np.uint8)
         spans = np.zeros((MAX_CHANNELS, 2), np.int64)
         writable = np.frombuffer(bytearray(text), np.uint8)
-        head = head[: parse_lines(writable, block.first_line, head, payload, spans)]
-        is_frame = head[:, KEY] != NO_FRAME
-        timeless = _count_other_lines(text, head, np.flatnonzero(~is_frame), damage)
+        headers = headers[: parse_lines(writable, block.first_line, headers, payload, spans)]
+        is_frame = headers[:, KEY] != NO_FRAME
+        timeless = _count_other_lines(text, headers, np.flatnonzero(~is_frame), damage)
         if not form_known and is_frame.any():
             form_known = True
-            clock = DeltaClock() if _are_deltas(head[is_frame, TIME_US]) else None
+            clock = DeltaClock() if _are_deltas(headers[is_frame, TIME_US]) else None
         if clock:
-            head[:, TIME_US] = clock.add_up(np.maximum(head[:, TIME_US], 0), timeless)
+            headers[:, TIME_US] = clock.add_up(np.maximum(headers[:, TIME_US], 0), timeless)
         channels = tuple(
             decode_text(text[at:end], unmarked=True) for at, end in spans.tolist() if end
         )
-        yield FrameBatch(head if is_frame.all() else head[is_frame], payload, channels)
+        yield FrameBatch(headers if is_frame.all() else headers[is_frame], payload, channels)
 
 
-def _count_other_lines(text: bytes, head: Ints, rows: Ints, damage: Damage) -> list[int]:
-    """Count what is no frame, and return the damaged rows that have lost their time."""
+def _count_other_lines(text: bytes, headers: Ints, rows: Ints, damage: Damage) -> list[int]:
+    """Count the lines that are no frames, and return the damaged rows with no usable time."""
     timeless = []
-    columns = head[rows][:, [START, LENGTH, PLACE, TIME_US]]
-    for row, (start, length, place, time_us) in zip(rows.tolist(), columns.tolist(), strict=True):
+    columns = headers[rows][:, [START, LENGTH, POSITION, TIME_US]]
+    for row, (start, length, position, time_us) in zip(
+        rows.tolist(), columns.tolist(), strict=True
+    ):
         line = text[start : start + length]
         if dropped := _DROPCOUNT.match(line):
-            damage.count(DROPPED_FRAMES, place, int(dropped[1]))
+            damage.count(DROPPED_FRAMES, position, int(dropped[1]))
         elif not _REMARK.match(line):
-            damage.count(DAMAGED_LINES, place)
+            damage.count(DAMAGED_LINES, position)
             if time_us == NO_TIME or line.count(b"(") > 1:
                 timeless.append(row)
     return timeless
 
 
 def _are_deltas(time_us: Ints) -> bool:
-    """Whether the times are those of -td: a clock rises, distances between frames do not."""
+    """Whether the times are intervals, as from -td. Unlike a clock's, those do not keep rising."""
     if len(time_us) < 2 or np.median(time_us) > _MAX_TYPICAL_DELTA_US:
         return False
-    if (np.diff(time_us) >= 0).all():  # a clock, unless one distance repeats throughout
+    if (np.diff(time_us) >= 0).all():  # a clock, unless one interval repeats throughout
         return len(time_us) > 2 and time_us[1] == time_us[-1]
-    lag = max(1, len(time_us) // _LAGS_PER_HEAD)
+    lag = max(1, len(time_us) // _LAGS_PER_BLOCK)
     return bool(np.mean(time_us[lag:] > time_us[:-lag]) < _MIN_RISING_SHARE)

@@ -1,9 +1,12 @@
-"""Recordings of decoded signals, whatever their format."""
+"""The interface to a recording of decoded signals: a text table or an MDF file."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
-from mixid_drivers.rows import Cell, Rows
+from mixid_drivers.rows import Rows, Slot
+
+UNSCALED = "unscaled"
+"""Stands for the unit of a column whose values have a scale that the file does not give."""
 
 
 class Column(NamedTuple):
@@ -19,8 +22,8 @@ class Table(Protocol):
 
     columns: list[Column]
 
-    def cells(self, chosen: Sequence[int]) -> list[Cell]:
-        """Where `rows` puts each of some columns."""
+    def slots(self, chosen: Sequence[int]) -> list[Slot]:
+        """Where `rows` puts each of the chosen columns."""
 
     def rows(self, chosen: Sequence[int]) -> Iterator[Rows]:
-        """The readings of some columns."""
+        """The readings of the chosen columns."""

@@ -1,23 +1,24 @@
-"""Adds up timestamps that give the distance from the line before."""
+"""Turns relative timestamps, which give the time since the previous line, into a clock."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from mixid_drivers.frame_batch import Ints
+from mixid_drivers.can.frame import Ints
 
 
 class DeltaClock:
-    """After a line whose distance is lost, the clock starts again at zero.
+    """Sums intervals, and restarts at zero after a damaged line whose interval is unknown.
 
-    Going on would shift all later data against the earlier; this way it is a clock jump.
+    Carrying on would silently shift later data against earlier data. A restart shows as a clock
+    jump, across which data are not joined.
     """
 
     def __init__(self) -> None:
         self._now_us = 0
 
     def add_up(self, deltas_us: Ints, lost: Sequence[int]) -> Ints:
-        """The times of some lines. `lost` indexes those with no distance."""
+        """The times of some lines. `lost` indexes those whose interval is unknown."""
         times_us = self._now_us + np.cumsum(deltas_us)
         restarts = np.full(len(times_us), -1)
         restarts[list(lost)] = lost

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from mixid_drivers.frame_batch import US_PER_S
+from mixid_drivers.can.frame import US_PER_S
 from mixid_drivers.rows import ABSENT
 
 _WORDS = dict.fromkeys(
@@ -17,6 +17,7 @@ _WORDS |= dict.fromkeys(("true", "on", "yes", "wahr"), 1.0)
 _WORDS |= dict.fromkeys(("false", "off", "no", "falsch"), 0.0)
 _WORDS[""] = ABSENT
 
+_USUAL = re.compile(r" *-?\d{1,20}(\.\d+)? *", re.ASCII)
 _PLAIN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d{1,3})?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’ \xa0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?")
 _CLOCK = re.compile(
@@ -33,8 +34,13 @@ def is_number(cell: str) -> bool:
     return bool(_PLAIN.fullmatch(cell) or _GROUPED.fullmatch(cell) or _CLOCK.fullmatch(cell))
 
 
+def is_gap(cell: str) -> bool:
+    """Whether a stripped cell is empty, or says that its value is not available."""
+    return not math.isfinite(_WORDS.get(cell.lower(), 0))
+
+
 def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The marks that some cells prove to be decimal. 1.234 proves nothing."""
+    """The decimal marks that the cells show beyond doubt; in 1.234 it could separate thousands."""
     marks: set[str] = set()
     for cell in cells:
         if grouped := _GROUPED.fullmatch(cell):
@@ -45,10 +51,12 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 
 
 def parse_number(cell: str, decimal_mark: str | None) -> float:
-    """NaN for "not available", ABSENT for nothing. ValueError for anything else.
+    """A cell's value: NaN for "not available", ABSENT if empty. Raises ValueError for other text.
 
     `decimal_mark` decides what 1.234 and 1,234 are; if it is None, they are refused.
     """
+    if decimal_mark == "." and _USUAL.fullmatch(cell):  # most cells, so this comes first
+        return float(cell)
     cell = cell.strip().replace("−", "-")
     if grouped := _GROUPED.fullmatch(cell):
         mark = grouped[1]

@@ -63,7 +63,7 @@ class Source:
 
     @property
     def fraction_read(self) -> float | None:
-        """None for a pipe."""
+        """The progress from 0 to 1, or None for a pipe, whose size is unknown."""
         return min(1.0, self._read / self._size) if self._size else None
 
     @contextlib.contextmanager
@@ -99,7 +99,7 @@ class Source:
                 text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
             end = text.rfind(b"\n") + 1
             rest = text[end:] + waiting
-            if rest.endswith(b"\0"):  # a power loss leaves any number of them
+            if rest.endswith(b"\0"):  # a power loss can leave megabytes of NULs; keep one
                 rest = rest.rstrip(b"\0") + b"\0"
             if (text.find(b"\n") if end else len(rest)) > MAX_LINE_BYTES:
                 raise InputError(
@@ -114,20 +114,25 @@ class Source:
             yield Lines(last + b"\n", line, 1, unended=last == rest)
 
     @contextlib.contextmanager
-    def as_file(self) -> Iterator[Path]:
-        """The content as a real file, for formats that are not read from front to back."""
-        if self._path and self._plain_file:
+    def as_file(self, private: bool = False) -> Iterator[Path]:
+        """The content as a real file, for formats that are not read from front to back.
+
+        A private one is always a temporary copy, which the reader may change.
+        """
+        if self._path and self._plain_file and not private:
             yield self._path
             return
         with contextlib.ExitStack() as stack:
             with self._os_errors():
-                copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "recording"
+                # Windows cannot delete a file while, say, a virus scanner reads it.
+                folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+                copy = Path(stack.enter_context(folder)) / "recording"
                 with copy.open("wb") as file:
                     file.writelines(self._blocks)
             yield copy
 
     def set_fraction_read(self, fraction: float) -> None:
-        """For the users of `as_file`, whose progress cannot be seen from here."""
+        """Report progress. Readers that use `as_file` call this, as they read the file directly."""
         self._read = round(fraction * self._size)
 
     def _read_blocks(self, file: BufferedReader, size: int) -> Iterator[bytes]:
@@ -137,7 +142,7 @@ class Source:
                 yield block
 
     def _unpack(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
-        """Unlike the gzip module, this gives every byte before the place where a file is cut."""
+        """Decompress gzip. Unlike the gzip module, this yields every byte before a cut."""
         member = zlib.decompressobj(_GZIP_WINDOW)
         for packed in blocks:
             while packed:
@@ -151,7 +156,7 @@ class Source:
                 try:
                     yield member.decompress(packed, BLOCK_BYTES)
                 except zlib.error as error:
-                    # Damage turns into plausible lines long before it is noticed.
+                    # Corrupt data can decompress to plausible lines long before zlib notices.
                     raise InputError(
                         f"{self.name}: the gzip archive is corrupt ({error}), so none of its"
                         " content can be trusted; copy the file again"

@@ -1,7 +1,8 @@
-"""PEAK's TRC, through python-can.
+"""Reads PEAK's TRC through python-can.
 
-By itself it reads version 1.2 as 1.0, skips or stops at damaged lines and decimal commas, takes
-cut lines for short frames, and rounds the times by adding the date.
+The lines are checked and normalised first. Given the whole file, python-can would read version 1.2
+as 1.0, skip or stop at damaged lines and decimal commas, take cut lines for short frames, and round
+the times by adding the date.
 """
 
 import re
@@ -9,12 +10,11 @@ from collections.abc import Iterator
 
 import can
 
+from mixid_drivers.can.frame import Frame, FrameBatch
 from mixid_drivers.damage import DAMAGED_LINES, Damage
 from mixid_drivers.errors import InputError
-from mixid_drivers.frame import Frame
-from mixid_drivers.frame_batch import FrameBatch
+from mixid_drivers.logs.python_can import frame_of, parse_each
 from mixid_drivers.logs.source import Lines, Source
-from mixid_drivers.logs.through_can import frame_of, parse_each
 
 _COLUMNS = {"2.0": "N,O,T,I,d,l,D", "2.1": "N,O,T,B,I,d,R,L,D"}
 _VERSIONS = ("1.0", "1.1", "1.2", "1.3", *_COLUMNS)
@@ -58,15 +58,15 @@ class _Reader:
             version, lines = "1.3", [_UP_TO_ID.sub(r"\1 -", line, count=1) for line in lines]
         header = f";$FILEVERSION={version}\n" + f";$COLUMNS={columns}\n" * (version in _COLUMNS)
         messages = iter(parse_each(can.TRCReader, header, lines))
-        frames, places = [], []
+        frames, positions = [], []
         for number, line in candidates:
             message = next(messages) if line else None
             if message is not None and (frame := _whole_frame(message, line)):
                 frames.append(frame)
-                places.append(number)
+                positions.append(number)
             else:
                 self._damage.count(DAMAGED_LINES, number)
-        return FrameBatch.of(frames, places)
+        return FrameBatch.of(frames, positions)
 
 
 def _whole_frame(message: can.Message, line: str) -> Frame | None:

@@ -4,19 +4,21 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mixid.campaign.plan import Point, name
 from mixid.campaign.records import CampaignProgress, CellRequest, Ledger, State, Stop
+from mixid.campaign.route import Point, name
 from mixid.results.result import Result, SetPoint
 from mixid.settings import Settings
 
 ATTEMPTS = 2
 TROUBLE_S = 3.0
 """Trouble that lasts this long pauses the campaign; lambda may be invalid briefly on a ramp."""
-FAREWELL_S = 10.0
-"""The cell is told this long that the campaign has let go. Later it may be in other use."""
+CALM_S = 2.0
+"""Trouble is over once it has been away this long; an engine may hover about a limit."""
+END_NOTICE_S = 10.0
+"""A pause or an end is repeated to the test cell this long. Later the cell may be in other use."""
 OVERHEAD_S = 8.0
 """A first guess at what a point takes beside settling and excitation."""
-GO_ON = "Then send resume."
+SEND_RESUME = "Then send resume."
 
 
 class Situation(NamedTuple):
@@ -25,42 +27,47 @@ class Situation(NamedTuple):
     point: Point | None
     """Where the engine is."""
     trouble: str | None = None
-    """What makes the engine unfit to be sent anywhere."""
+    """Why the engine must not be moved to another point."""
     is_latched: bool = False
     """The trouble is a latched fault."""
     obstacle: str | None = None
     """Why a run could not start now."""
     can_ask: bool = True
-    """The broker is there: the cell can be asked, and somebody can abort."""
+    """The broker is connected, so set points reach the cell and an abort can reach us."""
 
 
 class Due(NamedTuple):
-    """The engine is ready for a run. Answer with `began`."""
+    """The engine is ready for a run. The caller starts one, and calls `began`."""
 
     point: Point
 
 
 class Missed(NamedTuple):
-    """An attempt has failed before its run. Publish that."""
+    """An attempt has failed before its run could start. The caller publishes an aborted result."""
 
     point: Point
     reason: str
 
 
 class Campaign:
-    """Store `ledger` whenever it changes. Call `step` several times a second."""
+    """Leads the engine through a route of points.
+
+    The caller stores `ledger` whenever it changes, and calls `step` several times a second.
+    """
 
     def __init__(self, settings: Settings, ledger: Ledger, now_s: float) -> None:
         self.ledger = ledger
         self._settings = settings
         self._rules = settings.campaign
-        self._now_s = self._waiting_s = self._could_ask_s = now_s
-        self._there_s = self._troubled_s = math.inf
-        self._asked_s = -math.inf
+        self._now_s = self._waiting_since_s = self._could_ask_s = now_s
+        self._arrived_s = self._trouble_since_s = math.inf
+        self._asked_s = self._trouble_seen_s = -math.inf
         self._on_point_s = 0.0
         self._waits_for: str | None = None
         self._is_rejoining = False
+        """After a restart: waiting to see the engine at the point last asked for."""
         self._was_interrupted = False
+        """A pause or a restart has cut the run short, so its abort costs no attempt."""
 
     @classmethod
     def new(
@@ -78,8 +85,9 @@ class Campaign:
         age_s: float,
         now_s: float,
     ) -> "Campaign":
-        """After a restart. `results` are those of the ledger's run, and `age_s` is the ledger's.
+        """The campaign after a restart, from a ledger that was stored `age_s` ago.
 
+        `results` are those of the run that the ledger names.
         It asks the cell for nothing until the engine is seen at the point last asked for.
         """
         campaign = cls(settings, ledger, now_s)
@@ -89,7 +97,9 @@ class Campaign:
         if campaign.is_running and not (
             ledger.asked and 0 <= age_s < settings.campaign.resume_within_s
         ):
-            campaign.pause(f"The daemon was restarted. Make sure that the cell is ready. {GO_ON}")
+            campaign.pause(
+                f"The daemon was restarted. Make sure that the cell is ready. {SEND_RESUME}"
+            )
         return campaign
 
     @property
@@ -105,7 +115,7 @@ class Campaign:
     def request(self) -> CellRequest | None:
         """What to tell the test cell now, if anything."""
         ledger = self.ledger
-        if self._is_rejoining or self._now_s - self._asked_s > FAREWELL_S:
+        if self._is_rejoining or self._now_s - self._asked_s > END_NOTICE_S:
             return None
         if self.is_running and not ledger.asked:
             return None
@@ -132,7 +142,7 @@ class Campaign:
         )
 
     def pause(self, reason: str) -> None:
-        """The caller aborts the run in progress, which then costs its point no attempt."""
+        """Pause. The caller aborts the run in progress, which costs its point no attempt."""
         if self.is_running:
             self._halt("paused", reason)
 
@@ -140,19 +150,20 @@ class Campaign:
         if self.ledger.state == "paused":
             self._change(state="running", reason=None, aborts_in_a_row=0, barren_in_a_row=())
             self._is_rejoining, self._waits_for = False, None
-            self._could_ask_s, self._troubled_s = self._now_s, math.inf
-            self._wait_anew()
+            self._could_ask_s, self._trouble_since_s = self._now_s, math.inf
+            self._restart_wait()
 
     def abort(self) -> None:
-        """For good. The caller aborts the run in progress."""
+        """End the campaign for good. The caller aborts the run in progress."""
         if self.is_open:
             self._halt("aborted", None)
 
     def step(self, now_s: float, situation: Situation) -> Due | Missed | None:
+        """Advance to `now_s`. Returns what the caller must act on, if anything."""
         elapsed_s, self._now_s = now_s - self._now_s, now_s
         if self.is_running:
             self._on_point_s += elapsed_s
-            self._watch(situation)
+            self._pause_on_trouble(situation)
         stop = self._stop
         if not (self.is_running and stop):
             return None
@@ -174,12 +185,12 @@ class Campaign:
         self._change(run_id=None)
         if not results:
             return
-        self._wait_anew()
+        self._restart_wait()
         was_aborted = results[0].status == "aborted"
         self._change(aborts_in_a_row=self.ledger.aborts_in_a_row + 1 if was_aborted else 0)
         if not (was_aborted and self._was_interrupted):
             self._count_attempt(results)
-        self._take_stock(next((result.reason for result in results if result.reason), None))
+        self._finish_or_pause(next((result.reason for result in results if result.reason), None))
 
     @property
     def _stop(self) -> Stop | None:
@@ -192,68 +203,75 @@ class Campaign:
         self._was_interrupted = True
         self._change(state=state, reason=reason, asked=None)
 
-    def _wait_anew(self) -> None:
-        self._waiting_s, self._there_s = self._now_s, math.inf
+    def _restart_wait(self) -> None:
+        self._waiting_since_s, self._arrived_s = self._now_s, math.inf
 
-    def _watch(self, situation: Situation) -> None:
+    def _pause_on_trouble(self, situation: Situation) -> None:
         now_s = self._now_s
-        self._troubled_s = min(self._troubled_s, now_s) if situation.trouble else math.inf
         # After a restart the signals take a while to come.
-        lasts = now_s - self._troubled_s >= TROUBLE_S and not self._is_rejoining
+        in_trouble = situation.trouble and (situation.point or not self._is_rejoining)
+        if in_trouble:
+            self._trouble_since_s, self._trouble_seen_s = min(self._trouble_since_s, now_s), now_s
+        elif now_s - self._trouble_seen_s >= CALM_S:
+            self._trouble_since_s = math.inf
+        lasts = in_trouble and now_s - self._trouble_since_s >= TROUBLE_S
         if situation.is_latched or lasts:
-            self.pause(f"{situation.trouble} {GO_ON}")
+            self.pause(f"{situation.trouble} {SEND_RESUME}")
         if situation.can_ask:
             self._could_ask_s = now_s
         elif now_s - self._could_ask_s > self._rules.resume_within_s:
-            self.pause(f"The MQTT broker was away. Make sure that the cell is ready. {GO_ON}")
+            self.pause(f"The MQTT broker was away. Make sure that the cell is ready. {SEND_RESUME}")
 
     def _rejoin(self, situation: Situation) -> None:
         assert self.ledger.asked
-        self._waits_for = self._hindrance(self.ledger.asked, situation)
+        self._waits_for = self._why_not_ready(self.ledger.asked, situation)
         if self._waits_for is None:
             self._is_rejoining = False
-            self._waiting_s = self._now_s
-        elif self._now_s - self._waiting_s > self._rules.arrive_timeout_s:
-            self.pause(f"The daemon was restarted. {self._waits_for} {GO_ON}")
+            self._waiting_since_s = self._now_s
+        elif self._now_s - self._waiting_since_s > self._rules.arrive_timeout_s:
+            self.pause(f"The daemon was restarted. {self._waits_for} {SEND_RESUME}")
 
     def _approach(self, stop: Stop, situation: Situation) -> Due | Missed | None:
         if not situation.can_ask:
-            self._wait_anew()
-        elif self.ledger.asked != stop.point and not situation.trouble:
+            self._restart_wait()
+        elif self.ledger.asked != stop.point:
+            if self._trouble_since_s < math.inf:
+                self._waits_for = situation.trouble or "The engine has just been in trouble."
+                return None
             self._change(asked=stop.point)
-            self._wait_anew()
-        self._waits_for = self._hindrance(stop.point, situation)
+            self._restart_wait()
+        self._waits_for = self._why_not_ready(stop.point, situation)
         if self._waits_for is None:
             return Due(stop.point)
-        if situation.trouble or self._now_s - self._waiting_s <= self._rules.arrive_timeout_s:
+        if situation.trouble or self._now_s - self._waiting_since_s <= self._rules.arrive_timeout_s:
             return None
         reason = (
             f"No run could start at {name(stop.point)} within {self._rules.arrive_timeout_s:g} s."
             f" {self._waits_for}"
         )
-        if self._there_s == math.inf:
+        if self._arrived_s == math.inf:
             reason += " Check that the test cell follows the set_point topic and can get there."
-        self._wait_anew()
+        self._restart_wait()
         self._count_attempt([])
-        self._take_stock(reason)
+        self._finish_or_pause(reason)
         return Missed(stop.point, reason)
 
-    def _hindrance(self, wanted: Point, situation: Situation) -> str | None:
+    def _why_not_ready(self, wanted: Point, situation: Situation) -> str | None:
         """Why no run can start at the wanted point just now."""
         rules, point = self._rules, situation.point
         if not situation.can_ask:
             return "The MQTT broker is away."
         if situation.trouble or point is None:
-            self._there_s = math.inf
+            self._arrived_s = math.inf
             return situation.trouble or "Speed and load are not known yet."
         if (
             abs(point[0] - wanted[0]) > wanted[0] * rules.speed_tolerance_pct / 100
             or abs(point[1] - wanted[1]) > rules.load_tolerance_pct
         ):
-            self._there_s = math.inf
+            self._arrived_s = math.inf
             return f"The engine is at {name((round(point[0]), round(point[1], 1)))}."
-        self._there_s = min(self._there_s, self._now_s)
-        if self._now_s - self._there_s < rules.settle_s:
+        self._arrived_s = min(self._arrived_s, self._now_s)
+        if self._now_s - self._arrived_s < rules.settle_s:
             return "The engine is settling."
         return situation.obstacle
 
@@ -272,27 +290,36 @@ class Campaign:
             stop = stop.but(state="failed")
         self._change(stops=tuple(stop if each is before else each for each in self.ledger.stops))
         if stop.state != "pending":
-            barren = () if stop.gave_data else (*self.ledger.barren_in_a_row, stop.point)
-            self._change(barren_in_a_row=barren, spent_s=self.ledger.spent_s + self._on_point_s)
+            without_data = () if stop.gave_data else (*self.ledger.barren_in_a_row, stop.point)
+            self._change(
+                barren_in_a_row=without_data, spent_s=self.ledger.spent_s + self._on_point_s
+            )
             self._on_point_s = 0.0
 
-    def _take_stock(self, last_reason: str | None) -> None:
+    def _finish_or_pause(self, last_reason: str | None) -> None:
         ledger, limit = self.ledger, self._rules.pause_after
         if self._stop is None:
             if self.is_open:
                 self._halt("finished", None)
         elif self.is_running and ledger.aborts_in_a_row >= limit:
-            self._give_way(f"{limit} run(s) in a row were aborted. The last: {last_reason}")
+            self._pause_and_requeue(
+                f"{limit} run(s) in a row were aborted. The last: {last_reason}"
+            )
         elif self.is_running and len(ledger.barren_in_a_row) >= limit:
-            self._give_way(f"{limit} point(s) in a row gave no data. The last: {last_reason}")
+            self._pause_and_requeue(
+                f"{limit} point(s) in a row gave no data. The last: {last_reason}"
+            )
 
-    def _give_way(self, reason: str) -> None:
-        """Pause. The fault may not be the failed points' own, so they get one more turn."""
-        stops, barren = self.ledger.stops, self.ledger.barren_in_a_row
-        put_off = [stop for stop in stops if stop.point in barren and not stop.was_put_off]
+    def _pause_and_requeue(self, reason: str) -> None:
+        """Pause, and move the points that just gave no data to the end of the route, once.
+
+        The cause may lie with the bench and not with those points.
+        """
+        stops, without_data = self.ledger.stops, self.ledger.barren_in_a_row
+        put_off = [stop for stop in stops if stop.point in without_data and not stop.was_put_off]
         anew = [Stop(point=stop.point, was_put_off=True) for stop in put_off]
         self._change(stops=(*(stop for stop in stops if stop not in put_off), *anew))
-        self.pause(f"{reason} {GO_ON}")
+        self.pause(f"{reason} {SEND_RESUME}")
 
     def _time_left_s(self, pending: int) -> float:
         procedure, done = self._settings.procedure, len(self.ledger.stops) - pending
@@ -302,7 +329,7 @@ class Campaign:
         return pending * per_point_s - min(self._on_point_s, 0.9 * per_point_s)
 
 
-def labelled(results: Sequence[Result], point: Point | None) -> list[Result]:
+def with_set_point(results: Sequence[Result], point: Point | None) -> list[Result]:
     """The results with their set point, if they have one."""
     set_point = SetPoint(speed_rpm=point[0], load_pct=point[1]) if point else None
     return [result.model_copy(update={"set_point": set_point}) for result in results]

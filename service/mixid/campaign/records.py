@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field
 
-from mixid.campaign.plan import Point
+from mixid.campaign.route import Point
 from mixid.results.record import Record
 
 State = Literal["running", "paused", "finished", "aborted"]
@@ -38,12 +38,12 @@ class Ledger(_Stored):
     asked: Point | None = None
     """What the test cell is being asked for."""
     run_id: str | None = None
-    """The run whose outcomes are not yet entered."""
+    """The run that has begun, and whose outcomes are not yet counted."""
     aborts_in_a_row: int = 0
     barren_in_a_row: tuple[Point, ...] = ()
-    """The latest points, if they failed with no data."""
+    """The latest points in a row that failed without giving any data."""
     spent_s: float = 0.0
-    """On the points that are done."""
+    """The time spent on the points that are done."""
 
 
 class CellRequest(Record):

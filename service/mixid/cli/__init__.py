@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from mixid.cli import commands
+from mixid.cli.streams import discard_output, is_closed_pipe, prepare_streams
 from mixid_drivers.errors import InputError
 from mixid_drivers.text import printable
 
@@ -18,22 +19,27 @@ EXIT_INTERRUPTED = 130
 EXIT_PIPE_CLOSED = 141
 
 
-def add_config_argument(parser: argparse.ArgumentParser) -> None:
-    """The flag that most commands share."""
-    parser.add_argument("--config", metavar="FILE", help="settings in TOML (default: built in)")
-
-
 def warn(message: str) -> None:
-    """One line on standard error."""
+    """Print one line on standard error."""
     print(f"mixid: {printable(message)}", file=sys.stderr)
+
+
+def refuse_on_windows(command: str) -> None:
+    """For the commands that run the daemon or stand in for an ECU. Raises InputError."""
+    if sys.platform == "win32":
+        raise InputError(
+            f"`mixid {command}` needs Linux; run it on the bench's computer."
+            " All commands but run, sim and demo work on Windows"
+        )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     # The matrices are tiny; a pool of BLAS threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    args = _parser().parse_args(argv)
+    prepare_streams()
     try:
+        args = _parser().parse_args(argv)
         status: int = args.run(args)
         sys.stdout.flush()
     except InputError as error:
@@ -41,8 +47,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return EXIT_BAD_INPUT
     except KeyboardInterrupt:
         return EXIT_INTERRUPTED
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        if not is_closed_pipe(error):
+            raise
+        discard_output()
         return EXIT_PIPE_CLOSED
     return status
 

@@ -1,55 +1,62 @@
-"""A whole test cell in one process: virtual engine, embedded broker and the real daemon."""
+"""The virtual test cell: moves the virtual engine to the set points that a campaign publishes."""
 
 import asyncio
 import contextlib
-import tempfile
 import threading
-from pathlib import Path
+from collections.abc import Iterator
 
-from mixid.cli.remote import identify
-from mixid.daemon.process import favour_control_loop
-from mixid.daemon.service import Daemon
-from mixid.daemon.tasks import until
-from mixid.results.result import Result
+from pydantic import ValidationError
+
+from mixid.campaign.records import CellRequest
+from mixid.cli import warn
+from mixid.daemon.messages import topic
+from mixid.daemon.runtime import race, until
 from mixid.settings import Settings
-from mixid.settings.connections import CanSettings, MqttSettings, StorageSettings
-from mixid.settings.mapping import MappingSettings
-from mixid.simulator.live import run_live
-from mixid_drivers.embedded_broker import LOOPBACK, embedded_broker
+from mixid.settings.simulator import SimulatorSettings
+from mixid.simulator.bench import VirtualBench
+from mixid_drivers import mqtt
+from mixid_drivers.errors import InputError
 
-ECU_TIMEOUT_S = 1.0
-"""No engine is at stake, so a busy computer's hiccups need not abort the run."""
-_START_S = 10.0
+RETRY_S = 0.5
 
 
-async def identify_virtual_engine(settings: Settings) -> list[Result]:
-    """One run, commanded over MQTT. It touches no real bus, broker or stored result."""
-    patient = {"ecu_timeout_s": ECU_TIMEOUT_S}
-    async with contextlib.AsyncExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mixid-demo-")))
-        port = await stack.enter_async_context(embedded_broker())
-        settings = settings.model_copy(
-            update={
-                "can": CanSettings(interface="virtual", channel="demo"),
-                "mqtt": MqttSettings(host=LOOPBACK, port=port),
-                "storage": StorageSettings(folder=folder),
-                "mapping": MappingSettings(),
-                "limits": settings.limits.model_copy(update={**patient, "stale_s": ECU_TIMEOUT_S}),
-                "sim": settings.sim.model_copy(update=patient),
-            }
-        )
-        daemon = Daemon(settings, prefer_mqtt_5=False)
-        favour_control_loop()
+@contextlib.contextmanager
+def following_set_points(settings: Settings, bench: VirtualBench) -> Iterator[None]:
+    """Within the block, a thread moves the bench to each set point published over MQTT."""
+    mqtt.tls_context(settings.mqtt)  # raises here, not in the thread, for unusable certificates
+    stop = threading.Event()
 
-        stop_engine, stop_daemon = threading.Event(), asyncio.Event()
-        engine = asyncio.create_task(asyncio.to_thread(run_live, settings, stop_engine))
-        stack.push_async_callback(_end, stop_engine, engine)
-        stack.push_async_callback(_end, stop_daemon, asyncio.create_task(daemon.run(stop_daemon)))
+    async def serve() -> None:
+        await race(_follow(settings, bench), until(stop.is_set, float("inf")))
 
-        await until(lambda: daemon.status().speed_rpm is not None, _START_S)
-        return await identify(settings)
+    thread = threading.Thread(target=lambda: asyncio.run(serve()), name="test cell", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
 
 
-async def _end(stop: threading.Event | asyncio.Event, task: asyncio.Task[None]) -> None:
-    stop.set()
-    await task
+async def _follow(settings: Settings, bench: VirtualBench) -> None:
+    last_warning = None
+    while True:
+        try:
+            async with mqtt.connect(settings.mqtt) as broker:
+                await broker.subscribe(topic(settings.bench, "set_point"))
+                last_warning = None
+                while True:
+                    _apply_set_point(await broker.receive(), bench)
+        except (mqtt.BrokerError, InputError) as error:
+            if last_warning != str(error):
+                warn(last_warning := str(error))
+        await asyncio.sleep(RETRY_S)
+
+
+def _apply_set_point(message: mqtt.Message, bench: VirtualBench) -> None:
+    """Move to a set point, unless it is retained or outside the virtual engine's range."""
+    with contextlib.suppress(ValidationError):
+        request = CellRequest.model_validate_json(message.payload)
+        if request.speed_rpm and request.load_pct and not message.retained:
+            point = SimulatorSettings(speed_rpm=request.speed_rpm, load_pct=request.load_pct)
+            bench.set_point(point.speed_rpm, point.load_pct)

@@ -1,1 +1,1 @@
-"""The asyncio shell around the procedure and the pipeline."""
+"""`mixid run`: connects the procedure and the pipeline to ECU, broker, disk and clock."""

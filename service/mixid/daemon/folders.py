@@ -1,14 +1,19 @@
-"""Where a bench's results and recordings are kept."""
+"""Where a bench's results, recordings and profiles are kept."""
 
 import hashlib
 import os
 import re
 from pathlib import Path
 
+from mixid.results.profile import SUFFIX, Profile
 from mixid.settings import Settings
+from mixid_drivers.errors import InputError
+from mixid_drivers.user_folders import user_state_root
 
 SERVICE_ROOT = Path("/var/lib/mixid")
 """The state directory of the shipped systemd unit."""
+PROFILES = "profiles"
+UNFIT_SUFFIX = ".unfit"
 
 
 def state_folder(settings: Settings) -> Path:
@@ -20,14 +25,38 @@ def state_folder(settings: Settings) -> Path:
 
 
 def folder_to_read(settings: Settings) -> Path:
-    """The same, except that a user who has no folder of their own means the service's."""
+    """The folder to read results from: the user's own, or the service's if the user has none."""
     own = state_folder(settings)
     if settings.storage.folder or own.exists() or not SERVICE_ROOT.exists():
         return own
     return SERVICE_ROOT / own.name
 
 
+def find_profile(name: str, settings: Settings) -> Path:
+    """The file of that name, or else the kept profile with that id. Raises InputError."""
+    if os.path.lexists(name) or not re.fullmatch("[0-9a-f]{12}", name):
+        return Path(name)
+    path = folder_to_read(settings) / PROFILES / f"{name}{SUFFIX}"
+    if not os.path.lexists(path):
+        raise InputError(
+            f"{path.parent}: the daemon has kept no profile {name} here; give its --config"
+        )
+    return path
+
+
+def why_unfit(profile: Profile, bench_folder: Path) -> str | None:
+    """Why a daemon has given a profile up, if one has. Raises InputError."""
+    mark = bench_folder / PROFILES / f"{profile.id}{UNFIT_SUFFIX}"
+    try:
+        sentence = " ".join(mark.read_text("utf-8", "replace").split())
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except OSError as error:
+        raise InputError(f"{mark}: {error.strerror}; check the disk and storage.folder") from None
+    return f"{sentence} To use it again, delete {mark} and restart the daemon."
+
+
 def _default_root() -> Path:
     if from_systemd := os.environ.get("STATE_DIRECTORY"):
         return Path(from_systemd.partition(":")[0])
-    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "mixid"
+    return user_state_root()

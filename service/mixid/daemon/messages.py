@@ -1,4 +1,4 @@
-"""What is said over MQTT. The schemas in docs/schemas are generated from these models."""
+"""The MQTT payloads. The schemas in docs/schemas are generated from these models."""
 
 import itertools
 from collections.abc import Iterable
@@ -7,8 +7,8 @@ from typing import Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 from pydantic_core import PydanticCustomError, from_json
 
-from mixid.campaign.plan import Point
 from mixid.campaign.records import CampaignProgress, CellRequest
+from mixid.campaign.route import Point
 from mixid.results.proof import Proof
 from mixid.results.record import Record
 from mixid.results.result import Result, RunningEstimate
@@ -35,7 +35,7 @@ def topic(bench: str, name: str) -> str:
 
 
 def topic_of(outcome: Outcome) -> str:
-    """`result` carries converged results and nothing else."""
+    """The topic of an outcome. `result` carries converged results and nothing else."""
     if isinstance(outcome, Proof):
         return "proof"
     return "result" if outcome.status == "converged" else "failure"
@@ -84,7 +84,7 @@ class Request(_Strict):
         return self
 
     def wanted_points(self) -> Iterable[Point]:
-        """Of a campaign."""
+        """The points that a `campaign` command asks for."""
         if self.points is not None:
             return [(point.speed_rpm, point.load_pct) for point in self.points]
         return itertools.product(self.speeds_rpm or (), self.loads_pct or ())
@@ -108,13 +108,18 @@ class Status(Record):
     obstacle: str | None = Field(None, description="When idle: why identify would be refused.")
     run_id: str | None = Field(None, description="The run in progress.")
     campaign: CampaignProgress | None = Field(None, description="The latest, even if it has ended.")
+    profile: str | None = Field(None, description="The id of the latest run's bench profile.")
     problems: tuple[str, ...] = Field((), description="What is wrong now, a sentence each.")
+    notes: tuple[str, ...] = Field((), description="What else to know about the adapter.")
     speed_rpm: float | None = None
     load_pct: float | None = None
     banks: int | None = Field(None, description="How many outcomes each run has.")
     listen_only: bool = False
     dropped_frames: int = Field(0, description="Frames lost to overload since the daemon started.")
+    late_frames: int = Field(0, description="Frames that came out of order or delayed, likewise.")
+    short_frames: int = Field(0, description="Frames shorter than their DBC says, likewise.")
     undelivered_results: int = Field(0, description="Stored, but not yet safely with the broker.")
+    refused_results: int = Field(0, description="Those of them that the broker has refused.")
     instance: str | None = Field(None, description="Tells daemons apart; lasts over restarts.")
 
 

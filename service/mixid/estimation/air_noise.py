@@ -13,9 +13,10 @@ _WINDOW_S = 1.0
 _MIN_WINDOW = 40
 _SHORT, _LONG = 2, 8
 _MAX_GROWTH = 1.6
-"""Noise changes as much over _SHORT samples as over _LONG; a signal changes more over _LONG."""
+"""The most by which noise may change more over _LONG samples than over _SHORT, in variance.
+An excitation changes far more."""
 _MAX_NOISE, _MAX_SHARE = 0.025, 0.5
-"""Noise is small, or at least well below the largest changes of the run."""
+"""The largest change that counts as noise: of the mean air, or of the run's largest change."""
 _RIPPLE_RIDGE = 0.02
 
 
@@ -24,10 +25,10 @@ def denoised(air: Floats, ripple: Floats, sample_time_s: float, steps: int) -> F
     rows = np.vstack((air - _ripple_amplitudes(air, ripple) @ ripple, ripple))
     window = steps * max(round(_WINDOW_S / sample_time_s), _MIN_WINDOW)
     short, long = (
-        _moving_mean(_change(rows[0], span * steps) ** 2, window) for span in (_SHORT, _LONG)
+        moving_mean(_change(rows[0], span * steps) ** 2, window) for span in (_SHORT, _LONG)
     )
     resting = (long < _MAX_GROWTH * short) & (long < max(_MAX_NOISE**2, _MAX_SHARE**2 * long.max()))
-    return np.where(resting, _moving_mean(rows, window // 2), rows) if resting.any() else rows
+    return np.where(resting, moving_mean(rows, window // 2), rows) if resting.any() else rows
 
 
 def _ripple_amplitudes(air: Floats, ripple: Floats) -> Floats:
@@ -43,7 +44,7 @@ def _change(values: Floats, span: int) -> Floats:
     return np.asarray(after - before)
 
 
-def _moving_mean(values: Floats, width: int) -> Floats:
+def moving_mean(values: Floats, width: int) -> Floats:
     """Centred, along the last axis."""
     count = values.shape[-1]
     total = np.zeros((*values.shape[:-1], count + 1))

@@ -1,23 +1,46 @@
-"""What an estimator returns, and how that becomes the seven parameters."""
+"""What an estimator returns, and how that becomes the values of a result."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from mixid.estimation import filter as ekf
-from mixid.estimation.ascent import Fit
-from mixid.results.result import PARAMETER_NAMES, Parameter, Parameters
-from mixid.settings.engine import PrecisionLimits
+from mixid.estimation import parameters as p
+from mixid.estimation.gaussian import Gaussian
+from mixid.estimation.optimiser import Fit
+from mixid.estimation.posterior import Component
+from mixid.results.evidence import BenchEvidence
+from mixid.results.result import PARAMETER_NAMES, Parameter, Parameters, TauSource
+from mixid.settings.engine import ModelName, PrecisionLimits
 from mixid.signals import Floats
 
-ESSENTIAL = ("tau_s", "t_d", "alpha", "c")
-"""A result converges only when these are determined."""
+_UNITS = {"tau_s": "s", "t_d": "s"}
+_MAX_LOG = 10.0
+"""Keeps a logarithm that the data have barely touched from overflowing."""
 
-# Rows: the seven parameters, τs as its logarithm. Columns: the filter's vector.
-REPORTED = np.zeros((len(PARAMETER_NAMES), ekf.PARAMETERS))
-REPORTED[range(4), [ekf.LOG_TAU_S, ekf.DEAD_TIME, ekf.ALPHA, ekf.BETA]] = 1
-REPORTED[4, [ekf.SHARE_B, ekf.SHARE_C]] = -1
-REPORTED[[5, 6], [ekf.SHARE_B, ekf.SHARE_C]] = 1
+
+def gradient_of(name: str) -> Floats:
+    """Of one of the seven parameters by θ; of its logarithm where θ holds that."""
+    unit = np.eye(p.COUNT)
+    gradient: Floats = -unit[p.SHARE_B] - unit[p.SHARE_C] if name == "a" else unit[p.INDEX[name]]
+    return gradient
+
+
+def reported(name: str, theta: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    """A parameter's value and standard deviation, for one θ or for a stack of them."""
+    gradient = gradient_of(name)
+    value, std = theta @ gradient, np.sqrt(gradient @ covariance @ gradient)
+    if name == "a":
+        return 1 + value, std
+    if p.TABLE[p.INDEX[name]].is_log:
+        value = np.exp(np.minimum(value, _MAX_LOG))
+        return value, value * std
+    return value, std
+
+
+def max_std(limits: PrecisionLimits, name: str) -> float:
+    """The limit of one of the seven parameters: in its unit, and for tau_s as a share."""
+    of_times = {"tau_s": limits.tau_s_pct / 100, "t_d": limits.t_d_ms / 1000}
+    return float(of_times[name] if name in of_times else getattr(limits, name))
 
 
 @dataclass(frozen=True)
@@ -26,43 +49,51 @@ class Estimate:
 
     fit: Fit
     """The method's model, with a pass of the filter at it."""
-    covariance: Floats
-    """Of the filter's parameter vector."""
+    reported: Gaussian
+    """Of θ as a result gives it. Without pressure its τs is the one that lambda sees."""
+    posterior: Gaussian
+    """Of θ as the model takes it."""
     notes: tuple[str, ...] = ()
     likeliest: "Estimate | None" = None
     """The likelihood's maximum, if the method does not seek it."""
-    dead_time_s: float | None = None
-    """To report in place of the model's."""
+    tau_s_source: TauSource = "lambda"
+    profile_id: str | None = None
+    bench_evidence: BenchEvidence | None = None
+    components: tuple[Component, ...] = ()
+    """Of the posterior from this bank's lambda alone. Only the full model has these two."""
 
-    def std(self, parameter: int) -> float:
-        """Of one entry of the filter's vector."""
-        return float(np.sqrt(self.covariance[parameter, parameter]))
+    @property
+    def model_name(self) -> ModelName:
+        return "full" if self.components else "basic"
+
+    @property
+    def tau_s_before_lambda_s(self) -> float:
+        """By the prior, and so by the manifold pressure alone where that was used."""
+        return p.TABLE[p.LOG_TAU_S].value(self.fit.prior.mean[p.LOG_TAU_S])
+
+    def value_and_std(self, name: str) -> tuple[float, float]:
+        """Of a parameter, by its name in the table."""
+        value, std = reported(name, *self.reported)
+        return float(value), float(std)
 
     def parameters(self, limits: PrecisionLimits) -> Parameters:
         """The seven parameters, each determined if its error bar is within its limit."""
-        value, std = reported(self.fit.model.theta, self.covariance)
-        value[1] = value[1] if self.dead_time_s is None else self.dead_time_s
-        determined = std <= limit_vector(limits) * np.append(value[0], np.ones(len(value) - 1))
-        units = ("s", "s", "", "", "", "", "")
-        return Parameters(
-            **{
-                name: Parameter(value=value[i], std=std[i], unit=units[i], determined=determined[i])
-                for i, name in enumerate(PARAMETER_NAMES)
-            }
-        )
+        found = {}
+        for name in PARAMETER_NAMES:
+            value, std = self.value_and_std(name)
+            is_precise = std <= max_std(limits, name) * (value if name == "tau_s" else 1.0)
+            unit = _UNITS.get(name, "")
+            found[name] = Parameter(value=value, std=std, unit=unit, determined=is_precise)
+        return Parameters(**found)
 
-
-def reported(theta: Floats, covariance: Floats) -> tuple[Floats, Floats]:
-    """The seven values and standard deviations, of one vector or of a stack of them."""
-    value = theta @ REPORTED.T
-    std = np.sqrt(np.sum(REPORTED @ covariance * REPORTED, axis=-1))
-    value[..., 0] = np.exp(np.minimum(value[..., 0], 10.0))
-    std[..., 0] *= value[..., 0]
-    value[..., 4] += 1
-    return value, std
-
-
-def limit_vector(limits: PrecisionLimits) -> Floats:
-    """The limits in the order and units of REPORTED."""
-    time_limits = [limits.tau_s_pct / 100, limits.t_d_ms / 1000]
-    return np.array([*time_limits, limits.alpha, limits.beta, limits.a, limits.b, limits.c])
+    def derived_values(self) -> dict[str, float]:
+        """What the table reports under `derived`. A time `x_s` has its error bar in `x_std_s`."""
+        values: dict[str, float] = {}
+        rows = (row for row in p.TABLE if row.basic is None or self.model_name == "full")
+        for name in (row.name for row in rows if row.is_derived):
+            value, std = self.value_and_std(name)
+            if name.endswith("_s"):  # whole microseconds, so a time that was set comes back as set
+                values |= {name: round(value, 6), f"{name[:-2]}_std_s": round(std, 6)}
+            else:
+                values |= {name: value, f"{name}_std": std}
+        return values

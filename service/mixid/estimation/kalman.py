@@ -1,82 +1,108 @@
-"""The steps of a Kalman filter that carries its own sensitivities. Knows nothing of engines.
+"""The steps of a Kalman filter with one scalar equation at a time. They know nothing of engines.
 
-A name that starts with `d_` is the gradient of its namesake by the parameters.
+They take floats or dual numbers. With dual numbers the filter carries its own sensitivities.
 """
 
-from mixid.estimation.gradient import WIDTH, Gradient, lane, load, store
+import math
+
+from mixid.estimation.dual import Dual, Duals, gradient, value
+from mixid.estimation.gradient import add_to, along, load, store
+from mixid.estimation.parameters import COUNT
 from mixid.signals import Floats
 from mixid_drivers.jit import subkernel
 
-STATES = 4
-"""A constant, so that the loops over the state unroll."""
+
+@subkernel
+def project(cov: Floats, slopes: Floats, noise: float, row: Floats) -> float:
+    """For v = slopes · x + noise: put its covariances with x in `row`, and return its variance."""
+    for i in range(len(row)):
+        row[i] = 0.0
+    for j in range(len(row)):
+        if slopes[j] != 0:  # most are 0
+            for i in range(len(row)):
+                row[i] += slopes[j] * cov[j, i]
+    variance = noise
+    for i in range(len(row)):
+        variance += slopes[i] * row[i]
+    return variance
 
 
 @subkernel
-def combine(
-    cov: Floats, d_cov: Floats, row: Floats, d_row: Floats,
-    i: int, a: float, d_a: Gradient, j: int, b: float, d_b: Gradient,
-    noise: float, d_noise: Gradient,
-) -> None:  # fmt: skip
-    """For v = a·x[i] + b·x[j] + noise: put in `row` its covariances with x, then its variance.
+def project_few(
+    cov: Duals, states: tuple[int, ...], slopes: tuple[Dual, ...], noise: Dual, row: Duals
+) -> Dual:
+    """As `project`, where v depends only on the given states."""
+    for i in range(len(row)):
+        total = slopes[0] * cov[states[0], i]
+        for j in range(1, len(states)):
+            total += slopes[j] * cov[states[j], i]
+        row[i] = total
+    variance: Dual = slopes[0] * row[states[0]] + noise
+    for j in range(1, len(states)):
+        variance += slopes[j] * row[states[j]]
+    return variance
 
-    Every equation of the model, linearised, has this form.
+
+@subkernel
+def assign(cov: Duals, row: Duals, variance: Dual, state: int) -> None:
+    """The time update of one state: it becomes the v that was just projected."""
+    for i in range(len(row)):
+        cov[state, i] = cov[i, state] = row[i]
+    cov[state, state] = variance
+
+
+@subkernel
+def correct(x: Duals, cov: Duals, row: Duals, variance: Dual, innovation: Dual) -> None:
+    """The measurement update, in Joseph form: P − K uᵀ − u Kᵀ + S K Kᵀ, with u = P Hᵀ in `row`.
+
+    That form is stationary in the Kalman gain K, so it needs no gradient of K. It overwrites `row`.
     """
-    for m in range(STATES):
-        row[m] = a * cov[i, m] + b * cov[j, m]
-        through_cov = a * load(d_cov, (i, m)) + b * load(d_cov, (j, m))
-        store(d_row, m, through_cov + cov[i, m] * d_a + cov[j, m] * d_b)
-    row[STATES] = a * row[i] + b * row[j] + noise
-    through_row = a * load(d_row, i) + b * load(d_row, j)
-    store(d_row, STATES, through_row + row[i] * d_a + row[j] * d_b + d_noise)
+    precision, weighted = 1 / value(variance), innovation / variance
+    for i in range(len(row)):
+        x[i] += row[i] * weighted
+        row[i] -= value(row[i]) * precision / 2 * variance
+    # With w = u − S K / 2 now in `row`, the form is P − K wᵀ − w Kᵀ, and K = 2 w / S.
+    for i in range(len(row)):
+        w_i = row[i]
+        k_i = 2 * precision * value(w_i)
+        for j in range(len(row)):
+            if j <= i:  # loops of a fixed length are unrolled
+                k_j = 2 * precision * value(row[j])
+                cov[i, j] = cov[j, i] = cov[i, j] - k_i * row[j] - k_j * w_i
 
 
 @subkernel
-def assign(cov: Floats, d_cov: Floats, row: Floats, d_row: Floats, state: int) -> None:
-    """Make the combination in `row` the new value of a state."""
-    for m in range(STATES):
-        source = STATES if m == state else m
-        cov[state, m] = cov[m, state] = row[source]
-        store(d_cov, (state, m), load(d_row, source))
-        store(d_cov, (m, state), load(d_row, source))
+def add_likelihood(pending: Floats, count: int, innovation: Dual, variance: Dual) -> float:
+    """Put a reading's two rows of slopes behind those of `count` others; returns its cost.
 
-
-@subkernel
-def correct(
-    x: Floats, d_x: Floats, cov: Floats, d_cov: Floats, row: Floats, d_row: Floats,
-    innovation: float, d_y: Gradient,
-) -> None:  # fmt: skip
-    """The measurement update. With u = P Hᵀ in `row`, the Joseph form is P − K uᵀ − u Kᵀ + S K Kᵀ.
-
-    It is stationary in the Kalman gain K, so K's own gradient drops out of the covariance's.
+    The information is the sum of the rows' outer products. The score is a weighted sum of the rows,
+    so a row's weight rides in its spare lane, and the same product gives both.
     """
-    variance, d_variance = row[STATES], load(d_row, STATES)
-    precision = 1 / variance
-    for i in range(STATES):
-        u_i, k_i, d_u_i = row[i], row[i] * precision, load(d_row, i)
-        x[i] += k_i * innovation
-        d_change = innovation * precision * (d_u_i - k_i * d_variance) - k_i * d_y
-        store(d_x, i, load(d_x, i) + d_change)
-        for j in range(i + 1):
-            u_j, k_j = row[j], row[j] * precision
-            cov[i, j] = cov[j, i] = cov[i, j] - k_i * u_j - u_i * k_j + variance * k_i * k_j
-            d_new = (
-                load(d_cov, (i, j)) - k_i * load(d_row, j) - k_j * d_u_i + k_i * k_j * d_variance
-            )
-            store(d_cov, (i, j), d_new)
-            store(d_cov, (j, i), d_new)
+    precision = 1 / value(variance)
+    root, surprise = math.sqrt(precision), value(innovation) ** 2 * precision
+    of_mean = root * gradient(innovation) + along(COUNT, -root * value(innovation))
+    of_variance = precision * gradient(variance) + along(COUNT, surprise - 1)
+    store(pending, 2 * count, of_mean)
+    store(pending, 2 * count + 1, math.sqrt(0.5) * of_variance)
+    return (math.log(value(variance)) + surprise) / 2
 
 
 @subkernel
-def add_evidence(
-    score: Floats, information: Floats, block: int,
-    innovation: float, d_y: Gradient, variance: float, d_variance: Gradient,
-) -> None:  # fmt: skip
-    """What one reading says of the parameters, through the prediction and through its variance."""
-    precision = 1 / variance
-    weighted = innovation * precision
-    pull = weighted * d_y - (precision - weighted**2) / 2 * d_variance
-    store(score, block, load(score, block) + pull)
-    of_mean, of_variance = precision * d_y, precision**2 / 2 * d_variance
-    for i in range(WIDTH):
-        gained = lane(d_y, i) * of_mean + lane(d_variance, i) * of_variance
-        store(information, (block, i), load(information, (block, i)) + gained)
+def settle(pending: Floats, count: int, sums: Floats, block: int) -> None:
+    """Add the outer products of so many readings' rows to a block's sums.
+
+    This takes much of the filter's time. So a batch of readings is summed in single precision, and
+    four rows of the sum at a time, which stay in the processor's registers.
+    """
+    for i in range(0, COUNT, 4):
+        first = second = third = fourth = along(0, 0.0)
+        for n in range(2 * count):
+            slopes = load(pending, n)
+            first = first + pending[n, i] * slopes
+            second = second + pending[n, i + 1] * slopes
+            third = third + pending[n, i + 2] * slopes
+            fourth = fourth + pending[n, i + 3] * slopes
+        add_to(sums, (block, i), first)
+        add_to(sums, (block, i + 1), second)
+        add_to(sums, (block, i + 2), third)
+        add_to(sums, (block, i + 3), fourth)

@@ -2,31 +2,34 @@
 
 from collections.abc import Callable
 
-from mixid.estimation import adaptive_ekf
+from mixid.estimation import basic_model, full_model
 from mixid.estimation.estimate import Estimate
+from mixid.results.profile import Profile
 from mixid.sampling.samples import Samples
 from mixid.settings import Settings
 from mixid.settings.engine import Method
 
 
-def estimate(samples: Samples, settings: Settings) -> Estimate:
-    """Run the method that the settings name. Raises TooLittleData."""
-    return _estimator(settings.estimator.method)(samples, settings)
+def estimate(samples: Samples, settings: Settings, profile: Profile | None = None) -> Estimate:
+    """Run the method and the model that the settings name. Raises TooLittleData."""
+    if settings.estimator.uses_full_model:
+        return full_model.solve(samples, settings, profile).estimate
+    return _basic_estimator(settings.estimator.method)(samples, settings)
 
 
 def load_kernels(settings: Settings) -> None:
     """Compile or load that method's kernels now, and not at the end of the first run."""
-    _estimator(settings.estimator.method)
+    _basic_estimator(settings.estimator.method)
 
 
-def _estimator(method: Method) -> Callable[[Samples, Settings], Estimate]:
+def _basic_estimator(method: Method) -> Callable[[Samples, Settings], Estimate]:
     """Importing a method compiles its kernels, so only the chosen one is imported."""
     if method == "adaptive-ekf":
-        return adaptive_ekf.estimate
+        return basic_model.estimate
     if method == "augmented-ekf":
-        from mixid.estimation.published import augmented_ekf
+        from mixid.estimation.comparison import augmented_ekf
 
         return augmented_ekf.estimate
-    from mixid.estimation.published import two_step
+    from mixid.estimation.comparison import two_step
 
     return two_step.estimate

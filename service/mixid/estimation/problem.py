@@ -6,18 +6,21 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from mixid.estimation import filter as ekf
+from mixid.estimation import engine_filter as ekf
+from mixid.estimation import mixture
+from mixid.estimation import parameters as p
 from mixid.estimation.air_noise import denoised
-from mixid.results.result import FilmStructure
+from mixid.model.film import Film, FilmStructure, film_count
+from mixid.model.sensor import Sensor
 from mixid.sampling.samples import Firings, Samples
 from mixid.signals import Floats
 
 BLOCKS = 24
 """Score and information are kept for so many consecutive parts of the run."""
 MIN_STRETCH = 20
-"""Firings; a shorter stretch between two gaps is all start-up."""
+"""The fewest firings between two gaps that are used. The filter needs about so many to start."""
 START_UP_S = 0.2
-"""At the start of a stretch the films' content is unknown; readings only steer the state."""
+"""The start of a stretch that is left out of the likelihood, as the films' content is unknown."""
 
 
 class TooLittleData(Exception):
@@ -36,6 +39,32 @@ class Model(NamedTuple):
         theta[list(changes)] = list(changes.values())
         return Model(theta, self.structure)
 
+    def value(self, name: str) -> float:
+        """A parameter, by its name in the table."""
+        index = p.INDEX[name]
+        return p.TABLE[index].value(self.theta[index])
+
+    @property
+    def dead_time_s(self) -> float:
+        return self.value("t_d")
+
+    @property
+    def film(self) -> Film:
+        alpha, beta, b, c = map(self.value, ("alpha", "beta", "b", "c"))
+        return Film(alpha, beta, 1 - b - c, b, c)
+
+    @property
+    def sensor(self) -> Sensor:
+        return Sensor(self.value("sensor_time_constant_s"), self.value("mixing_s"))
+
+    def air_path(self) -> "Model":
+        """The same model, with no response to the injection time."""
+        return self.moved({p.SHARE_SUM: 0.0})
+
+    def fuel_path(self) -> "Model":
+        """The same model, with no response to the air flow."""
+        return self.moved({p.AIR_GAIN: 0.0})
+
 
 class Pass(NamedTuple):
     """What one pass of the filter yields."""
@@ -52,12 +81,43 @@ class Pass(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """Consecutive firings, with air and fuel in units of their means."""
+    """Consecutive firings, with the inputs in units of their means."""
 
     mark_s: Floats
-    air: Floats
-    fuel: Floats
+    inputs: Floats
+    """One row per input; mixture.py names the rows."""
     readings: slice
+
+    @classmethod
+    def of(
+        cls,
+        mark_s: Floats,
+        air: Floats,
+        fuel: Floats,
+        readings: slice,
+        ripple: Floats | None = None,
+        speed: Floats | None = None,
+    ) -> Self:
+        """By default with no pulsation and at a constant speed."""
+        inputs = np.zeros((mixture.INPUTS, len(mark_s)))
+        inputs[mixture.AIR], inputs[mixture.FUEL] = air, fuel
+        inputs[mixture.SPEED] = 1.0 if speed is None else speed
+        if ripple is not None:
+            inputs[[mixture.RIPPLE_COS, mixture.RIPPLE_SIN]] = ripple
+        return cls(mark_s, inputs, readings)
+
+    @property
+    def air(self) -> Floats:
+        return np.asarray(self.inputs[mixture.AIR])
+
+    @property
+    def ripple(self) -> Floats:
+        """The cosine and the sine of the HFM's pulsation, as far as they are in `air`."""
+        return self.inputs[[mixture.RIPPLE_COS, mixture.RIPPLE_SIN]]
+
+    @property
+    def fuel(self) -> Floats:
+        return np.asarray(self.inputs[mixture.FUEL])
 
 
 @dataclass(frozen=True)
@@ -73,7 +133,7 @@ class Problem:
     steps: int
     sample_time_s: float
     air_per_fuel: float
-    """Of the means: the filter's gain is the model's gain times this."""
+    """Mean air over mean fuel. The filter's gain is the model's gain times this."""
     mean_fuel_ms: float
     start_gain: float
     pattern: Floats
@@ -81,7 +141,7 @@ class Problem:
 
     @classmethod
     def of(cls, samples: Samples, dead_time_s: float = 0.0) -> Self:
-        """Choose the readings by a rough dead time. They stay, so that likelihoods compare."""
+        """The readings are chosen once, by a rough dead time, so that likelihoods compare."""
         parts = samples.stretches(MIN_STRETCH * samples.steps)
         time_s, value = samples.readings
         spans = [np.searchsorted(time_s, part.time_s[[0, -1]] + dead_time_s) for part in parts]
@@ -100,7 +160,8 @@ class Problem:
             fuel = _without_cycle_pattern(
                 part.fuel_ms / whole.fuel_ms.mean(), samples.cylinders * samples.steps
             )
-            stretches.append(Stretch(part.time_s, air, fuel, slice(count, count + last - first)))
+            own, speed = slice(count, count + last - first), part.speed_rpm / whole.speed_rpm.mean()
+            stretches.append(Stretch.of(part.time_s, air[0], fuel, own, air[1:], speed))
             count += last - first
             starting = time_s[first:last] < part.time_s[0] + dead_time_s + START_UP_S
             uses.append(np.where(starting, ekf.RESUME, ekf.SCORE).astype(np.int8))
@@ -128,38 +189,57 @@ class Problem:
         """The mean time from mark to mark."""
         return self.sample_time_s / self.steps
 
-    def filter(self, model: Model, free: bool = False) -> Pass:
+    @property
+    def scored(self) -> NDArray[np.bool_]:
+        """The readings that count in the likelihood."""
+        return np.asarray(self.use == ekf.SCORE)
+
+    @property
+    def skipped(self) -> NDArray[np.bool_]:
+        """The readings that are left out as outliers."""
+        return np.asarray(self.use == ekf.SKIP)
+
+    def films(self, model: Model) -> int:
+        """How many films take turns."""
+        return film_count(model.structure, self.cylinders)
+
+    def filter(self, model: Model) -> Pass:
         """Run the EKF over every stretch."""
         trace = np.empty((3, len(self.reading)))
-        score = np.zeros((BLOCKS, ekf.PARAMETERS))
-        information = np.zeros((BLOCKS, ekf.PARAMETERS, ekf.PARAMETERS))
-        films = self.cylinders if model.structure == "cylinder" else 1
+        sums = ekf.empty_sums(BLOCKS)
         cost = 0.0
-        for mark_s, air, fuel, part in self.stretches:
-            burnt, d_burnt = ekf.burnt_fuel(model.theta, fuel, films, self.steps)
+        for mark_s, inputs, part in self.stretches:
             cost += ekf.run_filter(
-                model.theta, mark_s, air, burnt, d_burnt, self.start_gain,
-                self.reading_s[part], self.reading[part], self.use[part], self.block[part],
-                free, trace[:, part], score, information,
+                model.theta, mark_s, inputs, self.films(model), self.cylinders, self.steps,
+                self.start_gain, self.reading_s[part], self.reading[part], self.use[part],
+                self.block[part], trace[:, part], sums,
             )  # fmt: skip
-        return Pass(cost, trace[0], trace[1], trace[2], score, information)
+        prediction, variance, gain = trace
+        score, information = sums[:, : p.COUNT, p.COUNT], sums[:, : p.COUNT, : p.COUNT]
+        return Pass(cost, prediction, variance, gain, score, information)
 
-    def free_run(self, model: Model) -> Floats:
+    def simulate(self, model: Model) -> Floats:
         """The model's lambda at each reading, from the inputs alone and at a constant gain."""
-        return self.filter(model, free=True).prediction
+        modelled = np.empty(len(self.reading))
+        for mark_s, inputs, part in self.stretches:
+            ekf.simulate(
+                model.theta, mark_s, inputs, self.films(model), self.cylinders, self.steps,
+                self.start_gain, self.reading_s[part], modelled[part],
+            )  # fmt: skip
+        return modelled
 
     def mark_at(self, dead_time_s: float) -> Floats:
         """For each reading, the number of the mark within its stretch, with a fraction."""
         return np.concatenate(
             [
                 np.interp(self.reading_s[part] - dead_time_s, mark_s, np.arange(len(mark_s)))
-                for mark_s, _, _, part in self.stretches
+                for mark_s, _, part in self.stretches
             ]
         )
 
 
 def _without_cycle_pattern(fuel: Floats, cylinders: int) -> Floats:
-    """Trims that balance the cylinders make up for errors that we cannot see, so excite nothing."""
+    """Removes the ECU's trims per cylinder. They offset unequal injectors, so move no fuel."""
     cycles = fuel[: len(fuel) // cylinders * cylinders].reshape(-1, cylinders)
     trims = np.median(cycles - cycles.mean(axis=1, keepdims=True), axis=0)
     return fuel - np.resize(trims - trims.mean(), len(fuel))

@@ -10,45 +10,57 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixid.estimation import filter as ekf
-from mixid.estimation.prior import MAX_DEAD_TIME_S, Prior
+from mixid.estimation import parameters as p
+from mixid.estimation.prior import Prior
 from mixid.estimation.problem import Model, Problem, Stretch
-from mixid.results.result import FilmStructure
+from mixid.model.film import FilmStructure
 from mixid.signals import Floats
 
 TAUS_S = (0.035, 0.08, 0.17, 0.36)
 ALPHAS = (0.65, 0.78, 0.9)
 SENSORS_S = (0.02, 0.045, 0.11)
+MAX_STD_FOR_ONE_START = 0.6
 SHARE_C_RANGE = (0.06, 0.9)
+MAX_DEAD_TIME_S = 1.5
 MAX_DELAY_SAMPLES = 105
+"""Dead times are tried up to the longer of these two."""
 DELAYS_PER_MARK = 3
 MAX_MARKS = 8000
-"""Of a longer stretch, so many are plenty for a start."""
+"""Only so many marks of a stretch are used. That is plenty for a start value."""
 
 
 def start_models(
     problem: Problem, prior: Prior, structures: Sequence[FilmStructure]
 ) -> list[Model]:
     """The best model of the grid per film structure and sensor, the best of all first."""
-    base = Model(prior.mean).moved({ekf.DEAD_TIME: 0.0, ekf.SHARE_B: 0.0})
-    bases = [base]
-    if prior.is_free(ekf.LOG_TAU_SENSOR):
-        bases = [base.moved({ekf.LOG_TAU_SENSOR: np.log(each)}) for each in SENSORS_S]
-    found = [pair for each in bases for pair in _best_of_grid(problem, each, structures)]
+    base = Model(prior.mean).moved({p.DEAD_TIME: 0.0, p.SHARE_B: 0.0})
+    bases = [
+        base.moved({p.LOG_TAU_SENSOR: each})
+        for each in _log_grid(prior, p.LOG_TAU_SENSOR, SENSORS_S)
+    ]
+    log_taus = _log_grid(prior, p.LOG_TAU_S, TAUS_S)
+    found = [pair for each in bases for pair in _best_of_grid(problem, each, log_taus, structures)]
     return [model for _, model in sorted(found, key=lambda pair: pair[0])]
 
 
+def _log_grid(prior: Prior, parameter: int, times_s: Sequence[float]) -> list[float]:
+    """The logarithms to try. If the prior is narrower than the grid's steps, only its mean."""
+    if prior.std[parameter] < MAX_STD_FOR_ONE_START:
+        return [prior.mean[parameter]]
+    return list(np.log(times_s))
+
+
 def _best_of_grid(
-    problem: Problem, base: Model, structures: Sequence[FilmStructure]
+    problem: Problem, base: Model, log_taus: Sequence[float], structures: Sequence[FilmStructure]
 ) -> list[tuple[float, Model]]:
     """Response = air + film + c · (direct − film), so the best c has a closed form."""
-    airs = [base.moved({ekf.LOG_TAU_S: np.log(tau_s), ekf.SHARE_SUM: 0.0}) for tau_s in TAUS_S]
-    fuel_only = base.moved({ekf.AIR_SCALE: 0.0, ekf.SHARE_C: 0.0})
+    airs = [base.air_path().moved({p.LOG_TAU_S: each}) for each in log_taus]
+    fuel_only = base.fuel_path().moved({p.SHARE_C: 0.0})
     films = [
-        Model(fuel_only.theta, structure).moved({ekf.ALPHA: alpha})
+        Model(fuel_only.theta, structure).moved({p.ALPHA: alpha})
         for structure, alpha in itertools.product(structures, ALPHAS)
     ]
-    gram, correlation = _moments(problem, [*airs, *films, fuel_only.moved({ekf.SHARE_C: 1.0})])
+    gram, correlation = _moments(problem, [*airs, *films, fuel_only.moved({p.SHARE_C: 1.0})])
     unit = np.eye(len(gram))
     best: dict[FilmStructure, tuple[float, Model]] = {}
     for (i, air), (j, film) in itertools.product(enumerate(airs), enumerate(films, len(airs))):
@@ -59,10 +71,10 @@ def _best_of_grid(
         step = int(np.argmin(error))
         if film.structure not in best or error[step] < best[film.structure][0]:
             values = {
-                ekf.LOG_TAU_S: air.theta[ekf.LOG_TAU_S],
-                ekf.DEAD_TIME: step * problem.step_s / DELAYS_PER_MARK,
-                ekf.ALPHA: film.theta[ekf.ALPHA],
-                ekf.SHARE_C: c[step],
+                p.LOG_TAU_S: air.theta[p.LOG_TAU_S],
+                p.DEAD_TIME: step * problem.step_s / DELAYS_PER_MARK,
+                p.ALPHA: film.theta[p.ALPHA],
+                p.SHARE_C: c[step],
             }
             best[film.structure] = error[step], Model(base.theta, film.structure).moved(values)
     return list(best.values())
@@ -97,4 +109,4 @@ def _undelayed(problem: Problem, stretch: Stretch, mark_s: Floats, model: Model)
         reading_s=mark_s,
         reading=np.zeros(len(mark_s)),
     )
-    return at_marks.free_run(model)
+    return at_marks.simulate(model)

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from mixid.estimation.ascent import Fit, inverse
-from mixid.estimation.estimate import ESSENTIAL, reported
+from mixid.estimation.estimate import reported
+from mixid.estimation.gaussian import inverse
+from mixid.estimation.optimiser import Fit
 from mixid.estimation.problem import BLOCKS
+from mixid.estimation.verdict import ESSENTIAL
 from mixid.results.evidence import Curve, Traces
-from mixid.results.result import PARAMETER_NAMES
 from mixid.signals import Floats, Series
 
 MAX_POINTS = 800
@@ -38,13 +39,13 @@ def traces(fit: Fit, modelled: Floats, cylinder_flow_kg_h: Series | None) -> Tra
 
 
 def _history(fit: Fit) -> dict[str, Curve]:
-    """What the data up to the end of each block say, one scoring step from the final estimate."""
+    """The estimate at the end of each block, as one scoring step from the final estimate."""
     theta = fit.model.theta
     covariances = inverse(np.cumsum(fit.last.information, axis=0) + fit.prior.information)
     scores = np.cumsum(fit.last.score, axis=0) + fit.prior.score(theta)
-    values, stds = reported(theta + np.einsum("bij,bj->bi", covariances, scores), covariances)
+    thetas = theta + np.einsum("bij,bj->bi", covariances, scores)
+    curves = {name: reported(name, thetas, covariances) for name in ESSENTIAL}
     return {
-        name: Curve(value=values[:, i].round(5).tolist(), std=stds[:, i].round(5).tolist())
-        for i, name in enumerate(PARAMETER_NAMES)
-        if name in ESSENTIAL
+        name: Curve(value=values.round(5).tolist(), std=stds.round(5).tolist())
+        for name, (values, stds) in curves.items()
     }

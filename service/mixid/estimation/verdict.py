@@ -1,173 +1,270 @@
-"""Decides whether an estimate has converged, and words why not."""
+"""The verdict's rules: whether an estimate has converged, and the reason if it has not.
 
-import math
-from collections.abc import Iterable
+They judge only figures, which verification.py measures. No real engine obeys the model exactly,
+so a flaw of the model must be both certain and large to count.
+"""
+
 from typing import NamedTuple
 
-import numpy as np
+from mixid.results.result import PARAMETER_NAMES
 
-from mixid.estimation import filter as ekf
-from mixid.estimation.estimate import ESSENTIAL, Estimate
-from mixid.estimation.problem import Problem
-from mixid.estimation.published.bias import bias_reason
-from mixid.estimation.uncertainty import timing_stds
-from mixid.estimation.verification import Verification, verify
-from mixid.model.film import time_constant_s
-from mixid.results.result import PARAMETER_NAMES, Derived, Parameters
-from mixid.sampling.samples import BusErrors
-from mixid.settings.engine import PrecisionLimits
-from mixid.signals import Floats
+ESSENTIAL = ("tau_s", "t_d", "alpha", "c")
+"""A result converges only when these are determined."""
+FILM = ("alpha", "beta", "a", "b", "c")
 
 MIN_AIR_SPREAD = 0.006
 MIN_FUEL_SPREAD = 0.002
 """Standard deviations, as shares of the means, below which a path counts as not excited."""
-MAX_SHARE_SUM_ERROR = 0.05
+NARROW_AIR_SPREAD = 0.03
+"""A run that has room to move its throttle has more."""
 MIN_EXCITATION_S = 1.0
-BUS_BOUND = 0.7
-UNSETTLED_GAIN = 2.0
-"""Log-likelihood still to be gained, beyond which the search did not reach a maximum."""
+MIN_TIME_CONSTANTS = 5.0
+"""A path must be excited for so many of its time constants to show them."""
+MIN_ANSWER = 0.1
+"""The least swing of lambda, over that of a path's input, that counts as an answer to it."""
 
-_FILM = ("alpha", "beta", "a", "b", "c")
+MAX_OUTLIERS_PCT = 25.0
+MAX_MEAN_ABS_ERROR_PCT = 5.0
+MAX_UNEXPLAINED_PCT = 70.0
+NO_RESPONSE_PCT = 95.0
+"""With so much of lambda's spread unexplained, the inputs explain none of it."""
+MIN_C = 0.04
+"""With less, the fuel path starts a sample after the air path, and no ECU could invert the film."""
+MAX_CORRELATION_SIGMAS = 5.0
+MAX_STEP_MISFIT = 0.04
+"""Of the step response, as a share of the step."""
+MAX_DISAGREEMENT_SIGMAS = 4.5
 
-
-class Verdict(NamedTuple):
-    """What may be said of an estimate."""
-
-    reason: str | None
-    """Why it has not converged, if it has not."""
-    parameters: Parameters
-    derived: Derived
-    verification: Verification
-    notes: list[str]
-
-
-def judge(estimate: Estimate, limits: PrecisionLimits, bus: BusErrors) -> Verdict:
-    """Converged means: tau_s, t_d, alpha and c are determined, and verification finds no flaw."""
-    verification = verify(estimate.fit, limits)
-    parameters = supported_parameters(estimate, limits, verification.responds)
-    reason = _data_reason(estimate, verification) or _precision_reason(
-        estimate, parameters, limits, bus
-    )
-    if likeliest := estimate.likeliest:
-        # The best fit shows what is wrong with the data; whatever else fails is the method's fault.
-        of_data = judge(likeliest, limits, bus).reason
-        reason = of_data or bias_reason(estimate, likeliest, limits, failed=bool(reason))
-    if verification.flaw:
-        parameters = _undetermined(parameters, PARAMETER_NAMES)
-    derived, notes = _derived(estimate, parameters, verification)
-    return Verdict(reason, parameters, derived, verification, notes)
+MAX_BUS_SHARE = 0.7
+"""If the bus's timing alone takes so much of a limit, a longer run would not help."""
+MAX_EXPECTED_GAIN = 2.0
+"""With more log-likelihood still to gain, the optimiser has not reached a maximum."""
 
 
-def supported_parameters(
-    estimate: Estimate, limits: PrecisionLimits, responds: bool = True
-) -> Parameters:
-    """The parameters; one whose path was at rest is not determined, whatever its error bar."""
-    air, fuel = excited_paths(estimate.fit.problem)
-    unseen = [*(() if air else ("tau_s",)), *(() if fuel else _FILM)]
-    seen = responds and (air or fuel)
-    return _undetermined(estimate.parameters(limits), unseen if seen else PARAMETER_NAMES)
+class Excitation(NamedTuple):
+    """How much the inputs moved."""
+
+    air_spread: float
+    fuel_spread: float
+    air_s: float
+    fuel_s: float
+    """From each input's first large step to its last."""
+
+    @property
+    def of_air(self) -> bool:
+        return self.air_spread > MIN_AIR_SPREAD
+
+    @property
+    def of_fuel(self) -> bool:
+        return self.fuel_spread > MIN_FUEL_SPREAD
 
 
-def _undetermined(parameters: Parameters, names: Iterable[str]) -> Parameters:
-    return parameters.model_copy(
-        update={
-            name: getattr(parameters, name).model_copy(update={"determined": False})
-            for name in names
-        }
-    )
+class PathModel(NamedTuple):
+    """What the fitted model says of the air path or the fuel path."""
+
+    answer: float
+    """The swing of lambda that its input causes, over the swing of that input."""
+    time_constant_s: float
 
 
-def excited_paths(problem: Problem) -> tuple[bool, bool]:
-    """Whether the air moved, and whether the fuel did."""
-    air, fuel = _inputs(problem)
-    return bool(air.std() > MIN_AIR_SPREAD), bool(fuel.std() > MIN_FUEL_SPREAD)
+class Correlation(NamedTuple):
+    """How strongly the model's error follows one input."""
+
+    input_name: str
+    sigmas: float
+    step_misfit: float
 
 
-def _inputs(problem: Problem) -> tuple[Floats, Floats]:
-    air = np.concatenate([stretch.air[0] for stretch in problem.stretches])
-    return air, np.concatenate([stretch.fuel for stretch in problem.stretches])
+class Disagreement(NamedTuple):
+    """The gap in one parameter between a part of the run and the rest."""
+
+    parameter: str
+    sigmas: float
+    limits: float
+    """In units of the parameter's limit on std."""
 
 
-def _data_reason(estimate: Estimate, verification: Verification) -> str | None:
-    air, fuel = excited_paths(estimate.fit.problem)
-    if not (air or fuel):
+class Figures(NamedTuple):
+    """All that the verdict rests on."""
+
+    precise: frozenset[str]
+    """The parameters whose std is within its limit."""
+    excitation: Excitation
+    air: PathModel
+    fuel: PathModel
+    most_c: float
+    """The estimate of c plus its std."""
+    at_bound: tuple[str, ...]
+    """The parameters that a bound of the model has stopped, so that the data do not place them."""
+    outliers_pct: float
+    mean_abs_error_pct: float
+    unexplained_pct: float
+    correlations: tuple[Correlation, ...]
+    disagreements: tuple[Disagreement, ...]
+    bus_share: float
+    """The std of t_d or c that the bus's timing causes, as a share of its limit."""
+    expected_gain: float
+    """The log-likelihood that the optimiser expects of one more iteration."""
+
+    @property
+    def responds(self) -> bool:
+        """The inputs explain some of lambda."""
+        return self.unexplained_pct < NO_RESPONSE_PCT
+
+
+def reason_not_converged(figures: Figures) -> str | None:
+    """None means converged: the essential parameters are determined, and no check fails."""
+    return _excitation_reason(figures) or flaw(figures) or _precision_reason(figures)
+
+
+def shows_the_bench(figures: Figures) -> bool:
+    """Whether a profile may learn from the run: it is sound, and lacks at most precision."""
+    return reason_not_converged(figures._replace(precise=frozenset(ESSENTIAL))) is None
+
+
+def determined(figures: Figures) -> frozenset[str]:
+    """The parameters that the data pin down. A flaw of the model leaves none."""
+    if flaw(figures):
+        return frozenset()
+    return figures.precise & excited_parameters(figures.excitation) - _too_slow(figures)
+
+
+def _too_slow(figures: Figures) -> frozenset[str]:
+    """The parameters of a path whose time constant the run is too short to show."""
+    excitation, slow = figures.excitation, frozenset[str]()
+    if excitation.air_s < MIN_TIME_CONSTANTS * figures.air.time_constant_s:
+        slow |= {"tau_s"}
+    if excitation.fuel_s < MIN_TIME_CONSTANTS * figures.fuel.time_constant_s:
+        slow |= set(FILM)
+    return slow
+
+
+def excited_parameters(excitation: Excitation) -> frozenset[str]:
+    """Those whose path moved. The others are not determined, whatever their error bars."""
+    if not (excitation.of_air or excitation.of_fuel):
+        return frozenset()
+    at_rest = (*(() if excitation.of_air else ("tau_s",)), *(() if excitation.of_fuel else FILM))
+    return frozenset(PARAMETER_NAMES).difference(at_rest)
+
+
+def flaw(figures: Figures) -> str | None:
+    """The first check of the model that fails."""
+    if figures.outliers_pct > MAX_OUTLIERS_PCT:
+        return (
+            f"{figures.outliers_pct:.0f}% of the lambda readings are outliers; look for misfires or"
+            " a faulty sensor."
+        )
+    error_pct, unexplained_pct = figures.mean_abs_error_pct, figures.unexplained_pct
+    if error_pct > MAX_MEAN_ABS_ERROR_PCT or unexplained_pct > MAX_UNEXPLAINED_PCT:
+        return (
+            f"The model leaves {unexplained_pct:.0f}% of lambda's spread unexplained (mean error"
+            f" {error_pct:.1f}%); look for noise, purge or another disturbance."
+        )
+    if reason := _unanswered_input(figures) or _stopped_at_bound(figures.at_bound):
+        return reason
+    if figures.most_c < MIN_C:
+        return (
+            "No fuel seems to burn at once, as if lambda answered the air flow sooner than the"
+            " injection. Check the age of the air flow signal, and its delay_ms in [mapping]."
+        )
+    for name, sigmas, step_misfit in figures.correlations:
+        if sigmas > MAX_CORRELATION_SIGMAS and step_misfit > MAX_STEP_MISFIT:
+            return (
+                f"What the model misses of lambda is correlated with the {name}, so it does not"
+                " describe this engine; check the signals and the film structure."
+            )
+    for name, sigmas, limits in figures.disagreements:
+        if sigmas > MAX_DISAGREEMENT_SIGMAS and limits > 1:
+            return (
+                f"The parts of the run disagree on {name}; let the engine and the sensors settle,"
+                " and repeat the run."
+            )
+    return None
+
+
+def _unanswered_input(figures: Figures) -> str | None:
+    if figures.excitation.of_fuel and figures.fuel.answer < MIN_ANSWER:
+        return (
+            "Lambda does not follow the injection time. Check that the ECU applies the injection"
+            " time that it reports, and that the signal is this bank's."
+        )
+    if figures.excitation.of_air and figures.air.answer < MIN_ANSWER:
+        return (
+            "Lambda does not follow the air flow. Check that the signal is the HFM's, and that the"
+            " ECU reports the injection time with all its corrections."
+        )
+    return None
+
+
+def _stopped_at_bound(names: tuple[str, ...]) -> str | None:
+    if "t_d" in names:
+        return (
+            "t_d is at its bound, as if lambda answered before the exhaust could arrive. Check the"
+            " clocks of the signals, and delay_ms in [mapping]."
+        )
+    if names:
+        return (
+            f"{', '.join(names)} lies at the bound of what an engine can have, so the model does"
+            " not describe these data; check the signals, their units and their clocks."
+        )
+    return None
+
+
+def _excitation_reason(figures: Figures) -> str | None:
+    excitation = figures.excitation
+    if not (excitation.of_air or excitation.of_fuel):
         return (
             "There was no excitation: neither the air flow nor the injection time moved. Check"
             " that the ECU applies the pedal offset and the injection trim."
         )
-    if not verification.responds:
+    if not figures.responds:
         return (
             "Lambda does not follow the air flow or the injection time: the excitation is lost in"
             " noise, or the sensor is faulty. Check the sensor, or excite longer and harder."
         )
-    if not air:
+    if not excitation.of_air:
         return "The air path had no excitation, so tau_s is not determined; move the pedal too."
-    if not fuel:
+    if not excitation.of_fuel:
         return (
             "The fuel path had no excitation, so the film is not determined; vary the injection"
             " time too."
         )
-    if (length_s := _shorter_excitation_s(estimate.fit.problem)) < MIN_EXCITATION_S:
-        return verification.flaw or (
-            f"One path's excitation lasted only {length_s:.1f} s, too short to check one part of"
-            " it against another; excite for longer."
+    if (shorter_s := min(excitation.air_s, excitation.fuel_s)) < MIN_EXCITATION_S:
+        return flaw(figures) or (
+            f"One path's excitation lasted only {shorter_s:.1f} s, too short to check"
+            " one part of it against another; excite for longer."
         )
-    return verification.flaw
-
-
-def _shorter_excitation_s(problem: Problem) -> float:
-    """From the first to the last large step, of the path for which that is shorter."""
-    time_s = np.concatenate([stretch.mark_s for stretch in problem.stretches])
-    lengths_s = []
-    for values in _inputs(problem):
-        swing = abs(values[problem.steps :] - values[: -problem.steps])
-        lengths_s.append(np.ptp(time_s[problem.steps :][swing >= swing.max() / 3]))
-    return float(min(lengths_s))
-
-
-def _precision_reason(
-    estimate: Estimate, parameters: Parameters, limits: PrecisionLimits, bus: BusErrors
-) -> str | None:
-    if loose := [name for name in ESSENTIAL if not getattr(parameters, name).determined]:
-        # With the bus's share this near a limit, no longer run would help.
-        dead_time_std_s, c_std = timing_stds(estimate.fit, bus)
-        if max(1000 * dead_time_std_s / limits.t_d_ms, c_std / limits.c) > BUS_BOUND:
-            return (
-                f"The timing of the bus is too coarse to determine {', '.join(loose)}; send air"
-                " flow, injection time and lambda faster, or add a frame per segment."
-            )
-        return (
-            f"The excitation was too short or weak for the noise to determine {', '.join(loose)};"
-            " excite longer or harder, or look for the source of the noise."
-        )
-    if (estimate.likeliest or estimate).fit.expected_gain > UNSETTLED_GAIN:
-        return "The estimator did not settle on one model; check the signals and repeat the run."
     return None
 
 
-def _derived(
-    estimate: Estimate, parameters: Parameters, verification: Verification
-) -> tuple[Derived, list[str]]:
-    theta, problem = estimate.fit.model.theta, estimate.fit.problem
-    shares = {name: getattr(parameters, name) for name in "abc"}
-    unphysical = [name for name, share in shares.items() if not 0 <= share.value <= 1]
-    notes = [
-        f"{name} = {share.value:.3f} is outside 0 to 1. It fits the data, but is no physical share."
-        for name in unphysical
-        if abs((share := shares[name]).value - np.clip(share.value, 0, 1)) > 2 * share.std
-    ]
-    share_sum, share_sum_std = theta[ekf.SHARE_SUM], estimate.std(ekf.SHARE_SUM)
-    if abs(share_sum - 1) > max(MAX_SHARE_SUM_ERROR, 3 * share_sum_std):
-        unphysical.append("sum")
-    sensor_s = math.exp(theta[ekf.LOG_TAU_SENSOR])
-    derived = Derived(
-        tau_slow_s=time_constant_s(theta[ekf.ALPHA], problem.sample_time_s),
-        tau_fast_s=time_constant_s(theta[ekf.BETA], problem.sample_time_s),
-        gain=verification.gain / problem.air_per_fuel,
-        share_sum=share_sum,
-        share_sum_std=share_sum_std,
-        sensor_time_constant_s=round(sensor_s, 6),
-        sensor_time_constant_std_s=round(sensor_s * estimate.std(ekf.LOG_TAU_SENSOR), 6),
-        unphysical=bool(unphysical),
+def _narrow_air_swing(figures: Figures) -> str:
+    """A further sentence, if tau_s is loose and the throttle had little room."""
+    if "tau_s" in figures.precise or figures.excitation.air_spread >= NARROW_AIR_SPREAD:
+        return ""
+    return (
+        f" The air flow varied by only {figures.excitation.air_spread:.1%}; near full throttle or"
+        " with a deadband, lower the load or raise limits.max_pedal_offset_pct."
     )
-    return derived, notes
+
+
+def _precision_reason(figures: Figures) -> str | None:
+    if slow := [name for name in ESSENTIAL if name in _too_slow(figures)]:
+        return (
+            f"The excitation was too short for so slow a response to determine {', '.join(slow)};"
+            f" excite each path for at least {MIN_TIME_CONSTANTS:g} of its time constants."
+        )
+    loose = ", ".join(name for name in ESSENTIAL if name not in figures.precise)
+    if loose and figures.bus_share > MAX_BUS_SHARE:
+        return (
+            f"The timing of the bus is too coarse to determine {loose}; send air flow, injection"
+            " time and lambda faster, or record the injection time at every segment (with a"
+            " segment_counter in another frame, map injection_counter too)."
+        )
+    if loose:
+        return (
+            f"The excitation was too short or weak for the noise to determine {loose};"
+            " excite longer or harder, or look for the source of the noise."
+        ) + _narrow_air_swing(figures)
+    if figures.expected_gain > MAX_EXPECTED_GAIN:
+        return "The estimator did not settle on one model; check the signals and repeat the run."
+    return None

@@ -1,142 +1,171 @@
-"""Evidence that a model is right, beyond its small error bars."""
+"""Measures the figures that the verdict judges: evidence beyond the error bars."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from mixid.estimation import filter as ekf
-from mixid.estimation.ascent import Fit, inverse
-from mixid.estimation.disturbances import after_outlier
-from mixid.estimation.estimate import ESSENTIAL, REPORTED, limit_vector
-from mixid.results.result import PARAMETER_NAMES, Checks
+from mixid.estimation import parameters as p
+from mixid.estimation.cleaning import after_outlier
+from mixid.estimation.estimate import Estimate, gradient_of, max_std
+from mixid.estimation.gaussian import inverse
+from mixid.estimation.optimiser import Fit
+from mixid.estimation.problem import Model, Problem
+from mixid.estimation.uncertainty import timing_stds
+from mixid.estimation.verdict import (
+    ESSENTIAL,
+    Correlation,
+    Disagreement,
+    Excitation,
+    Figures,
+    PathModel,
+)
+from mixid.model.film import time_constant_s
+from mixid.results.result import Checks
+from mixid.sampling.samples import BusErrors
 from mixid.settings.engine import PrecisionLimits
 from mixid.signals import Floats
 
-MAX_MEAN_ABS_ERROR_PCT = 5.0
-MAX_UNEXPLAINED_PCT = 70.0
-NO_RESPONSE_PCT = 95.0
-MAX_OUTLIERS_PCT = 25.0
-
-# No real engine obeys the model exactly, so a flaw must be both certain and large to count.
 PARTS = 4
-MAX_DISAGREEMENT_SIGMAS = 4.5
+"""The run is cut into so many, and each is compared with the rest."""
 MAX_PART_STD = 3.0
-MAX_CORRELATION_SIGMAS = 5.0
-MAX_STEP_MISFIT = 0.04
-"""Of the step response, as a share of the step."""
+"""In limits on std. A part that knows less of a parameter, as its path rests, is not compared."""
+BOUND_SIGMAS = 1.0
+"""A parameter that is nearer to a bound is at it."""
+LEARNT_SHARE = 0.3
+"""Of its prior's std. With a smaller one, the data have pinned a parameter down."""
+_BOUNDED = [
+    index
+    for index in p.in_groups(p.DYNAMICS, p.FILM, p.EFFECTS)
+    if index not in (p.BETA, p.MIXING)  # an engine may well have no fast film and no mixing
+]
 _LAGS = range(-10, 50)
+"""In marks: where a correlation with an input is looked for."""
 
 
-@dataclass(frozen=True)
-class Verification:
-    """The figures, and the first flaw that they reveal."""
+class Verification(NamedTuple):
+    """What the open-loop simulation and the filter's innovations show of an estimate."""
 
+    figures: Figures
     checks: Checks
+    """Those of the figures that a result gives."""
     gain: float
-    """The constant gain at which the free run fits, in the filter's units."""
+    """The constant gain at which the simulation fits, in the filter's units."""
     modelled: Floats
-    """The free run, at each of the problem's readings."""
-    flaw: str | None
-
-    @property
-    def responds(self) -> bool:
-        """The inputs explain any of lambda at all."""
-        return (self.checks.unexplained_pct or 0.0) < NO_RESPONSE_PCT
+    """The simulation, at each of the problem's readings."""
 
 
-def verify(fit: Fit, limits: PrecisionLimits) -> Verification:
-    """Run the model freely, compare the parts of the run, and look for what the inputs left."""
-    problem = fit.problem
-    scored = problem.use == ekf.SCORE
-    measured = problem.reading[scored]
-    modelled = problem.free_run(fit.model)
-    sound = scored & ~after_outlier(problem, fit.model)
+def verify(estimate: Estimate, limits: PrecisionLimits, bus: BusErrors) -> Verification:
+    """Simulate the model, compare the parts of the run, and correlate the error with the inputs."""
+    fit, problem = estimate.fit, estimate.fit.problem
+    measured = problem.reading[problem.scored]
+    modelled = problem.simulate(fit.model)
+    sound = problem.scored & ~after_outlier(problem, fit.model)
     scale = float(problem.reading[sound].mean() / modelled[sound].mean())
     modelled = modelled * scale
-    error_pct = 100 * (modelled[scored] - measured) / np.maximum(measured, 0.1)
+    error_pct = 100 * (modelled[problem.scored] - measured) / np.maximum(measured, 0.1)
     residual = np.where(sound, problem.reading - modelled, 0.0)
-    unexplained_pct = 100 * residual[sound].std() / max(problem.reading[sound].std(), 1e-9)
-    disagreement, drifting = _disagreement(fit, limits)
-    correlation, misfit = _input_correlation(fit, residual)
+    dead_time_std_s, c_std = timing_stds(fit, bus)
+    excitation, model = excitation_of(problem), fit.model
+    figures = Figures(
+        precise=frozenset(name for name, each in estimate.parameters(limits) if each.determined),
+        excitation=excitation,
+        air=PathModel(
+            _answer(problem, model.air_path(), excitation.air_spread), model.value("tau_s")
+        ),
+        fuel=PathModel(
+            _answer(problem, model.fuel_path(), excitation.fuel_spread),
+            time_constant_s(model.film.alpha, problem.sample_time_s),
+        ),
+        most_c=sum(estimate.value_and_std("c")),
+        at_bound=_at_bound(estimate),
+        outliers_pct=100 * float(np.mean(problem.skipped)),
+        mean_abs_error_pct=abs(error_pct).mean(),
+        unexplained_pct=100 * residual[sound].std() / max(problem.reading[sound].std(), 1e-9),
+        correlations=_correlations(fit, residual),
+        disagreements=_disagreements(fit, limits),
+        bus_share=max(dead_time_std_s / max_std(limits, "t_d"), c_std / limits.c),
+        expected_gain=(estimate.likeliest or estimate).fit.expected_gain,
+    )
     checks = Checks(
         mean_error_pct=error_pct.mean(),
-        mean_abs_error_pct=(mean_abs_error_pct := abs(error_pct).mean()),
-        unexplained_pct=unexplained_pct,
-        parts_disagree_sigmas=disagreement,
-        input_correlation_sigmas=correlation,
-        outliers_pct=(outliers_pct := 100 * np.mean(problem.use == ekf.SKIP)),
+        mean_abs_error_pct=figures.mean_abs_error_pct,
+        unexplained_pct=figures.unexplained_pct,
+        parts_disagree_sigmas=max(each.sigmas for each in figures.disagreements),
+        input_correlation_sigmas=max(each.sigmas for each in figures.correlations),
+        outliers_pct=figures.outliers_pct,
     )
-
-    flaw = None
-    if outliers_pct > MAX_OUTLIERS_PCT:
-        flaw = (
-            f"{outliers_pct:.0f}% of the lambda readings are outliers; look for misfires or a"
-            " faulty sensor."
-        )
-    elif mean_abs_error_pct > MAX_MEAN_ABS_ERROR_PCT or unexplained_pct > MAX_UNEXPLAINED_PCT:
-        flaw = (
-            f"The model leaves {unexplained_pct:.0f}% of lambda's spread unexplained (mean error"
-            f" {mean_abs_error_pct:.1f}%); look for noise, purge or another disturbance."
-        )
-    elif misfit:
-        flaw = (
-            f"What the model misses of lambda is correlated with the {misfit}, so it does not"
-            " describe this engine; check the signals and the film structure."
-        )
-    elif drifting:
-        flaw = (
-            f"The parts of the run disagree on {drifting}; let the engine and the sensors settle,"
-            " and repeat the run."
-        )
-    return Verification(checks, problem.start_gain * scale, modelled, flaw)
+    return Verification(figures, checks, problem.start_gain * scale, modelled)
 
 
-def _disagreement(fit: Fit, limits: PrecisionLimits) -> tuple[float, str | None]:
-    """Each part's estimate against the rest's, both one scoring step from the joint one."""
-    rows = [PARAMETER_NAMES.index(name) for name in ESSENTIAL]
-    project, tolerated = REPORTED[rows], limit_vector(limits)[rows]
-    scores = fit.last.score.reshape(PARTS, -1, ekf.PARAMETERS).sum(axis=1)
-    informations = fit.last.information.reshape(PARTS, -1, ekf.PARAMETERS, ekf.PARAMETERS).sum(1)
-    worst, culprit = 0.0, None
-    for score, information in zip(scores, informations, strict=True):
+def excitation_of(problem: Problem) -> Excitation:
+    """How much and for how long air and fuel moved."""
+    time_s = np.concatenate([stretch.mark_s for stretch in problem.stretches])
+    air = np.concatenate([stretch.air for stretch in problem.stretches])
+    fuel = np.concatenate([stretch.fuel for stretch in problem.stretches])
+    lengths_s = []
+    for values in (air, fuel):
+        swing = abs(values[problem.steps :] - values[: -problem.steps])
+        lengths_s.append(np.ptp(time_s[problem.steps :][swing >= swing.max() / 3]))
+    return Excitation(float(air.std()), float(fuel.std()), *map(float, lengths_s))
+
+
+def _answer(problem: Problem, path: Model, spread: float) -> float:
+    swing = problem.simulate(path)[problem.scored].std() / problem.start_gain
+    return float(swing / max(spread, 1e-9))
+
+
+def _at_bound(estimate: Estimate) -> tuple[str, ...]:
+    """Only a parameter that the data pin down counts; a loose one may lie anywhere."""
+    fit = (estimate.likeliest or estimate).fit
+    theta, std = fit.normal.mean, fit.normal.std
+    is_stopped = np.minimum(theta - p.LOWER, p.UPPER - theta) < BOUND_SIGMAS * std
+    is_stopped &= std < LEARNT_SHARE * fit.prior.std
+    return tuple(p.TABLE[index].name for index in _BOUNDED if is_stopped[index])
+
+
+def _disagreements(fit: Fit, limits: PrecisionLimits) -> tuple[Disagreement, ...]:
+    """Each part's estimate against the rest's, both one scoring step from the joint one.
+
+    The last part comes first, and within a part the most certain gap.
+    """
+    gradients = np.array([gradient_of(name) for name in ESSENTIAL])
+    tolerated = np.array([max_std(limits, name) for name in ESSENTIAL])
+    scores = fit.last.score.reshape(PARTS, -1, p.COUNT).sum(axis=1)
+    informations = fit.last.information.reshape(PARTS, -1, p.COUNT, p.COUNT).sum(axis=1)
+    found = []
+    for score, information in zip(scores[::-1], informations[::-1], strict=True):
         own = inverse(information + fit.prior.information)
         rest = inverse(fit.information - information)
-        gap = abs(project @ (own @ score - rest @ (scores.sum(axis=0) - score)))
-        stds = np.sqrt(np.diag(project @ (own + rest) @ project.T))
-        # A part in which a path rests has only its sensor's noise to go by, and so no say.
-        sigmas = np.where(stds < MAX_PART_STD * tolerated, gap / stds, 0.0)
-        worst = max(worst, sigmas.max())
-        flawed = (sigmas > MAX_DISAGREEMENT_SIGMAS) & (gap > tolerated)
-        if flawed.any():
-            culprit = ESSENTIAL[int(np.argmax(sigmas * flawed))]
-    return float(worst), culprit
+        gaps = abs(gradients @ (own @ score - rest @ (scores.sum(axis=0) - score)))
+        stds = np.sqrt(np.diag(gradients @ (own + rest) @ gradients.T))
+        sigmas = np.where(stds < MAX_PART_STD * tolerated, gaps / stds, 0.0)
+        of_part = map(Disagreement, ESSENTIAL, sigmas.tolist(), (gaps / tolerated).tolist())
+        found += sorted(of_part, key=lambda each: -each.sigmas)
+    return tuple(found)
 
 
-def _input_correlation(fit: Fit, residual: Floats) -> tuple[float, str | None]:
-    """The innovations, being white, give the certainty; the free run's residual gives the size."""
+def _correlations(fit: Fit, residual: Floats) -> tuple[Correlation, ...]:
+    """The innovations, being white, give the certainty. The simulation error gives the size."""
     problem, last = fit.problem, fit.last
     scored = np.isfinite(last.variance)
     innovation = np.where(scored, (problem.reading - last.prediction) / np.sqrt(last.variance), 0.0)
-    firing = problem.mark_at(fit.model.theta[ekf.DEAD_TIME]).astype(np.int64)
-    worst, culprit = 0.0, None
-    for name in ("air flow", "injection time"):
+    firing = problem.mark_at(fit.model.dead_time_s).astype(np.int64)
+    found = []
+    for name in ("injection time", "air flow"):
         sums = np.zeros((4, len(_LAGS)))
         for stretch in problem.stretches:
-            values = stretch.air[0] if name == "air flow" else stretch.fuel
+            values = stretch.air if name == "air flow" else stretch.fuel
             steps, part = np.diff(values, prepend=values[0]), stretch.readings
-            for row, (output, signal) in enumerate(
-                [
-                    (innovation, steps),
-                    (scored, steps**2),
-                    (residual, steps),
-                    (residual != 0, steps**2),
-                ]
-            ):
+            pairs = (
+                (innovation, steps),
+                (scored, steps**2),
+                (residual, steps),
+                (residual != 0, steps**2),
+            )
+            for row, (output, signal) in enumerate(pairs):
                 per_firing = np.bincount(firing[part], output[part], len(steps))
                 sums[row] += np.correlate(np.pad(per_firing, (-_LAGS[0], _LAGS[-1])), signal)
         sigmas = np.max(abs(sums[0]) / np.sqrt(sums[1] + 1e-12))
         misfit = np.max(abs(sums[2]) / (sums[3] + 1e-12))
-        worst = max(worst, sigmas)
-        if sigmas > MAX_CORRELATION_SIGMAS and misfit > MAX_STEP_MISFIT:
-            culprit = name
-    return float(worst), culprit
+        found.append(Correlation(name, float(sigmas), float(misfit)))
+    return tuple(found)

@@ -9,8 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mixid.model.film import Film
-from mixid.model.transfer import Transfer
+from mixid.model.film import Film, Transfer
 
 DAMPED_RADIUS = 0.95
 """A zero further out makes the injection time ring for dozens of firings, or for ever."""
@@ -38,7 +37,8 @@ class Compensation(NamedTuple):
     @classmethod
     def exact(cls, tau_s: float, film: Film, films: int = 1) -> Self:
         """The engine as it is. `film` has its poles per sample, as results give them."""
-        return cls(tau_s, film.alpha**films, film.beta**films, film.a, film.b, films)
+        alpha, beta, a, b, _ = film.per_update(films)
+        return cls(tau_s, alpha, beta, a, b, films)
 
     @property
     def film(self) -> Film:

@@ -1,4 +1,8 @@
-"""How far the model says that lambda strays after a load step."""
+"""How far the model says that lambda strays after a load step.
+
+The model is that of estimation/mixture.py, linearised, with an ECU in front of it that meters by
+the HFM. It is solved in the frequency domain, where each part is a factor.
+"""
 
 import math
 from typing import NamedTuple, Self
@@ -8,54 +12,174 @@ from numpy.typing import NDArray
 
 from mixid.model.compensation import Compensation
 from mixid.model.film import time_constant_s
+from mixid.model.sensor import Sensor
 from mixid.signals import Floats
 
 STANDARD_STEP_PCT = 20.0
 THROTTLE_S = 0.03
-"""The air flow of a load step rises with this lag."""
+"""The HFM's reading in a load step rises with this lag."""
 HOLD_TIME_CONSTANTS = 6
 HOLD_RANGE_S = (1.0, 3.0)
+AT_REST_SHARE = 0.25
+"""Lambda counts as at rest in this last share of a step. The excursion is measured from there."""
 _DECAY = 12.0
-"""Transforms are taken on a circle so wide that what wraps around is down by e to this power."""
+"""Signals are damped by e to this power over an FFT's length, so that nothing wraps around."""
 
 Spectrum = NDArray[np.complex128]
+
+
+class Effects(NamedTuple):
+    """What a real bench adds to a load step, named as in a result. By default there is none."""
+
+    hfm_lag_s: float = 0.0
+    film_load_exponent: float = 0.0
+    film_steady_evaporation: float = 0.5
+    rail_droop: float = 0.0
+    air_gain: float = 1.0
+    share_sum: float = 1.0
+    residual_share: float = 0.0
+    mixing_s: float = 0.0
+
+
+class Brake(NamedTuple):
+    """How the speed follows the cylinders' charge, and returns. By default it is held exactly."""
+
+    yield_share: float = 0.0
+    """The rise of the speed per rise of the charge, were the brake not to recover."""
+    lag_s: float = 0.0
+    recovery_s: float = 0.0
 
 
 class Plant(NamedTuple):
     """One bank at one operating point."""
 
     exact: Compensation
+    """The engine's film, and the manifold's own time constant."""
     sample_time_s: float
     sensor_s: float
+    cylinders: int = 1
+    """Of the bank. Residual gas returns after so many samples."""
+    effects: Effects = Effects()
+    brake: Brake = Brake()
 
     @property
-    def compensation(self) -> Compensation:
-        """The values for the ECU."""
-        return self.exact.stabilised(self.sample_time_s)
+    def slow_film_s(self) -> float:
+        return time_constant_s(self.exact.alpha, self.exact.films * self.sample_time_s)
+
+    @property
+    def film_lead_s(self) -> float:
+        """How much sooner the fuel burns because the slow film frees some as the load rises."""
+        return -self.effects.film_load_exponent * self.exact.a * self.slow_film_s
 
     @property
     def hold_s(self) -> float:
         """How long a step must last for manifold and film to come to rest."""
-        film_s = time_constant_s(self.exact.alpha, self.exact.films * self.sample_time_s)
         least_s, most_s = HOLD_RANGE_S
-        return round(
-            min(max(HOLD_TIME_CONSTANTS * max(self.exact.tau_s, film_s), least_s), most_s), 1
+        slowest_s = max(self.exact.tau_s, self.slow_film_s)
+        return round(min(max(HOLD_TIME_CONSTANTS * slowest_s, least_s), most_s), 1)
+
+    @property
+    def lasting_share(self) -> float:
+        """How much of a step stays in lambda. That is an error of the ECU's base fuelling."""
+        effects = self.effects
+        return effects.air_gain * (1 + effects.rail_droop) - effects.share_sum
+
+
+class LoadStep:
+    """A small step up of the air flow, with a sample per firing."""
+
+    def __init__(self, sample_time_s: float, hold_s: float) -> None:
+        count = 2 * math.ceil(hold_s / sample_time_s / 2)
+        self._sample_time_s = sample_time_s
+        self._ages_s = sample_time_s * np.arange(count, dtype=np.float64)
+        self._damping = np.exp(-_DECAY * np.arange(count) / count)
+        self.delay: Spectrum = np.exp(-(_DECAY + 2j * np.pi * np.arange(count // 2 + 1)) / count)
+        """By one sample: z⁻¹ at each frequency."""
+        left = math.exp(-sample_time_s / THROTTLE_S)
+        step, to_come = 1 / (1 - self.delay), 1 / (1 - left * self.delay)
+        self._hfm_at_mark = step - to_come
+        self._hfm_mean = step - THROTTLE_S / sample_time_s * (1 - left) * to_come
+
+    def departure(self, plant: Plant, values: Compensation) -> Floats:
+        """Of the sensor's lambda from where it comes to rest, as a share of the step."""
+        return self.paths(plant).departure(self.ecu(values))
+
+    def ecu(self, values: Compensation) -> Spectrum:
+        """From the air per firing, as the HFM reads it, to the injection time."""
+        return self.lag(values.tau_s) / self._film(values)
+
+    def lag(self, lag_s: float | Floats) -> Spectrum:
+        """From a mean over each firing to its lag at the next mark; or a row per lag."""
+        return _store(np.exp(-self._sample_time_s / np.maximum(lag_s, 1e-9)), self.delay)
+
+    def paths(self, plant: Plant) -> "Paths":
+        """The engine's side of the step, which holds for any values in the ECU."""
+        effects, film = plant.effects, self._film(plant.exact)
+        charge, speed = self._charge_and_speed(plant)
+        leaner = charge * (1 + effects.rail_droop * film) - self._freed(plant, charge, speed)
+        exhaust = self._exhaust(plant)
+        return Paths(
+            unfuelled=exhaust * leaner - plant.lasting_share / (1 - self.delay),
+            fuelled=exhaust * film * effects.share_sum * (self._hfm_mean - speed),
+            damping=self._damping,
         )
 
-    def response(self, compensation: Compensation, hold_s: float) -> Floats:
-        """Lambda's departure at each sample after a small step up, as a share of the step."""
-        count = 2 * math.ceil(hold_s / self.sample_time_s / 2)
-        delay = np.exp(-(_DECAY + 2j * np.pi * np.arange(count // 2 + 1)) / count)
+    def _charge_and_speed(self, plant: Plant) -> tuple[Spectrum, Spectrum]:
+        """The charge at each mark, and the mean speed until the next."""
+        effects, brake, manifold = plant.effects, plant.brake, self.lag(plant.exact.tau_s)
+        filled = manifold * self._hfm_mean
+        if effects.hfm_lag_s:  # the true flow leads the reading
+            filled += effects.hfm_lag_s / plant.exact.tau_s * (self._hfm_at_mark - filled)
+        yields = brake.yield_share * self.lag(brake.lag_s) / self.delay
+        yields *= 1 - self.lag(brake.recovery_s)
+        charge = effects.air_gain * filled / (1 + manifold * yields)
+        return charge, yields * charge
 
-        def lag(lag_s: float) -> Spectrum:
-            return _store(math.exp(-self.sample_time_s / lag_s) if lag_s else 0.0, delay)
+    def _freed(self, plant: Plant, charge: Spectrum, speed: Spectrum) -> Spectrum:
+        """What the slow film gives off more, as it evaporates faster or has more time for it."""
+        alpha, films, effects = plant.exact.alpha, round(plant.exact.films), plant.effects
+        update = self.delay**films
+        over_update = (1 - update) / (1 - self.delay) / films
+        rate = -effects.film_load_exponent * charge
+        mean_rate = over_update * (rate * (1 + self.delay) / 2 - speed * self.delay)
+        rate += effects.film_steady_evaporation * (mean_rate - rate)
+        less_kept = -alpha * math.log(alpha) * rate if alpha > 0 else 0.0
+        return plant.exact.a * less_kept * (1 - update) / ((1 - alpha) * (1 - alpha * update))
 
-        left = math.exp(-self.sample_time_s / THROTTLE_S)
-        air = 1 / (1 - delay) - THROTTLE_S / self.sample_time_s * (1 - left) / (1 - left * delay)
-        burnt = lag(compensation.tau_s) * _film(self.exact, delay) / _film(compensation, delay)
-        departure = air * (lag(self.exact.tau_s) - burnt) * lag(self.sensor_s)
-        response: Floats = np.fft.irfft(departure) * np.exp(_DECAY * np.arange(count) / count)
-        return response
+    def _exhaust(self, plant: Plant) -> Spectrum:
+        """From a cylinder's lambda to the sensor's, but for the dead time."""
+        sensor = Sensor(plant.sensor_s, plant.effects.mixing_s)
+        residual = plant.effects.residual_share
+        pulse = sensor.pulse_response(self._ages_s, self._sample_time_s)
+        residual_gas = (1 - residual) / (1 - residual * self.delay**plant.cylinders)
+        return np.fft.rfft(pulse * self._damping) * residual_gas
+
+    def _film(self, values: Compensation) -> Spectrum:
+        alpha, beta, a, b, c = values.film
+        delay = self.delay ** round(values.films)
+        return c + a * _store(alpha, delay) + b * _store(beta, delay)
+
+
+class Paths(NamedTuple):
+    """One engine in one load step."""
+
+    unfuelled: Spectrum
+    """Lambda's departure if the injection time stayed as it was."""
+    fuelled: Spectrum
+    """How much richer an injection time that followed the HFM at once would make that."""
+    damping: Floats
+
+    def departure(self, ecu: Spectrum) -> Floats:
+        """With this filter in the ECU, or with each of a stack of them."""
+        departure: Floats = np.fft.irfft(self.unfuelled - self.fuelled * ecu) / self.damping
+        return departure
+
+    def towards(self, other: Self, share: float) -> Self:
+        """Whatever the ECU holds, its departure lies this share of the way to the other's."""
+        return self._replace(
+            unfuelled=self.unfuelled + share * (other.unfuelled - self.unfuelled),
+            fuelled=self.fuelled + share * (other.fuelled - self.fuelled),
+        )
 
 
 class Size(NamedTuple):
@@ -70,11 +194,12 @@ class Size(NamedTuple):
         return cls(float(abs(departure).max()), float(np.sqrt(np.mean(departure**2))))
 
 
-def _store(pole: float, delay: Spectrum) -> Spectrum:
+def as_measured(departure: Floats) -> Floats:
+    """From the level at the step's end, as a proof takes it, though a tail may be left there."""
+    at_end = departure[..., -math.ceil(AT_REST_SHARE * departure.shape[-1]) :]
+    measured: Floats = departure - at_end.mean(axis=-1, keepdims=True)
+    return measured
+
+
+def _store(pole: float | Floats, delay: Spectrum) -> Spectrum:
     return (1 - pole) * delay / (1 - pole * delay)
-
-
-def _film(values: Compensation, delay: Spectrum) -> Spectrum:
-    alpha, beta, a, b, c = values.film
-    delay = delay ** round(values.films)
-    return c + a * _store(alpha, delay) + b * _store(beta, delay)

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixid.estimation import filter as ekf
-from mixid.estimation.disturbances import after_outlier
+from mixid.estimation.cleaning import after_outlier
 from mixid.estimation.estimate import Estimate
 from mixid.results.evidence import Diagnosis, Finding
 from mixid.signals import Floats
@@ -28,14 +27,16 @@ MIN_MISFIRE = 0.03
 WANDER_BLOCK_S = 0.5
 
 
-class Evidence(NamedTuple):
+class Symptoms(NamedTuple):
     """What the hypotheses are weighed on."""
 
     estimate: Estimate
     residual: Floats
-    """Lambda less the free run, at each of the problem's readings."""
+    """The simulation error: lambda less the model's, at each of the problem's readings."""
     sensor_s: float | None
     """The time constant that the user expects."""
+    sensor_doubt: float = 0.0
+    """Its standard deviation, as a share of it."""
 
 
 class Weighed(NamedTuple):
@@ -45,9 +46,9 @@ class Weighed(NamedTuple):
     text: str = ""
 
 
-def diagnose(evidence: Evidence, converged: bool) -> Diagnosis:
-    """With no fault found, only a run that converged had the power to show one."""
-    weighed = {finding: weigh(evidence) for finding, weigh in _HYPOTHESES.items()}
+def diagnose(symptoms: Symptoms, converged: bool) -> Diagnosis:
+    """The likeliest fault. Finding none counts only in a run that converged."""
+    weighed = {finding: weigh(symptoms) for finding, weigh in _HYPOTHESES.items()}
     odds: dict[str, float] = {name: round(each.log_likelihood, 1) for name, each in weighed.items()}
     found = sorted((name for name in weighed if odds[name] > EVIDENCE), key=lambda n: -odds[n])
     if not found:
@@ -55,7 +56,7 @@ def diagnose(evidence: Evidence, converged: bool) -> Diagnosis:
         text = "No fault shows in the data." if converged else "The data cannot tell of a fault."
         return Diagnosis(finding=finding, text=text, log_likelihood=odds, has_fault=False)
     finding, text = found[0], weighed[found[0]].text
-    if finding == "injector_dead_time" and evidence.estimate.fit.model.theta[ekf.SHARE_SUM] < 1:
+    if finding == "injector_dead_time" and symptoms.estimate.fit.model.value("share_sum") < 1:
         # More fuel than reported, and steady: at one point, nothing tells where it comes from.
         finding = "unannounced_fuel" if "unannounced_fuel" in found else "cannot_tell"
         text = weighed["unannounced_fuel"].text if "unannounced_fuel" in found else text
@@ -67,22 +68,22 @@ def _beyond(excess: float, std: float) -> float:
     return min(max(excess, 0.0) / max(std, 1e-9), 1e3) ** 2 / 2
 
 
-def _slow_sensor(evidence: Evidence) -> Weighed:
-    estimate, expected_s = evidence.estimate, evidence.sensor_s
+def _slow_sensor(symptoms: Symptoms) -> Weighed:
+    estimate, expected_s = symptoms.estimate, symptoms.sensor_s
     if expected_s is None:
         return Weighed()
-    found_s = math.exp(estimate.fit.model.theta[ekf.LOG_TAU_SENSOR])
+    found_s, std_s = estimate.value_and_std("sensor_time_constant_s")
     excess = math.log(found_s / (SOUND_SENSOR_RATIO * expected_s))
     return Weighed(
-        _beyond(excess, estimate.std(ekf.LOG_TAU_SENSOR)),
+        _beyond(excess, math.hypot(std_s / found_s, symptoms.sensor_doubt)),
         f"The lambda sensor is slow: {1000 * found_s:.0f} ms in place of {1000 * expected_s:.0f}"
         " ms. It may be aged or sooted.",
     )
 
 
-def _injector_dead_time(evidence: Evidence) -> Weighed:
-    estimate = evidence.estimate
-    share_sum = estimate.fit.model.theta[ekf.SHARE_SUM]
+def _injector_dead_time(symptoms: Symptoms) -> Weighed:
+    estimate = symptoms.estimate
+    share_sum, std = estimate.value_and_std("share_sum")
     missing = 1 - 1 / share_sum
     error_ms = missing * estimate.fit.problem.mean_fuel_ms
     text = f"The injectors' dead time is {error_ms:.2f} ms longer than the ECU assumes."
@@ -93,23 +94,20 @@ def _injector_dead_time(evidence: Evidence) -> Weighed:
             " point cannot tell; repeat at another load."
         )
     excess = abs(share_sum - 1) - SOUND_SHARE_SUM_ERROR
-    return Weighed(_beyond(excess, estimate.std(ekf.SHARE_SUM)), text)
+    return Weighed(_beyond(excess, std), text)
 
 
-def _cylinder_imbalance(evidence: Evidence) -> Weighed:
+def _cylinder_imbalance(symptoms: Symptoms) -> Weighed:
     """Fits each cylinder's own lambda to the pattern that repeats with the engine's cycle."""
-    fit = evidence.estimate.fit
-    problem, theta, count = fit.problem, fit.model.theta, fit.problem.cylinders
+    fit = symptoms.estimate.fit
+    problem, count = fit.problem, fit.problem.cylinders
     if count == 1:
         return Weighed()
     part = max((each.readings for each in problem.stretches), key=lambda s: s.stop - s.start)
     part = slice(part.start, min(part.stop, part.start + 1500))  # the pattern holds no noise
-    firings = problem.mark_at(theta[ekf.DEAD_TIME])[part] / problem.steps
+    firings = problem.mark_at(fit.model.dead_time_s)[part] / problem.steps
     age = (firings[:, None] - np.arange(count)) % count
-    held = math.exp(-problem.sample_time_s / math.exp(theta[ekf.LOG_TAU_SENSOR]))
-    peak = (1 - held) / (1 - held**count)
-    rising = 1 - (1 - peak * held ** (count - 1)) * held**age
-    shapes = np.where(age < 1, rising, peak * held ** np.maximum(age - 1, 0.0))
+    shapes = fit.model.sensor.cycle_response(age, problem.sample_time_s, count)
     gram = shapes.T @ shapes
     offsets = np.linalg.solve(
         gram + 1e-5 * len(age) * np.eye(count), shapes.T @ problem.pattern[part]
@@ -126,21 +124,22 @@ def _cylinder_imbalance(evidence: Evidence) -> Weighed:
     )
 
 
-def _misfire(evidence: Evidence) -> Weighed:
+def _misfire(symptoms: Symptoms) -> Weighed:
     """A lean spike that the sensor follows: a damaged frame or a stuck value has no such tail."""
-    fit = evidence.estimate.fit
-    skipped = np.flatnonzero(fit.problem.use == ekf.SKIP)
-    sensor_s = math.exp(fit.model.theta[ekf.LOG_TAU_SENSOR])
-    noise = float(np.std(evidence.residual[~after_outlier(fit.problem, fit.model)]))
+    fit = symptoms.estimate.fit
+    skipped = np.flatnonzero(fit.problem.skipped)
+    sensor = fit.model.sensor
+    noise = float(np.std(symptoms.residual[~after_outlier(fit.problem, fit.model)]))
+    longest_s = 6 * (sensor.time_constant_s + fit.problem.sample_time_s)
     count, log_likelihood = 0, 0.0
     for event in (
         np.split(skipped, np.flatnonzero(np.diff(skipped) > 1) + 1) if len(skipped) else []
     ):
-        top = event[np.argmax(abs(evidence.residual[event]))]
-        height, tail = evidence.residual[top], slice(top + 1, top + 3)
-        decay = np.exp((fit.problem.reading_s[top] - fit.problem.reading_s[tail]) / sensor_s)
-        seen = evidence.residual[tail]
-        short = np.ptp(fit.problem.reading_s[event]) < 6 * (sensor_s + fit.problem.sample_time_s)
+        top = event[np.argmax(abs(symptoms.residual[event]))]
+        height, tail = symptoms.residual[top], slice(top + 1, top + 3)
+        decay = sensor.unsettled(fit.problem.reading_s[tail] - fit.problem.reading_s[top])
+        seen = symptoms.residual[tail]
+        short = np.ptp(fit.problem.reading_s[event]) < longest_s
         if (
             height > MIN_MISFIRE
             and short
@@ -150,16 +149,16 @@ def _misfire(evidence: Evidence) -> Weighed:
     return Weighed(log_likelihood, f"This bank misfired {count} time(s); check the ignition.")
 
 
-def _unannounced_fuel(evidence: Evidence) -> Weighed:
+def _unannounced_fuel(symptoms: Symptoms) -> Weighed:
     """Lambda wanders by more than the sensor drifts and the fast noise explains."""
-    fit = evidence.estimate.fit
-    sound = (fit.problem.use == ekf.SCORE) & ~after_outlier(fit.problem, fit.model)
-    time_s, residual = fit.problem.reading_s[sound], evidence.residual[sound]
+    fit = symptoms.estimate.fit
+    sound = fit.problem.scored & ~after_outlier(fit.problem, fit.model)
+    time_s, residual = fit.problem.reading_s[sound], symptoms.residual[sound]
     _, block, counts = np.unique(time_s // WANDER_BLOCK_S, return_inverse=True, return_counts=True)
     means = np.bincount(block, residual) / counts
     if len(means) < 8:
         return Weighed()
-    reading, combustion = np.exp(fit.model.theta[[ekf.LOG_VAR_READING, ekf.LOG_VAR_COMBUSTION]])
+    reading, combustion = map(fit.model.value, ("reading_variance", "combustion_variance"))
     # The HFM's noise adds about as much again.
     fast = 2 * (reading / counts.mean() + combustion * fit.problem.step_s / WANDER_BLOCK_S)
     ratio = max(float(means.var() / (SOUND_WANDER**2 + fast)), 1.0)
@@ -170,7 +169,7 @@ def _unannounced_fuel(evidence: Evidence) -> Weighed:
     )
 
 
-_HYPOTHESES: dict[Finding, Callable[[Evidence], Weighed]] = {
+_HYPOTHESES: dict[Finding, Callable[[Symptoms], Weighed]] = {
     "slow_sensor": _slow_sensor,
     "injector_dead_time": _injector_dead_time,
     "cylinder_imbalance": _cylinder_imbalance,

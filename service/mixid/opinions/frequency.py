@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mixid.estimation import filter as ekf
-from mixid.estimation.ascent import Fit
-from mixid.estimation.disturbances import after_outlier
+from mixid.estimation.cleaning import after_outlier
+from mixid.estimation.optimiser import Fit
+from mixid.estimation.verdict import Excitation
 from mixid.results.evidence import FrequencyResponse, PathResponse
 from mixid.signals import Floats
 
@@ -18,16 +18,16 @@ MAX_GAP = 0.15
 MAX_GAP_SIGMAS = 3.5
 
 
-def frequency_response(fit: Fit, modelled: Floats, excited: tuple[bool, bool]) -> FrequencyResponse:
+def frequency_response(fit: Fit, modelled: Floats, excitation: Excitation) -> FrequencyResponse:
     """Per band, lambda is regressed on both inputs at once, so they may be excited together.
 
     The model only serves to cancel leakage: the regression is on what it leaves, and the sum of
     the two is the same for any model.
     """
-    problem, dead_time_s = fit.problem, fit.model.theta[ekf.DEAD_TIME]
+    problem, dead_time_s = fit.problem, fit.model.dead_time_s
     spectra, frequency_hz = _spectra(fit, modelled)
     edges = _band_edges(np.searchsorted(frequency_hz, min(HIGHEST_HZ, 0.4 / problem.sample_time_s)))
-    paths = np.flatnonzero(excited)
+    paths = np.flatnonzero([excitation.of_air, excitation.of_fuel])
     paths = paths[spectra[paths].any(axis=1)]  # one that moved only under the taper
     if len(edges) < 3 or not len(paths):
         return FrequencyResponse()
@@ -64,18 +64,17 @@ def _spectra(fit: Fit, modelled: Floats) -> tuple[np.ndarray, Floats]:
     """Of air, fuel, the model's answer to each, and what the model leaves of lambda."""
     problem, model = fit.problem, fit.model
     residual = np.where(after_outlier(problem, model), 0.0, problem.reading - modelled)
-    alone = [
-        problem.free_run(model.moved({other: 0.0})) for other in (ekf.SHARE_SUM, ekf.AIR_SCALE)
-    ]
+    alone = [problem.simulate(path) for path in (model.air_path(), model.fuel_path())]
     columns = []
-    for mark_s, air, fuel, part in problem.stretches:
+    for stretch in problem.stretches:
+        mark_s, part = stretch.mark_s, stretch.readings
         # Taking out the dead time keeps the phase from turning within a band.
-        time_s = problem.reading_s[part] - model.theta[ekf.DEAD_TIME]
+        time_s = problem.reading_s[part] - model.dead_time_s
         outputs = [
             np.interp(mark_s, time_s, y[part]) / problem.start_gain for y in (*alone, residual)
         ]
         # Differences whiten, and the taper hides the ends.
-        steps = np.diff(np.array([air[0], -fuel, *outputs])[:, mark_s <= time_s[-1]])
+        steps = np.diff(np.array([stretch.air, -stretch.fuel, *outputs])[:, mark_s <= time_s[-1]])
         place_s = problem.step_s * np.arange(steps.shape[1])
         ramp = np.minimum(np.minimum(place_s, place_s[::-1]) / TAPER_S, 1.0)
         columns.append(steps * np.sin(np.pi / 2 * ramp) ** 2)

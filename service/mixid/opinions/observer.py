@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mixid.estimation.air_noise import denoised
-from mixid.estimation.disturbances import MAD_TO_STD
+from mixid.estimation.cleaning import MAD_TO_STD
+from mixid.estimation.kalman import correct
 from mixid.sampling.manifold import ManifoldSamples
 from mixid.signals import Floats, Series
 from mixid_drivers.jit import kernel, subkernel
@@ -23,7 +24,7 @@ FLOW_ERROR_VARIANCE_PER_S = 0.001**2
 KAPPA = 1.0
 """Julier's spread of the sigma points."""
 PASSES = 3
-"""Each starts from the last one's parameters, so that a poor first guess leaves no trace."""
+"""Of the filter over the run. Each starts from the last one's result, to forget the first guess."""
 MIN_SAMPLES = 100
 
 _LEAST_NOISE = 1e-4
@@ -152,13 +153,9 @@ def unscented_filter(
         if not math.isnan(pressure[k]):
             # The measurement is a state, so the linear update is exact.
             variance = cov[PRESSURE, PRESSURE] + pressure_variance
-            weighted = (pressure[k] - x[PRESSURE]) / variance
             for i in range(STATES):
                 column[i] = cov[i, PRESSURE]
-            for i in range(STATES):
-                x[i] += column[i] * weighted
-                for j in range(STATES):
-                    cov[i, j] -= column[i] * column[j] / variance
+            correct(x, cov, column, variance, pressure[k] - x[PRESSURE])
         for i in range(STATES):
             states[k, i] = x[i]
     return states, cov

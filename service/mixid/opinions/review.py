@@ -1,17 +1,20 @@
-"""Gathers the second opinions on one bank's estimate, and words where they dissent."""
+"""Gathers the second opinions on one bank's estimate, with a note for each that disagrees."""
 
 import math
 from typing import Any
 
 import numpy as np
 
+from mixid.estimation.assessment import Assessment
+from mixid.estimation.brake import fit_brake
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.verdict import Verdict, excited_paths
-from mixid.opinions.diagnosis import Evidence, diagnose
+from mixid.estimation.sigma_points import sigma_points
+from mixid.opinions.diagnosis import Symptoms, diagnose
 from mixid.opinions.frequency import frequency_response
 from mixid.opinions.observer import AirCharge
-from mixid.results.benefit import benefit, plant_of
-from mixid.results.evidence import Diagnosis
+from mixid.results.benefit import SIGMA_STEP, benefit
+from mixid.results.evidence import Benefit, Diagnosis
+from mixid.results.plant import PLANT_PARAMETERS, Layout, plant_from, plant_of
 from mixid.results.result import Parameter
 from mixid.settings.engine import SensorSettings
 
@@ -22,21 +25,25 @@ MAX_OBSERVER_STD = 0.05
 
 
 def review(
-    estimate: Estimate, verdict: Verdict, air_charge: AirCharge | None, sensor: SensorSettings
+    estimate: Estimate, assessment: Assessment, air_charge: AirCharge | None, sensor: SensorSettings
 ) -> tuple[dict[str, Any], list[str]]:
     """Further checks, and notes. They warn; they do not change the verdict."""
-    fit, modelled = estimate.fit, verdict.verification.modelled
-    excited = excited_paths(fit.problem)
+    fit, modelled = estimate.fit, assessment.verification.modelled
+    excitation = assessment.verification.figures.excitation
     checks: dict[str, Any] = {}
     notes = []
 
     if air_charge is not None:
         checks["cylinder_air_flow_kg_h"] = float(np.mean(air_charge.cylinder_flow_kg_h.value))
-        if excited[0] and air_charge.tau_s_std < MAX_OBSERVER_STD * air_charge.tau_s:
+        is_precise = air_charge.tau_s_std < MAX_OBSERVER_STD * air_charge.tau_s
+        if estimate.tau_s_source == "pressure":
+            # The full model's own fit of the pressure knows the HFM's lag; the observer does not.
+            checks["tau_s_from_pressure_s"] = estimate.tau_s_before_lambda_s
+        elif excitation.of_air and is_precise:
             checks["tau_s_from_pressure_s"] = air_charge.tau_s
-            notes += _tau_s_notes(air_charge, verdict.parameters.tau_s)
+            notes += _tau_s_notes(air_charge, assessment.parameters.tau_s)
 
-    checks["frequency_response"] = response = frequency_response(fit, modelled, excited)
+    checks["frequency_response"] = response = frequency_response(fit, modelled, excitation)
     for name, path in response:
         if path is not None and path.parts_at_hz:
             bands = ", ".join(f"{each:.2g}" for each in path.parts_at_hz)
@@ -44,27 +51,39 @@ def review(
                 f"The {name} path's measured response parts from the model's at {bands} Hz."
             )
 
-    if verdict.reason is None:
-        films = fit.problem.cylinders if fit.model.structure == "cylinder" else 1
-        sensor_s = verdict.derived.sensor_time_constant_s
-        plant = plant_of(verdict.parameters, fit.problem.sample_time_s, sensor_s, films)
-        checks["compensation"] = benefit(plant)
+    if assessment.reason is None:
+        checks["compensation"] = _benefit(estimate, assessment)
 
-    if verdict.verification.responds:
-        checks["diagnosis"] = diagnosis = _diagnosis(estimate, verdict, sensor)
+    if assessment.verification.figures.responds:
+        checks["diagnosis"] = diagnosis = _diagnosis(estimate, assessment, sensor)
         if diagnosis.has_fault:
             notes.append(diagnosis.text)
     return checks, notes
 
 
-def _diagnosis(estimate: Estimate, verdict: Verdict, sensor: SensorSettings) -> Diagnosis:
-    modelled = verdict.verification.modelled
+def _benefit(estimate: Estimate, assessment: Assessment) -> Benefit:
+    problem, is_full = estimate.fit.problem, estimate.model_name == "full"
+    layout = Layout(problem.sample_time_s, problem.cylinders, problem.films(estimate.fit.model))
+    plant = plant_of(assessment.parameters, assessment.derived, layout, is_full)
+    brake = fit_brake(problem, plant.exact.tau_s)
+    mean, *spread = (
+        plant_from(values, layout)._replace(brake=brake)
+        for values in sigma_points(estimate, PLANT_PARAMETERS, SIGMA_STEP)
+    )
+    return benefit(plant._replace(brake=brake) if is_full else plant, mean, spread)
+
+
+def _diagnosis(estimate: Estimate, assessment: Assessment, sensor: SensorSettings) -> Diagnosis:
+    modelled = assessment.verification.modelled
     if estimate.likeliest:  # a method's bias must not be blamed on the engine
         estimate = estimate.likeliest
-        modelled = estimate.fit.problem.free_run(estimate.fit.model)
+        modelled = estimate.fit.problem.simulate(estimate.fit.model)
     residual = estimate.fit.problem.reading - modelled
-    evidence = Evidence(estimate, residual - np.median(residual), sensor.known_s)
-    return diagnose(evidence, verdict.reason is None)
+    expected = (sensor.known_s, 0.0)
+    if estimate.model_name == "full":
+        expected = (sensor.stated_s, sensor.accuracy_pct / 100)
+    symptoms = Symptoms(estimate, residual - np.median(residual), *expected)
+    return diagnose(symptoms, assessment.reason is None)
 
 
 def _tau_s_notes(air_charge: AirCharge, from_lambda: Parameter) -> list[str]:

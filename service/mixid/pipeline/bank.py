@@ -1,46 +1,89 @@
-"""One bank's samples in, the fields of its result out."""
+"""The banks' samples in, the fields of their results out."""
 
+from collections.abc import Mapping
 from typing import Any
 
+from mixid.estimation.assessment import assess
+from mixid.estimation.estimate import Estimate
 from mixid.estimation.methods import estimate
 from mixid.estimation.problem import TooLittleData
+from mixid.estimation.summary import with_other_bank
 from mixid.estimation.traces import traces
-from mixid.estimation.verdict import judge
+from mixid.estimation.verdict import shows_the_bench
+from mixid.estimation.verification import verify
 from mixid.opinions.observer import AirCharge
 from mixid.opinions.review import review
-from mixid.pipeline.screening import Rejected
+from mixid.results.profile import Profile
 from mixid.sampling.samples import Samples
 from mixid.settings import Settings
 
+_TOO_LITTLE_DATA = (
+    "The run has no stretch of complete data that is long enough; record longer, and check the bus"
+    " for lost frames."
+)
 
-def identify_bank(
-    samples: Samples, settings: Settings, air_charge: AirCharge | None
-) -> dict[str, Any]:
-    """Estimate, verdict and second opinions. Raises Rejected."""
-    try:
-        found = estimate(samples, settings)
-    except TooLittleData:
-        raise Rejected(
-            "The run has no stretch of complete data that is long enough; record longer, and"
-            " check the bus for lost frames."
-        ) from None
-    verdict = judge(found, settings.estimator.max_std, samples.bus_errors)
-    checks, warnings = review(found, verdict, air_charge, settings.sensor)
-    notes = [*found.notes, *verdict.notes, *warnings]
+Fields = dict[str, Any]
+
+
+def identify_banks(
+    banks: Mapping[int, Samples],
+    settings: Settings,
+    air_charge: AirCharge | None,
+    profile: Profile | None = None,
+) -> dict[int, Fields]:
+    """Estimate, verdict and second opinions. Two banks that are both sound inform each other."""
+    found, fields = {}, {}
+    for bank, samples in banks.items():
+        try:
+            found[bank] = estimate(samples, settings, profile)
+        except TooLittleData:
+            fields[bank] = {"status": "rejected", "reason": _TOO_LITTLE_DATA}
+    limits = settings.estimator.max_std
+    if len(found) == 2 and all(
+        each.model_name == "full"
+        and shows_the_bench(verify(each, limits, banks[bank].bus_errors).figures)
+        for bank, each in found.items()
+    ):
+        found = sharing_evidence(found, banks)
+    return fields | {
+        bank: _fields(each, banks[bank], settings, air_charge) for bank, each in found.items()
+    }
+
+
+def sharing_evidence(
+    found: Mapping[int, Estimate], banks: Mapping[int, Samples]
+) -> dict[int, Estimate]:
+    """Each of two banks' estimates, given the other's."""
+    others = reversed(list(found.values()))
+    return {
+        bank: with_other_bank(own, other, banks[bank].bus_errors)
+        for (bank, own), other in zip(found.items(), others, strict=True)
+    }
+
+
+def _fields(
+    found: Estimate, samples: Samples, settings: Settings, air_charge: AirCharge | None
+) -> Fields:
+    assessment = assess(found, settings.estimator.max_std, samples.bus_errors)
+    checks, warnings = review(found, assessment, air_charge, settings.sensor)
+    notes = [*found.notes, *assessment.notes, *warnings]
     if breaks := len(samples.stretches(1)) - 1:
         notes.append(f"The estimator restarted after {breaks} gap(s) too long to bridge.")
-    problem = found.fit.problem
+    problem, figures = found.fit.problem, assessment.verification.figures
     flow = air_charge.cylinder_flow_kg_h if air_charge else None
     marks = sum(len(stretch.mark_s) for stretch in problem.stretches)
     return {
-        "status": "not_converged" if verdict.reason else "converged",
-        "reason": verdict.reason,
+        "status": "not_converged" if assessment.reason else "converged",
+        "reason": assessment.reason,
         "sample_time_s": round(problem.sample_time_s, 7),
         "duration_s": round(marks * problem.step_s, 2),
+        "model": found.model_name,
+        "profile": found.profile_id,
         "film_structure": found.fit.model.structure,
-        "parameters": verdict.parameters,
-        "derived": verdict.derived,
-        "checks": verdict.verification.checks.model_copy(update=checks),
-        "traces": traces(found.fit, verdict.verification.modelled, flow),
+        "parameters": assessment.parameters,
+        "derived": assessment.derived,
+        "checks": assessment.verification.checks.model_copy(update=checks),
+        "traces": traces(found.fit, assessment.verification.modelled, flow),
         "notes": notes,
+        "bench_evidence": found.bench_evidence if shows_the_bench(figures) else None,
     }

@@ -1,36 +1,33 @@
 """The final pass: a run in, one result per bank out."""
 
-from dataclasses import replace
 from typing import Any
 
 from mixid.opinions.observer import observe
-from mixid.pipeline.bank import identify_bank
+from mixid.pipeline.bank import identify_banks
+from mixid.pipeline.place import operating_point, placed
+from mixid.pipeline.readings import prepared
 from mixid.pipeline.run import Run
 from mixid.pipeline.screening import Rejected, require_layout, unchecked_functions, usable_part
 from mixid.pipeline.sensors import require_live_hfm, screened
 from mixid.pipeline.warm_up import identify_warm_up
+from mixid.results.profile import Profile
 from mixid.results.result import Origin, Result
-from mixid.sampling.layout import Layout, detect_layout
-from mixid.sampling.manifold import sample_manifold
+from mixid.sampling.firing_order import EngineLayout
+from mixid.sampling.manifold import sample_manifold, segment_means
 from mixid.sampling.sampler import Sampler
-from mixid.sampling.series import EMPTY, Signals, valid, without_repeats
+from mixid.sampling.series import EMPTY, valid
 from mixid.settings import Settings
 from mixid.settings.engine import EngineSettings
 from mixid.signals import Signal
 
-_SENSED = (Signal.AIR_FLOW_KG_H, Signal.LAMBDA_1, Signal.LAMBDA_2, Signal.MANIFOLD_PRESSURE_KPA)
 
-AIR_DENSITY_G_L = 1.188
-"""At 100 kPa and 20 °C: the charge that counts as full load."""
-
-
-def evaluate(run: Run, settings: Settings, origin: Origin) -> list[Result]:
+def evaluate(
+    run: Run, settings: Settings, origin: Origin, profile: Profile | None = None
+) -> list[Result]:
     """The results of a run."""
-    sensed = {name: without_repeats(run.signals[name]) for name in _SENSED if name in run.signals}
-    run = replace(run, signals={**run.signals, **sensed})
-    layout = detect_layout(run.signals, settings.engine)
+    run, layout, reading_notes = prepared(run, settings)
     banks = range(1, layout.banks + 1)
-    point = _operating_point(run.signals, settings.engine)
+    point: dict[str, Any] = operating_point(run.signals, settings.engine)
     try:
         require_layout(layout, settings.engine)
         signals, steps_s = usable_part(run, settings)
@@ -41,24 +38,26 @@ def evaluate(run: Run, settings: Settings, origin: Origin) -> list[Result]:
 
     sampler = Sampler(layout, settings.engine)
     sampler.feed(signals)
-    notes = [*unchecked_functions(run), *_layout_notes(layout, settings.engine)]
+    notes = [*unchecked_functions(run), *reading_notes, *_layout_notes(layout, settings.engine)]
     air_charge = None
     if Signal.MANIFOLD_PRESSURE_KPA in signals:
         air_charge = observe(sample_manifold(signals, layout))
-    results = []
+    manifold, usable, outcomes = segment_means(signals, layout), {}, {}
     for bank in banks:
         try:
             samples = screened(sampler.samples(bank), signals, steps_s, bank)
+            samples = placed(samples, point, bank, manifold)
             if settings.warm_up.enabled:
                 coolant = valid(signals.get(Signal.COOLANT_C, EMPTY))
-                fields = identify_warm_up(samples, coolant, settings, air_charge)
+                outcomes[bank] = identify_warm_up(samples, coolant, settings, air_charge, profile)
             else:
-                fields = identify_bank(samples, settings, air_charge)
+                usable[bank] = samples
         except Rejected as error:
-            fields = {"status": "rejected", "reason": str(error)}
+            outcomes[bank] = {"status": "rejected", "reason": str(error)}
+    outcomes |= identify_banks(usable, settings, air_charge, profile)
+    for fields in outcomes.values():
         fields["notes"] = (*notes, *fields.get("notes", ()))
-        results.append(_result(settings, origin, bank, point | fields))
-    return results
+    return [_result(settings, origin, bank, point | outcomes[bank]) for bank in banks]
 
 
 def aborted(
@@ -76,22 +75,12 @@ def _result(settings: Settings, origin: Origin, bank: int, fields: dict[str, Any
     )
 
 
-def _operating_point(signals: Signals, engine: EngineSettings) -> dict[str, Any]:
-    def mean(signal: Signal) -> float | None:
-        values = valid(signals.get(signal, EMPTY)).value
-        return float(values.mean()) if len(values) else None
-
-    speed_rpm, load_pct, air_kg_h = map(
-        mean, (Signal.SPEED_RPM, Signal.LOAD_PCT, Signal.AIR_FLOW_KG_H)
-    )
-    if load_pct is None and speed_rpm and air_kg_h:
-        charge_g = air_kg_h / 3.6 * 120 / speed_rpm
-        load_pct = 100 * charge_g / (AIR_DENSITY_G_L * engine.displacement_l)
-    point = {"speed_rpm": speed_rpm, "load_pct": load_pct}
-    return {key: round(value, 2) for key, value in point.items() if value is not None}
-
-
-def _layout_notes(layout: Layout, engine: EngineSettings) -> list[str]:
+def _layout_notes(layout: EngineLayout, engine: EngineSettings) -> list[str]:
+    if layout.lacks_bank:
+        return [
+            "No signal names the bank that fires, and lambda does not show it: marks were derived"
+            " from speed, and the error bars allow for their timing. Map bank if the ECU has it."
+        ]
     if not layout.has_marks:
         return [
             f"The bus has no segment frames: marks were derived from speed for {layout.cylinders}"

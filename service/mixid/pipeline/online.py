@@ -1,10 +1,15 @@
 """The streaming sampler and the online estimator, for one open run."""
 
+from mixid.estimation.assessment import running_parameters
 from mixid.estimation.tracker import Tracker
-from mixid.estimation.verdict import supported_parameters
-from mixid.pipeline.activity import MIN_LEAD_S, Cells
+from mixid.pipeline.bank import sharing_evidence
+from mixid.pipeline.place import operating_point, placed
+from mixid.pipeline.steps import MIN_LEAD_S, Cells
+from mixid.results.profile import Profile
 from mixid.results.result import RunningEstimate
-from mixid.sampling.layout import detect_layout
+from mixid.sampling.banks import with_banks
+from mixid.sampling.firing_order import detect_layout
+from mixid.sampling.manifold import segment_means
 from mixid.sampling.sampler import Sampler
 from mixid.sampling.series import Signals, between
 from mixid.settings import Settings
@@ -15,10 +20,12 @@ _MIN_NEWS_S = 0.25
 class OnlineEstimator:
     """Waits for the excitation, so that the settling of the engine is not fitted."""
 
-    def __init__(self, settings: Settings, start_s: float) -> None:
+    def __init__(self, settings: Settings, start_s: float, profile: Profile | None) -> None:
+        self._profile = profile
         self.start_s = start_s
         self._settings = settings
         self._sampler: Sampler | None = None
+        self._lacks_bank = False
         self._trackers: dict[int, Tracker] = {}
         self._fed_s = self._first_s = start_s
         self._estimates: list[RunningEstimate] = []
@@ -29,21 +36,33 @@ class OnlineEstimator:
             self._sampler = self._start(held, now_s)
         if self._sampler is None or now_s - self._fed_s < _MIN_NEWS_S:
             return self._estimates
-        self._sampler.feed(between(held, self._fed_s, now_s), now_s)
-        self._fed_s, self._estimates = now_s, []
+        if not self._lacks_bank:
+            self._sampler.feed(between(held, self._fed_s, now_s), now_s)
+        self._fed_s, length_s = now_s, now_s - self._first_s
+        if not any(tracker.is_due(length_s) for tracker in self._trackers.values()):
+            return self._estimates
+        banks, found, used = {}, {}, between(held, self._first_s, now_s)
+        if self._lacks_bank:
+            self._sampler = self._sampler_with_banks(used, now_s, self._sampler)
+        point = operating_point(used, self._settings.engine)
+        manifold = segment_means(used, self._sampler.layout)
         for bank, tracker in self._trackers.items():
-            samples = self._sampler.samples(bank)
+            samples = placed(self._sampler.samples(bank), point, bank, manifold)
             if self._settings.warm_up.enabled:
                 samples = samples.between(now_s - self._settings.warm_up.window_s, now_s)
-            if estimate := tracker.update(samples, now_s - self._first_s):
-                self._estimates.append(
-                    RunningEstimate(
-                        bank=bank,
-                        samples=len(samples.firings.time_s) // samples.steps,
-                        sample_time_s=samples.sample_time_s,
-                        parameters=supported_parameters(estimate, self._settings.estimator.max_std),
-                    )
-                )
+            if estimate := tracker.update(samples, length_s):
+                banks[bank], found[bank] = samples, estimate
+        self._estimates = [
+            RunningEstimate(
+                bank=bank,
+                samples=len(banks[bank].firings.time_s) // banks[bank].steps,
+                sample_time_s=banks[bank].sample_time_s,
+                parameters=running_parameters(estimate, self._settings.estimator.max_std),
+            )
+            for bank, estimate in (
+                sharing_evidence(found, banks) if len(found) == 2 else found
+            ).items()
+        ]
         return self._estimates
 
     def _start(self, held: Signals, now_s: float) -> Sampler | None:
@@ -54,5 +73,25 @@ class OnlineEstimator:
         self._fed_s = float(steps_s[0]) - MIN_LEAD_S if len(steps_s) else self.start_s + 1
         self._first_s = self._fed_s
         layout = detect_layout(between(held, self._fed_s), self._settings.engine)
-        self._trackers = {bank: Tracker(self._settings) for bank in range(1, layout.banks + 1)}
+        self._lacks_bank = layout.lacks_bank and not layout.cylinders % 2
+        self._start_trackers(layout.banks)
         return Sampler(layout, self._settings.engine)
+
+    def _start_trackers(self, banks: int) -> None:
+        self._trackers = {
+            bank: Tracker(self._settings, self._profile) for bank in range(1, banks + 1)
+        }
+
+    def _sampler_with_banks(self, used: Signals, now_s: float, last: Sampler) -> Sampler:
+        """Samples all again, since it takes some seconds of steps to tell which bank fires."""
+        engine, warm_up = self._settings.engine, self._settings.warm_up
+        if warm_up.enabled:
+            used = between(used, now_s - 2 * warm_up.window_s)
+        used = with_banks(used, detect_layout(used, engine))
+        sampler = Sampler(detect_layout(used, engine), engine)
+        sampler.feed(used, now_s)
+        if (
+            sampler.layout.has_marks != last.layout.has_marks
+        ):  # the last estimates do not carry over
+            self._start_trackers(len(self._trackers))
+        return sampler

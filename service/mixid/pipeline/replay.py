@@ -3,13 +3,16 @@
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from mixid.mapping.recording import Recording
-from mixid.pipeline.evaluate import evaluate
-from mixid.pipeline.pipeline import Pipeline
+from mixid.ecu.recording import Recording
+from mixid.pipeline.profile_file import configured_profile, unused_note
+from mixid.pipeline.profile_fit import evaluate_checked, with_notes
 from mixid.pipeline.run import Run
+from mixid.pipeline.stream import Pipeline
+from mixid.results.profile import Profile
 from mixid.results.result import Origin, Result
 from mixid.settings import Settings
 from mixid.signals import SignalBatch
+from mixid_drivers.text import valid_unicode
 
 
 def replay(
@@ -22,6 +25,16 @@ def replay(
     `on_progress` is called with the share of the file that has been read.
     """
     settings = settings or Settings()
+    return replay_with(configured_profile(settings), path, settings, on_progress)
+
+
+def replay_with(
+    profile: Profile | None,
+    path: str | Path,
+    settings: Settings,
+    on_progress: Callable[[float], object] | None = None,
+) -> list[Result]:
+    """The same with a profile that has been read already."""
     recording = Recording(path, settings)
 
     def batches() -> Iterator[SignalBatch]:
@@ -30,13 +43,13 @@ def replay(
             if on_progress and recording.fraction_read is not None:
                 on_progress(recording.fraction_read)
 
-    results = identify(batches(), settings, str(path))
-    return [
-        result.model_copy(update={"notes": (*result.notes, *recording.notes)}) for result in results
-    ]
+    results = identify(batches(), settings, valid_unicode(str(path)), profile)
+    return with_notes(results, [*recording.notes, unused_note(settings)])
 
 
-def identify(batches: Iterable[SignalBatch], settings: Settings, source: str) -> list[Result]:
+def identify(
+    batches: Iterable[SignalBatch], settings: Settings, source: str, profile: Profile | None = None
+) -> list[Result]:
     """The results of a whole stream of signals; one that holds no run gets the reason why."""
     results: list[Result] = []
     names: set[str] = set()
@@ -44,7 +57,7 @@ def identify(batches: Iterable[SignalBatch], settings: Settings, source: str) ->
         name = run.digest()
         name += f"+{len(names)}" if name in names else ""
         names.add(name)
-        results += evaluate(run, settings, Origin(source, name))
+        results += evaluate_checked(run, settings, Origin(source, name), profile)
     return results
 
 

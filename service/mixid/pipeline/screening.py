@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from mixid.pipeline.activity import MIN_LEAD_S, Cells
 from mixid.pipeline.run import Run
-from mixid.sampling.layout import MIN_SPEED_RPM, Layout
+from mixid.pipeline.steps import MIN_LEAD_S, Cells
+from mixid.sampling.crank import MIN_SPEED_RPM
+from mixid.sampling.firing_order import EngineLayout, layout_mismatch
 from mixid.sampling.series import EMPTY, Signals, between, valid
 from mixid.settings import Settings
 from mixid.settings.engine import EngineSettings
@@ -12,11 +13,11 @@ from mixid.settings.procedure import LimitSettings
 from mixid.signals import ECU_FUNCTIONS, Floats, Signal
 
 MAX_AIR_RATIO = 2.0
-"""Between the highest and the lowest air flow of one operating point."""
+"""The largest ratio of highest to lowest air flow that still counts as one operating point."""
 RELEASE_S = 0.3
-"""The ECU may report a function as on so long before it reports the override as over."""
+"""How long before the end of its override the ECU may report a function as on again."""
 SETTLE_S = 1.0
-"""With no step to go by, so much is left out after the functions went off."""
+"""The time left out after the ECU's functions went off, in a run that shows no step."""
 
 _REQUIRED = {
     Signal.SPEED_RPM: "engine speed",
@@ -62,20 +63,10 @@ def unchecked_functions(run: Run) -> list[str]:
     return [note] if unknown else []
 
 
-def require_layout(layout: Layout, engine: EngineSettings) -> None:
-    """The segment frames overrule a default, but not what the user wrote."""
-    for key in ("cylinders", "banks"):
-        seen, written = getattr(layout, key), getattr(engine, key)
-        if seen != written and key in engine.model_fields_set:
-            raise Rejected(
-                f"The segment frames show {key} = {seen}, but engine.{key} is {written}; correct"
-                " the settings."
-            )
-    if layout.cylinders % layout.banks or layout.cylinders > 16:
-        raise Rejected(
-            f"The segment frames come as for {layout.cylinders} cylinders in {layout.banks} banks;"
-            " check the speed signal and the timestamps."
-        )
+def require_layout(layout: EngineLayout, engine: EngineSettings) -> None:
+    """Raises Rejected if the segment frames contradict the settings."""
+    if mismatch := layout_mismatch(layout, engine):
+        raise Rejected(mismatch)
 
 
 def unsteady_speed(low_rpm: float, high_rpm: float, limits: LimitSettings) -> str | None:

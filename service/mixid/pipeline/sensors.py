@@ -1,63 +1,70 @@
-"""Whether the lambda sensor and the HFM were alive during a run."""
+"""Rejects a run in which lambda shows fuel cut, or a sensor was invalid or frozen."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from mixid.estimation.prior import MAX_DEAD_TIME_S
+from mixid.estimation.start import MAX_DEAD_TIME_S
 from mixid.pipeline.screening import Rejected
+from mixid.sampling import frozen
 from mixid.sampling.samples import Samples
-from mixid.sampling.series import Signals
+from mixid.sampling.series import EMPTY, Signals, valid
 from mixid.signals import LAMBDA_OF_BANK, Floats, Series, Signal
 
 MIN_VALID_SHARE = 0.5
 FROZEN_S = MAX_DEAD_TIME_S + 0.5
-"""A reading that stays the same so long after a step of the inputs is frozen."""
-MIN_STUCK_READINGS = 12
-LIVELY_SHARE = 0.7
-"""A sensor whose reading changes so often is noisy, and repeats no value many times by chance."""
+"""A working sensor answers a step within this: the longest dead time searched, and its rise."""
+UNFIRED_LAMBDA = 2.0
+"""No port-injected engine fires so lean."""
+MAX_UNFIRED_SHARE = 0.2
+"""Less, and for less than FROZEN_S on end, is left out of the fit as misfires are."""
+LEAST_LEAN_STOP = 1.3
+"""Some meters' range ends as early as an air-fuel ratio of 20."""
 
 
 def screened(samples: Samples, signals: Signals, steps_s: Floats, bank: int) -> Samples:
     """The samples, less the readings of a sensor that stuck for a moment. Raises Rejected."""
-    time_s, value = samples.readings
+    time_s, value = readings = samples.readings
     sent = signals.get(LAMBDA_OF_BANK[bank])
     if sent is None or len(value) < max(2, MIN_VALID_SHARE * len(sent.value)):
         raise Rejected(
             "The lambda sensor is invalid or missing for most of the run; let it"
             " heat up, and check its wiring."
         )
-    first, last = _plateaus(value)
-    next_step_s = np.append(steps_s, np.inf)[np.searchsorted(steps_s, time_s[first])]
-    frozen = time_s[last] - next_step_s > FROZEN_S
-    if frozen.any():
+    _require_fuel(readings)
+    if found := frozen.frozen_after_step(readings, steps_s, FROZEN_S):
+        if found.value >= max(LEAST_LEAN_STOP, value.max()):
+            raise Rejected(_fuel_cut(f"stays at {found.value:.3g}, the lean end of its range"))
         raise Rejected(
-            f"The lambda sensor is frozen: it stays at {value[first[frozen][0]]:.4f}"
+            f"The lambda sensor is frozen: it stays at {found.value:.4f}"
             " while air or fuel change. Check the sensor and its meter."
         )
-    if len(first) < LIVELY_SHARE * len(value):
-        return samples
-    stuck = np.repeat(last - first >= MIN_STUCK_READINGS, last - first + 1)
-    # A noise-free sensor rests too, but not in the wake of a step.
-    stuck &= np.repeat(next_step_s < time_s[last], last - first + 1)
+    stuck = frozen.stuck_readings(readings, steps_s)
     return replace(samples, readings=Series(time_s[~stuck], value[~stuck]))
 
 
 def require_live_hfm(signals: Signals) -> None:
-    """An HFM that is noisy for part of the run and constant for seconds on end is frozen."""
-    time_s, value = signals[Signal.AIR_FLOW_KG_H]
-    first, last = _plateaus(value)
-    frozen = time_s[last] - time_s[first] > FROZEN_S
-    moving = len(value) - np.sum((last - first)[frozen])
-    turns = np.sum(np.diff(np.sign(np.diff(value[first]))) != 0)
-    if frozen.any() and turns > max(0.3 * moving, 50):
+    """Raises Rejected if the HFM is noisy for part of the run and constant for seconds on end."""
+    if found := frozen.frozen_amid_noise(signals[Signal.AIR_FLOW_KG_H], FROZEN_S):
+        for sensor in LAMBDA_OF_BANK.values():  # in overrun, the shut throttle stills the air flow
+            _require_fuel(valid(signals.get(sensor, EMPTY)))
         raise Rejected(
-            f"The HFM is frozen: it stays at {value[first[frozen][0]]:.1f} kg/h for"
-            f" {(time_s[last] - time_s[first]).max():.0f} s. Check the sensor and its signal."
+            f"The HFM is frozen: it stays at {found.value:.1f} kg/h for"
+            f" {found.duration_s:.0f} s. Check the sensor and its signal."
         )
 
 
-def _plateaus(value: Floats) -> tuple[np.ndarray, np.ndarray]:
-    """The first and last index of each stretch of equal values."""
-    first = np.flatnonzero(np.diff(value, prepend=np.nan) != 0)
-    return first, np.append(first[1:], len(value)) - 1
+def _require_fuel(readings: Series) -> None:
+    """Many ECUs go on computing an injection time while they cut the fuel."""
+    time_s, value = readings
+    edges = np.flatnonzero(np.diff(value > UNFIRED_LAMBDA, prepend=False, append=False))
+    longest_s = (time_s[edges[1::2] - 1] - time_s[edges[::2]]).max(initial=0.0)
+    if longest_s > FROZEN_S or np.sum(value > UNFIRED_LAMBDA) > MAX_UNFIRED_SHARE * len(value):
+        raise Rejected(_fuel_cut(f"is over {UNFIRED_LAMBDA:g} for up to {longest_s:.1f} s"))
+
+
+def _fuel_cut(symptom: str) -> str:
+    return (
+        f"Lambda shows fuel cut: it {symptom}, whatever the injection time says. Choose a point at"
+        " which the engine fires; if it did, check that the sensor is in the exhaust."
+    )

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixid.estimation import filter as ekf
+from mixid.estimation.assessment import assess
 from mixid.estimation.methods import estimate
 from mixid.estimation.problem import TooLittleData
-from mixid.estimation.verdict import judge
 from mixid.model.film import Film
 from mixid.opinions.observer import AirCharge
-from mixid.pipeline.bank import identify_bank
+from mixid.pipeline.bank import identify_banks
 from mixid.pipeline.screening import Rejected
 from mixid.results.evidence import Curve, WarmUp
+from mixid.results.profile import Profile
 from mixid.sampling.samples import Samples
 from mixid.settings import Settings
 from mixid.signals import Floats, Series
@@ -30,7 +30,11 @@ class _Point(NamedTuple):
 
 
 def identify_warm_up(
-    samples: Samples, coolant: Series, settings: Settings, air_charge: AirCharge | None
+    samples: Samples,
+    coolant: Series,
+    settings: Settings,
+    air_charge: AirCharge | None,
+    profile: Profile | None,
 ) -> dict[str, Any]:
     """The result of the last window, with the curves of all. Raises Rejected."""
     if len(coolant.value) < 2:
@@ -40,12 +44,16 @@ def identify_warm_up(
     edges_s = np.linspace(time_s[0], time_s[-1], count + 1)
     windows = list(map(samples.between, edges_s[:-1], edges_s[1:]))
     temperatures_c = np.interp(np.linspace(edges_s[:-1], edges_s[1:], 50), *coolant).mean(axis=0)
-    fields = identify_bank(windows[-1], settings, air_charge)
+    (fields,) = identify_banks(
+        {samples.place.bank: windows[-1]}, settings, air_charge, profile
+    ).values()
+    if fields["status"] == "rejected":
+        return fields
 
     points = [
         point
         for window, coolant_c in zip(windows, temperatures_c, strict=True)
-        if (point := _point(window, float(coolant_c), settings))
+        if (point := _point(window, float(coolant_c), settings, profile))
     ]
     if points:
         fields["checks"] = fields["checks"].model_copy(update={"warm_up": _curves(points)})
@@ -53,7 +61,7 @@ def identify_warm_up(
         fields["notes"].append(f"{count - len(points)} of {count} windows did not converge.")
     if temperatures_c[-1] < settings.limits.min_coolant_c and not fields["reason"]:
         # These are not the warm engine's parameters, so they must not reach its maps.
-        fields["status"] = "not_converged"
+        fields["status"], fields["bench_evidence"] = "not_converged", None
         fields["reason"] = (
             f"The run ended at {temperatures_c[-1]:.0f} °C, before the engine was warm, so the oil"
             " share counts from there; let the warm-up run to its end."
@@ -61,19 +69,21 @@ def identify_warm_up(
     return fields
 
 
-def _point(window: Samples, coolant_c: float, settings: Settings) -> _Point | None:
+def _point(
+    window: Samples, coolant_c: float, settings: Settings, profile: Profile | None
+) -> _Point | None:
     try:
-        found = estimate(window, settings)
+        found = estimate(window, settings, profile)
     except TooLittleData:
         return None
-    verdict = judge(found, settings.estimator.max_std, window.bus_errors)
-    if verdict.reason:
+    assessment = assess(found, settings.estimator.max_std, window.bus_errors)
+    if assessment.reason:
         return None
-    film = [getattr(verdict.parameters, name) for name in Film._fields]
-    tracked = found.fit.last.gain[found.fit.problem.use == ekf.SCORE]
+    film = [getattr(assessment.parameters, name) for name in Film._fields]
+    tracked = found.fit.last.gain[found.fit.problem.scored]
     # The gain's own drift cannot be told from the oil's share.
-    gain_std = verdict.derived.gain * float(tracked[len(tracked) // 4 :].std() / tracked.mean())
-    value = np.array([*(each.value for each in film), verdict.derived.gain])
+    gain_std = assessment.derived.gain * float(tracked[len(tracked) // 4 :].std() / tracked.mean())
+    value = np.array([*(each.value for each in film), assessment.derived.gain])
     return _Point(coolant_c, value, np.array([*(each.std for each in film), max(gain_std, 1e-6)]))
 
 

@@ -1,4 +1,4 @@
-"""How hard and how fast to excite the two paths, and around which injection time."""
+"""How hard and how fast to excite the two paths."""
 
 import math
 from collections.abc import Sequence
@@ -8,11 +8,13 @@ from statistics import fmean
 import numpy as np
 
 from mixid.model.film import time_constant_s
-from mixid.procedure.conditions import lambda_levels, lambda_signals
-from mixid.procedure.readings import Readings
-from mixid.procedure.response import LAMBDA_DELAY_S, Response
-from mixid.procedure.settling import CORRECTION_SHARE, Fuelling
-from mixid.procedure.waveforms import waveforms
+from mixid.procedure.conditions import LAMBDA_DELAY_S, lambda_levels, lambda_signals
+from mixid.procedure.fuelling import Fuelling
+from mixid.procedure.history import History
+from mixid.procedure.pedal import Pedal
+from mixid.procedure.response import ResponseCheck
+from mixid.procedure.transients import Lags, TransientBudget
+from mixid.procedure.waveforms import QUICK_TAPS, Prbs, waveforms
 from mixid.results.result import RunningEstimate
 from mixid.settings.root import Settings
 from mixid.signals import Command, Signal
@@ -20,29 +22,46 @@ from mixid.signals import Command, Signal
 HEADROOM_SHARE = 0.6
 """How much of the way from lambda's mean to the nearer end of its window a run plans to use."""
 BACK_OFF_SHARE = 0.8
-"""Lambda beyond this much of the way shows that the plan was wrong."""
+"""When lambda goes beyond this much of the way, the amplitudes are cut by BACK_OFF_FACTOR."""
 BACK_OFF_FACTOR = 0.7
 MIN_BACK_OFF = 0.3
-FIRST_PEDAL_PCT = 0.25
-"""At low load 1% of pedal can be 20% of air flow."""
-PEDAL_GROWTH = 2.0
 TUNE_PERIOD_S = 0.2
 RECENTRE_S = 20.0
-GUARD_SHARE = 0.9
-"""The guard measures the engine's need by itself, and may find it a little different."""
 
-# A bit about as long as the path's time constant tells most about it.
+# A bit is most informative when it is about as long as the path's time constant.
 AIR_BIT_PER_TAU = 0.9
 FUEL_BIT_PER_TAU = 0.8
+FULL_AIR_BIT_PER_TAU = 1.8
+"""For a PRBS under the full model, which must also tell the manifold from the film's slower answer
+to load. Not where the air may swing beyond lambda's budget: long bits would deepen the transients
+that a wrong estimate misses."""
+LENGTHENED_BIT_S = 0.2
+"""A bit is lengthened no further, since the abort rules judge better with more steps."""
 MIN_BIT_S = 0.04
 MAX_BIT_S = 0.4
+FUEL_PROBE_S = 1.0
+"""The fuel's bits are long for at least this time, in which the abort rules judge the trim."""
+SHORTEST_BIT_S = 0.01
+"""After that, under the full model, they last one firing, or one command if that is longer.
+
+Only so fast a trim tells the direct share c from the fast film and from the exhaust's lags.
+"""
+UNEVEN_FIRINGS = 1.25
+"""Their length where no signal names the bank that fires.
+
+The steps then come before either bank's firing in turn, which lets lambda tell the banks apart.
+"""
+MAX_DIRECT_SHARE = 0.9
 USABLE_STD_SHARE = 0.25
-# Until the estimator knows better: time constants in revolutions.
+"""A running estimate is used once its relative standard deviation is below this."""
+# The time constants that are assumed until then, in revolutions.
 TYPICAL_TAU_S_REVS = 7.0
 TYPICAL_FILM_REVS = 3.0
 
 
-class Path(Flag):
+class EnginePath(Flag):
+    """The air path is excited through the pedal offset, and the fuel path through the trim."""
+
     AIR = auto()
     FUEL = auto()
 
@@ -51,32 +70,39 @@ class Excitation:
     """Moves pedal and trim. Amplitudes rest on what is measured, never on an assumed gain."""
 
     def __init__(
-        self, settings: Settings, readings: Readings, response: Response, fuelling: Fuelling
+        self, settings: Settings, history: History, response: ResponseCheck, fuelling: Fuelling
     ) -> None:
         self._settings = settings
-        self._readings = readings
-        self._response = response
-        self._fixed_ms = fuelling.fixed_ms
+        self._history = history
+        self._fuelling = fuelling
         limits = settings.limits
-        self._headroom = min(
+        headroom = min(
             min(limits.max_lambda / level - 1, 1 - limits.min_lambda / level)
             for level in fuelling.lambda_levels
         )
-        self._lambda_levels = fuelling.lambda_levels
-        self._needed_ms = fuelling.needed_ms
+        self._budget_pct = 100 * HEADROOM_SHARE * headroom
         self._air, self._fuel = waveforms(settings.procedure.waveform)
-        revolution_s = 60 / readings[Signal.SPEED_RPM].latest
-        self._tau_s = TYPICAL_TAU_S_REVS * revolution_s
-        self._film_s = TYPICAL_FILM_REVS * revolution_s
-        self._paths = Path(0)
-        self._pedal_pct = min(FIRST_PEDAL_PCT, limits.max_pedal_offset_pct)
-        self._trim_pct = 0.0
+        is_full_prbs = settings.estimator.uses_full_model and settings.procedure.waveform == "prbs"
+        is_within_budget = settings.procedure.air_amplitude_pct <= self._budget_pct
+        self._lengthens_air_bits = is_full_prbs and is_within_budget
+        is_quick = is_full_prbs and _knows_each_injection(settings, history)
+        lacks_bank = settings.engine.banks > 1 and Signal.BANK not in history
+        self._firings_per_bit = UNEVEN_FIRINGS if lacks_bank else 1.0
+        self._quick_fuel = Prbs(QUICK_TAPS) if is_quick else None
+        revolution_s = 60 / history[Signal.SPEED_RPM].latest
+        self._firing_s = 2 * revolution_s * settings.engine.banks / settings.engine.cylinders
+        self._lags = Lags(TYPICAL_TAU_S_REVS * revolution_s, TYPICAL_FILM_REVS * revolution_s)
+        self._transients = TransientBudget(settings, history, fuelling.lambda_levels)
+        self._paths = EnginePath(0)
+        self._flow_pct = self._trim_pct = 0.0
         self._back_off = 1.0
-        self._flow_pct = 0.0
         self._tuned_s = self._backed_off_s = self._pedal_moved_s = -math.inf
-        self._grown_s: float | None = None
-        self.pedal_is_tuned = False
-        """The pedal's gain is known, and its amplitude has reached what the gain asks for."""
+        self._trimmed_since_s = math.inf
+        self.pedal = Pedal(settings, history, response)
+
+    @property
+    def pedal_is_tuned(self) -> bool:
+        return self.pedal.is_tuned
 
     def advise(self, estimates: Sequence[RunningEstimate]) -> None:
         """Take over the time constants once the estimator roughly knows them."""
@@ -89,89 +115,102 @@ class Excitation:
             for p, sample_s in found
             if p.alpha.value > 0 and p.alpha.std < USABLE_STD_SHARE * (1 - p.alpha.value)
         ]
-        self._tau_s = fmean(manifolds_s or [self._tau_s])
-        self._film_s = fmean(films_s or [self._film_s])
+        direct_share = self._lags.direct_share
+        if manifolds_s and films_s:
+            direct_share = min(max(1 - fmean(p.a.value for p, _ in found), 0.0), MAX_DIRECT_SHARE)
+        self._lags = Lags(
+            fmean(manifolds_s or [self._lags.manifold_s]),
+            fmean(films_s or [self._lags.film_s]),
+            direct_share,
+        )
+        self._firing_s = fmean([sample_s for _, sample_s in found] or [self._firing_s])
 
-    def command(self, paths: Path, effort: float, now_s: float) -> Command:
-        """`effort` is the share of the permitted amplitude that the estimator has use for."""
+    def command(self, paths: EnginePath, effort: float, now_s: float) -> Command:
+        """The command of this cycle. `effort` is the share of the set amplitude to use."""
         if paths != self._paths or now_s - self._tuned_s >= TUNE_PERIOD_S:
             self._paths, self._tuned_s = paths, now_s
             self._tune(effort, now_s)
-        pedal_pct = trim_pct = 0.0
-        if Path.AIR in paths:
-            pedal_pct = self._pedal_pct * self._air.level(now_s, self._air_bit_s)
+        pedal_pct = air_level = 0.0
+        if EnginePath.AIR in paths:
+            air_level = self._air.level(now_s, self._air_bit_s())
+            pedal_pct = self.pedal.offset_pct(air_level, now_s)
             self._pedal_moved_s = now_s
-        if Path.FUEL in paths:
-            trim_pct = self._trim_pct * self._fuel.level(now_s, self._fuel_bit_s)
-        return Command(True, self._fixed_ms, pedal_pct, trim_pct)
+        trim_pct = self._trim_pct
+        if self._fuelling.follows_air:
+            room_pct = self._transients.room_pct(self._lags, air_level * self._flow_pct, now_s)
+            trim_pct = min(trim_pct, room_pct)
+        fuel_level = self._fuel_level(now_s) if EnginePath.FUEL in paths else 0.0
+        return self._fuelling.command(pedal_pct, fuel_level * trim_pct)
 
-    @property
     def _air_bit_s(self) -> float:
-        return min(max(AIR_BIT_PER_TAU * self._tau_s, MIN_BIT_S), MAX_BIT_S)
+        manifold_s = self._lags.manifold_s
+        long_s = min(FULL_AIR_BIT_PER_TAU * manifold_s, LENGTHENED_BIT_S)
+        return _bit_s(max(AIR_BIT_PER_TAU * manifold_s, long_s if self._lengthens_air_bits else 0))
 
-    @property
-    def _fuel_bit_s(self) -> float:
-        return min(max(FUEL_BIT_PER_TAU * self._film_s, MIN_BIT_S), MAX_BIT_S)
-
-    def _allowed_trim_pct(self) -> float:
-        limits, needed_ms = self._settings.limits, self._needed_ms
-        change = GUARD_SHARE * limits.max_injection_change_pct / 100
-        longest_ms = min(limits.max_injection_ms, needed_ms * (1 + change))
-        shortest_ms = max(limits.min_injection_ms, needed_ms * (1 - change))
-        room = min(longest_ms / self._fixed_ms - 1, 1 - shortest_ms / self._fixed_ms)
-        return max(0.0, min(limits.max_trim_pct, 99 * room))
+    def _fuel_level(self, now_s: float) -> float:
+        self._trimmed_since_s = min(self._trimmed_since_s, now_s)
+        if self._quick_fuel and now_s - self._trimmed_since_s > FUEL_PROBE_S:
+            return self._quick_fuel.level(
+                now_s, self._firings_per_bit * max(self._firing_s, SHORTEST_BIT_S)
+            )
+        return self._fuel.level(now_s, _bit_s(FUEL_BIT_PER_TAU * self._lags.film_s))
 
     def _tune(self, effort: float, now_s: float) -> None:
         self._watch_lambda(now_s)
         if self._settings.warm_up.enabled:
             self._recentre(now_s)
-        procedure = self._settings.procedure
-        air_pct = procedure.air_amplitude_pct if Path.AIR in self._paths else 0.0
-        fuel_pct = min(procedure.fuel_amplitude_pct, self._allowed_trim_pct())
-        fuel_pct = fuel_pct if Path.FUEL in self._paths else 0.0
-        budget_pct = 100 * HEADROOM_SHARE * self._headroom
-        if Path.AIR not in self._paths:
-            # The manifold still holds the last air bit, which adds to the first bits of fuel.
-            budget_pct -= self._flow_pct * math.exp((self._pedal_moved_s - now_s) / self._tau_s)
-        scale = self._back_off * min(effort, budget_pct / max(air_pct + fuel_pct, 1e-9))
-        self._trim_pct = scale * fuel_pct
-        if Path.AIR in self._paths:
-            self._flow_pct = scale * air_pct
-            self._tune_pedal(now_s)
-
-    def _tune_pedal(self, now_s: float) -> None:
-        gain, limit_pct = self._response.pedal_gain, self._settings.limits.max_pedal_offset_pct
-        if self._grown_s is None:
-            self._grown_s = now_s
-        if gain.is_clear:
-            wanted_pct = min(self._flow_pct / (gain.value + gain.margin / 2), limit_pct)
-            self._pedal_pct = min(wanted_pct, PEDAL_GROWTH * self._pedal_pct)
-            self.pedal_is_tuned = self._pedal_pct == wanted_pct
-        elif now_s - self._grown_s >= LAMBDA_DELAY_S and not self._response.lambda_swings(now_s):
-            # The air flow sensor may be blind, so lambda has had time to object to the last size.
-            self._pedal_pct = min(PEDAL_GROWTH * self._pedal_pct, limit_pct)
-            self._grown_s = now_s
+        procedure, moves_air = self._settings.procedure, EnginePath.AIR in self._paths
+        air_pct = procedure.air_amplitude_pct if moves_air else 0.0
+        fuel_pct = min(procedure.fuel_amplitude_pct, self._fuelling.room_pct(self._settings.limits))
+        fuel_pct = fuel_pct if EnginePath.FUEL in self._paths else 0.0
+        budget_pct = self._budget_pct
+        if self._fuelling.follows_air:
+            scale, budget_pct = self._back_off * effort, self._back_off * budget_pct
+            flow_pct, self._trim_pct = self._transients.plan(
+                self._lags, budget_pct, scale * air_pct, scale * fuel_pct
+            )
+            ramp_pct = min(scale * air_pct, budget_pct)
+        else:
+            if not moves_air:
+                # The last air bit is still in the manifold, and adds to the first fuel bits.
+                faded = math.exp((self._pedal_moved_s - now_s) / self._lags.manifold_s)
+                budget_pct -= faded * self._flow_pct
+            scale = self._back_off * min(effort, budget_pct / max(air_pct + fuel_pct, 1e-9))
+            flow_pct = ramp_pct = scale * air_pct
+            self._trim_pct = scale * fuel_pct
+        if moves_air:
+            self._flow_pct = flow_pct
+            self.pedal.tune(flow_pct, ramp_pct, now_s)
 
     def _recentre(self, now_s: float) -> None:
-        """A warming engine needs ever less fuel. Far slower than the excitation, follow it."""
-        levels = lambda_levels(self._settings, self._readings, now_s - TUNE_PERIOD_S)
-        error = fmean(levels) / fmean(self._lambda_levels) - 1
-        wanted_ms = self._fixed_ms * (1 + error * TUNE_PERIOD_S / RECENTRE_S)
-        change = CORRECTION_SHARE * self._settings.limits.max_injection_change_pct / 100
-        self._fixed_ms = min(
-            max(wanted_ms, self._needed_ms * (1 - change)), self._needed_ms * (1 + change)
-        )
+        """Let the centres of air and fuel follow a warming engine, far slower than the swings."""
+        fuelling, share = self._fuelling, TUNE_PERIOD_S / RECENTRE_S
+        levels = lambda_levels(self._settings, self._history, now_s - TUNE_PERIOD_S)
+        error = fmean(levels) / fmean(fuelling.lambda_levels) - 1
+        wanted_ms = fuelling.centre_ms * (1 + share * error)
+        self._fuelling = fuelling.centred_at(wanted_ms, self._settings.limits)
+        self.pedal.follow_rest(share, now_s)
 
     def _watch_lambda(self, now_s: float) -> None:
-        """Back off when lambda nears its window, then wait until that can have had its effect."""
+        """Cut the amplitudes when lambda nears an end of its window, once per LAMBDA_DELAY_S."""
         if now_s - self._backed_off_s < LAMBDA_DELAY_S:
             return
-        limits = self._settings.limits
-        for signal, level in zip(lambda_signals(self._settings), self._lambda_levels, strict=True):
-            values = self._readings[signal].since(now_s - 0.6).value
+        limits, levels = self._settings.limits, self._fuelling.lambda_levels
+        for signal, level in zip(lambda_signals(self._settings), levels, strict=True):
+            values = self._history[signal].since(now_s - 0.6).value
             lean = level + BACK_OFF_SHARE * (limits.max_lambda - level)
             rich = level - BACK_OFF_SHARE * (level - limits.min_lambda)
             if np.count_nonzero((values > lean) | (values < rich)) > 0.25 * values.size:
                 self._back_off = max(MIN_BACK_OFF, BACK_OFF_FACTOR * self._back_off)
                 self._backed_off_s = now_s
                 return
+
+
+def _knows_each_injection(settings: Settings, history: History) -> bool:
+    """Whether the signals tell which firing got which time: by a counter, or by one XCP event."""
+    is_at_marks = Signal.SEGMENT_COUNTER in history and Signal.INJECTION_MS in settings.xcp.inputs
+    return is_at_marks or Signal.INJECTION_COUNTER in history
+
+
+def _bit_s(wanted_s: float) -> float:
+    return min(max(wanted_s, MIN_BIT_S), MAX_BIT_S)

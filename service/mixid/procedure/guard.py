@@ -1,121 +1,114 @@
-"""The only way to the bus. It trusts nothing that the procedure does.
+"""The guard: hard limits on every command and compensation request, checked before it is sent.
 
-Every comparison is written so that NaN fails it.
+It is independent of the procedure, so that a fault there cannot reach the engine. It judges values
+only; frames are the link's job. Every comparison is written so that NaN fails it.
 """
 
-import contextlib
 import math
 from collections import deque
-from collections.abc import Callable
 from statistics import fmean
 
-from mixid.procedure.request_guard import RequestGuard
+from mixid.model.compensation import Compensation
 from mixid.settings.root import Settings
-from mixid.signals import RELEASE, CalibrationRequest, Command, Signal, SignalBatch
-from mixid_drivers.frame import Frame
+from mixid.signals import (
+    RELEASE,
+    Approved,
+    Command,
+    CompensationRequest,
+    Operation,
+    Signal,
+    SignalBatch,
+)
 
-BURST_COMMANDS = 30
+BURST_COUNT = 30
 BURST_S = 0.1
-"""Three times the regular rate, which leaves a late control loop room to catch up."""
+"""At most BURST_COUNT commands, and as many requests, pass in this time.
+
+That is three times the regular rate, which leaves a late control loop room to catch up.
+"""
 NEED_READINGS = 16
-"""Even, so that two banks weigh the same."""
+"""The fuel need is the mean of this many injection times. Even, so two banks weigh the same."""
+_SLOTS = range(len(Compensation._fields))
 
 
 class Guard:
-    """Turns commands into frames, and any command beyond the limits into a release."""
+    """Approves what is within the limits, and answers anything else with a release.
 
-    def __init__(
-        self,
-        settings: Settings,
-        encode: Callable[[Command, int], list[Frame]],
-        is_allowed: Callable[[Frame], bool],
-        encode_request: Callable[[CalibrationRequest], list[Frame]] = lambda _: [],
-    ) -> None:
+    After a release no override passes until the next run is opened.
+    """
+
+    def __init__(self, settings: Settings) -> None:
         self._banks = settings.engine.banks
-        self._encode_request = encode_request
-        self._requests: RequestGuard | None = None
         self._limits = settings.limits
         self._listen_only = settings.can.listen_only
-        self._encode = encode
-        self._is_allowed = is_allowed
-        self._alive_counter = 0
         self._open = False
+        self._proof: _ProofRules | None = None
         self._first_sent_s = math.nan
-        self._sent_s: deque[float] = deque(maxlen=BURST_COMMANDS)
+        self._sent_s: deque[float] = deque(maxlen=BURST_COUNT)
         self._ecu_meters_fuel = True
         self._needed_ms: deque[float] = deque(maxlen=NEED_READINGS)
         self.violation: str | None = None
         """Why the guard ended the present run; None again once that run is closed."""
 
     def observe(self, batch: SignalBatch) -> None:
-        """Learn what injection time the engine needs, while the ECU still decides it."""
+        """Learn the fuel need from the ECU's injection times.
+
+        The need is frozen once a command changes the fuel, as the ECU then reports that command.
+        """
         if self._ecu_meters_fuel and (series := batch.series.get(Signal.INJECTION_MS)):
             self._needed_ms.extend(ms for ms in series.value.tolist() if math.isfinite(ms))
 
     def open_run(self, proof: bool = False) -> None:
-        """Allow overrides until the next release, and in a proof calibration frames."""
+        """Allow overrides until the next release, and in a proof also compensation requests."""
         if not self._open:
             self._open, self.violation = True, None
             self._sent_s.clear()
-            self._requests = RequestGuard(self._banks) if proof else None
+            self._proof = _ProofRules(self._banks) if proof else None
 
     def close_run(self) -> None:
+        """Allow only releases, and learn the fuel need again."""
         self._open, self._ecu_meters_fuel, self.violation = False, True, None
-        self._requests = None
+        self._proof = None
 
-    def frames(
-        self, command: Command | None, now_s: float, request: CalibrationRequest | None = None
-    ) -> list[Frame]:
-        """What to transmit for `command`, and for a request to go with it."""
+    def approve(
+        self, command: Command | None, now_s: float, request: CompensationRequest | None = None
+    ) -> Approved:
+        """What may be sent in this cycle. Whatever is approved counts as sent."""
         if self._listen_only:
-            return []
-        frames = self._command_frames(command, now_s)
-        if request is None or self._requests is None:
-            return frames
-        # Any command but an override that passed has closed the run by now.
-        overriding = self._open and command is not None
-        if not (breach := self._requests.breach(request, overriding, now_s)):
-            with contextlib.suppress(Exception):  # Whatever went wrong, the engine must be let go.
-                if (more := self._encode_request(request)) and all(map(self._is_allowed, more)):
-                    return frames + more
-            breach = "a calibration frame could not be encoded. Check [mapping]"
-        return frames if self.violation else self._stop(breach)
+            return Approved()
+        approved = self._approve_command(command, now_s)
+        if request is None or self._proof is None:
+            return approved
+        overriding = approved.command is not None and approved.command.override
+        if breach := self._proof.breach(request, overriding, now_s):
+            return approved if self.violation else self.stop(breach)
+        return Approved(approved.command, request)
 
-    def _command_frames(self, command: Command | None, now_s: float) -> list[Frame]:
-        if command is None:  # An override never just falls silent.
-            return self._release() if self._open and self._sent_s else []
+    def stop(self, breach: str) -> Approved:
+        """End the run's overrides, and give the release to send. The first breach is reported."""
+        self.violation = self.violation or f"The guard stopped a command: {breach}."
+        return self._release()
+
+    def _approve_command(self, command: Command | None, now_s: float) -> Approved:
+        if command is None:  # Overrides must end with a release, and never with silence.
+            return self._release() if self._open and self._sent_s else Approved()
         if not command.override or self.violation:
             return self._release()
         if not self._open:
-            return []
+            return Approved()
         if not self._sent_s:
             self._first_sent_s = now_s
         breach = self._bad_timing(now_s) or self._bad_offset(command) or self._bad_fuel(command)
-        if not breach:
-            try:
-                frames = self._encoded(command)
-            except Exception as error:  # Whatever went wrong, the engine must be let go.
-                breach = f"it could not be encoded ({error}). Check [mapping]"
-            else:
-                if all(map(self._is_allowed, frames)):
-                    self._sent_s.append(now_s)
-                    if command.fixed_injection_ms is not None or command.injection_trim_pct:
-                        self._ecu_meters_fuel = False
-                    return frames
-                breach = "one of its frames is not a command frame. Check [mapping]"
-        return self._stop(breach)
+        if breach:
+            return self.stop(breach)
+        self._sent_s.append(now_s)
+        if command.fixed_injection_ms is not None or command.injection_trim_pct:
+            self._ecu_meters_fuel = False
+        return Approved(command)
 
-    def _stop(self, breach: str) -> list[Frame]:
-        self.violation = f"The guard stopped a command: {breach}."
-        return self._release()
-
-    def _release(self) -> list[Frame]:
+    def _release(self) -> Approved:
         self._open = False
-        return list(filter(self._is_allowed, self._encoded(RELEASE)))
-
-    def _encoded(self, command: Command) -> list[Frame]:
-        self._alive_counter += 1
-        return self._encode(command, self._alive_counter)
+        return Approved(RELEASE)
 
     def _bad_timing(self, now_s: float) -> str | None:
         limits, sent_s = self._limits, self._sent_s
@@ -123,7 +116,7 @@ class Guard:
             return f"the run is longer than {limits.max_run_s:g} s. Check limits.max_run_s"
         if sent_s and not 0 <= now_s - sent_s[-1] < limits.ecu_timeout_s:
             return "the ECU's time-out has passed since the last one. Take load off this computer"
-        if len(sent_s) == BURST_COMMANDS and now_s - sent_s[0] < BURST_S:
+        if len(sent_s) == BURST_COUNT and now_s - sent_s[0] < BURST_S:
             return "they come faster than the bus should carry them. Restart the service"
         return None
 
@@ -151,4 +144,43 @@ class Guard:
                 f"an injection time of {total_ms:.2f} ms where the ECU gave {needed_ms:.2f} ms."
                 " Check limits.max_injection_change_pct"
             )
+        return None
+
+
+class _ProofRules:
+    """The rules for one proof's compensation requests. A commit is judged by what was written."""
+
+    def __init__(self, banks: int) -> None:
+        self._written = {(bank + 1, slot): math.nan for bank in range(banks) for slot in _SLOTS}
+        self._banks = range(1, banks + 1)
+        self._committed = False
+        self._sent_s: deque[float] = deque(maxlen=BURST_COUNT)
+
+    def breach(self, request: CompensationRequest, overriding: bool, now_s: float) -> str | None:
+        """Why the request must not be sent, or None, in which case it counts as sent."""
+        if len(self._sent_s) == BURST_COUNT and not now_s - self._sent_s[0] >= BURST_S:
+            return "calibration frames come too fast"
+        self._sent_s.append(now_s)
+        place = request.bank, request.slot
+        match request.operation:
+            case Operation.READ if place in self._written:
+                return None
+            case _ if not overriding:
+                return "a calibration outside an override"
+            case Operation.WRITE if place in self._written and math.isfinite(request.value):
+                self._written[place] = request.value
+                return None
+            case Operation.COMMIT:
+                flaw = self._flaw()
+                self._committed = flaw is None
+                return flaw and f"a calibration in which {flaw}"
+            case Operation.KEEP if self._committed:
+                return None
+        return "a calibration frame that is not allowed"
+
+    def _flaw(self) -> str | None:
+        """What makes the written values unfit. A value that was never written is NaN, so unfit."""
+        for bank in self._banks:
+            if flaw := Compensation(*(self._written[bank, slot] for slot in _SLOTS)).flaw():
+                return flaw
         return None

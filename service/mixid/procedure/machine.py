@@ -1,4 +1,8 @@
-"""The procedure for one operating point, as a state machine with no I/O and no clock."""
+"""The phases of a run, as a state machine with no I/O and no clock.
+
+Every run is checked, takes over from the ECU, lets lambda settle, does its Activity, and releases
+the ECU. An identification and a proof differ only in that Activity.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,23 +10,29 @@ from enum import StrEnum
 from statistics import fmean
 from typing import NamedTuple
 
-from mixid.procedure import conditions, settling
-from mixid.procedure.conditions import OperatingPoint
-from mixid.procedure.excitation import Excitation, Path
-from mixid.procedure.monitor import Monitor
-from mixid.procedure.readings import Readings
-from mixid.procedure.schedule import Schedule
+from mixid.procedure import conditions
+from mixid.procedure.abort_rules import AbortRules
+from mixid.procedure.activity import Activity, Override, RunFailed
+from mixid.procedure.conditions import OperatingPoint, StartConditions
+from mixid.procedure.history import History
+from mixid.procedure.identify import IdentificationActivity
+from mixid.procedure.layout import LayoutWatch
+from mixid.procedure.lean_shift import LeanShiftRule
+from mixid.procedure.proof.activity import ProofActivity
+from mixid.procedure.proof.plan import make_plan
 from mixid.results.proof import Proof
-from mixid.results.result import RunningEstimate
+from mixid.results.result import Origin, Result, RunningEstimate
 from mixid.settings.root import Settings
-from mixid.signals import RELEASE, CalibrationRequest, Command, Signal, SignalBatch
+from mixid.signals import RELEASE, Command, CompensationRequest, Signal, SignalBatch
 
-FOREIGN_QUIET_S = 1.0
+MAX_CHECKING_S = 3 * conditions.STEADY_S
+"""Each gap in the speed signal restarts the check for steadiness, so it needs an end."""
 FAULT_RELEASE_PERIOD_S = 0.1
-FOREIGN = "Someone else is sending commands on the bus. Stop that tool, or the second mixid."
 
 
 class Phase(StrEnum):
+    """In the order of a run. docs/safety.md describes each."""
+
     IDLE = "idle"
     CHECKING = "checking"
     DISABLING = "disabling"
@@ -35,145 +45,201 @@ class Phase(StrEnum):
     FAULT = "fault"
 
 
-class Row(NamedTuple):
-    done: Phase
-    """Where the phase leads when it has done its job."""
-    failed: Phase | None = None
-    """Where it leads when the run must end; None where no run is open."""
-    paths: Path | None = None
-
-
-TABLE = {
-    Phase.IDLE: Row(Phase.CHECKING),
-    Phase.CHECKING: Row(Phase.DISABLING, Phase.IDLE),
-    Phase.DISABLING: Row(Phase.SETTLING, Phase.RELEASING),
-    Phase.SETTLING: Row(Phase.AIR, Phase.RELEASING),
-    Phase.AIR: Row(Phase.FUEL, Phase.RELEASING, Path.AIR),
-    Phase.FUEL: Row(Phase.RELEASING, Phase.RELEASING, Path.FUEL),
-    Phase.BOTH: Row(Phase.RELEASING, Phase.RELEASING, Path.AIR | Path.FUEL),
-    Phase.PROVING: Row(Phase.RELEASING, Phase.RELEASING),
-    Phase.RELEASING: Row(Phase.IDLE, Phase.FAULT),
-    Phase.FAULT: Row(Phase.IDLE),
+STAGES = frozenset({Phase.AIR, Phase.FUEL, Phase.BOTH, Phase.PROVING})
+"""The phases in which the activity gives the commands."""
+OVERRIDING = STAGES | {Phase.DISABLING, Phase.SETTLING}
+AFTER_FAILURE = {
+    Phase.CHECKING: Phase.IDLE,
+    **dict.fromkeys(OVERRIDING, Phase.RELEASING),
+    Phase.RELEASING: Phase.FAULT,
 }
-TOGETHER = TABLE | {Phase.FUEL: TABLE[Phase.FUEL]._replace(done=Phase.BOTH)}
-OVERRIDING = frozenset(phase for phase, row in TABLE.items() if row.failed is Phase.RELEASING)
+"""Where each phase of an open run leads when it fails."""
+OPEN = frozenset(AFTER_FAILURE)
 
 
 class Ending(NamedTuple):
+    """How a run ended."""
+
     abort_reason: str | None
-    """None: the run went through, and its data want the final pass."""
+    """None if the run went through. An identification's data then go to the estimator."""
     proof: Proof | None = None
-    """The outcome, if the run was a proof. That needs no final pass."""
+    """The outcome, if the run was a proof."""
 
 
 class Step(NamedTuple):
+    """What the procedure wants in one control cycle."""
+
     command: Command | None
-    """None is silence."""
+    """None: send nothing."""
     ended: Ending | None = None
-    request: CalibrationRequest | None = None
+    request: CompensationRequest | None = None
 
 
 class Procedure:
-    """Every accepted `start` leads to exactly one `Ending`, after the ECU has been released."""
+    """Runs one identification or proof at a time. Call `observe` and `step` in every cycle.
 
-    # These exist from the phase that needs them.
-    _monitor: Monitor
-    _excitation: Excitation
-    _schedule: Schedule
+    Every accepted `start` or `prove` leads to exactly one `Ending`, after the ECU's release.
+    """
+
+    # These two exist from `disabling` on.
+    _abort_rules: AbortRules
+    _override: Override
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._table = TOGETHER if settings.procedure.sequence == "together" else TABLE
-        self._readings = Readings()
-        self._now_s = self._entered_s = self._foreign_s = self._released_s = -math.inf
-        self._overridden_s = self._excited_s = self._ended_s = -math.inf
-        self._undisturbed_s = math.inf
-        """Since when the engine has been seen running by itself."""
-        self._lambda_before = 1.0
+        self._history = History(settings.delays_s)
+        self._start_conditions = StartConditions(settings, self._history)
+        self._layout = LayoutWatch(settings.engine)
+        self._lean_shift: LeanShiftRule | None = None
+        """That of the last override."""
+        self._activity: Activity = IdentificationActivity(settings, self._history)
+        self._now_s = self._entered_s = self._released_s = self._ended_s = -math.inf
+        self._restoring_s = -math.inf
         self._abort_reason: str | None = None
         self._point = OperatingPoint(None, None)
+        self._went_through = False
         self.phase = Phase.IDLE
-        self.fraction_done = 0.0
-        """Of the present or last run; it never goes back."""
+
+    @property
+    def fraction_done(self) -> float:
+        """Of the present or last run; it never falls during one."""
+        return 1.0 if self._went_through else self._activity.fraction_done
 
     @property
     def operating_point(self) -> OperatingPoint:
-        """Where the run began, up to and with its Ending; later, where the engine is."""
-        if self._table[self.phase].failed or self._now_s == self._ended_s:
+        """Where the run began, up to and with its Ending; otherwise where the engine is."""
+        if self.phase in OPEN or self._now_s == self._ended_s:
             return self._point
-        return conditions.operating_point(self._readings, self._now_s)
+        return conditions.operating_point(self._history, self._now_s)
 
     def observe(self, batch: SignalBatch, now_s: float) -> None:
         self._now_s = now_s
         if Signal.SPEED_RPM in batch.series:
-            speed = self._readings.get(Signal.SPEED_RPM)
-            if speed is None or now_s - speed.heard_s > self._settings.limits.stale_s:
-                self._undisturbed_s = now_s
-        self._readings.observe(batch, now_s)
+            self._start_conditions.saw_speed(now_s)
+        self._history.observe(batch, now_s)
+        self._layout.observe(batch, now_s)
+        if self.phase in OPEN:
+            self._activity.hear(batch.answers)
 
     def saw_foreign_command(self, now_s: float) -> None:
-        self._foreign_s = now_s
-        self.abort(now_s, FOREIGN)
+        """Someone else commands the ECU. That ends a run, and blocks the next for a moment."""
+        self._start_conditions.saw_foreign_command(now_s)
+        self.abort(now_s, conditions.FOREIGN)
+
+    def saw_restoring(self, now_s: float) -> None:
+        """The link is still putting the ECU's own values back, so no release counts yet."""
+        self._restoring_s = now_s
 
     def advise(self, estimates: Sequence[RunningEstimate]) -> None:
-        if self._table[self.phase].paths and self._settings.procedure.adaptive:
-            self._schedule.advise(estimates)
-            self._excitation.advise(estimates)
+        """Let the activity follow the running estimates."""
+        if self.phase in STAGES:
+            self._activity.advise(estimates)
 
     def obstacle(self, now_s: float) -> str | None:
         """Why `start` would refuse now."""
-        if self._settings.can.listen_only:
-            return "This bench only listens. Set can.listen_only = false to command the engine."
-        if self.phase is Phase.FAULT:
-            return "The ECU has not confirmed the last release. Check the ECU and the bus."
+        if reason := self._lockout():
+            return reason
         if self.phase is not Phase.IDLE:
             return "A run is in progress. Wait for its end, or abort it."
-        return self._start_conditions(now_s)
+        return self._engine_obstacle(now_s)
+
+    def trouble(self, now_s: float) -> str | None:
+        """What is wrong with the bench or the engine, as opposed to its not being ready yet."""
+        if self.phase is Phase.IDLE:
+            return (
+                self._lockout()
+                or self._layout.obstacle(now_s)
+                or self._start_conditions.trouble(now_s)
+                or self._still_lean(now_s)
+            )
+        return self._lockout() or conditions.bad_signal(self._settings, self._history, now_s)
+
+    def unsteadiness(self, now_s: float) -> str | None:
+        """Why the engine is not steady. Speed and air flow must have arrived.
+
+        Just after a run `start` does not judge this, and the new run would fail in `checking`.
+        A campaign asks here first, so that it does not spend an attempt.
+        """
+        return conditions.unsteady(self._settings, self._history, now_s)
 
     def start(self, now_s: float) -> str | None:
-        """Begin a run, or give the reason why not."""
+        """Begin an identification, or give the reason why not."""
         if refusal := self.obstacle(now_s):
             return refusal
-        self._point = conditions.operating_point(self._readings, now_s)
-        self._abort_reason, self.fraction_done = None, 0.0
-        self._enter(Phase.CHECKING, now_s)
+        self._open(IdentificationActivity(self._settings, self._history), now_s)
+        return None
+
+    def prove(
+        self, origin: Origin, results: Sequence[Result], keep: bool, now_s: float
+    ) -> str | None:
+        """Begin to prove one run's results, or give the reason why not."""
+        if refusal := self.obstacle(now_s):
+            return refusal
+        plan = make_plan(results, self._settings, self.operating_point)
+        if isinstance(plan, str):
+            return plan
+        self._open(ProofActivity(self._settings, self._history, plan, origin, keep), now_s)
         return None
 
     def abort(self, now_s: float, reason: str) -> None:
-        """End the run at the next step. The first reason stands; a finished run keeps its data."""
+        """End the run at the next step. Once it is releasing, a further abort changes nothing."""
         if self.phase is Phase.CHECKING or self.phase in OVERRIDING:
             self._abort_reason = self._abort_reason or reason
         if self.phase in OVERRIDING:
             self._enter(Phase.RELEASING, now_s)
 
     def step(self, now_s: float) -> Step:
+        """Move on by at most one phase, and say what to send."""
         self._now_s = now_s
-        was_open = self._table[self.phase].failed is not None
+        was_open = self.phase in OPEN
         if reason := self._failure(now_s):
             self._abort_reason = reason
-            self._enter(self._table[self.phase].failed or self.phase, now_s)
-        elif self._is_done(now_s):
-            self._enter(self._table[self.phase].done, now_s)
-        if was_open and self._table[self.phase].failed is None:
+            self._enter(AFTER_FAILURE[self.phase], now_s)
+        else:
+            try:
+                if (phase := self._next_phase(now_s)) is not self.phase:
+                    self._enter(phase, now_s)
+            except RunFailed as failure:
+                self.abort(now_s, str(failure))
+        if was_open and self.phase not in OPEN:
             self._ended_s = now_s
-            return Step(None, Ending(self._abort_reason))
-        return Step(self._command(now_s))
+            proof = self._activity.outcome(self._abort_reason, self._point)
+            return Step(None, Ending(self._abort_reason, proof))
+        return Step(self._command(now_s), request=self._activity.take_request())
 
-    def _start_conditions(self, now_s: float) -> str | None:
-        if now_s - self._foreign_s < FOREIGN_QUIET_S:
-            return FOREIGN
-        reason = conditions.unfit(self._settings, self._readings, now_s)
-        if reason or now_s - self._undisturbed_s < conditions.STEADY_S:
-            return reason
-        return conditions.unsteady(self._settings, self._readings, now_s)
+    def _lockout(self) -> str | None:
+        """Why no run can start, whatever the engine does."""
+        if self._settings.can.listen_only:
+            return "This bench only listens. Set can.listen_only = false to command the engine."
+        if self.phase is Phase.FAULT:
+            return "The ECU has not confirmed the last release. Check the ECU and the bus."
+        return None
+
+    def _engine_obstacle(self, now_s: float) -> str | None:
+        # The layout comes first: a bank too many would otherwise show as an invalid sensor.
+        return (
+            self._layout.obstacle(now_s)
+            or self._start_conditions.obstacle(now_s)
+            or self._still_lean(now_s)
+        )
+
+    def _still_lean(self, now_s: float) -> str | None:
+        return self._lean_shift.lingering(now_s) if self._lean_shift else None
+
+    def _open(self, activity: Activity, now_s: float) -> None:
+        self._activity = activity
+        self._point = conditions.operating_point(self._history, now_s)
+        self._abort_reason, self._went_through = None, False
+        self._enter(Phase.CHECKING, now_s)
 
     def _failure(self, now_s: float) -> str | None:
+        """Why the present phase has failed."""
         if self.phase in OVERRIDING:
-            return self._monitor.check(now_s)
+            return self._abort_rules.check(now_s)
         if self.phase is Phase.CHECKING:
-            if now_s - self._entered_s > 3 * conditions.STEADY_S:
+            if now_s - self._entered_s > MAX_CHECKING_S:
                 return "The speed signal keeps dropping out. Check its sender and the wiring."
-            return self._abort_reason or self._start_conditions(now_s)
+            return self._abort_reason or self._engine_obstacle(now_s)
         timeout_s = self._settings.procedure.confirm_timeout_s + self._settings.limits.ecu_timeout_s
         if self.phase is Phase.RELEASING and now_s - self._released_s > timeout_s:
             if self._release_is_confirmed():
@@ -182,65 +248,59 @@ class Procedure:
             return " ".join(filter(None, [self._abort_reason, unconfirmed]))
         return None
 
-    def _is_done(self, now_s: float) -> bool:
-        settings, age_s = self._settings, now_s - self._entered_s
-        if paths := self._table[self.phase].paths:
-            total_s = now_s - self._excited_s
-            fraction = self._schedule.fraction_done(paths, age_s, total_s)
-            self.fraction_done = max(self.fraction_done, fraction)
-            return self._schedule.is_over(paths, age_s, total_s, self._excitation.pedal_is_tuned)
+    def _next_phase(self, now_s: float) -> Phase:
+        """The present phase until it has done its job. Raises RunFailed."""
+        activity = self._activity
+        if self.phase in STAGES:
+            stage = activity.advance(now_s)
+            return Phase(stage) if stage else Phase.RELEASING
         match self.phase:
             case Phase.CHECKING:
-                return now_s - self._undisturbed_s >= conditions.STEADY_S
-            case Phase.DISABLING:
-                return self._monitor.confirmed
+                if self._start_conditions.can_judge_steadiness(now_s) and activity.prepare(now_s):
+                    return Phase.DISABLING
+            case Phase.DISABLING if self._abort_rules.override_is_confirmed:
+                return Phase.SETTLING
             case Phase.SETTLING:
-                return settling.has_settled(settings, self._readings, age_s, now_s)
-            case Phase.RELEASING | Phase.FAULT:
-                return self._release_is_confirmed()
-        return False
+                waited_s = now_s - self._entered_s
+                if conditions.has_settled(self._settings, self._history, waited_s, now_s):
+                    return Phase(activity.begin(self._override, now_s))
+            case Phase.RELEASING if self._release_is_confirmed() and activity.finish(now_s):
+                return Phase.IDLE
+            case Phase.FAULT if self._release_is_confirmed():
+                return Phase.IDLE
+        return self.phase
 
     def _release_is_confirmed(self) -> bool:
-        """An earlier report could be from before the ECU acted on the last override."""
-        flag = self._readings[Signal.OVERRIDE_ACTIVE]
+        """Whether the ECU has reported the override off, at least its time-out after the release.
+
+        An earlier report could date from before the ECU acted on the last override.
+        """
+        flag = self._history[Signal.OVERRIDE_ACTIVE]
         in_force_s = self._released_s + self._settings.limits.ecu_timeout_s
-        return flag.latest == 0 and flag.valid_s >= in_force_s
+        return flag.latest == 0 and flag.valid_s >= in_force_s and flag.valid_s > self._restoring_s
 
     def _enter(self, phase: Phase, now_s: float) -> None:
-        settings, readings = self._settings, self._readings
+        settings, history = self._settings, self._history
         if self.phase in (Phase.RELEASING, Phase.FAULT):
-            self._undisturbed_s = now_s
+            self._start_conditions.restart_watch(now_s)
         self.phase, self._entered_s = phase, now_s
-        match phase:
-            case Phase.DISABLING:
-                self._overridden_s = now_s
-                self._point = conditions.operating_point(readings, now_s)
-                self._lambda_before = fmean(conditions.lambda_levels(settings, readings, now_s - 1))
-                self._monitor = Monitor(settings, readings, now_s)
-            case Phase.AIR:
-                self._begin_excitation(now_s)
-            case Phase.RELEASING:
-                self._released_s = math.inf
-                if self._abort_reason is None:
-                    self.fraction_done = 1.0
-
-    def _begin_excitation(self, now_s: float) -> None:
-        settings, readings = self._settings, self._readings
-        fuelling = settling.fuel_to_fix(settings, readings, self._lambda_before, now_s)
-        if reason := conditions.no_headroom(settings, fuelling.lambda_levels):
-            self.abort(now_s, reason)
-            return
-        self._excited_s = now_s
-        self._excitation = Excitation(settings, readings, self._monitor.response, fuelling)
-        self._schedule = Schedule(settings, readings, now_s - self._overridden_s)
+        if phase is Phase.DISABLING:
+            self._point = conditions.operating_point(history, now_s)
+            self._abort_rules = AbortRules(settings, history, now_s)
+            self._lean_shift = self._abort_rules.lean_shift
+            lambda_before = fmean(conditions.lambda_levels(settings, history, now_s - 1))
+            self._override = Override(now_s, lambda_before, self._abort_rules.response)
+        elif phase is Phase.RELEASING:
+            self._released_s = math.inf  # until the first release goes out
+            self._went_through = self._abort_reason is None
 
     def _command(self, now_s: float) -> Command | None:
         if self.phase in OVERRIDING:
-            command = Command(override=True)
-            if paths := self._table[self.phase].paths:
-                effort = self._schedule.effort(paths, now_s - self._entered_s)
-                command = self._excitation.command(paths, effort, now_s)
-            self._monitor.note(command, now_s)
+            if self.phase in STAGES:
+                command = self._activity.command(now_s)
+            else:
+                command = Command(override=True, compensate=self._activity.needs_compensation)
+            self._abort_rules.record(command, now_s)
             return command
         if self.phase is Phase.RELEASING:
             self._released_s = min(self._released_s, now_s)

@@ -1,4 +1,4 @@
-"""Whether the engine answers the excitation: the ECU applies it and the sensors see it."""
+"""The abort rules on the engine's response: the ECU applies each command, and sensors show it."""
 
 import math
 from collections.abc import Sequence
@@ -6,41 +6,62 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixid.procedure.conditions import lambda_signals
-from mixid.procedure.readings import Readings, Trace
+from mixid.procedure.conditions import LAMBDA_DELAY_S, lambda_signals
+from mixid.procedure.history import History, SignalHistory
+from mixid.sampling import frozen
 from mixid.settings.root import Settings
 from mixid.signals import Command, Series, Signal
 
 WINDOW_S = 2.0
 LAGS_S = np.arange(0.005, 0.3, 0.04)
-"""Bus, ECU and throttle actuator together answer within the last of these."""
+"""The delays that the regression tries. Bus, ECU and throttle together take less than the last."""
 SIGMAS = 3.0
 SPARE_READINGS = 4
+"""A regression needs this many more readings than it has weights."""
 LEAST_NOISE_PCT = 0.01
 LEAST_MISFIT_SHARE = 0.15
-"""A few readings can be fitted exactly, though jitter puts some on the wrong side of an edge."""
+"""The error of a fit counts as at least this share of the signal's standard deviation.
+
+A few readings can be fitted exactly even where jitter has put some on the wrong side of an edge,
+and the margin would then be too small.
+"""
 ACTIVE_SHARE = 0.4
 """A path is judged once it has been excited for this much of the window."""
 
 CLEAR_PEDAL_PCT = 1.0
-"""A smaller offset may drown in the throttle's play or in the steps of a coarse signal."""
+"""A smaller offset may be lost in the throttle's play or in the steps of a coarse signal.
+
+Before the trim swings, the offset is still finding its way out of any deadband, and only the
+largest allowed one counts as clear.
+"""
 CLEAR_TRIM_PCT = 2.0
 USEFUL_FLOW_PCT = 1.5
-"""The least that the largest allowed pedal offset must do."""
+"""The largest allowed pedal offset must move the air flow by at least this."""
+FAINT_FLOW_PCT = 0.6
+"""A smaller swing than this is not told from none."""
 LOST_GAIN_SHARE = 0.25
+"""The pedal has lost its effect when its gain falls below this share of the one measured before."""
+STILL_READINGS = 8
+"""An air flow that misses the pedal is called frozen if this many last readings are equal."""
 FOLLOWING_SHARE = 0.6
+"""The fuel is not fixed if it follows the pedal with this share of the air flow's gain."""
 TRIM_GAIN_RANGE = (0.4, 2.0)
+TRIM_MEAN_S = 0.035
+"""The trim is averaged over this, since its bits may be too short for any of LAGS_S to match."""
 FIXED_TOLERANCE = 0.1
-"""Leaves room for an injector dead time that the mapping has a little wrong."""
+"""Of the fixed injection time. It allows for a small error in the injector's dead time."""
 FIX_CURE = "Check that the ECU applies the fixed injection time, and its scale in [mapping]."
+ONLY_IF_FIXED = ' If it trims only a fixed injection time, set procedure.fuel = "fixed".'
 
-LAMBDA_DELAY_S = 1.5
-"""The longest dead time, 1 s, and the sensor's rise."""
 MIXTURE_BLOCK_S = 0.3
 MIXTURE_BLOCKS = 4
 CLEAR_MIXTURE_SWING = 0.06
+"""A working lambda sensor cannot miss a change of air over fuel by this share."""
 CLEAR_LAMBDA_SWING = 0.02
-FROZEN_SHARE = 0.04
+CLEAR_FUEL_SWING = 0.03
+FUEL_BLOCK_S = 0.1
+FUEL_BLOCKS = 8
+"""Few enough to leave out the step with which the excitation centres the fuel."""
 
 
 class Gain(NamedTuple):
@@ -59,7 +80,11 @@ UNKNOWN = Gain(0.0, math.inf)
 
 
 def fit_gains(commands: Sequence[Series], signal: Series) -> list[Gain]:
-    """Regress on delayed copies of the commands, so that neither a lag nor its shape matters."""
+    """The signal's gain for each command.
+
+    The signal is regressed on delayed copies of the commands. A gain is the sum of a command's
+    weights, so it depends on neither the length nor the shape of the lag.
+    """
     count, taps = signal.value.size, len(commands) * LAGS_S.size
     if count < taps + SPARE_READINGS or not (mean := signal.value.mean()) > 0:
         return [UNKNOWN] * len(commands)
@@ -72,7 +97,7 @@ def fit_gains(commands: Sequence[Series], signal: Series) -> list[Gain]:
     )
     delayed -= delayed.mean(axis=0)
     response_pct = 100 * (signal.value / mean - 1)
-    # The ridge keeps the inverse finite; what the data do not show gets a huge margin.
+    # The ridge term keeps the inverse finite. A command that never moved gets a huge margin.
     inverse = np.linalg.inv(delayed.T @ delayed + 1e-9 * np.eye(taps))
     weights = inverse @ (delayed.T @ response_pct)
     misfit = np.sum((response_pct - delayed @ weights) ** 2) / (count - taps - 1)
@@ -88,18 +113,65 @@ def _is_active(command: Series) -> bool:
     return bool(np.count_nonzero(command.value) >= ACTIVE_SHARE * command.value.size)
 
 
-class Response:
+def _trim_is_active(trim: Series) -> bool:
+    """A steady trim, which only centres the mixture, is no excitation."""
+    swinging = abs(trim.value - trim.value.mean()) >= CLEAR_TRIM_PCT
+    return _is_active(Series(trim.time_s, swinging * trim.value))
+
+
+def _averaged(command: Series, span_s: float) -> Series:
+    """Each value as the mean of those that were sent in the last `span_s`."""
+    first = np.searchsorted(command.time_s, command.time_s - span_s)
+    sums = np.append(0.0, np.cumsum(command.value))
+    counts = np.arange(1, sums.size) - first
+    return Series(command.time_s, (sums[1:] - sums[first]) / counts)
+
+
+def pedal_failure(flow: Series, limit_pct: float, swing_pct: float) -> str:
+    """The reason to give when the largest pedal offset swings the air flow only so far."""
+    if flow.value.size and frozen.stands_still(flow.value[-STILL_READINGS:]):
+        return (
+            f"The air flow is frozen at {flow.value[-1]:.1f} kg/h while the pedal offset moves."
+            " Check the air flow sensor, and that the ECU applies the offset."
+        )
+    if swing_pct >= FAINT_FLOW_PCT:
+        return (
+            f"The largest pedal offset, ±{limit_pct:g}%, moves the air flow by only"
+            f" ±{swing_pct:.1f}%: the throttle is nearly wide open, or the pedal has a deadband."
+            " Lower the load, or raise limits.max_pedal_offset_pct."
+        )
+    return (
+        "The air flow does not follow the pedal offset. Check that the ECU applies it;"
+        " near full throttle or with a deadband, lower the load or raise"
+        " limits.max_pedal_offset_pct."
+    )
+
+
+class ResponseCheck:
     """Compares what was commanded with what was measured, over the last seconds of a run."""
 
-    def __init__(self, settings: Settings, readings: Readings) -> None:
+    def __init__(self, settings: Settings, history: History) -> None:
         self._settings = settings
-        self._readings = readings
-        self._pedal_pct, self._trim_pct, self._fixed_ms = Trace(), Trace(), Trace()
+        self._history = history
+        self._pedal_pct = SignalHistory()
+        self._trim_pct = SignalHistory()
+        self._fixed_ms = SignalHistory()
         self._fixed_since_s = math.inf
+        self._is_compensated = False
+        self._noisy_lambdas: list[Signal] | None = None
+        """The sensors that were noisy before the first command."""
         self.pedal_gain = UNKNOWN
-        """Air flow per pedal offset: the sharpest measurement of this run."""
+        """Air flow per pedal offset: the measurement of this run with the smallest margin."""
 
-    def note(self, command: Command, now_s: float) -> None:
+    def record(self, command: Command, now_s: float) -> None:
+        """Call with every command that is sent."""
+        if self._noisy_lambdas is None:
+            self._noisy_lambdas = [
+                signal
+                for signal in lambda_signals(self._settings)
+                if frozen.is_noisy_at_rest(self._history[signal].since(now_s - WINDOW_S).value)
+            ]
+        self._is_compensated = command.compensate
         self._pedal_pct.add([command.pedal_offset_pct], now_s)
         self._trim_pct.add([command.injection_trim_pct], now_s)
         if command.fixed_injection_ms is None:
@@ -109,35 +181,52 @@ class Response:
             total_ms = command.fixed_injection_ms * (1 + command.injection_trim_pct / 100)
             self._fixed_ms.add([total_ms], now_s)
 
+    def forget_pedal_gain(self) -> None:
+        """Measure the gain anew, as when the offsets move to another part of the throttle."""
+        self.pedal_gain = UNKNOWN
+
     def check(self, now_s: float) -> str | None:
-        """Costs a few regressions: call it a few times a second."""
+        """The reason to abort, if any. It also updates `pedal_gain`."""
         pedal, trim = (
             sent.since(now_s - WINDOW_S - LAGS_S[-1]) for sent in (self._pedal_pct, self._trim_pct)
         )
         reason = self._pedal_ignored(pedal, trim, now_s) if pedal.value.any() else None
         for signal in (Signal.INJECTION_MS, Signal.INJECTION_2_MS):
-            if injection := self._readings.get(signal):
-                reason = reason or self._wrong_level(injection, now_s)
+            if injection := self._history.get(signal):
+                reason = reason or self._fixed_time_ignored(injection, now_s)
                 if pedal.value.any() or trim.value.any():
-                    reason = reason or self._wrong_fuel(pedal, trim, injection, now_s)
-        return reason or self._lambda_frozen(now_s)
+                    reason = reason or self._wrong_fuel_gains(pedal, trim, injection, now_s)
+        return reason or self._lambda_frozen(now_s) or self._lambda_stopped(pedal, now_s)
 
-    def lambda_swings(self, now_s: float) -> bool:
-        """A second witness to the pedal's effect. Quartiles, because misfires do not move them."""
+    def engine_answers(self, now_s: float) -> bool:
+        """Whether lambda or the fuel moves, which shows the pedal's effect with no air flow signal.
+
+        An ECU may still follow the air when the signal on the bus has failed. Lambda then rests.
+        """
+        fuel_ms = self._history[Signal.INJECTION_MS].block_means(
+            now_s - FUEL_BLOCKS * FUEL_BLOCK_S, FUEL_BLOCK_S, FUEL_BLOCKS
+        )
+        fuel_swings = bool(fuel_ms) and max(fuel_ms) > (1 + CLEAR_FUEL_SWING) * min(fuel_ms)
+        return fuel_swings or self._lambda_swings(now_s)
+
+    def _lambda_swings(self, now_s: float) -> bool:
+        """The quartiles are compared, because misfires do not move them."""
         for signal in lambda_signals(self._settings):
-            values = np.sort(self._readings[signal].since(now_s - WINDOW_S).value)
+            values = np.sort(self._history[signal].since(now_s - WINDOW_S).value)
             quarter = values.size // 4
             if quarter and values[-quarter] - values[quarter] > CLEAR_LAMBDA_SWING:
                 return True
         return False
 
     def _pedal_ignored(self, pedal: Series, trim: Series, now_s: float) -> str | None:
-        flow = self._readings[Signal.AIR_FLOW_KG_H]
-        (gain,) = fit_gains([pedal], flow.since(now_s - WINDOW_S))
+        recent = self._history[Signal.AIR_FLOW_KG_H].since(now_s - WINDOW_S)
+        (gain,) = fit_gains([pedal], recent)
         limit_pct = self._settings.limits.max_pedal_offset_pct
         least = LOST_GAIN_SHARE * self.pedal_gain.value if self.pedal_gain.is_clear else -math.inf
-        is_large = pedal.value.std() >= 0.8 * min(CLEAR_PEDAL_PCT, limit_pct)
-        if is_large or (not trim.value.any() and self.lambda_swings(now_s)):
+        trim_swings = np.ptp(trim.value) >= CLEAR_TRIM_PCT
+        clear_pct = min(CLEAR_PEDAL_PCT, limit_pct) if trim_swings else limit_pct
+        is_large = pedal.value.std() >= 0.8 * clear_pct
+        if is_large or (not trim_swings and self.engine_answers(now_s)):
             least = max(least, USEFUL_FLOW_PCT / limit_pct)
         if gain.value + gain.margin >= least:
             if gain.is_clear and gain.margin < self.pedal_gain.margin:
@@ -145,17 +234,12 @@ class Response:
             return None
         if not _is_active(pedal):
             return None
-        if np.ptp(flow.since(now_s - WINDOW_S).value[-SPARE_READINGS * 2 :]) < 1e-9:
-            return (
-                f"The air flow is frozen at {flow.latest:.1f} kg/h while the pedal offset moves."
-                " Check the air flow sensor, and that the ECU applies the offset."
-            )
-        return (
-            "The air flow does not follow the pedal offset. Check that the ECU applies it;"
-            " near full throttle, lower the load or raise limits.max_pedal_offset_pct."
-        )
+        # What is left of a lost gain comes from the window's older part, and is no small swing.
+        is_lost = self.pedal_gain.is_clear and gain.value < self.pedal_gain.value / 2
+        swing_pct = gain.value * limit_pct if is_large and not is_lost else 0.0
+        return pedal_failure(recent, limit_pct, swing_pct)
 
-    def _wrong_level(self, injection: Trace, now_s: float) -> str | None:
+    def _fixed_time_ignored(self, injection: SignalHistory, now_s: float) -> str | None:
         start_s = now_s - WINDOW_S
         if self._fixed_since_s > start_s:
             return None
@@ -164,41 +248,78 @@ class Response:
             return None
         return f"The injection time is {got_ms:.2f} ms, not the {asked_ms:.2f} ms set. {FIX_CURE}"
 
-    def _wrong_fuel(
-        self, pedal: Series, trim: Series, injection: Trace, now_s: float
+    def _wrong_fuel_gains(
+        self, pedal: Series, trim: Series, injection: SignalHistory, now_s: float
     ) -> str | None:
-        start_s = max(now_s - WINDOW_S, min(self._fixed_since_s, now_s))
-        of_pedal, of_trim = fit_gains([pedal, trim], injection.since(start_s))
+        if self._is_compensated:  # a proof checks the trim by itself
+            return None
+        is_fixed = math.isfinite(self._fixed_since_s)
+        start_s = max(now_s - WINDOW_S, self._fixed_since_s if is_fixed else -math.inf)
+        recent = injection.since(start_s)
+        _, of_trim = fit_gains([pedal, _averaged(trim, TRIM_MEAN_S)], recent)
         least, most = TRIM_GAIN_RANGE
         applied = least - of_trim.margin <= of_trim.value <= most + of_trim.margin
-        if not applied and _is_active(trim) and trim.value.std() >= CLEAR_TRIM_PCT:
+        if not applied and _trim_is_active(trim):
             return (
                 "The injection time does not follow the trim."
                 " Check that the ECU applies it, and its scale in [mapping]."
-            )
-        follows = of_pedal.value - of_pedal.margin > FOLLOWING_SHARE * self.pedal_gain.value
-        if follows and _is_active(pedal) and self.pedal_gain.is_clear:
+            ) + ("" if is_fixed else ONLY_IF_FIXED)
+        if not (is_fixed and _is_active(pedal) and self.pedal_gain.is_clear):
+            return None
+        of_pedal, _ = fit_gains([pedal, trim], recent)
+        if of_pedal.value - of_pedal.margin > FOLLOWING_SHARE * self.pedal_gain.value:
             return f"The injection time follows the pedal though it was fixed. {FIX_CURE}"
         return None
 
     def _lambda_frozen(self, now_s: float) -> str | None:
-        """A still reading proves nothing unless the mixture moved, long enough ago."""
+        """Lambda is flat though the mixture moved, so long ago that it must have arrived."""
         start_s = now_s - LAMBDA_DELAY_S - MIXTURE_BLOCKS * MIXTURE_BLOCK_S
-        if self._fixed_since_s > start_s:
-            return None
-        air = self._readings[Signal.AIR_FLOW_KG_H].blocks(start_s, MIXTURE_BLOCK_S, MIXTURE_BLOCKS)
-        fuel = self._readings[Signal.INJECTION_MS].blocks(start_s, MIXTURE_BLOCK_S, MIXTURE_BLOCKS)
-        if not len(air) == len(fuel) == MIXTURE_BLOCKS or min(*air, *fuel) <= 0:
-            return None
-        swing = np.ptp(np.log(np.divide(air, fuel)))
+        swing = max(self._fixed_mixture_swing(start_s), self._trim_swing(start_s))
         if swing < CLEAR_MIXTURE_SWING:
             return None
         for bank, signal in enumerate(lambda_signals(self._settings), 1):
-            trace = self._readings[signal]
-            seen = trace.blocks(start_s, MIXTURE_BLOCK_S / 2, count=100)
-            if len(seen) > 2 * MIXTURE_BLOCKS and max(seen) - min(seen) < FROZEN_SHARE * swing:
+            sensor = self._history[signal]
+            seen = sensor.block_means(start_s, MIXTURE_BLOCK_S / 2, count=100)
+            if len(seen) > 2 * MIXTURE_BLOCKS and frozen.misses_swing(seen, swing):
                 return (
-                    f"The lambda sensor of bank {bank} is frozen at {trace.latest:.3f} though the"
+                    f"The lambda sensor of bank {bank} is frozen at {sensor.latest:.3f} though the"
                     f" mixture moved by {swing:.0%}. Check the sensor and its meter."
+                )
+        return None
+
+    def _fixed_mixture_swing(self, start_s: float) -> float:
+        """The range of air over fuel in the blocks from `start_s` on, if the fuel was fixed."""
+        if self._fixed_since_s > start_s:
+            return 0.0
+        air, fuel = (
+            self._history[signal].block_means(start_s, MIXTURE_BLOCK_S, MIXTURE_BLOCKS)
+            for signal in (Signal.AIR_FLOW_KG_H, Signal.INJECTION_MS)
+        )
+        if not len(air) == len(fuel) == MIXTURE_BLOCKS or min(*air, *fuel) <= 0:
+            return 0.0
+        return float(np.ptp(np.log(np.divide(air, fuel))))
+
+    def _trim_swing(self, start_s: float) -> float:
+        """The trim's swing in the same time. It counts however short its bits are."""
+        time_s, trim_pct = self._trim_pct.since(start_s)
+        early_pct = trim_pct[time_s <= start_s + MIXTURE_BLOCKS * MIXTURE_BLOCK_S]
+        return 2 * float(early_pct.std()) / 100 if early_pct.size else 0.0
+
+    def _lambda_stopped(self, pedal: Series, now_s: float) -> str | None:
+        """A sensor that was noisy at rest stands still while the pedal moves.
+
+        With the fuel following the air, the pedal alone need not move the mixture by much.
+        """
+        for bank, signal in enumerate(lambda_signals(self._settings), 1):
+            sensor = self._history[signal]
+            was_noisy = signal in (self._noisy_lambdas or ())
+            if (
+                was_noisy
+                and pedal.value.any()
+                and frozen.stands_still(sensor.since(now_s - WINDOW_S).value)
+            ):
+                return (
+                    f"The lambda sensor of bank {bank} is frozen at {sensor.latest:.3f} while the"
+                    " pedal offset moves. Check the sensor and its meter."
                 )
         return None

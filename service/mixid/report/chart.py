@@ -12,7 +12,7 @@ Values = Sequence[float | None]
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 44, 12, 6, 20
 _DETAIL = 4
-"""Curves are stored in whole quarter pixels, each point relative to the last: that is short."""
+"""Units per pixel. Points are written as whole, relative units, which keeps the file small."""
 _LARGEST = 1e12
 
 
@@ -25,7 +25,7 @@ class Scale(NamedTuple):
 
     @classmethod
     def around(cls, *series: Iterable[float | None], margin: float = 0.06) -> Self:
-        """A linear one that shows all values."""
+        """A linear scale that shows all values."""
         values = [v for v in itertools.chain(*series) if v is not None and abs(v) < _LARGEST]
         low, high = min(values, default=0), max(values, default=1)
         flat = high - low <= 1e-9 * max(abs(high), 1)
@@ -33,7 +33,7 @@ class Scale(NamedTuple):
         return cls(low - spare, high + spare)
 
     def share(self, value: float) -> float:
-        """0 at the low end and 1 at the high; what is far outside is pulled in."""
+        """A value's position: 0 at the low end, 1 at the high. Values far outside are clamped."""
         if not self.log:
             return min(max((value - self.low) / (self.high - self.low), -20), 20)
         return math.log(max(value / self.low, 1e-3)) / math.log(self.high / self.low)
@@ -83,11 +83,11 @@ class Chart:
         return self._add(f"dots.{style}", "".join(self._path([point]) for point in points), key)
 
     def level(self, y: float) -> Self:
-        """A dashed line across."""
+        """A dashed horizontal line."""
         return self.line("level", self._x[:2], (y, y))
 
     def figure(self, title: str, *remark: Content) -> Html:
-        """The chart under its title and keys."""
+        """The finished chart, below its title and legend."""
         width, height = self._size
         xs = {t: round(_LEFT + self._width * self._x.share(t)) for t in self._x.ticks(width // 50)}
         ys = {

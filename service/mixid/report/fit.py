@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator
 
-from mixid.calibration.quantities import QUANTITIES
+from mixid.maps.catalogue import QUANTITIES
 from mixid.report.chart import Chart, Scale
-from mixid.report.markup import Html, table, tag
+from mixid.report.markup import Html, bullets, table, tag
 from mixid.report.wording import factor, number, symbol
+from mixid.results.effects import SHOWN, effect
 from mixid.results.evidence import Curve, Traces
-from mixid.results.result import PARAMETER_NAMES, Parameter, Parameters, Result
+from mixid.results.result import PARAMETER_NAMES, Kind, Parameter, Parameters, Result
 
 BAR_STDS = 1.96
-"""Bars and bands hold the truth 19 times in 20."""
+"""Error bars and bands show the 95% range."""
 _BAR_WIDTH = 90
 _HISTORY_STDS = 8
-"""A history shows this many final standard deviations each way; its start is far wider."""
+"""A convergence chart spans this many final standard deviations each way, so its start is cut."""
 
 
 def estimates(parameters: Parameters) -> Html:
@@ -36,7 +37,7 @@ def estimates(parameters: Parameters) -> Html:
 
 
 def _error_bar(name: str, found: Parameter) -> Html:
-    """Around the value: ±20% of a time, ±0.2 of a pole or a share."""
+    """The 95% range, on a scale of ±20% for a time and ±0.2 for a pole or a share."""
     half_span = 0.2 * (abs(found.value) if QUANTITIES[name].unit == "s" else 1)
     middle = _BAR_WIDTH // 2
     reach = round(min(BAR_STDS * found.std / max(half_span, 1e-9), 1) * (middle - 1), 1)
@@ -50,13 +51,28 @@ def _error_bar(name: str, found: Parameter) -> Html:
     )
 
 
+def effects(result: Result) -> Html:
+    """The effects of the bench that the run has estimated, with their standard deviations."""
+    found = [
+        [
+            f"{shown.title[0].upper()}{shown.title[1:]} ",
+            tag("b", f"{shown.number(size.value)} ± {shown.number(size.std)} {shown.unit}".strip()),
+        ]
+        for name, shown in SHOWN.items()
+        if (size := effect(result.derived, name)) and size.std
+    ]
+    return (
+        tag("div.block", tag("h4", "The bench"), bullets("ul.figures", found)) if found else Html()
+    )
+
+
 def trace_times(traces: Traces) -> list[float]:
     """The middle of each point's interval."""
     return [(i + 0.5) * traces.step_s for i in range(len(traces.measured))]
 
 
 def fit_charts(traces: Traces) -> list[Html]:
-    """Measured against modelled lambda, and what is left."""
+    """Measured against modelled lambda, and the residuals."""
     time_s = trace_times(traces)
     across = Scale.around([0], time_s, margin=0)
     residuals = [
@@ -76,10 +92,12 @@ def fit_charts(traces: Traces) -> list[Html]:
     ]
 
 
-def convergence(traces: Traces) -> Html:
+def convergence(traces: Traces, kind: Kind) -> Html:
     """How each estimate settled as the data came in."""
+    # The traces follow the manifold's own tau_s, so that curve need not end at the result's.
+    remarks = {"tau_s": " of the manifold alone"} if kind == Kind("full", "lambda") else {}
     charts = [
-        _history(name, traces.history_time_s, history)
+        _history(name, traces.history_time_s, history, remarks.get(name))
         for name, history in traces.history.items()
         if name in QUANTITIES and history.value and history.std
     ]
@@ -89,7 +107,7 @@ def convergence(traces: Traces) -> Html:
     return tag("div.block", title, tag("div.row.four", charts))
 
 
-def _history(name: str, time_s: list[float], history: Curve) -> Html:
+def _history(name: str, time_s: list[float], history: Curve, remark: str | None) -> Html:
     value, std = ([factor(name) * each for each in side] for side in (history.value, history.std))
     reach = _HISTORY_STDS * std[-1]
     scale = Scale.around([value[-1] - reach, value[-1] + reach], value[len(value) * 2 // 3 :])
@@ -100,7 +118,7 @@ def _history(name: str, time_s: list[float], history: Curve) -> Html:
         .band("band", time_s, value, [BAR_STDS * each for each in std])
         .level(value[-1])
         .line("estimate", time_s, informed)
-        .figure(symbol(name))
+        .figure(symbol(name), remark)
     )
 
 
@@ -111,15 +129,14 @@ def figures(result: Result) -> Iterator[tuple[str, str]]:
         yield "Fast film", f"{1000 * derived.tau_fast_s:.1f} ms"
         yield "Gain", f"{derived.gain:.3f}"
         yield "Share sum", f"{derived.share_sum:.3f} ± {derived.share_sum_std:.3f}"
-        std_ms = 1000 * derived.sensor_time_constant_std_s
-        sensor = f"{1000 * derived.sensor_time_constant_s:.1f}"
-        yield "Sensor", f"{sensor} ± {std_ms:.1f} ms" if std_ms else f"{sensor} ms, as set"
+        if not derived.sensor_time_constant_std_s:
+            yield "Sensor", f"{1000 * derived.sensor_time_constant_s:.1f} ms, as set"
         if derived.unphysical:
             yield "Unphysical", "a share is outside 0 to 1, or their sum is off"
     if result.film_structure:
         yield "Film", f"per {result.film_structure}"
     checks = result.checks
-    for name, value, layout in (
+    for name, value, template in (
         ("Sample time", result.sample_time_s and 1000 * result.sample_time_s, "{:.2f} ms"),
         ("Data used", result.duration_s, "{:.1f} s"),
         ("Mean error", checks.mean_error_pct, "{:z.2f}%"),
@@ -130,4 +147,4 @@ def figures(result: Result) -> Iterator[tuple[str, str]]:
         ("Outliers", checks.outliers_pct, "{:.1f}%"),
     ):
         if value is not None:
-            yield name, layout.format(value)
+            yield name, template.format(value)

@@ -4,17 +4,18 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mixid.calibration.grid import Grid, Point
-from mixid.calibration.maps import Cell, Maps, State, build_maps
-from mixid.calibration.quantities import QUANTITIES
+from mixid.maps.build import Cell, Maps, State, build_maps
+from mixid.maps.catalogue import QUANTITIES
+from mixid.maps.grid import Grid, Point
 from mixid.report.chart import Scale
 from mixid.report.markup import Html, bullets, joined, tag
-from mixid.report.wording import number, symbol
+from mixid.report.wording import kinds_in_words, number, symbol
 from mixid.results.result import Result
 from mixid_drivers.errors import InputError
 
 # From pale to strong, and light enough throughout for black figures.
 _COLOURS = ((255, 252, 222), (204, 235, 190), (134, 206, 196), (104, 168, 222))
+_STOPS, _CHANNELS = np.linspace(0, 1, len(_COLOURS)), np.array(_COLOURS, float).T.copy()
 _SIDE_BY_SIDE_SPEEDS = 9
 
 Links = Mapping[tuple[int, Point | None], str]
@@ -26,7 +27,7 @@ def maps_section(
     speeds_rpm: Sequence[float] | None,
     loads_pct: Sequence[float] | None,
 ) -> Html:
-    """Nothing for a single operating point. `anchors` is by the `id()` of a result."""
+    """The heat maps; empty for one operating point. `anchors` is keyed by a result's `id()`."""
     converged = [result for result in results if result.status == "converged"]
     # Unlike an export, the picture needs a cell for each failed point too.
     grid = Grid().around(converged).around(results)
@@ -37,7 +38,7 @@ def maps_section(
         raw, smooth = (build_maps(results, *axes, smooth=choice) for choice in (False, True))
     except InputError as error:
         return tag("section", tag("h2", "Maps"), tag("p.notes", f"There are no maps: {error}."))
-    # A cell leads to its last failed run, if it has one.
+    # A cell links to its last failed run, if it has one.
     in_order = sorted(results, key=lambda result: result.status != "converged")
     links = {(r.bank, raw.grid.node_of(r)): anchors[id(r)] for r in in_order}
     narrow = "narrow" if len(raw.grid.speeds_rpm) <= _SIDE_BY_SIDE_SPEEDS else ""
@@ -62,7 +63,8 @@ def _legend(maps: Maps) -> Html:
         tag("span.filled", "(filled from neighbours)"),
         tag("span.missing", "– missing"),
         tag("span.failed", "a run failed here"),
-        f"Speed in rpm across, load in % up. One film per {maps.film_structure}.",
+        f"Speed in rpm across, load in % up. One film per {maps.film_structure}."
+        f" Results: {kinds_in_words(maps.kinds)}.",
     )
 
 
@@ -70,7 +72,7 @@ def _quantity(name: str, raw: Maps, smooth: Maps, links: Links) -> Html:
     cells = [
         cell for maps in (raw, smooth) for bank in maps.banks.values() for cell in bank.values()
     ]
-    scale = Scale.around((cell.values.get(name) for cell in cells), margin=0)
+    scale = Scale.around((c.entries[name].value for c in cells if name in c.entries), margin=0)
     return joined(
         tag(
             f"div.quantity.{kind}",
@@ -106,8 +108,8 @@ def _cell(name: str, cell: Cell, scale: Scale, anchor: str | None) -> Html:
             f"({text})" if entry.state is State.FILLED else text,
             None if entry.std is None else tag("small", f"±{number(name, entry.std)}"),
         )
-        stops = np.linspace(0, 1, len(_COLOURS))
-        rgb = (np.interp(scale.share(entry.value), stops, part) for part in np.transpose(_COLOURS))
+        share = scale.share(entry.value)
+        rgb = (np.interp(share, _STOPS, part) for part in _CHANNELS)
         colour = "background-color:#" + bytes(map(round, rgb)).hex()
     return tag(
         f"td.{cell.state(name)}.{'failed' if cell.failed_runs else ''}",

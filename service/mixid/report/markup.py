@@ -14,7 +14,7 @@ Content = str | Iterable["Content"] | None
 
 
 def joined(*parts: Content) -> Html:
-    """The parts in a row. None is nothing."""
+    """The parts concatenated, with plain strings escaped and None left out."""
     return Html("".join(map(_rendered, parts)))
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from mixid.calibration.quantities import QUANTITIES
+from mixid.maps.catalogue import QUANTITIES
 from mixid.report.chart import Chart, Scale, Values
 from mixid.report.fit import BAR_STDS, trace_times
 from mixid.report.markup import Content, Html, tag
@@ -12,12 +12,12 @@ from mixid.results.evidence import PathResponse, WarmUp
 from mixid.results.result import Result
 
 TRUSTED_COHERENCE = 0.6
-"""Below this, a band is mostly noise and is drawn faint."""
+"""Below this coherence, a frequency band is mostly noise and is drawn faint."""
 _SIZE = (360, 115)
 
 
 def second_opinions(result: Result) -> Html:
-    """Nothing if the result has none."""
+    """The diagnosis, pressure observer and frequency responses; empty if the result has none."""
     checks, traces = result.checks, result.traces
     parts: list[Content] = [tag("p", sentence) for sentence in _sentences(result)]
     if responses := checks.frequency_response:
@@ -35,7 +35,7 @@ def second_opinions(result: Result) -> Html:
 
 
 def remaining_notes(result: Result) -> list[str]:
-    """A fault is both a note and a diagnosis; it is shown as the diagnosis."""
+    """The result's notes, less the one that repeats the diagnosis."""
     diagnosis = result.checks.diagnosis
     return [note for note in result.notes if not diagnosis or note != diagnosis.text]
 
@@ -50,23 +50,11 @@ def _sentences(result: Result) -> Iterator[Content]:
     if (tau_s := checks.tau_s_from_pressure_s) is not None:
         observed.append(f"τs is {number('tau_s', tau_s)} ms")
         if result.parameters and (from_lambda := result.parameters.tau_s.value):
-            observed[0] += f", {100 * (tau_s / from_lambda - 1):+.1f}% from the value by lambda"
+            observed[0] += f", {100 * (tau_s / from_lambda - 1):+.1f}% from the estimate"
     if checks.cylinder_air_flow_kg_h is not None:
         observed.append(f"the cylinders take {checks.cylinder_air_flow_kg_h:.1f} kg/h")
     if observed:
         yield [tag("b", "By manifold pressure: "), "; ".join(observed), "."]
-    if benefit := checks.compensation:
-        before, after = benefit.uncompensated, benefit.compensated
-        yield [
-            tag("b", "Predicted benefit: "),
-            f"a load step of {benefit.load_step_pct:g}% moves lambda by {before.peak_pct:.2f}% at"
-            f" its peak ({before.rms_pct:.2f}% RMS) with no compensation, and by"
-            f" {after.peak_pct:.2f}% ({after.rms_pct:.2f}% RMS) with these parameters, if they are"
-            " exact.",
-            ""
-            if benefit.inverse_is_stable
-            else " The film's exact inverse is unstable here, so a stable approximation is used.",
-        ]
 
 
 def _response(name: str, path: PathResponse) -> list[Html]:

@@ -2,11 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from importlib import resources
 
-from mixid.calibration.grid import Grid
-from mixid.report.fit import convergence, estimates, figures, fit_charts
+from mixid.maps.grid import Grid
+from mixid.report.benefit import predicted_benefit
+from mixid.report.fit import convergence, effects, estimates, figures, fit_charts
 from mixid.report.heat_maps import maps_section
 from mixid.report.markup import Content, Html, bullets, table, tag
 from mixid.report.opinions import remaining_notes, second_opinions, warm_up_curves
@@ -15,15 +16,18 @@ from mixid.report.wording import (
     badge,
     number,
     operating_point,
+    provenance,
     symbol,
     verdict,
 )
-from mixid.results.reading import distinct
+from mixid.results.load import distinct
 from mixid.results.result import PARAMETER_NAMES, Result
 
 _TITLE = "mixid report"
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
-"""The browser fetches and runs nothing, whatever the page may hold."""
+"""A content security policy under which the browser fetches nothing and runs no script."""
+_RUNS_SHARE = 0.7
+"""Of the time for a report, roughly. The maps take the rest."""
 
 
 def render_report(
@@ -31,8 +35,12 @@ def render_report(
     notes: Sequence[str] = (),
     speeds_rpm: Sequence[float] | None = None,
     loads_pct: Sequence[float] | None = None,
+    on_progress: Callable[[float], object] = lambda _: None,
 ) -> str:
-    """The HTML file's text. `notes` tell what was wrong with the input."""
+    """The HTML file's text.
+
+    `notes` tell what was wrong with the input. `on_progress` is told the fraction that is done.
+    """
     unique, more_notes = distinct(results)
     runs = _runs(unique)
     ordered = [result for banks in runs for result in banks]
@@ -46,19 +54,30 @@ def render_report(
         tag("title", _TITLE),
         tag("style", Html(style)),
     )
-    body = tag(
-        "body",
+    # A list of parts, since each enclosing tag would copy tens of megabytes.
+    parts: list[Html | None] = [
+        Html('<!DOCTYPE html>\n<html lang="en">'),
+        head,
+        Html("<body>"),
         _header(runs, [*notes, *more_notes]),
         _failures(ordered, anchors) if len(runs) > 1 else None,
+    ]
+    sections = []
+    for done, banks in enumerate(runs, 1):
+        sections.append(_run(banks, anchors, linked=len(runs) > 1))
+        on_progress(_RUNS_SHARE * done / len(runs))
+    parts += [
         maps_section(ordered, anchors, speeds_rpm, loads_pct),
         _overview(ordered, anchors) if len(runs) > 1 else None,
-        (_run(banks, anchors, linked=len(runs) > 1) for banks in runs),
-    )
-    return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
+        *sections,
+        Html("</body></html>\n"),
+    ]
+    on_progress(1.0)
+    return "".join(filter(None, parts))
 
 
 def _runs(results: list[Result]) -> list[list[Result]]:
-    """The banks of each run. Runs are by speed and load, and those of one point as they came."""
+    """The results grouped by run. Runs are sorted by speed and load, then by their input order."""
     grid = Grid().around(results)
     runs: dict[object, list[Result]] = {}
     for result in results:
@@ -89,7 +108,7 @@ def _place(result: Result, anchors: dict[int, str]) -> list[Content]:
     return [link, str(result.bank), badge(result.status)]
 
 
-def _failures(results: list[Result], anchors: dict[int, str]) -> Content:
+def _failures(results: list[Result], anchors: dict[int, str]) -> Html | None:
     rows = [[*_place(r, anchors), r.reason] for r in results if r.status != "converged"]
     if not rows:
         return None
@@ -106,8 +125,10 @@ def _overview(results: list[Result], anchors: dict[int, str]) -> Html:
             yield text if found is None or found.determined else tag("span.open", f"{text}?")
         error_pct = result.checks.mean_abs_error_pct
         yield None if error_pct is None else f"{error_pct:.2f}"
+        yield from result.kind if result.parameters else (None, None)
 
-    header = ("Operating point", "Bank", "Verdict", *map(symbol, PARAMETER_NAMES), "|Error| (%)")
+    header = ["Operating point", "Bank", "Verdict", *map(symbol, PARAMETER_NAMES)]
+    header += ["|Error| (%)", "Model", "τs by"]
     return tag(
         "section",
         tag("h2", "All results"),
@@ -146,10 +167,13 @@ def _bank(result: Result, anchor: str) -> Html:
         f"article.{result.status}",
         tag("h3", f"Bank {result.bank} ", badge(result.status)),
         tag("p.verdict", verdict(result)),
+        tag("p.aside", provenance(result)) if result.parameters else None,
         bullets("ul.notes", remaining_notes(result)),
         tag("div.fit.block", fit) if any(fit) else None,
-        convergence(traces) if traces else no_curves if result.parameters else None,
+        convergence(traces, result.kind) if traces else no_curves if result.parameters else None,
         bullets("ul.figures", ([f"{name} ", tag("b", text)] for name, text in figures(result))),
+        effects(result),
+        predicted_benefit(result.checks.compensation),
         second_opinions(result),
         warm_up_curves(result.checks.warm_up) if result.checks.warm_up else None,
         id=anchor,

@@ -1,10 +1,11 @@
-"""Numbers and verdicts as the report words them."""
+"""Formats numbers and verdicts for the report."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
-from mixid.calibration.quantities import QUANTITIES
+from mixid.maps.catalogue import QUANTITIES
+from mixid.maps.selection import KINDS
 from mixid.report.markup import Html, tag
-from mixid.results.result import PARAMETER_NAMES, Result, Status
+from mixid.results.result import PARAMETER_NAMES, Kind, Result, Status
 
 STATUS_WORDS: dict[Status, str] = {
     "converged": "Converged",
@@ -23,7 +24,7 @@ _SHOWN = {"s": (1000, "ms", 1), "%": (1, "%", 1), "-": (1, "", 3)}
 
 
 def factor(name: str) -> float:
-    """From a quantity's own unit to the report's."""
+    """The factor from a quantity's own unit to the report's."""
     return _SHOWN[QUANTITIES[name].unit][0]
 
 
@@ -47,11 +48,24 @@ def badge(status: Status) -> Html:
 
 
 def operating_point(result: Result) -> str:
-    """Where the run was, or else where it was meant to be."""
+    """The measured speed and load, or else the set point."""
     place = result if result.speed_rpm is not None else result.set_point or result
     parts = ((place.speed_rpm, " rpm"), (place.load_pct, "% load"))
     known = [f"{value:.0f}{unit}" for value, unit in parts if value is not None]
     return ", ".join(known) or "Unknown operating point"
+
+
+def kinds_in_words(kinds: Iterable[Kind]) -> str:
+    """The model, and what τs is."""
+    return "; ".join(KINDS[kind] for kind in kinds).replace("tau_s", "τs")
+
+
+def provenance(result: Result) -> str:
+    """What a result's parameters rest on."""
+    words = f"By the {kinds_in_words([result.kind])}."
+    if result.kind.model == "basic":
+        return words
+    return f"{words} Bench profile: {result.profile or 'none'}."
 
 
 def verdict(result: Result) -> str:

@@ -73,14 +73,42 @@ class Excursion(Record):
     rms_pct: float = Field(description="Over the length of the step.")
 
 
+class EcuValues(Record):
+    """One bank's compensation, as the ECU holds it."""
+
+    tau_s: float = Field(description="Lag of the air flow, in s.")
+    alpha: float = Field(description="Pole of the slow film, per update of a film.")
+    beta: float = Field(description="Pole of the fast film, per update of a film.")
+    a: float
+    b: float
+    films: float = Field(description="1, or the bank's cylinders if each has its own film.")
+
+
+class BrakeResponse(Record):
+    """How the speed followed the cylinders' charge in the run."""
+
+    yield_share: float = Field(description="Speed gained per charge gained, before recovery.")
+    lag_s: float = Field(ge=0)
+    recovery_s: float = Field(ge=0)
+
+
 class Benefit(Record):
-    """A load step by the model, which is taken as exact and has no noise."""
+    """A load step by the model, with no noise. Excursions are RMS over the parameters' doubt.
+
+    Results of release 0.1.0 take the parameters as exact, and end with `inverse_is_stable`.
+    """
 
     load_step_pct: float = Field(description="The step of the air flow.")
     hold_s: float = Field(description="Its length.")
     uncompensated: Excursion = Field(description="The fuel follows the air flow sensor.")
-    compensated: Excursion = Field(description="With a stable inverse of these parameters.")
+    compensated: Excursion = Field(description="With `values` in the ECU.")
     inverse_is_stable: bool = Field(description="The exact inverse of the film is stable.")
+    at_most: Excursion | None = Field(None, description="The 95% bound of `compensated`.")
+    if_exact: Excursion | None = Field(
+        None, description="What `values` would leave if the parameters had no error."
+    )
+    values: EcuValues | None = Field(None, description="The best for the ECU at this point.")
+    brake: BrakeResponse | None = Field(None, description="Null with the basic model.")
 
 
 class WarmUp(Record):
@@ -91,3 +119,12 @@ class WarmUp(Record):
         description="Of alpha, beta, a, b, c and oil_share. a, b and c add up to 1: they are shares"
         " of the fuel that is not lost to the oil. oil_share counts from the warmest window."
     )
+
+
+class BenchEvidence(Record):
+    """What the run says of the bench, for a profile: the log-likelihood −½ xᵀ J x + hᵀ x."""
+
+    parameters: list[str] = Field(description="The entries of x. The sensor's is a logarithm.")
+    information: list[list[float]] = Field(description="J.")
+    pull: list[float] = Field(description="h.")
+    cylinder_log_odds: float = Field(description="For a film per cylinder over one per bank.")

@@ -4,22 +4,11 @@ from typing import Literal
 
 from pydantic import Field
 
-from mixid.results.evidence import Excursion
+from mixid.results.evidence import EcuValues, Excursion
 from mixid.results.record import Record
 
 ProofStatus = Literal["better", "no_clear_change", "worse", "aborted"]
 Held = Literal["old", "new", "other", "unknown"]
-
-
-class EcuValues(Record):
-    """One bank's compensation, as the ECU holds it."""
-
-    tau_s: float = Field(description="Lag of the air flow, in s.")
-    alpha: float = Field(description="Pole of the slow film, per update of a film.")
-    beta: float = Field(description="Pole of the fast film, per update of a film.")
-    a: float
-    b: float
-    films: float = Field(description="1, or the bank's cylinders if each has its own film.")
 
 
 class Attempt(Record):
@@ -28,7 +17,9 @@ class Attempt(Record):
     values: EcuValues | None = None
     measured: Excursion | None = Field(None, description="Of the mean step up and step down.")
     noise_pct: float | None = Field(None, description="The part of its RMS that is noise.")
-    predicted: Excursion | None = Field(None, description="By the model, with no noise.")
+    predicted: Excursion | None = Field(
+        None, description="By the model, with the doubt of its parameters and with no noise."
+    )
 
 
 class BankProof(Record):

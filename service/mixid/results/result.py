@@ -4,11 +4,20 @@ from typing import Literal, NamedTuple
 
 from pydantic import Field, model_validator
 
-from mixid.results.evidence import Benefit, Diagnosis, FrequencyResponse, Traces, WarmUp
+from mixid.model.film import FilmStructure
+from mixid.results.evidence import (
+    BenchEvidence,
+    Benefit,
+    Diagnosis,
+    FrequencyResponse,
+    Traces,
+    WarmUp,
+)
 from mixid.results.record import Record
+from mixid.settings.engine import ModelName
 
 Status = Literal["converged", "not_converged", "rejected", "aborted"]
-FilmStructure = Literal["bank", "cylinder"]
+TauSource = Literal["pressure", "lambda"]
 
 
 class Parameter(Record):
@@ -23,7 +32,7 @@ class Parameter(Record):
 class Parameters(Record):
     """The seven parameters."""
 
-    tau_s: Parameter = Field(description="Time constant of the manifold.")
+    tau_s: Parameter = Field(description="Time constant of the manifold; see derived.tau_s_source.")
     t_d: Parameter = Field(description="Dead time from the segment mark to the sensor's response.")
     alpha: Parameter = Field(description="Pole of the slow film, per sample.")
     beta: Parameter = Field(description="Pole of the fast film, per sample.")
@@ -67,8 +76,22 @@ class Derived(Record):
     share_sum: float = Field(description="a + b + c before normalising: the small-signal gain.")
     share_sum_std: float
     sensor_time_constant_s: float
-    sensor_time_constant_std_s: float = Field(description="Zero where the setting was used.")
+    sensor_time_constant_std_s: float = Field(description="Zero where it was taken as exact.")
     unphysical: bool = Field(description="A share is outside 0 to 1, or the sum is far from 1.")
+    tau_s_source: TauSource = Field(
+        "lambda",
+        description='"pressure": tau_s is the manifold\'s own. "lambda": it is the one that lambda'
+        " sees, which includes the film's response to load.",
+    )
+    # The full model's effects. Each has its standard deviation beside it, as `mixing_std_s` or
+    # `residual_share_std`. The basic model gives none, and takes them as 0.
+    sensor_asymmetry: float | None = Field(None, description="s in τ (1 ± s), + towards lean.")
+    mixing_s: float | None = Field(None, description="A second lag, ahead of the sensor.")
+    residual_share: float | None = Field(None, description="Of the exhaust, from the last cycle.")
+    hfm_lag_s: float | None = Field(None, description="The HFM's lag, and its signal's age.")
+    film_load_exponent: float | None = Field(None, description="κ in τ_slow ∝ pressure^κ.")
+    rail_droop: float | None = Field(None, description="Injector flow lost per pressure gained.")
+    air_gain: float | None = Field(None, description="Small-signal gain from HFM to manifold.")
 
 
 class SetPoint(Record):
@@ -76,6 +99,13 @@ class SetPoint(Record):
 
     speed_rpm: float = Field(gt=0)
     load_pct: float = Field(gt=0)
+
+
+class Kind(NamedTuple):
+    """What a result's numbers mean. Only those of one kind measure the same things."""
+
+    model: ModelName
+    tau_s_source: TauSource
 
 
 class Result(Record):
@@ -93,6 +123,8 @@ class Result(Record):
     sample_time_s: float | None = None
     duration_s: float | None = Field(None, description="Length of the data that were used.")
     method: str
+    model: ModelName | None = Field(None, description="Null in results of release 0.1.0: basic.")
+    profile: str | None = Field(None, description="The id of the bench profile that was used.")
     film_structure: FilmStructure | None = None
     status: Status
     reason: str | None = Field(None, description="The cause, and what to do about it.")
@@ -101,6 +133,14 @@ class Result(Record):
     checks: Checks = Checks()
     notes: tuple[str, ...] = Field((), description="What could not be checked, or looks odd.")
     traces: Traces | None = None
+    bench_evidence: BenchEvidence | None = Field(None, description="Only of a run with no flaw.")
+
+    @property
+    def kind(self) -> Kind:
+        """Of a result with parameters."""
+        if self.model != "full":
+            return Kind("basic", "lambda")
+        return Kind("full", self.derived.tau_s_source if self.derived else "lambda")
 
     @model_validator(mode="before")
     @classmethod

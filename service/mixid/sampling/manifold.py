@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixid.sampling.layout import Layout
-from mixid.sampling.marks import derived_marks, reported_marks
-from mixid.sampling.series import Signals, interval_means, values_at
+from mixid.sampling.firing_order import EngineLayout
+from mixid.sampling.marks import Marks, derived_marks, reported_marks
+from mixid.sampling.samples import SegmentMeans
+from mixid.sampling.series import EMPTY, Signals, interval_means, values_at
 from mixid.signals import Floats, Signal
 
 _QUARTERS = (np.arange(4) + 0.5) / 4
@@ -22,12 +23,9 @@ class ManifoldSamples(NamedTuple):
     """The mean since the entry before, as the pressure's own averaging sees it."""
 
 
-def sample_manifold(signals: Signals, layout: Layout) -> ManifoldSamples:
+def sample_manifold(signals: Signals, layout: EngineLayout) -> ManifoldSamples:
     """Four pressures per segment, averaged without the largest and the smallest."""
-    if layout.has_marks:
-        marks = reported_marks(signals, layout)
-    else:
-        marks = derived_marks(signals, replace(layout, steps=layout.banks), None)
+    marks = _segment_marks(signals, layout)
     start_s, end_s = marks.time_s[:-1], marks.time_s[1:]
     pressure, flow = Signal.MANIFOLD_PRESSURE_KPA, Signal.AIR_FLOW_KG_H
     quarters_s = start_s[:, None] + np.outer(end_s - start_s, _QUARTERS)
@@ -38,3 +36,23 @@ def sample_manifold(signals: Signals, layout: Layout) -> ManifoldSamples:
     flow_kg_h[np.diff(marks.stretch) != 0] = np.nan
     between_kg_h = (flow_kg_h + np.append(np.nan, flow_kg_h[:-1])) / 2
     return ManifoldSamples((start_s + end_s) / 2, pressure_kpa, between_kg_h)
+
+
+def segment_means(signals: Signals, layout: EngineLayout) -> SegmentMeans | None:
+    """None without manifold pressure. A mean over a whole segment has no pumping ripple."""
+    if Signal.MANIFOLD_PRESSURE_KPA not in signals:
+        return None
+    marks = _segment_marks(signals, layout)
+    start_s, end_s = marks.time_s[:-1], marks.time_s[1:]
+    flow_kg_h, speed_rpm, pressure_kpa = (
+        interval_means(signals.get(signal, EMPTY), start_s, end_s, layout.max_gap_s(signal))
+        for signal in (Signal.AIR_FLOW_KG_H, Signal.SPEED_RPM, Signal.MANIFOLD_PRESSURE_KPA)
+    )
+    whole = (np.diff(marks.stretch) == 0) & (speed_rpm > 0)
+    return SegmentMeans(start_s, flow_kg_h, np.where(whole, speed_rpm, np.nan), pressure_kpa)
+
+
+def _segment_marks(signals: Signals, layout: EngineLayout) -> Marks:
+    if layout.has_marks:
+        return reported_marks(signals, layout)
+    return derived_marks(signals, replace(layout, steps=layout.banks), None)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mixid.sampling.layout import MIN_SPEED_RPM, Layout
+from mixid.sampling.crank import counted_steps, cycles_at
+from mixid.sampling.firing_order import EngineLayout, mark_signal
 from mixid.sampling.series import EMPTY, Signals, valid, values_at
 from mixid.signals import Floats, Series, Signal
 
@@ -30,9 +31,22 @@ class Marks(NamedTuple):
 NO_MARKS = Marks(np.empty(0), np.empty(0), np.empty(0), np.empty(0, np.int64))
 
 
-def reported_marks(signals: Signals, layout: Layout) -> Marks:
-    """The marks of a bus with a frame per segment."""
-    time_s, counter = signals.get(Signal.SEGMENT_COUNTER, EMPTY)
+def segment_counts(signals: Signals, layout: EngineLayout) -> Series:
+    """The segment counter. In its absence, a count of the injection times' segments."""
+    name = mark_signal(layout.periods_s)
+    series, speed = signals.get(name, EMPTY), valid(signals.get(Signal.SPEED_RPM, EMPTY))
+    if name is Signal.SEGMENT_COUNTER:
+        return series
+    if not (len(series.time_s) and len(speed.value)):
+        return EMPTY
+    steps = counted_steps(layout.cylinders * cycles_at(speed, series.time_s))
+    steps = np.nan_to_num(steps, nan=MAX_LOST_SEGMENTS + 2)  # a break
+    return Series(series.time_s, np.append(0.0, np.cumsum(steps)))
+
+
+def reported_marks(signals: Signals, layout: EngineLayout) -> Marks:
+    """The marks of a bus with a frame per segment, or of a segment-synchronous raster."""
+    time_s, counter = segment_counts(signals, layout)
     speed = valid(signals.get(Signal.SPEED_RPM, EMPTY))
     fresh = np.isfinite(counter) & (np.diff(counter, prepend=np.nan) != 0)
     if fresh.sum() < 2 or not len(speed.value):
@@ -54,7 +68,7 @@ def reported_marks(signals: Signals, layout: Layout) -> Marks:
     if layout.banks == 1:
         banks = np.ones(len(every))
     elif len(bank) != len(fresh):
-        banks = counters % 2 + 1
+        banks = np.full(len(every), np.nan)
     else:
         banks = np.full(len(every), np.nan)
         banks[index] = bank[fresh]
@@ -83,17 +97,19 @@ def _copy_from_other_cycles(bank: Floats, stretch: NDArray[np.int64], cylinders:
         bank[lost[usable]] = bank[near[usable]]
 
 
-def derived_marks(signals: Signals, layout: Layout, known: tuple[float, float] | None) -> Marks:
+def derived_marks(
+    signals: Signals, layout: EngineLayout, known: tuple[float, float] | None
+) -> Marks:
     """A grid of `layout.steps` marks per firing of a bank, counted off from speed.
 
     Its rate is right and its phase arbitrary, so it serves every bank. `known` is the time and
     the number of a mark to continue from.
     """
-    time_s, speed_rpm = valid(signals.get(Signal.SPEED_RPM, EMPTY))
+    speed = valid(signals.get(Signal.SPEED_RPM, EMPTY))
+    time_s = speed.time_s
     if len(time_s) < 2:
         return NO_MARKS
-    rate = layout.steps / layout.banks / layout.segment_s(np.maximum(speed_rpm, MIN_SPEED_RPM / 2))
-    phase = np.concatenate(([0.0], np.cumsum(np.diff(time_s) * (rate[1:] + rate[:-1]) / 2)))
+    phase = cycles_at(speed, time_s) * (layout.steps * layout.cylinders / layout.banks)
     if known is not None:
         phase += known[1] - np.interp(known[0], time_s, phase)
     count = np.arange(np.ceil(phase[0]), phase[-1])
@@ -101,8 +117,28 @@ def derived_marks(signals: Signals, layout: Layout, known: tuple[float, float] |
     return Marks(np.interp(count, phase, time_s), count, np.ones(len(count)), stretch)
 
 
-def paired_injections(signals: Signals, marks: Marks, layout: Layout) -> Floats:
-    """The injection time of each mark. A lost one is the mean of its neighbours."""
+def paired_injections(signals: Signals, marks: Marks, layout: EngineLayout, bank: int) -> Floats:
+    """The injection time of each mark, as a bank sees it. A lost one is its neighbours' mean."""
+    if layout.injection_lag is None:
+        paired = _paired_by_counter(signals, marks, layout)
+    else:
+        injections = signals.get(layout.injection_of(bank), EMPTY)
+        paired = _paired_by_time(injections, marks, layout.injection_lag)
+    place = np.arange(len(paired)) + marks.stretch * (MAX_LOST_SEGMENTS + 2.0)
+    return values_at(Series(place, paired), place, MAX_LOST_SEGMENTS + 1)
+
+
+def _paired_by_time(injections: Series, marks: Marks, lag: float) -> Floats:
+    paired = np.full(len(marks.time_s), np.nan)
+    segment_s = float(np.median(np.diff(marks.time_s)))
+    time_s = injections.time_s - lag * segment_s
+    mark = np.interp(time_s, marks.time_s, np.arange(len(paired))).round().astype(int)
+    near = abs(marks.time_s[mark] - time_s) < segment_s / 2
+    paired[mark[near]] = injections.value[near]
+    return paired
+
+
+def _paired_by_counter(signals: Signals, marks: Marks, layout: EngineLayout) -> Floats:
     time_s, injection_ms = signals.get(Signal.INJECTION_MS, EMPTY)
     counter = signals.get(Signal.INJECTION_COUNTER, EMPTY).value
     paired = np.full(len(marks.time_s), np.nan)
@@ -115,5 +151,4 @@ def paired_injections(signals: Signals, marks: Marks, layout: Layout) -> Floats:
         )
         paired[mark[match]] = injection_ms[waiting[match]]
         waiting = waiting[~match]
-    place = np.arange(len(paired)) + marks.stretch * (MAX_LOST_SEGMENTS + 2.0)
-    return values_at(Series(place, paired), place, MAX_LOST_SEGMENTS + 1)
+    return paired

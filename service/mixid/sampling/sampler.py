@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from mixid.sampling.layout import MIN_SPEED_RPM, Layout
+from mixid.sampling.crank import MIN_SPEED_RPM
+from mixid.sampling.firing_order import EngineLayout
 from mixid.sampling.marks import Marks, derived_marks, paired_injections, reported_marks
 from mixid.sampling.samples import NO_FIRINGS, BusErrors, Firings, Samples
 from mixid.sampling.series import (
@@ -27,12 +28,14 @@ _AGE_STD_PERIODS = 0.125
 """On a time-synchronous bus, signals differ in age by an unknown part of their period."""
 _EDGE_STD_PERIODS = 0.04
 _COARSE_LEVELS = 12
+_SURE_LAG = 0.25
+"""In segments. An injection time that is stamped later after a mark may be meant for the next."""
 
 
 class Sampler:
     """Turns readings into samples as they arrive, keeping only the last seconds of the inputs."""
 
-    def __init__(self, layout: Layout, engine: EngineSettings) -> None:
+    def __init__(self, layout: EngineLayout, engine: EngineSettings) -> None:
         self.layout = layout
         self._air_mg_per_ms = engine.stoichiometric_ratio * engine.injector_flow_mg_ms
         self._window: Signals = {}
@@ -42,7 +45,10 @@ class Sampler:
         self._air_levels = np.empty(0)
         self._known_mark: tuple[float, float] | None = None
         self._shares_injection = layout.banks > 1 and Signal.INJECTION_2_MS not in layout.periods_s
-        self._paired = layout.has_marks and Signal.INJECTION_COUNTER in layout.periods_s
+        self._is_per_segment = layout.injection_lag is not None or (
+            Signal.INJECTION_COUNTER in layout.periods_s and (layout.has_marks or layout.lacks_bank)
+        )
+        self._paired = layout.has_marks and self._is_per_segment
         # A sample is final once the readings that could bridge a gap in it have arrived.
         inputs = (Signal.SPEED_RPM, Signal.AIR_FLOW_KG_H, Signal.INJECTION_MS, Signal.LAMBDA_1)
         self._latency_s = 0.1 + 3 * max(map(layout.max_gap_s, inputs))
@@ -79,10 +85,24 @@ class Sampler:
         if 1 < len(self._air_levels) < _COARSE_LEVELS:
             # Both ends of a step are rounded, and no noise averages that out.
             air_scale = float(np.diff(self._air_levels).min() / np.ptp(self._air_levels)) / 6**0.5
+        delay_s, fuel_shift_s = self._timing_stds_s(bank)
+        age_s = self.layout.age_stds_s.get
+        inputs = (Signal.AIR_FLOW_KG_H, Signal.SEGMENT_COUNTER)
+        inputs_s = math.hypot(*(age_s(signal, 0.0) for signal in inputs))
+        return BusErrors(
+            math.hypot(delay_s, inputs_s, age_s(LAMBDA_OF_BANK[bank], 0.0)),
+            math.hypot(fuel_shift_s, inputs_s, age_s(self.layout.injection_of(bank), 0.0)),
+            air_scale,
+        )
+
+    def _timing_stds_s(self, bank: int) -> tuple[float, float]:
+        """What the signals' periods leave open of lambda's delay and of the fuel's shift."""
         if self._paired:
             # A step of the air lies somewhere between two of its frames.
             unseen_s = _EDGE_STD_PERIODS * self.layout.periods_s.get(Signal.AIR_FLOW_KG_H, 0.0)
-            return BusErrors(math.hypot(_STAMP_STD_S, min(unseen_s, 1.0)), 0.0, air_scale)
+            is_sure = abs(self.layout.injection_lag or 0.0) <= _SURE_LAG
+            fuel_shift_s = 0.0 if is_sure else self.layout.periods_s[Signal.INJECTION_MS] / 2
+            return math.hypot(_STAMP_STD_S, min(unseen_s, 1.0)), fuel_shift_s
         slowest_s = max(
             self.layout.periods_s.get(signal, 0.0)
             for signal in (Signal.AIR_FLOW_KG_H, Signal.INJECTION_MS, LAMBDA_OF_BANK[bank])
@@ -91,8 +111,10 @@ class Sampler:
         steps_s = np.diff(self._firings[bank].time_s[:100])
         sample_s = self.layout.steps * float(np.median(steps_s)) if len(steps_s) else 0.0
         # An injection time changed somewhere between two frames, and perhaps at the other bank.
-        fuel_shift_s = math.hypot(slowest_s / 6, sample_s / 10 * self._shares_injection)
-        return BusErrors(_AGE_STD_PERIODS * slowest_s, fuel_shift_s, air_scale)
+        # A bank stays unknown mostly where all steps came at the same one, so none average out.
+        other_bank_s = sample_s / 4 if self.layout.lacks_bank else sample_s / 10
+        fuel_shift_s = math.hypot(slowest_s / 6, other_bank_s * self._shares_injection)
+        return _AGE_STD_PERIODS * slowest_s, fuel_shift_s
 
     def _append(self, bank: int, fresh: Firings, end_s: float) -> None:
         sound = np.isfinite(fresh.air_ms) & np.isfinite(fresh.fuel_ms)
@@ -133,20 +155,26 @@ class Sampler:
         segment_s = layout.segment_s(np.where(speed_rpm > MIN_SPEED_RPM, speed_rpm, np.nan))
         air_mg = mean(Signal.AIR_FLOW_KG_H) * _MG_PER_S_IN_KG_PER_H * segment_s
         if self._paired:
-            fuel_ms = paired_injections(window, marks, layout)[own[:-1]]
+            fuel_ms = paired_injections(window, marks, layout, bank)[own[:-1]]
         else:
-            own_signal = bank == 2 and not self._shares_injection
-            signal = Signal.INJECTION_2_MS if own_signal else Signal.INJECTION_MS
+            signal = layout.injection_of(bank)
+            stamp_s, injection_ms = window.get(signal, EMPTY)
+            if self._is_per_segment:
+                # Such a value holds from its mark on, and interpolation would make it step earlier.
+                stamp_s = stamp_s + (0.5 - (layout.injection_lag or 0)) * layout.periods_s.get(
+                    signal, 0.0
+                )
             # A signal for both banks changes half of the time at the other bank's firing.
             early_s = sample_s / 2 * self._shares_injection
             fuel_ms = interval_means(
-                window.get(signal, EMPTY), time_s - early_s, next_s, layout.max_gap_s(signal)
+                Series(stamp_s, injection_ms), time_s - early_s, next_s, layout.max_gap_s(signal)
             )
         sensor = LAMBDA_OF_BANK[bank]
         return Firings(
             time_s=time_s,
             air_ms=np.where(whole, air_mg / self._air_mg_per_ms, np.nan),
             fuel_ms=fuel_ms,
+            speed_rpm=speed_rpm,
             lambda_=values_at(window.get(sensor, EMPTY), time_s, layout.max_gap_s(sensor)),
             ripple_cos=mean(Signal.AIR_FLOW_KG_H, ripple[0]),
             ripple_sin=mean(Signal.AIR_FLOW_KG_H, ripple[1]),

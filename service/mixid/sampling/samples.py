@@ -19,6 +19,8 @@ class Firings(NamedTuple):
     """Air of one cylinder until the next mark, as the injection time that would burn it."""
     fuel_ms: Floats
     """Effective injection time."""
+    speed_rpm: Floats
+    """Its mean until the next mark."""
     lambda_: Floats
     """Measured lambda at the mark; NaN where the sensor gave none."""
     ripple_cos: Floats
@@ -28,7 +30,7 @@ class Firings(NamedTuple):
     """This is the very next firing after the entry before it."""
 
 
-NO_FIRINGS = Firings(*[np.empty(0)] * 6, np.empty(0, bool))  # type: ignore[call-arg, arg-type]
+NO_FIRINGS = Firings(*[np.empty(0)] * 7, np.empty(0, bool))  # type: ignore[call-arg, arg-type]
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,26 @@ class BusErrors:
     """Of the size of the air steps, where they span only a few counts of the signal."""
 
 
+class SegmentMeans(NamedTuple):
+    """The manifold's signals, each averaged over the same whole segments. NaN in a gap."""
+
+    time_s: Floats
+    flow_kg_h: Floats
+    speed_rpm: Floats
+    pressure_kpa: Floats
+
+
+class Place(NamedTuple):
+    """Where on the map, and on which bank, samples were taken."""
+
+    speed_rpm: float
+    load_pct: float
+    bank: int
+
+
+MID_MAP = Place(2000.0, 50.0, 1)
+
+
 @dataclass(frozen=True)
 class Samples:
     """All that an estimator is given."""
@@ -55,6 +77,9 @@ class Samples:
     steps: int = 1
     """Entries per firing: more than one where the instants of the firings are unknown."""
     bus_errors: BusErrors = BusErrors()
+    place: Place = MID_MAP
+    manifold: SegmentMeans | None = None
+    """Where the bus has manifold pressure."""
 
     @property
     def sample_time_s(self) -> float:
@@ -66,7 +91,11 @@ class Samples:
         part = slice(*np.searchsorted(self.firings.time_s, (start_s, end_s)))
         firings = Firings._make(column[part].copy() for column in self.firings)
         firings.follows[:1] = False
-        return replace(self, firings=firings)
+        manifold = self.manifold
+        if manifold is not None:
+            part = slice(*np.searchsorted(manifold.time_s, (start_s, end_s)))
+            manifold = SegmentMeans._make(column[part] for column in manifold)
+        return replace(self, firings=firings, manifold=manifold)
 
     def stretches(self, at_least: int) -> list[Firings]:
         """The runs of consecutive firings that are long enough."""

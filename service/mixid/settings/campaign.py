@@ -1,4 +1,4 @@
-"""`[campaign]`."""
+"""The settings of `[campaign]`."""
 
 from typing import Self
 
@@ -26,12 +26,13 @@ class CampaignSettings(Section):
         60, gt=0, le=3600, description="How long an attempt waits for the engine to settle there."
     )
     pause_after: int = Field(
-        3, ge=1, description="Pause after so many aborted runs, or points with no data, in a row."
+        3, ge=1, description="Pause after this many aborted runs, or points with no data, in a row."
     )
     resume_within_s: float = Field(
         600,
         ge=0,
-        description="After a longer outage of daemon or broker, wait for `resume`. 0: after any.",
+        description="A campaign goes on by itself after an outage of the daemon or the broker up"
+        " to this long; after a longer one it waits for `resume`. With 0 it always waits.",
     )
 
     @model_validator(mode="after")

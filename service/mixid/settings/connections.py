@@ -1,4 +1,4 @@
-"""`[can]`, `[mqtt]` and `[storage]`."""
+"""The settings of `[can]`, `[mqtt]` and `[storage]`."""
 
 from typing import Self
 
@@ -13,21 +13,28 @@ class CanSettings(Section):
     interface: str = Field("socketcan", description="Any interface of python-can.")
     channel: str = Field("can0", min_length=1, description="The channel that carries the commands.")
     extra_channels: list[str] = Field(
-        [], description="Further channels, only listened to. They must share the first's clock."
+        [], description="Further channels, only listened to. They must share `channel`'s clock."
     )
     bitrate: int | None = Field(
-        None, gt=0, description="In bit/s, for adapters that need it. SocketCAN's is set with `ip`."
+        None, gt=0, description="In bit/s; it is never guessed. SocketCAN's is set with `ip`."
     )
     fd: bool = Field(False, description="The bus carries CAN FD frames.")
     options: dict[str, str | int | float | bool] = Field(
         {}, description="Further arguments of the python-can interface, such as data_bitrate."
     )
     listen_only: bool = Field(
-        False, description="Transmit nothing; identify from excitation that someone else applies."
+        False,
+        description="Transmit nothing, with a passive controller where the driver has one;"
+        " identify from excitation that someone else applies.",
+    )
+    acknowledge: bool = Field(
+        False,
+        description="Keep the controller active with listen_only and in `mixid check`."
+        " An ECU needs that if the adapter is the only other node.",
     )
 
     @model_validator(mode="after")
-    def _says_each_thing_once(self) -> Self:
+    def _has_no_duplicates(self) -> Self:
         channels = [self.channel, *self.extra_channels]
         if len(set(channels)) < len(channels) or not all(channels):
             raise ValueError("name each channel once, or its frames would count twice")
@@ -41,13 +48,22 @@ class MqttSettings(Section):
 
     host: str = Field("localhost", min_length=1, description="Host name or address.")
     port: int = Field(1883, ge=1, le=65535, description="TCP port; usually 8883 with TLS.")
-    username: str | None = Field(None, description="Its password is MIXID_MQTT_PASSWORD.")
+    username: str | None = Field(
+        None, description="User name; the password is MIXID_MQTT_PASSWORD."
+    )
     tls: bool = Field(False, description="Encrypt. A ca_file or a cert_file also turns this on.")
     ca_file: SettingsPath | None = Field(
-        None, description="PEM file that vouches for the broker, in place of the system's."
+        None, description="CA certificates in PEM that verify the broker, in place of the system's."
     )
     cert_file: SettingsPath | None = Field(None, description="Client certificate in PEM.")
-    key_file: SettingsPath | None = Field(None, description="Its key, unless it is in cert_file.")
+    key_file: SettingsPath | None = Field(
+        None, description="The client's private key, unless it is in cert_file."
+    )
+    strict_certificates: bool = Field(
+        True,
+        description="false accepts certificates that lack extensions which Python 3.13 demands."
+        " Signature, dates and host name are still verified.",
+    )
 
     @model_validator(mode="after")
     def _key_has_certificate(self) -> Self:

@@ -1,26 +1,30 @@
-"""`[engine]`, `[sensor]` and `[estimator]`."""
+"""The settings of `[engine]`, `[sensor]` and `[estimator]`."""
 
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mixid.settings.section import Section
+from mixid.settings.section import Section, SettingsPath
 
 Method = Literal["adaptive-ekf", "wrls", "rml", "lkf", "lkf-iv", "lkf-rate", "augmented-ekf"]
+ModelName = Literal["full", "basic"]
 
 
 class EngineSettings(Section):
     """The engine on the bench."""
 
     cylinders: int = Field(
-        6, ge=1, le=16, description="Number of cylinders. Left out, segment frames can tell it."
+        6,
+        ge=1,
+        le=16,
+        description="Number of cylinders. If left out, segment frames can supply it.",
     )
     banks: int = Field(2, ge=1, le=2, description="Number of banks, each with a lambda sensor.")
     displacement_l: float = Field(
         3.2, gt=0, le=100, description="Used only to derive load where the bus has none."
     )
     injector_flow_mg_ms: float = Field(
-        2.69, gt=0, description="Static flow of one injector. An error shows only in the gain."
+        2.69, gt=0, description="Static flow of one injector. An error in it affects only the gain."
     )
     stoichiometric_ratio: float = Field(
         14.7, ge=3, le=40, description="Air mass per fuel mass at lambda 1."
@@ -37,7 +41,15 @@ class SensorSettings(Section):
     """The lambda sensor."""
 
     time_constant_s: Annotated[float, Field(ge=0.001, le=1)] | Literal["estimate"] = Field(
-        0.03, description='Time constant, or "estimate". Knowing it sharpens the film.'
+        0.03,
+        description='Time constant, or "estimate". Left out, the full model estimates it.'
+        " Knowing it sharpens the film.",
+    )
+    accuracy_pct: float = Field(
+        25,
+        ge=0.5,
+        le=100,
+        description="Standard deviation of that time constant. The basic model takes it as exact.",
     )
 
     @property
@@ -45,24 +57,44 @@ class SensorSettings(Section):
         """The time constant, or None if it is to be estimated."""
         return None if self.time_constant_s == "estimate" else self.time_constant_s
 
+    @property
+    def stated_s(self) -> float | None:
+        """The same, but None for the default too, which says nothing of this sensor."""
+        return self.known_s if "time_constant_s" in self.model_fields_set else None
+
 
 class PrecisionLimits(Section):
     """A parameter is determined when its standard deviation is within these."""
 
-    tau_s_pct: float = Field(3, gt=0, description="Of tau_s, in percent of its value.")
-    t_d_ms: float = Field(3, gt=0, description="Of t_d.")
-    alpha: float = Field(0.05, gt=0, description="Of alpha.")
-    beta: float = Field(0.1, gt=0, description="Of beta.")
-    a: float = Field(0.05, gt=0, description="Of a.")
-    b: float = Field(0.05, gt=0, description="Of b.")
-    c: float = Field(0.04, gt=0, description="Of c.")
+    tau_s_pct: float = Field(5, gt=0, description="Limit for tau_s, in percent of its value.")
+    t_d_ms: float = Field(3, gt=0, description="Limit for t_d.")
+    alpha: float = Field(0.05, gt=0, description="Limit for alpha.")
+    beta: float = Field(0.1, gt=0, description="Limit for beta.")
+    a: float = Field(0.05, gt=0, description="Limit for a.")
+    b: float = Field(0.05, gt=0, description="Limit for b.")
+    c: float = Field(0.04, gt=0, description="Limit for c.")
 
 
 class EstimatorSettings(Section):
     """The estimator. The defaults need no tuning."""
 
     method: Method = Field("adaptive-ekf", description="The estimator.")
+    model: ModelName = Field(
+        "full",
+        description='"full" also estimates the lags of HFM and exhaust, residual gas and the like.'
+        ' "basic" assumes that the bench has none, and that the sensor is as set.',
+    )
+    profile: SettingsPath | None = Field(
+        None,
+        description="A bench profile from `mixid learn`: the full model's prior, in place of"
+        " [sensor].",
+    )
     film_structure: Literal["auto", "bank", "cylinder"] = Field(
         "auto", description='One film per "bank" or per "cylinder"; "auto" takes the likelier.'
     )
     max_std: PrecisionLimits = PrecisionLimits()
+
+    @property
+    def uses_full_model(self) -> bool:
+        """The other methods are for comparison, and know only the basic model."""
+        return self.model == "full" and self.method == "adaptive-ekf"

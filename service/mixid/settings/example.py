@@ -1,6 +1,7 @@
 """The commented example settings, written from the models: `python -m mixid.settings.example`."""
 
 import json
+import sys
 import textwrap
 from collections.abc import Iterator
 
@@ -36,4 +37,4 @@ def _comment(text: str | None) -> list[str]:
 
 
 if __name__ == "__main__":
-    print(example(), end="")
+    sys.stdout.buffer.write(example().encode())  # TOML is UTF-8, whatever the locale

@@ -1,4 +1,4 @@
-"""`[export]`, `[export.labels]` and `[export.units]`."""
+"""The settings of `[export]`, `[export.labels]` and `[export.units]`."""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 from mixid.settings.section import Section
 
 MAX_LABEL_LENGTH = 128
-"""Of a short name in CDFX."""
+"""The longest short name that CDFX allows."""
 
 
 def _legal(label: str) -> str:
@@ -42,9 +42,15 @@ class Labels(Section):
     tau_fast: Label = _label("tau_fast", "Time constant of the fast film.")
     one_film_x: Label = _label("one_film_x", "X, for an ECU with one film.")
     one_film_tau: Label = _label("one_film_tau", "Tau, for an ECU with one film.")
-    one_film_error: Label = _label("one_film_error", "What one film misses of the two.")
+    one_film_error: Label = _label("one_film_error", "Error of the single film against the two.")
+    ecu_lag: Label = _label("ecu_lag", "Lag of the air flow that the ECU should get.")
+    tuned_lag: Label = _label("tuned_lag", "With --tuned: the tuned lag of the air flow.")
+    tuned_alpha: Label = _label("tuned_alpha", "With --tuned: the tuned slow pole.")
+    tuned_beta: Label = _label("tuned_beta", "With --tuned: the tuned fast pole.")
+    tuned_a: Label = _label("tuned_a", "With --tuned: the tuned slow share.")
+    tuned_b: Label = _label("tuned_b", "With --tuned: the tuned fast share.")
     state: Label = Field(
-        "state", min_length=1, description="Tells measured, filled and missing cells apart."
+        "state", min_length=1, description="The map of cell states: measured, filled or missing."
     )
 
 
@@ -52,15 +58,19 @@ class Units(Section):
     """The units of the exports. The values are converted."""
 
     speed: Literal["rpm", "1/min", "U/min", "rev/s", "rad/s"] = Field(
-        "rpm", description='Of the x axis: "rpm", "1/min", "U/min", "rev/s" or "rad/s".'
+        "rpm", description='Unit of the x axis: "rpm", "1/min", "U/min", "rev/s" or "rad/s".'
     )
-    load: Literal["%", "-"] = Field("%", description='Of the y axis: "%", or "-" for a fraction.')
-    shares: Literal["-", "%"] = Field("-", description='Of a, b, c and X: "-" or "%".')
-    tau_s: TimeUnit = Field("s", description='"s", "ms" or "us", like the other times.')
-    t_d: TimeUnit = Field("s", description="Of the dead time.")
-    tau_slow: TimeUnit = Field("s", description="Of the slow film's time constant.")
-    tau_fast: TimeUnit = Field("s", description="Of the fast film's time constant.")
-    one_film_tau: TimeUnit = Field("s", description="Of the single film's time constant.")
+    load: Literal["%", "-"] = Field(
+        "%", description='Unit of the y axis: "%", or "-" for a fraction.'
+    )
+    shares: Literal["-", "%"] = Field("-", description='Unit of a, b, c and X: "-" or "%".')
+    tau_s: TimeUnit = Field("s", description='Unit of tau_s. Each time takes "s", "ms" or "us".')
+    t_d: TimeUnit = Field("s", description="Unit of the dead time.")
+    tau_slow: TimeUnit = Field("s", description="Unit of the slow film's time constant.")
+    tau_fast: TimeUnit = Field("s", description="Unit of the fast film's time constant.")
+    one_film_tau: TimeUnit = Field("s", description="Unit of the single film's time constant.")
+    ecu_lag: TimeUnit = Field("s", description="Unit of the ECU's lag.")
+    tuned_lag: TimeUnit = Field("s", description="Unit of the tuned lag.")
 
 
 class ExportSettings(Section):

@@ -1,4 +1,4 @@
-"""Reads a settings file, and words what is wrong with it."""
+"""Reads a settings file, and describes any mistake in it in one line."""
 
 import difflib
 import tomllib
@@ -20,35 +20,38 @@ def load_settings(path: str | Path | None = None) -> Settings:
     """The settings in a TOML file, or the defaults. Raises InputError."""
     if path is None:
         return Settings()
-    table = _read_toml(Path(path))
+    table = read_toml(Path(path), "settings")
     try:
         return Settings.model_validate(table, context={"folder": Path(path).absolute().parent})
     except ValidationError as error:
         raise InputError(f"{path}: {_describe(error, table)}") from None
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path, kind: str) -> dict[str, Any]:
+    """A file as any editor saves it. `kind` names it in errors. Raises InputError."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
     except OSError as error:
-        raise InputError(f"{path}: cannot read the settings: {error.strerror}") from None
+        raise InputError(f"{path}: cannot read the {kind}: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
-        raise InputError(f"{path}: over 1 MiB, so not a settings file")
+        raise InputError(f"{path}: over 1 MiB, so not a {kind} file")
     try:
         text = raw.decode(marked_encoding(raw) or "utf-8", errors="surrogateescape")
         table = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
     except (UnicodeError, RecursionError):
         raise InputError(f"{path}: not a text file in TOML; save it as UTF-8") from None
     except ValueError as error:
-        hint = "; write a path with / or in single quotes" if "\\" in str(error) else ""
+        hint = (
+            "; write a path with /, or put the text in single quotes" if "\\" in str(error) else ""
+        )
         raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
     _refuse_unknown_code_page(path, table)
     return table
 
 
 def _refuse_unknown_code_page(path: Path, value: object, key: str = "") -> None:
-    """A legacy code page does no harm in a comment, but a value would be a guess."""
+    """Refuse bytes that are not UTF-8 in a key or value. In a comment they do no harm."""
     if isinstance(value, dict):
         for name, item in value.items():
             _refuse_unknown_code_page(path, [name, item], f"{key}.{name}".lstrip("."))

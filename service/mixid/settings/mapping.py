@@ -1,6 +1,7 @@
-"""`[mapping]` and `[mapping.command]`."""
+"""The settings of `[mapping]` and `[mapping.command]`."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -10,6 +11,9 @@ from mixid.settings.section import Section, SettingsPath
 MAX_CAN_ID = (1 << 29) - 1
 MAX_DEAD_TIME_MS = 5.0
 MAX_BATTERY_V = 60.0
+MAX_DELAY_MS = 1000.0
+SAME_FRAME = {"bank": "segment_counter", "injection_counter": "injection_time"}
+"""Inputs that are matched with another by their timestamp, and so share its frame and delay."""
 
 
 def _listed(value: object) -> object:
@@ -36,15 +40,14 @@ class Place(Section):
         return {"signal": value} if isinstance(value, str) else value
 
 
-class Input(Place):
-    """Where an input is, and how to read it."""
+class Scaling(Section):
+    """How to read an input, wherever it is."""
 
-    mask: CanId = Field(MAX_CAN_ID, description="The bits of the identifier that must match.")
-    channel: Annotated[list[str], ONE_OR_MORE] = Field(
-        [], description="The channel, or its names on the bench and in recordings."
-    )
     factor: float = Field(1.0, description="Multiplies the value before its unit is converted.")
     offset: float = Field(0.0, description="Is added after the factor.")
+    delay_ms: float | None = Field(
+        None, ge=0, le=MAX_DELAY_MS, description="How old a value is when it gets its timestamp."
+    )
     not_available: Annotated[list[float], ONE_OR_MORE] | None = Field(
         None, description="Raw values that are gaps. Replaces what the DBC implies."
     )
@@ -54,11 +57,33 @@ class Input(Place):
     )
 
 
+class Input(Place, Scaling):
+    """Where an input is, and how to read it."""
+
+    mask: CanId = Field(MAX_CAN_ID, description="The bits of the identifier that must match.")
+    channel: Annotated[list[str], ONE_OR_MORE] = Field(
+        [], description="The channel, or its names on the bench and in recordings."
+    )
+    raster: str | int | None = Field(
+        None, description='In an MDF file: "segment", a period as in "10 ms", a name or a number.'
+    )
+
+
 class Output(Place):
     """Where a part of the command goes."""
 
     on: int = Field(1, description="The raw value that sets a flag.")
     off: int = Field(0, description="The raw value that clears it.")
+
+
+def delays_of(inputs: Mapping[str, Scaling]) -> dict[str, float]:
+    """The delay in s of each input that states one, or shares a frame with one that does."""
+    delays_s = {key: it.delay_ms / 1000 for key, it in inputs.items() if it.delay_ms is not None}
+    for pair in SAME_FRAME.items():
+        for key, partner in itertools.permutations(pair):
+            if key in delays_s:
+                delays_s.setdefault(partner, delays_s[key])
+    return delays_s
 
 
 def _optional(description: str) -> Any:
@@ -77,13 +102,19 @@ class CommandSettings(Section):
     """Where the commands go on a bus of your own. Without it, that bus can only be listened to."""
 
     override: Output | None = _optional("Flag: set during a run; cleared, it releases the ECU.")
-    fix_injection: Output | None = _optional("Flag: use fixed_injection_time.")
+    fix_injection: Output | None = _optional(
+        'Flag: use fixed_injection_time. Only procedure.fuel = "fixed" needs these two.'
+    )
     fixed_injection_time: Output | None = _optional("Effective injection time.")
     pedal_offset: Output | None = _optional("Added to the pedal position, in %.")
     injection_trim: Output | None = _optional("Scales the injection time, in %.")
     disable: Outputs = Field([], description="Flags that switch the ECU's functions off.")
-    alive_counter: Outputs = Field([], description="Counts up; at most one for each message.")
-    checksum: Outputs = Field([], description="A byte over all others; one for each message.")
+    alive_counter: Outputs = Field(
+        [], description="Rolling counters; at most one for each message."
+    )
+    checksum: Outputs = Field(
+        [], description="Checksum over a frame's other bytes; one for each message."
+    )
     checksum_kind: Literal["sae-j1850", "autosar", "xor", "sum"] = Field(
         "sae-j1850", description="CRC-8 with polynomial 0x1D or 0x2F, or XOR or sum of the bytes."
     )
@@ -110,19 +141,28 @@ class MappingSettings(Section):
     lambda_1_valid: OptionalInput = _optional("Flag: lambda_1 can be trusted.")
     lambda_2_valid: OptionalInput = _optional("Flag: lambda_2 can be trusted.")
     injection_time: OptionalInput = _optional("Injection time; see injector_dead_time_ms.")
-    injection_time_2: OptionalInput = _optional("Bank 2's, on a bus without segment frames.")
-    injector_dead_time: OptionalInput = _optional("The dead time within injection_time.")
-    injector_dead_time_ms: float | list[list[float]] | None = _optional(
-        "The same as a constant (0 if injection_time is effective), or as [[volts, ms], ...]."
+    injection_time_2: OptionalInput = _optional(
+        "Injection time of bank 2, on a bus without injection_counter."
     )
-    battery_voltage: OptionalInput = _optional("For a curve in injector_dead_time_ms.")
+    injector_dead_time: OptionalInput = _optional(
+        "The injector dead time that injection_time includes."
+    )
+    injector_dead_time_ms: float | list[list[float]] | None = _optional(
+        "The injector dead time as a constant (0 if injection_time is effective), or as a curve"
+        " [[volts, ms], ...]."
+    )
+    battery_voltage: OptionalInput = _optional(
+        "Battery voltage, for a curve in injector_dead_time_ms."
+    )
     load: OptionalInput = _optional("Relative air charge. Unmapped, it is derived from air_flow.")
     manifold_pressure: OptionalInput = _optional("Absolute pressure.")
     coolant_temperature: OptionalInput = _optional("Coolant temperature.")
 
     segment_counter: OptionalInput = _optional("Counter of a frame sent at every segment mark.")
     bank: OptionalInput = _optional("The bank that fires, 1 or 2, in the same frame.")
-    injection_counter: OptionalInput = _optional("segment_counter in injection_time's frame.")
+    injection_counter: OptionalInput = _optional(
+        "The copy of segment_counter in the frame of injection_time."
+    )
 
     override_active: OptionalInput = _optional("Flag: the ECU obeys the commands.")
     lambda_control_active: OptionalInput = _optional("Flag: lambda control is on.")
@@ -134,6 +174,11 @@ class MappingSettings(Section):
     load_filter_active: OptionalInput = _optional("Flag: the load filter is on.")
 
     command: CommandSettings = CommandSettings()
+
+    @property
+    def delays_s(self) -> dict[str, float]:
+        """The delay of each input that states one, or shares a frame with one that does."""
+        return delays_of({key: source for key, source in self if isinstance(source, Input)})
 
     @field_validator("injector_dead_time_ms")
     @classmethod
@@ -155,3 +200,16 @@ class MappingSettings(Section):
         if self.injector_dead_time and self.injector_dead_time_ms is not None:
             raise ValueError("set injector_dead_time or injector_dead_time_ms, not both")
         return self
+
+    @model_validator(mode="after")
+    def _has_one_delay_per_frame(self) -> Self:
+        delays_s = self.delays_s
+        for key, partner in SAME_FRAME.items():
+            if delays_s.get(key) != delays_s.get(partner):
+                raise ValueError(f"{key} shares the frame of {partner}; give only one a delay_ms")
+        return self
+
+
+INPUT_KEYS = tuple(
+    key for key, field in MappingSettings.model_fields.items() if field.annotation == Input | None
+)

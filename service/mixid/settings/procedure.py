@@ -1,5 +1,6 @@
-"""`[procedure]` and `[limits]`."""
+"""The settings of `[procedure]` and `[limits]`."""
 
+from collections.abc import Mapping
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
@@ -8,14 +9,30 @@ from mixid.settings.section import Section
 
 Shape = Literal["prbs", "chirp", "steps"]
 
+BASIC_COURSE = {
+    "sequence": "air-then-fuel",
+    "min_excitation_s": 8.0,
+    "max_excitation_s": 40.0,
+    "tau_s_std_pct": 1.5,
+    "t_d_std_ms": 1.0,
+    "alpha_std": 0.015,
+    "c_std": 0.015,
+}
+"""The defaults under the basic model. Those of the fields are the full model's."""
+
 
 class ProcedureSettings(Section):
-    """The course of a run."""
+    """The course of a run. Some defaults differ with estimator.model = "basic"."""
 
+    fuel: Literal["follow", "fixed"] = Field(
+        "follow",
+        description='"follow": the ECU meters by the air with its compensation off, and mixid only'
+        ' trims. "fixed": mixid sets the injection time.',
+    )
     sequence: Literal["air-then-fuel", "together"] = Field(
-        "air-then-fuel",
-        description='"air-then-fuel" excites one path at a time. "together" probes each, then'
-        " excites both at once, each with about half the swing.",
+        "together",
+        description='"together" probes each path, then excites both at once. "air-then-fuel"'
+        " excites one at a time, and is the basic model's default.",
     )
     waveform: Shape = Field("prbs", description='The excitation: "prbs", "chirp" or "steps".')
     adaptive: bool = Field(
@@ -23,9 +40,18 @@ class ProcedureSettings(Section):
         description="Fit the excitation to the running estimate and stop at the set precision."
         " With false, every run lasts max_excitation_s.",
     )
-    min_excitation_s: float = Field(8, ge=2, description="Shortest excitation, all steps together.")
+    min_excitation_s: float = Field(
+        14,
+        ge=2,
+        description="Shortest excitation, air and fuel together; 8 with the basic model. If left"
+        " out, it is at most max_excitation_s.",
+    )
     max_excitation_s: float = Field(
-        40, ge=2, le=600, description='Longest excitation. "air-then-fuel" gives each step half.'
+        50,
+        ge=2,
+        le=600,
+        description='Longest excitation; 40 with the basic model. "air-then-fuel" gives each path'
+        " half.",
     )
     air_amplitude_pct: float = Field(
         10, ge=1, le=25, description="Largest swing of the air flow to either side."
@@ -33,19 +59,40 @@ class ProcedureSettings(Section):
     fuel_amplitude_pct: float = Field(
         10, ge=1, le=25, description="Largest swing of the injection time to either side."
     )
-    tau_s_std_pct: float = Field(1.5, gt=0, description="Precision wanted of tau_s.")
-    t_d_std_ms: float = Field(1.0, gt=0, description="Precision wanted of t_d.")
-    alpha_std: float = Field(0.015, gt=0, description="Precision wanted of alpha.")
-    c_std: float = Field(0.015, gt=0, description="Precision wanted of c.")
+    tau_s_std_pct: float = Field(
+        2.5, gt=0, description="Target standard deviation of tau_s; 1.5 with the basic model."
+    )
+    t_d_std_ms: float = Field(
+        1.5, gt=0, description="Target standard deviation of t_d; 1 with the basic model."
+    )
+    alpha_std: float = Field(
+        0.025, gt=0, description="Target standard deviation of alpha; 0.015 with the basic model."
+    )
+    c_std: float = Field(
+        0.025, gt=0, description="Target standard deviation of c; 0.015 with the basic model."
+    )
     confirm_timeout_s: float = Field(
-        2, ge=0.2, le=30, description="How long the ECU may take to confirm override or release."
+        2,
+        ge=0.2,
+        le=30,
+        description="How long the ECU may take to confirm override or release; 4 over XCP.",
     )
 
     @model_validator(mode="after")
     def _lengths_are_in_order(self) -> Self:
         if self.min_excitation_s > self.max_excitation_s:
-            raise ValueError("min_excitation_s is above max_excitation_s; lower it")
+            if "min_excitation_s" in self.model_fields_set:
+                raise ValueError("min_excitation_s is above max_excitation_s; lower it")
+            # Written through vars(), as the model is frozen. That is safe while it is being built.
+            vars(self)["min_excitation_s"] = self.max_excitation_s
         return self
+
+    def with_defaults(self, defaults: Mapping[str, object]) -> "ProcedureSettings":
+        """With these values for the keys that the user left out, which still count as left out."""
+        written = self.model_dump(exclude_unset=True)
+        # An instance keeps its set of written keys, and only the checks across keys run on it.
+        unchecked = ProcedureSettings.model_construct(set(written), **{**defaults, **written})
+        return ProcedureSettings.model_validate(unchecked)
 
 
 class LimitSettings(Section):
@@ -70,10 +117,19 @@ class LimitSettings(Section):
         description="How far the fixed injection time, trim included, may be from the ECU's own.",
     )
     max_run_s: float = Field(
-        60, ge=5, le=3600, description="Longest override of the ECU; 1800 in a warm-up."
+        60,
+        ge=5,
+        le=3600,
+        description="Longest override of the ECU. In a warm-up the default is 1800.",
     )
     min_lambda: float = Field(0.8, ge=0.6, le=1.5, description="Rich end of the lambda window.")
     max_lambda: float = Field(1.2, ge=0.7, le=2, description="Lean end of the lambda window.")
+    max_lean_shift_pct: float = Field(
+        8,
+        ge=3,
+        le=100,
+        description="How far lambda may stay above its level before the run, excitation aside.",
+    )
     misfire_s: float = Field(
         0.25, ge=0, le=2, description="How long lambda may be outside its window, as in a misfire."
     )
@@ -88,7 +144,11 @@ class LimitSettings(Section):
         5, gt=0, le=20, description="How far the air flow may vary in the 2 s before a run."
     )
     max_speed_change_pct: float = Field(
-        5, gt=0, le=50, description="How far speed may leave the operating point during a run."
+        5,
+        gt=0,
+        le=50,
+        description="How far speed may leave the operating point during a run, for over 0.2 s."
+        " Half as far again aborts at once.",
     )
     stale_s: float = Field(
         0.3,

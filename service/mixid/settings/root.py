@@ -8,13 +8,16 @@ from mixid.settings.campaign import CampaignSettings
 from mixid.settings.connections import CanSettings, MqttSettings, StorageSettings
 from mixid.settings.engine import EngineSettings, EstimatorSettings, SensorSettings
 from mixid.settings.export import ExportSettings
-from mixid.settings.mapping import MappingSettings
-from mixid.settings.procedure import LimitSettings, ProcedureSettings
+from mixid.settings.mapping import MappingSettings, delays_of
+from mixid.settings.procedure import BASIC_COURSE, LimitSettings, ProcedureSettings
 from mixid.settings.section import Section
 from mixid.settings.simulator import SimulatorSettings
 from mixid.settings.warm_up import WarmUpSettings
+from mixid.settings.xcp import XcpSettings
 
 WARM_UP_RUN_S = 1800.0
+XCP_CONFIRM_TIMEOUT_S = 4.0
+"""Taking over takes dozens of commands, and each lost one costs a time-out."""
 
 
 class Settings(Section):
@@ -34,23 +37,66 @@ class Settings(Section):
     warm_up: WarmUpSettings = WarmUpSettings()
     storage: StorageSettings = StorageSettings()
     mapping: MappingSettings = MappingSettings()
+    xcp: XcpSettings = XcpSettings()
     export: ExportSettings = ExportSettings()
     sim: SimulatorSettings = SimulatorSettings()
 
+    @property
+    def delays_s(self) -> dict[str, float]:
+        """How old each input is when it gets its timestamp, where the settings say so."""
+        return self.mapping.delays_s | delays_of(self.xcp.inputs)
+
+    @property
+    def source(self) -> str:
+        """Where live signals come from, as results name it: the CAN channel, or the ECU's port."""
+        xcp = self.xcp
+        if xcp.a2l is None or xcp.transport == "can":
+            return self.can.channel
+        return f"{xcp.transport}://{f'[{xcp.host}]' if ':' in xcp.host else xcp.host}:{xcp.port}"
+
+    @model_validator(mode="after")
+    def _suit_the_model(self) -> Self:
+        """The basic model, a warm-up and XCP each change some defaults of the procedure."""
+        defaults = {} if self.estimator.uses_full_model else BASIC_COURSE
+        if self.warm_up.enabled:
+            defaults = defaults | {"sequence": "together"}
+        if self.xcp.command.roles:
+            defaults = defaults | {"confirm_timeout_s": XCP_CONFIRM_TIMEOUT_S}
+        # Written through vars(), as the model is frozen. That is safe while it is being built.
+        vars(self)["procedure"] = self.procedure.with_defaults(defaults)
+        return self
+
     @model_validator(mode="after")
     def _suit_a_warm_up(self) -> Self:
-        """Opting in changes two defaults; what the user wrote stands."""
+        """A warm-up needs both paths together, and changes the default of limits.max_run_s."""
         if not self.warm_up.enabled:
             return self
         if not self.limits.min_coolant_c <= self.warm_up.end_c < self.limits.max_coolant_c:
             raise ValueError("warm_up.end_c must lie within the coolant's range in [limits]")
-        written = self.procedure.model_fields_set
-        if "sequence" in written and self.procedure.sequence != "together":
+        if self.procedure.sequence != "together":
             raise ValueError("a warm-up excites both paths together; remove procedure.sequence")
-        # The sections are frozen, and this object is not yet anyone else's.
-        vars(self)["procedure"] = self.procedure.model_copy(update={"sequence": "together"})
         if "max_run_s" not in self.limits.model_fields_set:
             vars(self)["limits"] = self.limits.model_copy(update={"max_run_s": WARM_UP_RUN_S})
+        return self
+
+    @model_validator(mode="after")
+    def _suit_xcp(self) -> Self:
+        xcp, mapping = self.xcp, self.mapping
+        for key in xcp.inputs:
+            if getattr(mapping, key):
+                raise ValueError(f"{key} is in both [xcp.inputs] and [mapping]; keep one")
+        for role in sorted(xcp.command.roles - {"disable"}):
+            if getattr(mapping.command, role):
+                raise ValueError(f"{role} is in both [xcp.command] and [mapping.command]; keep one")
+        if "injector_dead_time" in xcp.inputs and mapping.injector_dead_time_ms is not None:
+            raise ValueError("set injector_dead_time or injector_dead_time_ms, not both")
+        if xcp.command.roles and not xcp.counter_label and self.procedure.fuel == "fixed":
+            raise ValueError(
+                'procedure.fuel = "fixed" needs a watchdog in the ECU, or a dead computer would'
+                ' leave the fuel fixed; set procedure.fuel = "follow", or xcp.watchdog to a label'
+            )
+        if xcp.a2l and xcp.transport == "can" and self.can.listen_only:
+            raise ValueError("XCP on CAN has to send, even to measure; remove can.listen_only")
         return self
 
     @field_validator("bench")

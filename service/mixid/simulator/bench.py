@@ -2,19 +2,22 @@
 
 import bisect
 import heapq
+import itertools
+import math
 from collections.abc import Callable
 from operator import attrgetter
+from typing import NamedTuple
 
 from mixid.settings import Settings
 from mixid.simulator import frames
-from mixid.simulator.calibration import Calibration
-from mixid.simulator.engine import INJECTOR_DEAD_TIME_MS, PURGE_SHARE, Engine
-from mixid.simulator.faults import Fault, Faults
-from mixid.simulator.fuelling import Fuelling
+from mixid.simulator.ecu.compensation_memory import CompensationMemory
+from mixid.simulator.ecu.fuelling import Fuelling
+from mixid.simulator.ecu.override import Override
+from mixid.simulator.engine import INJECTOR_DEAD_TIME_MS, Engine
+from mixid.simulator.faults import Fault, Faults, Mishap
 from mixid.simulator.noise import Noise
-from mixid.simulator.override import Override
 from mixid.simulator.sensors import Sensors
-from mixid_drivers.frame import Frame
+from mixid_drivers.can.frame import Frame
 
 HFM_PERIOD_S = 0.002
 LAMBDA_PERIOD_S = 0.005
@@ -36,7 +39,18 @@ _SILENCED_BY = {
 _frame_time = attrgetter("time_s")
 
 Task = Callable[[float], float]
-"""Does its work at the given time, and returns when it is due again."""
+"""A job: it does its work at the given time, and returns when it is due again, or infinity."""
+
+
+class Firing(NamedTuple):
+    """What the ECU knows of a segment."""
+
+    number: int
+    position: int
+    """The cylinder's place in the firing order, from 0."""
+    bank: int
+    speed_rpm: float
+    energised_ms: float
 
 
 class VirtualBench:
@@ -49,7 +63,7 @@ class VirtualBench:
         self._settings = settings
         self._channel = settings.can.channel
         self._loss_pct = settings.sim.frame_loss_pct
-        # Inside, time starts at 0: seconds since 1970 would leave too few digits.
+        # Internal time starts at 0, since seconds since 1970 would lose precision in a float.
         self._start_s = start_s
         self._start_us = round(start_s * 1e6)
         self._elapsed_s = 0.0
@@ -58,12 +72,17 @@ class VirtualBench:
         self._engine = Engine(settings, noise, self._faults)
         self._sensors = Sensors(self._engine, settings.sim, noise, self._faults)
         self._override = Override(settings.sim.ecu_timeout_s, self._faults)
-        self.calibration = Calibration(settings.engine.banks, self._faults)
+        self.compensation = CompensationMemory(settings.engine.banks, self._faults)
         self.fuelling = [self._settled(bank + 1) for bank in range(settings.engine.banks)]
         self._latency_s = noise.uniform(LATENCY_S * noise.roughness)
         self._chance_pct = noise.uniform(100)
         self._on_the_way: list[Frame] = []
         self._agenda = self._first_agenda(noise)
+        # Tasks that are due together go by rank: a segment has 0, and a frame its identifier.
+        self._ranks = itertools.count(-1, -1)
+        self.on_firing: Callable[[Firing], object] = lambda _: None
+        sim = settings.sim
+        self._planned_mishap = Mishap(sim.air_jump_pct, sim.speed_jump_pct, sim.fuel_loss_pct)
 
     @property
     def time_s(self) -> float:
@@ -71,20 +90,46 @@ class VirtualBench:
         return self._start_s + self._elapsed_s
 
     @property
+    def engine(self) -> Engine:
+        """The engine's true state, for further sensors."""
+        return self._engine
+
+    @property
+    def faults(self) -> Faults:
+        """The present faults."""
+        return self._faults
+
+    @property
+    def elapsed_s(self) -> float:
+        """The time since the start, which is what tasks go by."""
+        return self._elapsed_s
+
+    @property
     def overridden(self) -> bool:
         """Whether the ECU obeys the bench, whatever its status frame says."""
-        return self._override.held
+        return self._override.held or self._override.is_calibrated
+
+    @property
+    def active_functions(self) -> int:
+        """The bits of the ECU's functions that are at work."""
+        return self._override.active_functions(self._elapsed_s)
 
     def truth(self, bank: int) -> dict[str, float]:
         """tau_s, t_d, alpha, beta, a, b and c at the present speed and load."""
         return self._engine.truth(bank)
 
+    def effects(self) -> dict[str, float]:
+        """The true size of each further effect at the present speed and load, by its setting."""
+        return self._engine.effects()
+
     def set_point(self, speed_rpm: float, load_pct: float) -> None:
-        """Have the test cell ramp to another operating point."""
+        """Have the test cell ramp to another operating point, as far as the throttle allows."""
         if not (speed_rpm > 0 and load_pct > 0):
             raise ValueError(f"the engine cannot run at {speed_rpm} rpm and {load_pct}% load")
-        self._engine.cell.wanted_speed_rpm = speed_rpm
-        self._engine.cell.wanted_load_pct = load_pct
+        sim, cell = self._settings.sim, self._engine.cell
+        cell.wanted_speed_rpm = speed_rpm
+        least_pct, most_pct = sim.idle_load_pct or 0.0, sim.full_load_pct or math.inf
+        cell.wanted_load_pct = min(max(load_pct, least_pct), most_pct)
 
     def inject(self, fault: Fault, bank: int | None = None) -> None:
         """Start a fault. A runaway, or an invalid or frozen lambda, can be confined to a bank."""
@@ -96,6 +141,10 @@ class VirtualBench:
         self._faults.pop(fault, None)
         self._apply_pedal()
 
+    def suffer(self, mishap: Mishap) -> None:
+        """Start a mishap. It lasts until the next; `Mishap()` ends it."""
+        self._engine.suffer(self._elapsed_s, mishap)
+
     def receive(self, frame: Frame) -> None:
         """Hear a frame at the bench's present time. Only a valid command has an effect."""
         if frame.extended or frame.error:
@@ -104,9 +153,18 @@ class VirtualBench:
             self._override.receive(self._elapsed_s, frame.data)
             self._follow_override()
         elif frame.can_id == frames.CALIBRATION_ID and (
-            answer := self.calibration.answer(frame.data, self._override.held)
+            answer := self.compensation.answer(frame.data, self._override.held)
         ):
             self._send(self._elapsed_s, frames.ANSWER_ID, answer)
+
+    def calibrate(self, request: frames.Request) -> None:
+        """Have the ECU do what its characteristics ask for, beside any command frames."""
+        self._override.calibrate(self._elapsed_s, request)
+        self._follow_override()
+
+    def schedule(self, after_s: float, task: Task) -> None:
+        """Run a task that much later."""
+        heapq.heappush(self._agenda, (self._elapsed_s + after_s, next(self._ranks), task))
 
     def advance(self, until_s: float) -> list[Frame]:
         """Run until then, and return the frames that arrived meanwhile, in order."""
@@ -124,8 +182,9 @@ class VirtualBench:
     def _run(self, until_s: float) -> None:
         agenda = self._agenda
         while agenda[0][0] <= until_s:
-            due_s, rank, task = agenda[0]
-            heapq.heapreplace(agenda, (task(due_s), rank, task))
+            self._elapsed_s, rank, task = heapq.heappop(agenda)
+            if (due_s := task(self._elapsed_s)) < math.inf:
+                heapq.heappush(agenda, (due_s, rank, task))
         self._elapsed_s = max(self._elapsed_s, until_s)
 
     def _first_agenda(self, noise: Noise) -> list[tuple[float, int, Task]]:
@@ -181,7 +240,7 @@ class VirtualBench:
             engine.transport_s(bank) + self._settings.sim.sensor_time_constant_s,
             active,
             override.fixed_injection_ms,
-            self.calibration.active[index],
+            self.compensation.active[index],
         )
         energised_ms = main_ms * (1 + override.trim_pct / 100) + INJECTOR_DEAD_TIME_MS
         energised_ms = min(energised_ms, LONGEST_INJECTION_MS)
@@ -193,28 +252,39 @@ class VirtualBench:
         self._send(now_s, frames.SEGMENT_ID, mark)
         injection = frames.pack_injection(engine.count, energised_ms, INJECTOR_DEAD_TIME_MS)
         self._send(now_s + INJECTION_FRAME_DELAY_S, frames.INJECTION_ID, injection)
+        self.on_firing(Firing(engine.count, position, bank, speed_rpm, energised_ms))
         return now_s + engine.segment_s
 
     def _measured_air_ms(self, now_s: float) -> float:
         """The injection time that would burn the air that the HFM reads, less its pulsation."""
         build = self._settings.engine
-        flow_mg_s = self._engine.intake.inflow_mg_s(now_s) * self._sensors.hfm_gain
+        flow_mg_s = self._engine.intake.sensed_mg_s(now_s) * self._sensors.hfm_gain
         fuel_mg = flow_mg_s * self._engine.segment_s / build.stoichiometric_ratio
         return fuel_mg / build.injector_flow_mg_ms
 
     def _settled(self, bank: int) -> Fuelling:
         engine, build = self._engine, self._settings.engine
-        fuel_mg = engine.intake.charge_mg(0.0) / build.stoichiometric_ratio * (1 - PURGE_SHARE)
         return Fuelling(
             air_ms=self._measured_air_ms(0.0),
-            settled_ms=engine.opening_ms(fuel_mg, bank) - INJECTOR_DEAD_TIME_MS,
+            settled_ms=engine.opening_ms(engine.settled_fuel_mg(), bank) - INJECTOR_DEAD_TIME_MS,
             last_s=(bank - build.banks) * engine.segment_s,
+            target_lambda=self._settings.sim.target_lambda,
         )
 
     def _follow_override(self) -> None:
         self._apply_pedal()
         if not self._override.held:
-            self.calibration.end_trial()
+            self.compensation.end_trial()
+        if self.overridden and any(self._planned_mishap):
+            self._plan(self._planned_mishap)
+            self._planned_mishap = Mishap()
+
+    def _plan(self, mishap: Mishap) -> None:
+        def strike(now_s: float) -> float:
+            self._engine.suffer(now_s, mishap)
+            return math.inf
+
+        self.schedule(self._settings.sim.mishap_after_s, strike)
 
     def _apply_pedal(self) -> None:
         self._engine.set_pedal(self._elapsed_s, self._override.pedal_offset_pct)

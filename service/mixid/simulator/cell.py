@@ -12,13 +12,13 @@ FAULTY_COOLANT_C = {Fault.OVERHEATED: 135.0, Fault.COLD: 25.0}
 
 
 class Cell:
-    """Ramps to its set point."""
+    """Speed, load and temperature, which ramp to their set points."""
 
     def __init__(self, sim: SimulatorSettings, faults: Faults) -> None:
         self.speed_rpm = self.wanted_speed_rpm = sim.speed_rpm
         self.load_pct = self.wanted_load_pct = sim.load_pct
         self.engine_c = sim.coolant_c
-        """The temperature that the wall film feels."""
+        """The port wall's temperature. A coolant fault leaves it alone."""
         self._warming_k_s = sim.warming_k_s
         self._faults = faults
 

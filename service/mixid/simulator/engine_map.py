@@ -25,7 +25,7 @@ class Film(NamedTuple):
     slow_s: float
     fast_s: float
     oil_share: float = 0.0
-    """Of the injected fuel, before the other shares are taken: it never burns."""
+    """The share of the injected fuel that is lost to the oil. The others divide the rest."""
 
     def at(self, engine_c: float) -> "Film":
         """On a colder engine more fuel sticks, stays longer, and some reaches the oil."""

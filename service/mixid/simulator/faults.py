@@ -1,6 +1,7 @@
 """What can go wrong on the virtual bench."""
 
 from enum import StrEnum, auto
+from typing import NamedTuple
 
 
 class Fault(StrEnum):
@@ -76,6 +77,15 @@ FUNCTION_FAULTS = (
 
 Faults = dict[Fault, int | None]
 """The present faults, each with the one bank that it is confined to, if any."""
+
+
+class Mishap(NamedTuple):
+    """The faults that have a size. The default is none."""
+
+    air_jump_pct: float = 0.0
+    """The test cell moves its pedal at once, and the air flow changes by this."""
+    speed_jump_pct: float = 0.0
+    fuel_loss_pct: float = 0.0
 
 
 def strikes(faults: Faults, fault: Fault, bank: int) -> bool:

@@ -19,7 +19,7 @@ class Noise:
         self._seeds = np.random.SeedSequence(seed)
         self._scale = scale
         self.roughness = min(scale, 1.0)
-        """Scales what more noise would not make larger: pulsation, wander, scatter, latency."""
+        """The noise scale, capped at 1. It scales pulsation, wander, scatter and latency."""
 
     def normal(self, std: float) -> Draw:
         """Gaussian numbers whose `std` is multiplied by the noise scale."""

@@ -10,12 +10,13 @@ import numpy as np
 from mixid.settings import Settings
 from mixid.simulator import frames
 from mixid.simulator.bench import VirtualBench
-from mixid.simulator.engine import FULL_CHARGE_MG, pedal_gain
+from mixid.simulator.engine import FULL_CHARGE_MG
 from mixid.simulator.faults import Fault
 from mixid.simulator.frames import Request
+from mixid.simulator.throttle import pedal_gain
+from mixid_drivers.can.frame import Frame
 from mixid_drivers.errors import InputError
-from mixid_drivers.frame import Frame
-from mixid_drivers.logs.candump import format_frame
+from mixid_drivers.logs.candump_writer import format_frame
 
 TICK_S = 0.01
 IDLE_S = 1.0
@@ -23,8 +24,8 @@ SETTLE_S = 2.0
 PAUSE_S = 1.0
 RELEASE_FRAMES = 5
 RECORDING_START_S = 1_700_000_000.0
-"""Any date would do; a fixed one makes the same settings give the same file."""
-# The PRBS's bits suit the dynamics at every operating point.
+"""A recording's first timestamp. It is fixed so that the same settings give the same file."""
+# A PRBS bit's length scales with the manifold's time constant (air) or the sample time (fuel).
 AIR_BIT_PER_TAU, SHORTEST_AIR_BIT_S = 0.5, 0.06
 FUEL_BIT_SAMPLES = 3
 
@@ -36,6 +37,7 @@ def standard_run(
     *,
     air_pct: float = 6.0,
     fuel_pct: float = 6.0,
+    fuel_follows_air: bool = False,
     faults: Iterable[Fault] = (),
     start_s: float = 0.0,
 ) -> list[Frame]:
@@ -43,6 +45,8 @@ def standard_run(
 
     1 s idle, 2 s to settle, a PRBS of ±`air_pct` on the air flow, 1 s pause, a PRBS of
     ±`fuel_pct` on the injection time, release, 1 s idle. `faults` are there throughout.
+    The injection time is fixed, unless `fuel_follows_air`: then the ECU meters by the HFM with
+    its compensation off, and the bench only trims.
     """
     bench = VirtualBench(settings, start_s)
     for fault in faults:
@@ -50,7 +54,7 @@ def standard_run(
     bus: list[Frame] = []
     now_s = start_s
     air_bit_s = max(AIR_BIT_PER_TAU * bench.truth(1)["tau_s"], SHORTEST_AIR_BIT_S)
-    schedule = _schedule(settings, air_s, fuel_s, air_pct, fuel_pct, air_bit_s)
+    schedule = _schedule(settings, air_s, fuel_s, air_pct, fuel_pct, air_bit_s, fuel_follows_air)
     for tick, request in enumerate(schedule):
         now_s = round(start_s + IDLE_S + tick * TICK_S, 6)
         bus += bench.advance(now_s)
@@ -85,11 +89,13 @@ def _schedule(
     air_pct: float,
     fuel_pct: float,
     air_bit_s: float,
+    fuel_follows_air: bool,
 ) -> Iterator[Request]:
     """One request per tick."""
     build, sim = settings.engine, settings.sim
-    fuel_mg = FULL_CHARGE_MG * sim.load_pct / 100 / build.stoichiometric_ratio
-    held = Request(True, frames.ALL_FUNCTIONS, fuel_mg / build.injector_flow_mg_ms)
+    fuel_mg = FULL_CHARGE_MG * sim.load_pct / 100 / build.stoichiometric_ratio / sim.target_lambda
+    fixed_ms = None if fuel_follows_air else fuel_mg / build.injector_flow_mg_ms
+    held = Request(True, frames.ALL_FUNCTIONS, fixed_ms)
     sample_s = 120 * build.banks / (build.cylinders * sim.speed_rpm)
     pedal_pct = air_pct / pedal_gain(sim.load_pct)
     bits = _prbs(sim.seed)

@@ -3,15 +3,15 @@
 from math import cos, sin, tau
 
 from mixid.settings.simulator import SimulatorSettings
-from mixid.simulator.engine import FULL_CHARGE_MG, Engine
+from mixid.simulator.engine import FULL_CHARGE_KPA, FULL_CHARGE_MG, Engine
 from mixid.simulator.faults import Fault, Faults, strikes
+from mixid.simulator.lags import RampLag
 from mixid.simulator.noise import Drift, Noise
 
 HFM_STD, HFM_PULSATION = 0.01, 0.03
 LAMBDA_STD = 0.003
 LAMBDA_DRIFT_STD, LAMBDA_DRIFT_S = 0.001, 2.0
 SPEED_STD_RPM = 1.0
-FULL_CHARGE_KPA = 105.3
 PRESSURE_STD_KPA, PUMPING_RIPPLE = 0.15, 0.02
 KG_H_PER_MG_S = 0.0036
 
@@ -34,9 +34,11 @@ class Sensors:
         self._drifts = [
             Drift(noise.normal(LAMBDA_DRIFT_STD), LAMBDA_DRIFT_S) for _ in engine.exhausts
         ]
-        self._air_flow_kg_h = engine.intake.inflow_mg_s(0.0) * self.hfm_gain * KG_H_PER_MG_S
+        self._air_flow_kg_h = engine.intake.sensed_mg_s(0.0) * self.hfm_gain * KG_H_PER_MG_S
+        self._pressure_lag = RampLag(sim.pressure_lag_s, engine.intake.charge_mg(0.0))
+        self._offset_kpa = sim.pressure_offset_kpa
         self._lambda_s = 0.0
-        self.lambdas: list[float | None] = [1.0] * len(engine.exhausts)
+        self.lambdas: list[float | None] = [sim.target_lambda] * len(engine.exhausts)
         """The lambda meter's latest readings; None is not valid."""
 
     def speed_rpm(self) -> float:
@@ -47,13 +49,14 @@ class Sensors:
         """The HFM's raw reading."""
         error = self._pulsation * sin(self._segment_angle(time_s)) + self._hfm_noise()
         if Fault.HFM_FROZEN not in self._faults:
-            flow_mg_s = self._engine.intake.inflow_mg_s(time_s) * self.hfm_gain * (1 + error)
+            flow_mg_s = self._engine.intake.sensed_mg_s(time_s) * self.hfm_gain * (1 + error)
             self._air_flow_kg_h = flow_mg_s * KG_H_PER_MG_S
         return self._air_flow_kg_h
 
     def pressure_kpa(self, time_s: float) -> float:
         """The manifold's raw absolute pressure."""
-        mean_kpa = FULL_CHARGE_KPA * self._engine.intake.charge_mg(time_s) / FULL_CHARGE_MG
+        charge_mg = self._pressure_lag.follow(time_s, self._engine.intake.charge_mg(time_s))
+        mean_kpa = FULL_CHARGE_KPA * charge_mg / FULL_CHARGE_MG + self._offset_kpa
         ripple = self._ripple * cos(self._segment_angle(time_s))
         return mean_kpa * (1 + ripple) + self._pressure_noise()
 

@@ -7,7 +7,8 @@ not the daemon's to stop, and 2 if the daemon or the broker does not answer.
 import argparse
 from typing import TYPE_CHECKING
 
-from mixid.cli import EXIT_DONE, EXIT_NOT_CONVERGED, add_config_argument, warn
+from mixid.cli import EXIT_DONE, EXIT_NOT_CONVERGED, warn
+from mixid.cli.arguments import add_config_argument
 from mixid_drivers.text import printable
 
 if TYPE_CHECKING:
@@ -19,16 +20,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    import asyncio
-
     from mixid.settings import load_settings
+    from mixid_drivers import mqtt
 
-    return asyncio.run(_abort(load_settings(args.config)))
+    return mqtt.run(_abort(load_settings(args.config)))
 
 
 async def _abort(settings: "Settings") -> int:
-    from mixid.cli.campaigning import describe
-    from mixid.daemon.client import Client
+    from mixid.cli.client import Client
+    from mixid.cli.follow import describe_campaign
 
     async with Client(settings) as client:
         reply = await client.ask("abort")
@@ -44,5 +44,5 @@ async def _abort(settings: "Settings") -> int:
     if reply.run_id or not reply.accepted:
         print(reply.reason or f"Aborted run {reply.run_id}; the ECU is released.")
     if reply.accepted and (campaign := status.campaign) and campaign.state == "aborted":
-        print(printable(f"Campaign {campaign.id}: {describe(campaign)}"))
+        print(printable(f"Campaign {campaign.id}: {describe_campaign(campaign)}"))
     return EXIT_DONE

@@ -9,12 +9,11 @@ import argparse
 import itertools
 from typing import TYPE_CHECKING
 
-from mixid.cli import add_config_argument
-from mixid.cli.map_arguments import parse_axis
+from mixid.cli.arguments import add_config_argument, parse_axis
 from mixid_drivers.errors import InputError
 
 if TYPE_CHECKING:
-    from mixid.campaign.plan import Point
+    from mixid.campaign.route import Point
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,11 +38,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    import asyncio
-
-    from mixid.campaign.plan import MAX_POINTS
-    from mixid.cli.campaigning import command
+    from mixid.campaign.route import MAX_POINTS
+    from mixid.cli.follow import campaign
     from mixid.settings import load_settings
+    from mixid_drivers import mqtt
 
     settings, points = load_settings(args.config), _points(args)
     if bool(args.verb) == bool(points):
@@ -51,15 +49,13 @@ def run(args: argparse.Namespace) -> int:
     if len(points) > MAX_POINTS:
         raise InputError(f"{len(points)} points are more than {MAX_POINTS}; split the campaign")
     if args.verb:
-        return asyncio.run(
-            command(settings, None if args.verb == "watch" else args.verb, args.json)
-        )
+        return mqtt.run(campaign(settings, None if args.verb == "watch" else args.verb, args.json))
     wanted = [{"speed_rpm": speed, "load_pct": load} for speed, load in points]
-    return asyncio.run(command(settings, "campaign", args.json, points=wanted))
+    return mqtt.run(campaign(settings, "campaign", args.json, points=wanted))
 
 
 def _points(args: argparse.Namespace) -> list["Point"]:
-    """Grids may overlap."""
+    """The points that the flags name, each once even if grids overlap."""
     if (args.speeds is None) != (args.loads is None):
         raise InputError("a grid needs both --speeds and --loads")
     grids = [(parse_axis(args.speeds, "--speeds"), parse_axis(args.loads, "--loads"))]

@@ -1,12 +1,17 @@
-"""Check settings, DBCs, bus, signal rates and ranges, and broker. Sends nothing to the ECU.
+"""Check settings, DBCs, bus, signal rates and ranges, and broker. Writes nothing to the ECU.
 
 Lists every finding, and likely signals for each input that is not mapped. Given a recording, it
-looks at that in place of the bus and the broker.
+looks at that in place of the bus and the broker. With --suggest it prints a whole [mapping] for the
+recording instead. With [xcp] it connects and measures, unless the daemon is on the ECU, and
+--suggest with no recording prints labels of the A2L.
 """
 
 import argparse
+from pathlib import Path
 
-from mixid.cli import EXIT_BAD_INPUT, EXIT_DONE, add_config_argument
+from mixid.cli import EXIT_BAD_INPUT, EXIT_DONE
+from mixid.cli.arguments import add_config_argument
+from mixid_drivers.errors import InputError
 
 LISTEN_S = 2.0
 MAX_LISTEN_S = 3600
@@ -22,6 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="how long to listen to the bus (default: %(default)g)",
     )
+    parser.add_argument(
+        "--suggest", action="store_true", help="print only settings to start from, in TOML"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -29,20 +37,28 @@ def run(args: argparse.Namespace) -> int:
 
     settings = load_settings(args.config)
 
-    from mixid.cli.checking.report import Report
+    from mixid.cli.check import check_bench, check_recording, print_draft
+    from mixid.cli.check_xcp import check_xcp_bench, print_xcp_draft
+    from mixid.cli.checklist import Checklist
 
-    report = Report()
-    report.ok(f"settings: {args.config or 'built in'}")
-    if args.recording is None:
-        from mixid.cli.checking.bench import check_bench
-
-        check_bench(settings, args.listen, report)
+    if args.suggest:
+        if args.recording is not None:
+            print_draft(settings, Path(args.config or "").absolute().parent, args.recording)
+        elif settings.xcp.a2l:
+            print_xcp_draft(settings)
+        else:
+            raise InputError("--suggest needs a recording; make one with `candump -l CHANNEL`")
+        return EXIT_DONE
+    checklist = Checklist()
+    checklist.ok(f"settings: {args.config or 'built in'}")
+    if args.recording is not None:
+        check_recording(settings, args.recording, checklist)
+    elif settings.xcp.a2l:
+        check_xcp_bench(settings, args.listen, checklist)
     else:
-        from mixid.cli.checking.signals import check_recording
-
-        check_recording(settings, args.recording, report)
-    report.conclude()
-    return EXIT_BAD_INPUT if report.problem_count else EXIT_DONE
+        check_bench(settings, args.listen, checklist)
+    checklist.conclude()
+    return EXIT_BAD_INPUT if checklist.problem_count else EXIT_DONE
 
 
 def _seconds(text: str) -> float:

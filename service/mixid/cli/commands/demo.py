@@ -1,8 +1,8 @@
 """Identify a virtual engine, with no hardware and no broker to set up.
 
 It runs the real daemon on a virtual bus with an embedded broker, starts a run over MQTT, prints
-the estimates beside the truth, and writes a report. It ignores [can], [mqtt], [mapping] and
-[storage].
+the estimates beside the truth, and writes a report. It ignores [can], [mqtt], [mapping],
+[xcp] and [storage].
 """
 
 import argparse
@@ -10,7 +10,8 @@ import os
 import sys
 from pathlib import Path
 
-from mixid.cli import add_config_argument
+from mixid.cli import refuse_on_windows
+from mixid.cli.arguments import add_config_argument
 from mixid_drivers.text import printable
 
 REPORT = "mixid-demo.html"
@@ -19,21 +20,26 @@ REPORT = "mixid-demo.html"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_argument(parser)
     parser.add_argument("--report", metavar="FILE", help=f"the report (default: {REPORT})")
+    parser.add_argument(
+        "--xcp", action="store_true", help="drive the ECU over XCP, on a free loopback port"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
+    refuse_on_windows("demo")
+
     import asyncio
 
-    from mixid.calibration.output import Output
+    from mixid.cli.output import Output
     from mixid.settings import load_settings
 
     settings = load_settings(args.config)
     report = Output(args.report or _default_report(), [args.config])
     print("Loading the estimator; the first time it is compiled.", file=sys.stderr)
 
-    from mixid.cli.remote import exit_status
-    from mixid.cli.table import format_results
-    from mixid.cli.virtual_cell import identify_virtual_engine
+    from mixid.cli.demo import identify_virtual_engine
+    from mixid.cli.follow import exit_status
+    from mixid.cli.terminal import format_results
     from mixid.report.page import render_report
     from mixid.simulator.bench import VirtualBench
 
@@ -44,8 +50,9 @@ def run(args: argparse.Namespace) -> int:
         file=sys.stderr,
     )
     bench = VirtualBench(settings)
-    truth = {bank: bench.truth(bank) for bank in range(1, settings.engine.banks + 1)}
-    results = asyncio.run(identify_virtual_engine(settings))
+    banks = range(1, settings.engine.banks + 1)
+    truth = {bank: bench.truth(bank) | bench.effects() for bank in banks}
+    results = asyncio.run(identify_virtual_engine(settings, args.xcp))
     if results:
         print(format_results(results, truth), flush=True)
         report.write(render_report(results))
@@ -54,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _default_report() -> str:
-    """In the present folder, unless that is read-only."""
+    """The report's path: in the current folder, or in a temporary one if that is read-only."""
     import tempfile
 
     folder = Path.cwd() if os.access(".", os.W_OK) else Path(tempfile.mkdtemp(prefix="mixid-"))

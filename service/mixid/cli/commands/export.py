@@ -6,8 +6,8 @@ Only converged results feed the maps. Labels and units are set in [export].
 import argparse
 from pathlib import Path
 
-from mixid.cli import EXIT_DONE, add_config_argument, warn
-from mixid.cli.map_arguments import add_map_arguments, parse_axis
+from mixid.cli import EXIT_DONE, warn
+from mixid.cli.arguments import add_config_argument, add_map_arguments, parse_axis
 from mixid_drivers.errors import InputError
 
 FORMATS = ("csv", "dcm", "cdfx")
@@ -21,16 +21,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--smooth", action="store_true", help="smooth the maps, weighted by the error bars"
     )
+    parser.add_argument(
+        "--tuned", action="store_true", help="add the ECU's values that are best in a load step"
+    )
     add_config_argument(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     from collections import Counter
 
-    from mixid.calibration.formats import WRITERS
-    from mixid.calibration.maps import State, build_maps
-    from mixid.calibration.output import Output
-    from mixid.results.reading import read_results
+    from mixid.cli.output import Output
+    from mixid.cli.terminal import progress
+    from mixid.maps.build import State, build_maps
+    from mixid.maps.export import WRITERS
+    from mixid.results.load import read_results
     from mixid.settings import load_settings
 
     kind = args.format or Path(args.output).suffix[1:].lower()
@@ -39,8 +43,10 @@ def run(args: argparse.Namespace) -> int:
     settings = load_settings(args.config).export
     axes = parse_axis(args.speeds, "--speeds"), parse_axis(args.loads, "--loads")
     output = Output(args.output, [*args.results, args.config])
-    results, notes = read_results(args.results)
-    maps = build_maps(results, *axes, smooth=args.smooth)
+    with progress("reading") as show:
+        results, notes = read_results(args.results, show)
+    with progress("mapping") as show:
+        maps = build_maps(results, *axes, smooth=args.smooth, tuned=args.tuned, on_progress=show)
     output.write(WRITERS[kind](maps, settings))
 
     for note in (*notes, *maps.notes):

@@ -7,7 +7,8 @@ daemon or the broker does not answer.
 
 import argparse
 
-from mixid.cli import add_config_argument
+from mixid.cli.arguments import add_config_argument
+from mixid.cli.streams import printable_json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,16 +17,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    import asyncio
-
-    from mixid.cli.remote import exit_status, identify
-    from mixid.cli.table import format_results
+    from mixid.cli.follow import exit_status, identify
+    from mixid.cli.terminal import format_results
     from mixid.settings import load_settings
+    from mixid_drivers import mqtt
 
-    results = asyncio.run(identify(load_settings(args.config), quiet=args.json))
+    results = mqtt.run(identify(load_settings(args.config), quiet=args.json))
     if args.json:
         for result in results:
-            print(result.model_dump_json())
+            print(printable_json(result.model_dump_json()))
     elif results:
         print(format_results(results))
     return exit_status(results)

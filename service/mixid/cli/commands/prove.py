@@ -8,7 +8,9 @@ daemon refuses, and 2 if the daemon or the broker does not answer.
 
 import argparse
 
-from mixid.cli import EXIT_DONE, EXIT_NOT_CONVERGED, add_config_argument
+from mixid.cli import EXIT_DONE, EXIT_NOT_CONVERGED
+from mixid.cli.arguments import add_config_argument
+from mixid.cli.streams import printable_json
 from mixid_drivers.errors import InputError
 
 
@@ -27,19 +29,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    import asyncio
-
-    from mixid.cli.proof_table import format_proof
-    from mixid.cli.remote import prove
+    from mixid.cli.follow import prove
+    from mixid.cli.terminal import format_proof
     from mixid.daemon.messages import MAX_ID_LENGTH
     from mixid.settings import load_settings
+    from mixid_drivers import mqtt
 
     run_id = args.run_id
     if run_id is not None and not (0 < len(run_id) <= MAX_ID_LENGTH and run_id.isprintable()):
         raise InputError("that is no run id; `mixid results` shows the stored ones")
-    proof = asyncio.run(prove(load_settings(args.config), run_id, keep=args.keep, quiet=args.json))
+    proof = mqtt.run(prove(load_settings(args.config), run_id, keep=args.keep, quiet=args.json))
     if proof is None:
         return EXIT_NOT_CONVERGED
-    print(proof.model_dump_json() if args.json else format_proof(proof))
+    print(printable_json(proof.model_dump_json()) if args.json else format_proof(proof))
     went_well = proof.status in ("better", "no_clear_change") and proof.reason is None
     return EXIT_DONE if went_well else EXIT_NOT_CONVERGED

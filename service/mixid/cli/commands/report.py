@@ -6,7 +6,7 @@ The file needs no network. It shows every run, converged or not.
 import argparse
 
 from mixid.cli import EXIT_DONE, warn
-from mixid.cli.map_arguments import add_map_arguments, parse_axis
+from mixid.cli.arguments import add_map_arguments, parse_axis
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,14 +14,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mixid.calibration.output import Output
+    from mixid.cli.output import Output
+    from mixid.cli.terminal import progress
     from mixid.report.page import render_report
-    from mixid.results.reading import read_results
+    from mixid.results.load import read_results
 
     axes = parse_axis(args.speeds, "--speeds"), parse_axis(args.loads, "--loads")
     output = Output(args.output, args.results)
-    results, notes = read_results(args.results)
-    output.write(render_report(results, notes, *axes))
+    with progress("reading") as show:
+        results, notes = read_results(args.results, show)
+    with progress("drawing") as show:
+        page = render_report(results, notes, *axes, on_progress=show)
+    output.write(page)
     for note in notes:
         warn(note)
     warn(f"wrote {output.name}: {len(results)} result(s)")

@@ -5,7 +5,9 @@ Oldest first, whether delivered or not. The daemon may be running; no broker is 
 
 import argparse
 
-from mixid.cli import EXIT_DONE, add_config_argument
+from mixid.cli import EXIT_DONE
+from mixid.cli.arguments import add_config_argument
+from mixid.cli.streams import printable_json
 from mixid_drivers.errors import InputError
 
 
@@ -27,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
     topics, is_empty = ["proof"] if args.proofs else RESULT_TOPICS, True
     for payload in stored_payloads(folder_to_read(load_settings(args.config)), topics):
         if args.campaign is None or json.loads(payload).get("command_id") == args.campaign:
-            print(payload)
+            print(printable_json(payload))
             is_empty = False
     if is_empty and args.campaign is not None:
         raise InputError(f"no result is of campaign {args.campaign}; `mixid status` shows its id")

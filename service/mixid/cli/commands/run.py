@@ -5,8 +5,11 @@ SIGTERM or Ctrl-C aborts a run, releases the ECU and ends it.
 """
 
 import argparse
+import contextlib
 
-from mixid.cli import EXIT_DONE, add_config_argument
+from mixid.cli import EXIT_DONE, refuse_on_windows
+from mixid.cli.arguments import add_config_argument
+from mixid_drivers.errors import InputError
 
 EXIT_CRASHED = 1
 
@@ -16,16 +19,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    refuse_on_windows("run")
+
+    from mixid.ecu.dbc.release import prepare_release
     from mixid.settings import load_settings
 
     settings = load_settings(args.config)  # before the slow imports, so that a typo shows at once
+    with contextlib.suppress(InputError):  # Daemon reports a flawed mapping
+        prepare_release(args.config, settings)
+    if settings.xcp.a2l:
+        from mixid.daemon.folders import state_folder
+        from mixid.ecu.xcp.release import prepare_restoring
+
+        prepare_restoring(args.config, settings, state_folder(settings))
 
     import asyncio
     import logging
 
-    from mixid.daemon.process import favour_control_loop, stop_on_signals
+    from mixid.daemon.runtime import favour_control_loop, stop_on_signals
     from mixid.daemon.service import Daemon
-    from mixid_drivers.journal import background_logging
+    from mixid_drivers.systemd import background_logging
 
     daemon = Daemon(settings)
     favour_control_loop()

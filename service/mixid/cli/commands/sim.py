@@ -1,13 +1,15 @@
 """Run the virtual engine and its ECU on the configured bus.
 
 It speaks bench.dbc, takes its operating point from [sim], and prints its true parameters.
-It refuses a bus on which an ECU is already sending.
+It refuses a bus on which an ECU is already sending. With xcp.a2l set, it is an XCP slave,
+and writes its A2L there.
 """
 
 import argparse
 from typing import TYPE_CHECKING
 
-from mixid.cli import EXIT_DONE, add_config_argument
+from mixid.cli import EXIT_DONE, refuse_on_windows
+from mixid.cli.arguments import add_config_argument
 
 if TYPE_CHECKING:
     from mixid.settings import Settings
@@ -29,6 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    refuse_on_windows("sim")
+
     from mixid.settings import load_settings
 
     settings = load_settings(args.config)
@@ -49,22 +53,31 @@ def _play(settings: "Settings", as_test_cell: bool) -> None:
 
     from mixid.simulator.bench import VirtualBench
     from mixid.simulator.live import run_live
+    from mixid.simulator.xcp.bench import XcpBench
+    from mixid.simulator.xcp.live import run_xcp_live
 
     def announce() -> None:
         _print_truth(settings)
-        print(f"Sending on {settings.can.channel}; Ctrl+C stops.", flush=True)
+        doing = f"Sending on {settings.can.channel}"
+        if settings.xcp.a2l:
+            doing = f"Serving XCP on {settings.source}, as described in {settings.xcp.a2l}"
+        print(f"{doing}; Ctrl+C stops.", flush=True)
 
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         # From a thread: the handler may interrupt `stop.wait` while that holds the event's lock.
         signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
-    bench = VirtualBench(settings)
+    xcp_bench = XcpBench(settings) if settings.xcp.a2l else None
+    bench = xcp_bench.bench if xcp_bench else VirtualBench(settings)
     with contextlib.ExitStack() as stack:
         if as_test_cell:
-            from mixid.cli.cell_follower import following_set_points
+            from mixid.cli.virtual_cell import following_set_points
 
             stack.enter_context(following_set_points(settings, bench))
-        run_live(settings, stop, bench, announce)
+        if xcp_bench:
+            run_xcp_live(settings, stop, xcp_bench, announce)
+        else:
+            run_live(settings, stop, bench, announce)
 
 
 def _print_truth(settings: "Settings") -> None:
@@ -75,3 +88,7 @@ def _print_truth(settings: "Settings") -> None:
     for bank in range(1, settings.engine.banks + 1):
         values = "  ".join(f"{name} {value:.4f}" for name, value in bench.truth(bank).items())
         print(f"  bank {bank}:  {values}")
+    print("True effects:")
+    for name, size in bench.effects().items():
+        shown = str(size).lower() if isinstance(size, bool) else f"{size:.4f}"
+        print(f"  {name} {shown}")

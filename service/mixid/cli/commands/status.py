@@ -6,7 +6,9 @@ The exit status is 0 if the daemon answers, and 2 if it or the broker does not.
 import argparse
 from typing import TYPE_CHECKING
 
-from mixid.cli import EXIT_DONE, add_config_argument
+from mixid.cli import EXIT_DONE
+from mixid.cli.arguments import add_config_argument
+from mixid.cli.streams import printable_json
 from mixid_drivers.text import printable
 
 if TYPE_CHECKING:
@@ -19,10 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    import asyncio
-
-    from mixid.daemon.client import Client
+    from mixid.cli.client import Client
     from mixid.settings import load_settings
+    from mixid_drivers import mqtt
 
     settings = load_settings(args.config)
 
@@ -30,9 +31,9 @@ def run(args: argparse.Namespace) -> int:
         async with Client(settings) as client:
             return await client.status()
 
-    status = asyncio.run(fetch())
+    status = mqtt.run(fetch())
     if args.json:
-        print(status.model_dump_json())
+        print(printable_json(status.model_dump_json()))
     else:
         for label, text in [("bench", settings.bench), *_rows(status)]:
             print(f"{label:<21}{printable(text)}")
@@ -40,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _rows(status: "Status") -> list[tuple[str, str]]:
-    from mixid.cli.campaigning import describe
+    from mixid.cli.follow import describe_campaign
 
     rows = [("state", status.state + (", listening only" if status.listen_only else ""))]
     if status.obstacle and not status.listen_only:
@@ -48,7 +49,9 @@ def _rows(status: "Status") -> list[tuple[str, str]]:
     if status.run_id:
         rows.append(("run", status.run_id))
     if campaign := status.campaign:
-        rows.append(("campaign", f"{campaign.id}: {describe(campaign)}"))
+        rows.append(("campaign", f"{campaign.id}: {describe_campaign(campaign)}"))
+    if status.profile:
+        rows.append(("profile", status.profile))
     engine = "no signal" if status.speed_rpm is None else f"{status.speed_rpm:.0f} rpm"
     if status.load_pct is not None:
         engine += f", {status.load_pct:.0f}% load"
@@ -56,6 +59,9 @@ def _rows(status: "Status") -> list[tuple[str, str]]:
         *rows,
         ("engine", engine),
         ("dropped frames", str(status.dropped_frames)),
+        ("late frames", str(status.late_frames)),
+        ("short frames", str(status.short_frames)),
         ("undelivered results", str(status.undelivered_results)),
+        *(("note", note) for note in status.notes),
         *(("problem", problem) for problem in status.problems),
     ]

@@ -1,0 +1,143 @@
+"""The text of an A2L with its included files in place, and where each part of it came from."""
+
+import bisect
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mixid_drivers.a2l.syntax import GAP, WORD, up_to
+from mixid_drivers.errors import InputError
+from mixid_drivers.text import decode_text, marked_encoding, printable
+
+_MOST_FILES = 10_000
+_MOST_NESTED_FILES = 50
+
+_NEXT_INCLUDE = re.compile(
+    rf'{up_to("include")}(?P<directive>/include){GAP}(?:"(?P<quoted>[^"\r\n]*)"|(?P<bare>{WORD}))?'
+)
+_FROM_HIGH_BYTE = re.compile(rb"([\x80-\xff][^\r\n]*)")
+_GRAMMARS = (".aml", ".a2ml")  # A2ML, the grammar of IF_DATA, is not needed
+_ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b", b"7z\xbc\xaf")
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """A stretch of one file: from `start` in the whole text, and from `line` in that file."""
+
+    start: int
+    path: Path
+    line: int
+
+
+@dataclass(frozen=True)
+class Source:
+    text: str = field(repr=False)
+    pieces: tuple[_Piece, ...]
+
+    def place(self, position: int) -> str:
+        """The file and line of a position in the text."""
+        piece = self.pieces[bisect.bisect(self.pieces, position, key=lambda p: p.start) - 1]
+        return f"{piece.path}, line {piece.line + _line_ends(self.text, piece.start, position)}"
+
+    def error(self, position: int, cause: str) -> InputError:
+        return InputError(printable(f"{self.place(position)}: {cause}"))
+
+
+def load_source(path: Path) -> Source:
+    splicer = _Splicer()
+    splicer.add_file(path, (), "")
+    return Source("".join(splicer.texts), tuple(splicer.pieces))
+
+
+class _Splicer:
+    def __init__(self) -> None:
+        self.texts: list[str] = []
+        self.pieces: list[_Piece] = []
+        self._length = 0
+        self._files = 0
+
+    def add_file(self, path: Path, parents: tuple[Path, ...], origin: str) -> None:
+        """`origin` starts each message, and names the /include that led here."""
+        text = _read(path, origin)
+        self._files += 1
+        if path.resolve() in (parent.resolve() for parent in parents):
+            raise InputError(printable(f"{origin}{path} includes itself"))
+        if self._files > _MOST_FILES or len(parents) > _MOST_NESTED_FILES:
+            raise InputError(printable(f"{origin}too many files are included"))
+        position, line, last = 0, 1, text.rfind("/include")
+        while position <= last and (found := _NEXT_INCLUDE.match(text, position)):
+            start = found.start("directive")
+            self._add(text[position:start] + "\n", path, line)
+            here = f"{path}, line {line + _line_ends(text, position, start)}: "
+            if not (name := found["quoted"] or found["bare"]):
+                raise InputError(printable(f"{here}/include names no file"))
+            if not name.lower().endswith(_GRAMMARS):
+                folders = [file.parent for file in (path, *parents[:1])]
+                self.add_file(_find(name, folders), (*parents, path), here)
+            line += _line_ends(text, position, found.end())
+            position = found.end()
+        self._add(text[position:], path, line)
+        if parents:
+            self._add("\n", path, line + _line_ends(text, position, len(text)))
+
+    def _add(self, text: str, path: Path, line: int) -> None:
+        self.pieces.append(_Piece(self._length, path, line))
+        self.texts.append(text)
+        self._length += len(text)
+
+
+def _line_ends(text: str, start: int, end: int) -> int:
+    return text.count("\n", start, end) or text.count("\r", start, end)
+
+
+def _find(name: str, folders: list[Path]) -> Path:
+    """An included file, whose name may come from Windows: with backslashes, and in any case."""
+    relative = Path(name.replace("\\", "/"))
+    for folder in folders:
+        path = folder
+        try:
+            for part in relative.parts:
+                if not (path / part).exists():
+                    alike = [p.name for p in path.iterdir() if p.name.lower() == part.lower()]
+                    part = alike[0] if len(alike) == 1 else part
+                path /= part
+            if path.exists():
+                return path
+        except OSError:
+            continue
+    return folders[0] / relative
+
+
+def _read(path: Path, origin: str) -> str:
+    try:
+        raw = path.read_bytes()
+    except (OSError, ValueError) as error:
+        cause = error.strerror if isinstance(error, OSError) else error
+        raise InputError(printable(f"{origin}cannot read {path}: {cause}")) from None
+    if raw.startswith(_ARCHIVES):
+        raise InputError(printable(f"{origin}{path} is an archive; unpack the A2L first"))
+    return _decode(raw)
+
+
+def _decode(raw: bytes) -> str:
+    # UTF-32 with no mark: an ASCII character and three NULs.
+    if raw[:4].count(0) == 3 and (raw[0] or raw[3]):
+        return raw.decode("utf-32-le" if raw[0] else "utf-32-be", errors="replace")
+    if marked_encoding(raw):
+        return decode_text(raw)
+    if (text := _utf8(raw)) is not None:
+        return text
+    # To guess a code page is slow, so the guess sees only the ends of lines that are not UTF-8.
+    # That also reads a file which was merged from parts in UTF-8 and in a code page.
+    parts = _FROM_HIGH_BYTE.split(raw)
+    texts = [_utf8(part) for part in parts]
+    others = b"\n".join(part for part, text in zip(parts, texts, strict=True) if text is None)
+    guessed = iter(decode_text(others, unmarked=True).split("\n"))
+    return "".join(next(guessed) if text is None else text for text in texts)
+
+
+def _utf8(raw: bytes) -> str | None:
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return None

@@ -1,0 +1,1 @@
+"""CAN frames: the bus, DBC files, decoding and encoding."""

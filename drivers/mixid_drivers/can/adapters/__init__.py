@@ -1,0 +1,1 @@
+"""What differs between the interfaces of python-can. `opening.open_adapter` chooses the class."""

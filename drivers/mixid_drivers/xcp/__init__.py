@@ -1,0 +1,1 @@
+"""An XCP master for asyncio, over UDP, TCP and CAN."""

@@ -1,0 +1,97 @@
+"""Starts runs, each only after a provisional outcome for it is on disk.
+
+The provisional outcome says "aborted". The real one replaces it; if the daemon dies first, its
+next start publishes the provisional one. So every accepted run gets an outcome.
+"""
+
+from collections.abc import Callable, Sequence
+
+from mixid.campaign.machine import with_set_point
+from mixid.campaign.route import Point
+from mixid.daemon.admission import Admission
+from mixid.daemon.control import RunControl
+from mixid.daemon.messages import Outcome
+from mixid.daemon.runtime import now
+from mixid.daemon.storage import Storage
+from mixid.pipeline.evaluate import aborted
+from mixid.results.proof import Proof
+from mixid.results.result import Origin, Result
+from mixid.settings import Settings
+from mixid_drivers.errors import InputError
+from mixid_drivers.store import StoreError
+
+KILLED = (
+    "The daemon was killed or crashed before it could store this run's result."
+    " Look at its log, and repeat the run."
+)
+MAY_HAVE_KEPT = " The ECU may hold the new values; the next proof shows them as the old."
+
+
+class RunLauncher:
+    """The methods that start a run raise InputError if it is refused, or UsedId."""
+
+    def __init__(
+        self, settings: Settings, control: RunControl, storage: Storage, admission: Admission
+    ) -> None:
+        self._settings = settings
+        self._control = control
+        self._storage = storage
+        self._admission = admission
+
+    def provisional_results(self, origin: Origin) -> list[Result]:
+        """What is published for an identification if the daemon dies before its end."""
+        return aborted(self._settings, origin, KILLED, *self._control.procedure.operating_point)
+
+    async def identify(self, origin: Origin) -> None:
+        """Start the identification that a command asks for."""
+        await self._store(origin.run_id, origin.command_id, self.provisional_results(origin))
+        self._begin(origin, lambda: self._control.start(origin, now()))
+
+    async def identify_in_campaign(
+        self, origin: Origin, point: Point, veto: Callable[[], str | None]
+    ) -> None:
+        """Start one of a campaign's runs, unless `veto` gives a reason at the last moment."""
+        provisional = with_set_point(self.provisional_results(origin), point)
+        await self._store(origin.run_id, None, provisional)  # the campaign holds the command's id
+        self._begin(origin, lambda: veto() or self._control.start(origin, now()))
+
+    async def prove(self, origin: Origin, results: Sequence[Result], keep: bool) -> None:
+        """Start a proof of one run's results."""
+        await self._store(origin.run_id, origin.command_id, [self._provisional_proof(origin, keep)])
+        self._begin(
+            origin, lambda: self._control.prove(origin, results, keep, now()), is_proof=True
+        )
+
+    async def _store(
+        self, run_id: str, command_id: str | None, provisional: Sequence[Outcome]
+    ) -> None:
+        try:
+            await self._storage.open_run(run_id, command_id, provisional)
+        except StoreError as error:
+            raise InputError(f"The result could not be stored: {error}.") from error
+
+    def _begin(
+        self, origin: Origin, start: Callable[[], str | None], is_proof: bool = False
+    ) -> None:
+        # Admission is asked again, since things may have changed during the wait for the disk.
+        if obstacle := self._admission.run_obstacle(now(), is_proof) or start():
+            self._storage.withdraw(origin.run_id)
+            raise InputError(obstacle)
+
+    def _provisional_proof(self, origin: Origin, keep: bool) -> Proof:
+        """Only with `keep` can new values stay in the ECU after the override, so only it warns."""
+        speed_rpm, load_pct = self._control.procedure.operating_point
+        return Proof(
+            id=origin.run_id,
+            command_id=origin.command_id,
+            source=origin.source,
+            speed_rpm=speed_rpm,
+            load_pct=load_pct,
+            status="aborted",
+            reason=KILLED + (MAY_HAVE_KEPT if keep else ""),
+            keep=keep,
+            in_ecu="unknown",
+            hold_s=0,
+            steps=0,
+            banks=[],
+        )

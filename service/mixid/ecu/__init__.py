@@ -1,0 +1,1 @@
+"""Translates between a bench's own frames or tables and mixid's signals and commands."""

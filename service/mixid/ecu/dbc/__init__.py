@@ -1,0 +1,1 @@
+"""The link to an ECU whose CAN frames a DBC describes."""

@@ -1,0 +1,206 @@
+"""The link to an ECU on a CAN bus whose frames a DBC describes."""
+
+import contextlib
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+from mixid.ecu.dbc.codec import BusCodec
+from mixid.ecu.dbc.release import RELEASE_PERIOD_S, RELEASE_REPEATS
+from mixid.ecu.link import (
+    CANDUMP,
+    Capabilities,
+    LinkError,
+    Losses,
+    Polled,
+    UnsendableError,
+    max_delay_s,
+)
+from mixid.settings.root import Settings
+from mixid.signals import RELEASE, Approved, Command, CompensationRequest
+from mixid_drivers.can.bus import BusError, CanBus
+from mixid_drivers.can.frame import Frame
+from mixid_drivers.logs.candump_writer import format_frame
+
+_NOT_OPEN = "the CAN bus is not open yet"
+
+
+class Bus(Protocol):
+    """What the link needs of an open CanBus. `receive`, `send` and `flush` raise BusError."""
+
+    @property
+    def dropped(self) -> int: ...
+    @property
+    def delay_s(self) -> float: ...
+    @property
+    def clock_offset_s(self) -> float | None: ...
+    @property
+    def warnings(self) -> Sequence[str]: ...
+    def receive(self) -> list[Frame]: ...
+    def send(self, frame: Frame) -> None: ...
+    def flush(self) -> None: ...
+    def close(self, farewell: Sequence[Frame]) -> None: ...
+
+
+def open_can_bus(settings: Settings) -> Bus:
+    """Raises BusError."""
+    can, timeout_s = settings.can, settings.limits.ecu_timeout_s
+    return CanBus(can, transmit=not can.listen_only, command_timeout_s=timeout_s)
+
+
+class DbcLink:
+    """An EcuLink, which documents the methods. Only the mapping's command frames can leave it."""
+
+    medium = "CAN bus"
+    recording_format = CANDUMP
+    is_unreleased = False  # the ECU's time-out sees to that
+
+    def __init__(
+        self, settings: Settings, open_bus: Callable[[Settings], Bus] | None = None
+    ) -> None:
+        """Raises InputError if the mapping is unusable. `open_bus` replaces `open_can_bus`."""
+        self.codec = BusCodec(settings)
+        self._settings = settings
+        self._open_bus = open_bus or open_can_bus
+        self._bus: Bus | None = None
+        self._failure: str | None = _NOT_OPEN
+        """Why the bus cannot be used; None while it is open."""
+        self._on_loss: Callable[[LinkError], None] = lambda _: None
+        self._dropped_before = self._delayed = 0
+        self._is_commanding = False
+        """The last cycle on the open bus sent a command, so overrides may be on their way."""
+        self._alive_counter = 0
+        self._bus_time_s = 0.0
+        self._traffic: list[Frame] = []
+        self.address = f"{settings.can.interface} channel {settings.can.channel}"
+        self.capabilities = Capabilities(self.codec.can_command, self.codec.why_no_proof)
+        self.warnings = self.codec.warnings
+        self.notes: Sequence[str] = ()
+
+    @property
+    def losses(self) -> Losses:
+        bus = self._bus
+        dropped = self._dropped_before + (bus.dropped if bus and not self._failure else 0)
+        return Losses(dropped, self.codec.late_frames + self._delayed, self.codec.short_frames)
+
+    def open(self, on_loss: Callable[[LinkError], None]) -> None:
+        self._on_loss = on_loss
+        try:
+            self._bus = self._open_bus(self._settings)
+        except BusError as error:
+            self._failure = str(error)
+            raise LinkError(self._failure) from None
+        self.notes = self._bus.warnings
+        self._failure = None
+
+    def close(self) -> None:
+        self._stop_using_bus(_NOT_OPEN)
+        bus, self._bus = self._bus, None
+        repeats, self._is_commanding = RELEASE_REPEATS * self._is_commanding, False
+        if bus:
+            bus.close([frame for _ in range(repeats) for frame in self._command_frames(RELEASE)])
+
+    @property
+    def clock_offset_s(self) -> float | None:
+        """As CanBus has it."""
+        return self._bus.clock_offset_s if self._bus else None
+
+    def poll(self) -> Polled:
+        frames, polled = self.receive()
+        return polled._replace(batch=self.codec.decode(frames)) if frames else polled
+
+    def receive(self) -> tuple[list[Frame], Polled]:
+        """As `poll`, but with the frames in place of a batch."""
+        bus = self._usable_bus()
+        try:
+            frames = bus.receive()
+        except BusError as error:
+            self._stop_using_bus(str(error))
+            loss = LinkError(str(error))
+            self._on_loss(loss)
+            raise loss from None
+        is_late = bus.delay_s > max_delay_s(self._settings.limits)
+        if not frames:
+            return frames, Polled(is_late=is_late)
+        self._delayed += len(frames) * is_late
+        self._bus_time_s = frames[-1].time_s
+        self._traffic += frames
+        is_foreign = any(map(self.codec.is_command, frames))
+        return frames, Polled(None, is_foreign, is_late)
+
+    def apply(self, approved: Approved) -> None:
+        frames = self._command_frames(approved.command) if approved.command else []
+        if approved.request:
+            frames += self._request_frames(approved.request)
+        if not self._failure:
+            self._is_commanding = bool(frames) and self.capabilities.can_command
+        self._send(frames)
+
+    def take_traffic(self) -> "CandumpLines":
+        frames, self._traffic = self._traffic, []
+        return CandumpLines(frames)
+
+    def release(self) -> None:
+        for _ in range(RELEASE_REPEATS):
+            self._send(self._command_frames(RELEASE))
+            time.sleep(RELEASE_PERIOD_S)
+        try:
+            self._usable_bus().flush()
+        except BusError as error:
+            raise LinkError(str(error)) from None
+
+    def _usable_bus(self) -> Bus:
+        bus = self._bus
+        if self._failure or bus is None:
+            raise LinkError(self._failure or _NOT_OPEN)
+        return bus
+
+    def _stop_using_bus(self, failure: str) -> None:
+        if not self._failure:
+            self._dropped_before, self._failure = self.losses.dropped, failure
+
+    def _command_frames(self, command: Command) -> list[Frame]:
+        self._alive_counter += 1
+        if not command.override:  # A stray frame is left out, so that the release still goes.
+            frames = self.codec.encode(command, self._alive_counter)
+            return list(filter(self.codec.is_command, frames))
+        try:
+            frames = self.codec.encode(command, self._alive_counter)
+        except Exception as error:  # Whatever went wrong, the engine must be released.
+            raise UnsendableError(f"it could not be encoded ({error}). Check [mapping]") from error
+        if not all(map(self.codec.is_command, frames)):
+            raise UnsendableError("one of its frames is not a command frame. Check [mapping]")
+        return frames
+
+    def _request_frames(self, request: CompensationRequest) -> list[Frame]:
+        with contextlib.suppress(Exception):  # Whatever went wrong, the engine must be released.
+            frames = self.codec.encode_request(request)
+            if frames and all(map(self.codec.is_command, frames)):
+                return frames
+        raise UnsendableError("a calibration frame could not be encoded. Check [mapping]")
+
+    def _send(self, frames: list[Frame]) -> None:
+        if not self.capabilities.can_command:
+            return
+        for frame in frames:
+            try:
+                self._usable_bus().send(frame)
+            except BusError as error:
+                raise LinkError(str(error)) from None
+            # We cannot read the bus's clock, so a sent frame gets the time of the last received.
+            self._traffic.append(frame._replace(time_s=self._bus_time_s))
+
+
+class CandumpLines:
+    """Frames that `bytes` formats as lines of a candump log."""
+
+    def __init__(self, frames: Sequence[tuple[Any, ...]]) -> None:
+        """Each frame is a Frame, or a plain tuple of its fields."""
+        self._frames = frames
+
+    def __bytes__(self) -> bytes:
+        return "".join(map(format_frame, map(Frame._make, self._frames))).encode()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Plain tuples pickle much faster than named ones.
+        return CandumpLines, (list(map(tuple, self._frames)),)

@@ -1,0 +1,249 @@
+"""The link to an ECU on XCP, with a DBC link beside it for what `[mapping]` has on CAN."""
+
+import contextlib
+import functools
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from mixid.ecu.dbc.command_frames import wanted_command
+from mixid.ecu.dbc.link import Bus, DbcLink, open_can_bus
+from mixid.ecu.inputs import bus_inputs
+from mixid.ecu.link import Capabilities, LinkError, Losses, Polled, UnsendableError, max_delay_s
+from mixid.ecu.signal_table import TableLines, table_format
+from mixid.ecu.xcp.connection import Endpoint, new_transport
+from mixid.ecu.xcp.description import describe
+from mixid.ecu.xcp.journal import Journal
+from mixid.ecu.xcp.override import Hold
+from mixid.ecu.xcp.override_flag import OverrideFlag
+from mixid.ecu.xcp.reader import ClockJumped, Heard, SignalReader
+from mixid.ecu.xcp.session import Session
+from mixid.ecu.xcp.shared_bus import SharedBus
+from mixid.settings.root import Settings
+from mixid.signals import Approved, Command, Signal, SignalBatch
+from mixid_drivers.a2l.reader import read_a2l
+from mixid_drivers.loop_thread import BackgroundLoop, LoopThread
+from mixid_drivers.xcp.errors import XcpError
+from mixid_drivers.xcp.transport import Transport
+
+NO_PROOF = (
+    "A proof cannot be run over XCP: it needs the calibration frames of the DBC link."
+    " Export the results, and try them with your calibration tool."
+)
+_NOT_OPEN = "the XCP connection is not open yet"
+
+
+class Wiring(NamedTuple):
+    """The link's ways to the outside, which a test replaces to run it in virtual time."""
+
+    new_loop: Callable[[], BackgroundLoop] = functools.partial(LoopThread, "xcp")
+    new_transport: Callable[..., Transport] = new_transport
+    open_bus: Callable[[Settings], Bus] = open_can_bus
+    now_s: Callable[[], float] = time.monotonic
+    """The clock of that loop."""
+
+
+class _Connection(NamedTuple):
+    loop: BackgroundLoop
+    session: Session
+    reader: SignalReader
+    flag: OverrideFlag | None
+
+
+class XcpLink:
+    """An EcuLink, which documents the methods. The master has a thread with its own event loop.
+
+    So the ECU is restored even if the control loop hangs.
+    """
+
+    medium = "XCP connection"
+
+    def __init__(self, settings: Settings, journal: Journal, wiring: Wiring | None = None) -> None:
+        """Reads the A2L. Raises InputError if it or the settings are unusable."""
+        assert settings.xcp.a2l
+        a2l = read_a2l(settings.xcp.a2l)
+        self._ecu = ecu = describe(settings, a2l)
+        self._settings = settings
+        self._journal = journal
+        self._wiring = wiring or Wiring()
+        uses_can = bus_inputs(settings) or wanted_command(settings)
+        self._can = DbcLink(settings, self._open_bus) if uses_can else None
+        self._shared_bus: SharedBus | None = None
+        self._connection: _Connection | None = None
+        self._ending = threading.Lock()
+        """Keeps `close` from ending the loop on which `release` waits."""
+        self._failure: str | None = _NOT_OPEN
+        """Why the link cannot be used; None while it is open."""
+        self._on_loss: Callable[[LinkError], None] = lambda _: None
+        self._losses_before = Losses()
+        self._delayed = 0
+        self._traffic: list[SignalBatch] = []
+        self._notes: list[str] = []
+
+        keys = {*ecu.inputs, *(self._can.codec.converter.slots if self._can else ())}
+        writes = bool(ecu.outputs) and not settings.can.listen_only
+        self._measures_flag = Signal.OVERRIDE_ACTIVE in keys
+        keys |= {Signal.SEGMENT_COUNTER, *[Signal.OVERRIDE_ACTIVE] * writes}  # mixid may add these
+        self._signals = [signal for signal in Signal if signal in keys]
+        self.recording_format = table_format(self._signals)
+        can_command = writes or bool(self._can and self._can.capabilities.can_command)
+        self.capabilities = Capabilities(can_command, NO_PROOF)
+        self.address = f"XCP on {settings.source}"
+        self.address += f" and {self._can.address}" if self._can else ""
+        self.warnings = [*a2l.warnings, *(self._can.warnings if self._can else ())]
+
+    @property
+    def notes(self) -> Sequence[str]:
+        return [*self._current_notes(), *(self._can.notes if self._can else ())]
+
+    @property
+    def is_unreleased(self) -> bool:
+        return self._failure is not None and self._journal.is_open
+
+    @property
+    def losses(self) -> Losses:
+        on_can = self._can.losses if self._can else Losses()
+        return Losses(
+            *map(sum, zip(self._own_losses(), on_can, (0, self._delayed, 0), strict=True))
+        )
+
+    def open(self, on_loss: Callable[[LinkError], None]) -> None:
+        self._on_loss = on_loss
+        # The ECU is restored on connecting, which must not wait for a bus that it does not need.
+        shares_bus = self._settings.xcp.transport == "can"
+        try:
+            if self._can and shares_bus:
+                self._can.open(lambda _: None)
+            self._connect()
+            if self._can and not shares_bus:
+                self._can.open(lambda _: None)
+        except (XcpError, LinkError) as error:
+            self._failure = str(error)
+            self.close()
+            raise LinkError(self._failure) from None
+        self._failure = None
+
+    def close(self) -> None:
+        self._failure = self._failure or _NOT_OPEN
+        with self._ending:
+            if connection := self._connection:
+                connection.loop.run(connection.session.close())
+                connection.loop.close()
+                self._notes = self._current_notes()
+                self._losses_before, self._connection = self._own_losses(), None
+        if self._can:
+            self._can.close()
+
+    def poll(self) -> Polled:
+        _, session, reader, flag = self._usable_connection()
+        # Read before the samples, so that the flag never shows a state that is newer than they.
+        hold = session.overrider.hold if session.overrider else Hold.RELEASED
+        heard, polled = Heard(), Polled()
+        try:
+            if session.failure:
+                raise LinkError(session.failure)
+            if self._can:
+                frames, polled = self._can.receive()
+                heard = Heard(frames, self._can.clock_offset_s)
+            samples = session.take_samples()
+            batch = reader.read(samples, heard)
+        except ClockJumped:
+            raise self._lose("the ECU's clock went back, as after a reset") from None
+        except LinkError as error:
+            raise self._lose(str(error)) from None
+        if batch:
+            batch = flag.added_to(batch, hold) if flag else batch
+            self._traffic.append(batch)
+        is_late = reader.delay_s(self._wiring.now_s()) > max_delay_s(self._settings.limits)
+        self._delayed += len(samples) * is_late
+        return polled._replace(
+            batch=batch,
+            is_late=is_late or polled.is_late,
+            refusal=session.overrider.refusal if session.overrider else None,
+            is_restoring=hold is not Hold.RELEASED or bool(flag and not flag.is_restored),
+        )
+
+    def apply(self, approved: Approved) -> None:
+        command = approved.command
+        if approved.request:
+            raise UnsendableError("XCP carries no calibration frames")
+        if command and command.override:
+            self._require_within_limits(command)
+        if command and self.capabilities.can_command:
+            loop, session, *_ = self._usable_connection()
+            if session.overrider:
+                loop.call_soon(functools.partial(session.overrider.want, command))
+        if self._can and not self._failure:
+            self._can.apply(approved)
+
+    def take_traffic(self) -> TableLines:
+        if self._can:
+            self._can.take_traffic()  # the table has its signals
+        batches, self._traffic = self._traffic, []
+        return TableLines(self._signals, batches)
+
+    def release(self) -> None:
+        with self._ending:
+            loop, session, *_ = self._connection or self._usable_connection()
+            is_restored = loop.run(session.release())
+        if self._can:
+            self._can.release()
+        if not is_restored:
+            raise LinkError(session.failure or "the ECU could not be restored")
+
+    def _connect(self) -> None:
+        settings, ecu, shared = self._settings, self._ecu, self._shared_bus
+        transport = self._wiring.new_transport(
+            settings, ecu.can_ids, (lambda: shared.xcp_port) if shared else None
+        )
+        session = Session(settings, ecu, Endpoint.of(settings).new_master(transport), self._journal)
+        with contextlib.ExitStack() as on_failure:
+            loop = on_failure.enter_context(contextlib.closing(self._wiring.new_loop()))
+            loop.run(session.open())
+            on_failure.pop_all()
+        codec = self._can.codec if self._can else None
+        reader = SignalReader(settings, ecu.inputs, session.acquisition, codec)
+        flag = OverrideFlag(self._measures_flag) if session.overrider else None
+        self._connection = _Connection(loop, session, reader, flag)
+
+    def _open_bus(self, settings: Settings) -> Bus:
+        bus = self._wiring.open_bus(settings)
+        if self._ecu.can_ids:
+            bus = self._shared_bus = SharedBus(bus, self._ecu.can_ids)
+        return bus
+
+    def _usable_connection(self) -> _Connection:
+        connection = self._connection
+        if self._failure or connection is None:
+            raise LinkError(self._failure or _NOT_OPEN)
+        return connection
+
+    def _lose(self, cause: str) -> LinkError:
+        self._failure = cause
+        loss = LinkError(cause)
+        self._on_loss(loss)
+        return loss
+
+    def _own_losses(self) -> Losses:
+        dropped, late, _ = self._losses_before
+        if connection := self._connection:
+            return Losses(dropped + connection.session.lost, late + connection.reader.late)
+        return Losses(dropped, late)
+
+    def _current_notes(self) -> list[str]:
+        if (connection := self._connection) is None:
+            return self._notes
+        session = connection.session
+        return [*session.notes, *(session.overrider.notes if session.overrider else ())]
+
+    def _require_within_limits(self, command: Command) -> None:
+        """A label is known to hold only what `[limits]` allows. NaN fails too."""
+        limits, is_fixed = self._settings.limits, self._settings.procedure.fuel == "fixed"
+        if not (
+            abs(command.pedal_offset_pct) <= limits.max_pedal_offset_pct
+            and abs(command.injection_trim_pct) <= limits.max_trim_pct
+            and (is_fixed or command.fixed_injection_ms is None)
+            and not command.compensate
+        ):
+            raise UnsendableError("it is beyond what the labels may hold. Check [xcp.command]")

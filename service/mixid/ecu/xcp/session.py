@@ -1,0 +1,169 @@
+"""One connection to the ECU, from restoring what a run has left to the last release."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from mixid.ecu.xcp import memory
+from mixid.ecu.xcp.description import XcpEcu
+from mixid.ecu.xcp.journal import Journal, JournalError
+from mixid.ecu.xcp.measurements import Acquisition
+from mixid.ecu.xcp.override import Hold, Overrider
+from mixid.ecu.xcp.release import unrestored
+from mixid.settings.root import Settings
+from mixid.signals import RELEASE
+from mixid_drivers.a2l.description import Event
+from mixid_drivers.errors import InputError
+from mixid_drivers.xcp.daq import DaqDecoder, Sample
+from mixid_drivers.xcp.errors import XcpError
+from mixid_drivers.xcp.master import Master, Resource
+
+MIN_SILENCE_S = 1.0
+"""An ECU that sends nothing for this long, and for limits.stale_s, has lost the connection."""
+_RESTORE_POLL_S = 0.005
+NO_TIMESTAMPS = (
+    "the ECU sends no usable timestamps, so each measurement gets the time of its arrival, and"
+    " any delay on the way counts as the engine's"
+)
+
+log = logging.getLogger(__name__)
+
+
+class Session:
+    """Its coroutines run on the link's event loop. Other threads may use the rest."""
+
+    acquisition: Acquisition
+    """Exists once `open` has returned."""
+
+    def __init__(
+        self, settings: Settings, ecu: XcpEcu, master: Master, journal: Journal | None
+    ) -> None:
+        """With no journal, nothing is ever written."""
+        self._settings = settings
+        self._ecu = ecu
+        self._master = master
+        self._journal = journal
+        self._daq: DaqDecoder | None = None
+        self._has_heard = False
+        self._tasks: list[asyncio.Task[None]] = []
+        self._following: asyncio.Task[None] | None = None
+        self.overrider: Overrider | None = None
+        self.failure: str | None = None
+        """Why the connection is of no further use."""
+        self.notes: list[str] = []
+
+    @property
+    def lost(self) -> int:
+        """How many samples were incomplete, or dropped by the ECU or here."""
+        return self._daq.lost if self._daq else 0
+
+    def take_samples(self) -> list[Sample]:
+        samples = self._daq.take() if self._daq else []
+        self._has_heard |= bool(samples)
+        return samples
+
+    async def open(self) -> None:
+        """Restore, check the software and start measuring. Raises XcpError, and is then closed."""
+        try:
+            await self._connect_and_restore()
+            await self._start()
+        except (XcpError, JournalError, InputError) as error:
+            await self.close()
+            raise XcpError(str(error)) from None
+
+    async def release(self) -> bool:
+        """End any override. False if the ECU could not be restored."""
+        if not (self.overrider and self._following):
+            return True
+        self.overrider.want(RELEASE)
+        # Every step of the overrider has a deadline, so this ends too.
+        while self.overrider.hold is not Hold.RELEASED and not self._following.done():  # noqa: ASYNC110
+            await asyncio.sleep(_RESTORE_POLL_S)
+        return self.overrider.hold is Hold.RELEASED
+
+    async def close(self) -> None:
+        await self.release()
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self._master.close()
+        if self._journal:
+            self._journal.leave()
+
+    async def _connect_and_restore(self) -> None:
+        journal, originals = self._journal, None
+        if journal and not journal.claim():
+            raise XcpError("`mixid release` or `mixid check` is at work on the ECU")
+        try:
+            originals = journal.load() if journal else None
+            if originals and self._settings.can.listen_only:
+                raise XcpError("can.listen_only forbids writing; run `mixid release`")
+            await self._master.connect(self._note_failure)
+            if journal and originals:
+                self.notes += await memory.restore(self._master, originals)
+                journal.clear()
+                log.warning("restored %s, which a run had left in the ECU", originals.labels)
+        except (XcpError, JournalError) as error:
+            if journal and journal.is_open:
+                raise XcpError(unrestored(originals, error)) from None
+            raise
+
+    async def _start(self) -> None:
+        settings, ecu, master = self._settings, self._ecu, self._master
+        if ecu.software:
+            try:
+                await memory.require_software(master, ecu.software)
+            except XcpError as error:
+                raise XcpError(f"{error}; xcp.a2l must be the A2L of its software") from None
+        if master.big_endian != ecu.is_big_endian:
+            raise XcpError("the ECU has another byte order than the A2L says; check its BYTE_ORDER")
+        events = ecu.events
+        if ecu.inputs and not events:
+            names = await master.event_names()
+            events = tuple(Event(name, name, channel, None) for name, channel in names.items())
+        self.acquisition = Acquisition(ecu.inputs, events)
+        if ecu.outputs and ecu.software and self._journal and not settings.can.listen_only:
+            # Both may take time, once. Better here than while a run waits.
+            await master.unlock(Resource.CALIBRATION)
+            await master.calibration_pages()
+            self.overrider = Overrider(
+                settings, master, ecu.outputs, self._journal, ecu.software, ecu.can_ids
+            )
+            self._following = self._spawn(self.overrider.keep_following)
+        if ecu.inputs:
+            await master.unlock(Resource.DAQ)
+            self._daq = await master.start_daq(
+                self.acquisition.lists, timestamp=ecu.timestamp, identification=ecu.identification
+            )
+            self.notes += [NO_TIMESTAMPS] * (not self._daq.has_timestamps)
+        self._spawn(self._keep_watching)
+
+    async def _keep_watching(self) -> None:
+        """UDP and CAN have no hang-up, so a reset or a pulled cable shows only as silence."""
+        period_s = max(MIN_SILENCE_S, self._settings.limits.stale_s)
+        while True:
+            self._has_heard = False
+            await asyncio.sleep(period_s)
+            if self._daq is None:
+                await self._master.ping()
+            elif not self._has_heard:
+                raise XcpError(
+                    f"no measurement has come for {period_s:g} s; the ECU is off or was reset,"
+                    " another tool has connected to it, or its events need a turning engine"
+                )
+
+    def _spawn(self, work: Callable[[], Coroutine[Any, Any, None]]) -> "asyncio.Task[None]":
+        def ended(task: "asyncio.Task[None]") -> None:
+            with contextlib.suppress(asyncio.CancelledError):
+                self._note_failure(task.exception())
+
+        self._tasks.append(asyncio.create_task(work()))
+        self._tasks[-1].add_done_callback(ended)
+        return self._tasks[-1]
+
+    def _note_failure(self, error: BaseException | None) -> None:
+        if not isinstance(error, XcpError | JournalError):
+            log.error("the XCP connection failed", exc_info=error)
+        self.failure = self.failure or str(error) or type(error).__name__

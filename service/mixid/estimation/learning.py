@@ -1,0 +1,127 @@
+"""Learns a bench profile from the evidence that results carry."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mixid.estimation import bench
+from mixid.estimation.gaussian import Evidence, Gaussian
+from mixid.results.evidence import BenchEvidence
+from mixid.results.profile import Coefficient, Profile
+from mixid.results.result import Result
+from mixid.sampling.samples import Place
+from mixid.settings.engine import SensorSettings
+from mixid.signals import LAMBDA_OF_BANK
+
+MAX_LOG_ODDS = 6.0
+"""For a film structure. No run or profile counts for more, so new data can overrule it."""
+EVIDENCE_DIGITS, VALUE_DIGITS, STD_DIGITS, CORRELATION_DECIMALS = 8, 5, 4, 6
+
+_NAMES = [row.name for row in bench.ROWS]
+_PLACES = {term.key: index for index, term in enumerate(bench.TERMS)}
+
+
+class Lesson(NamedTuple):
+    """What some results say of the bench."""
+
+    evidence: Evidence
+    """On the coefficients."""
+    cylinder_log_odds: float
+    results: int
+
+
+def lesson_of(results: Iterable[Result]) -> Lesson:
+    """A result with no evidence, or with damaged evidence, adds nothing."""
+    lessons = []
+    for result in results:
+        found, speed_rpm, load_pct = result.bench_evidence, result.speed_rpm, result.load_pct
+        if not found or not speed_rpm or speed_rpm < 0 or load_pct is None:
+            continue
+        if result.bank in LAMBDA_OF_BANK and (evidence := _evidence(found)):
+            evidence = bench.on_coefficients(evidence, Place(speed_rpm, load_pct, result.bank))
+            lessons.append(Lesson(evidence, _limited(found.cylinder_log_odds), 1))
+    return total(lessons)
+
+
+def total(lessons: Sequence[Lesson]) -> Lesson:
+    """What independent lessons say together."""
+    evidence = bench.NO_EVIDENCE
+    for lesson in lessons:
+        evidence = evidence.plus(lesson.evidence)
+    log_odds = sum(lesson.cylinder_log_odds for lesson in lessons)
+    return Lesson(evidence, log_odds, sum(lesson.results for lesson in lessons))
+
+
+def learn(
+    results: Iterable[Result], sensor: SensorSettings, start: Profile | None = None
+) -> Profile:
+    """From the results that have evidence, on top of `start` or else of the settings alone."""
+    return profile_of(lesson_of(results), sensor, start)
+
+
+def profile_of(lesson: Lesson, sensor: SensorSettings, start: Profile | None = None) -> Profile:
+    """The same from a lesson. Its numbers are rounded as its file holds them."""
+    normal = coefficients_of(start, sensor).given(lesson.evidence)
+    coefficients = []
+    for term, mean, internal_std in zip(bench.TERMS, normal.mean, normal.std, strict=True):
+        value, std = term.physical(mean, internal_std)
+        value, std = _rounded(value, VALUE_DIGITS), _rounded(std, STD_DIGITS)
+        coefficients.append(
+            Coefficient(parameter=term.row.name, term=term.name, value=value, std=std)
+        )
+    # Shrunk by as much as rounding can add, so that it stays positive definite.
+    shrink = 1 - len(coefficients) * 10.0**-CORRELATION_DECIMALS
+    covariance = (normal.covariance + normal.covariance.T) / 2
+    correlation = shrink * covariance / np.outer(normal.std, normal.std)
+    np.fill_diagonal(correlation, 1.0)
+    log_odds = lesson.cylinder_log_odds + (start.cylinder_log_odds if start else 0.0)
+    return Profile(
+        results=lesson.results + (start.results if start else 0),
+        coefficients=coefficients,
+        correlation=correlation.round(CORRELATION_DECIMALS).tolist(),
+        cylinder_log_odds=_limited(log_odds),
+    )
+
+
+def coefficients_of(profile: Profile | None, sensor: SensorSettings) -> Gaussian:
+    """A coefficient that the profile lacks, as an older or an edited one may, keeps its prior."""
+    mean, covariance = bench.unlearnt(sensor)
+    if profile and profile.coefficients:
+        places = [_PLACES[each.parameter, each.term] for each in profile.coefficients]
+        pairs = zip(places, profile.coefficients, strict=True)
+        mean[places], std = np.array([bench.TERMS[i].internal(c.value, c.std) for i, c in pairs]).T
+        covariance[places] = covariance[:, places] = 0.0
+        covariance[np.ix_(places, places)] = profile.correlation * np.outer(std, std)
+    return Gaussian(mean, covariance)
+
+
+def published(evidence: Evidence, cylinder_log_odds: float) -> BenchEvidence:
+    """A run's evidence on the parameters OF_BENCH, as a result carries it."""
+    return BenchEvidence(
+        parameters=_NAMES,
+        information=[list(map(_rounded, row)) for row in evidence.information],
+        pull=list(map(_rounded, evidence.pull)),
+        cylinder_log_odds=_limited(cylinder_log_odds),
+    )
+
+
+def _evidence(found: BenchEvidence) -> Evidence | None:
+    """None if it is no log-likelihood. It says nothing of a parameter that it does not name."""
+    sizes = {len(found.pull), len(found.information), *map(len, found.information)}
+    if not found.parameters or sizes != {len(found.parameters)}:
+        return None
+    information = np.array(found.information)
+    eigenvalues = np.linalg.eigvalsh(information)
+    if not np.allclose(information, information.T) or eigenvalues[0] < -1e-6 * eigenvalues[-1]:
+        return None
+    pick = np.array([[name == own for own in _NAMES] for name in found.parameters], float)
+    return Evidence(pick.T @ information @ pick, pick.T @ found.pull)
+
+
+def _limited(log_odds: float) -> float:
+    return round(min(max(log_odds, -MAX_LOG_ODDS), MAX_LOG_ODDS), 2)
+
+
+def _rounded(number: float, digits: int = EVIDENCE_DIGITS) -> float:
+    return float(f"{number:.{digits}g}")

@@ -1,0 +1,113 @@
+"""The optimiser: Fisher scoring, θ ← θ + J⁻¹ s, damped and within bounds."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mixid.estimation import parameters as p
+from mixid.estimation.gaussian import Gaussian
+from mixid.estimation.parameters import bounded
+from mixid.estimation.prior import Prior
+from mixid.estimation.problem import Model, Pass, Problem
+from mixid.estimation.quadratic import Peak, peak
+from mixid.signals import Floats
+
+SETTLED = 0.03
+"""Expected gain in log-likelihood at which to stop: a quarter of a standard deviation."""
+MAX_PASSES = 40
+
+_VARIANCES = np.isin(range(p.COUNT), p.in_groups(p.VARIANCES))
+_SHRINK = 0.3
+_SHORTEST = 0.02
+"""The line search shortens a step that fails by _SHRINK, down to this share of it."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model with its posterior: the likelihood from one pass of the filter, and the prior."""
+
+    problem: Problem
+    prior: Prior
+    model: Model
+    last: Pass
+    """The filter's pass at this model."""
+
+    @classmethod
+    def of(cls, problem: Problem, prior: Prior, model: Model) -> "Fit":
+        """Run the filter at the model, or at the nearest one within the bounds."""
+        model = model._replace(theta=bounded(model.theta))
+        return cls(problem, prior, model, problem.filter(model))
+
+    @cached_property
+    def cost(self) -> float:
+        """The negative log-posterior; infinite where the filter broke down."""
+        cost = self.last.cost + self.prior.cost(self.model.theta)
+        return cost if np.isfinite(cost + self.information.sum()) else np.inf
+
+    @cached_property
+    def score(self) -> Floats:
+        """Of the data and the prior."""
+        score: Floats = self.last.score.sum(axis=0) + self.prior.score(self.model.theta)
+        return score
+
+    @cached_property
+    def information(self) -> Floats:
+        """Of the data and the prior."""
+        information: Floats = self.last.information.sum(axis=0) + self.prior.information
+        return information
+
+    @property
+    def normal(self) -> Gaussian:
+        """The posterior, as far as it is Gaussian around this model."""
+        return Gaussian(self.model.theta, self._peak.covariance)
+
+    @property
+    def step(self) -> Floats:
+        """To the maximum of the quadratic model."""
+        return self._peak.step if np.isfinite(self.cost) else np.zeros(p.COUNT)
+
+    @property
+    def expected_gain(self) -> float:
+        """By how much the step should lower the cost."""
+        return self._peak.gain
+
+    @cached_property
+    def _peak(self) -> Peak:
+        return peak(self.model.theta, self.score, self.information)
+
+    def ahead(self, length: float = 1.0) -> Model:
+        """The model after the damped step, or a part of it."""
+        theta = bounded(self.model.theta + length * _damped(self.step))
+        return self.model._replace(theta=theta)
+
+    def at(self, model: Model) -> "Fit":
+        """The same problem at another model."""
+        return Fit.of(self.problem, self.prior, model)
+
+
+def optimise(
+    fit: Fit, passes: int = MAX_PASSES, settled: float = SETTLED, to_beat: float = np.inf
+) -> Fit:
+    """Iterate until settled, or until the cost has no prospect of falling below `to_beat`."""
+    length = 1.0
+    for _ in range(passes):
+        gain = fit.expected_gain if np.isfinite(fit.cost) else 0.0
+        if gain < settled or fit.cost - 1.5 * gain > to_beat or length < _SHORTEST:
+            break
+        trial = fit.at(fit.ahead(length))
+        if trial.cost < fit.cost:
+            fit, length = trial, min(1.0, 2 * length)
+        else:
+            length *= _SHRINK
+    return fit
+
+
+def _damped(step: Floats) -> Floats:
+    """Limit the noise variances one by one, and shorten the rest in its own direction."""
+    step = step.copy()
+    # Scoring is exact for a variance itself, not for its logarithm.
+    step[_VARIANCES] = np.log1p(np.maximum(step[_VARIANCES], -0.9))
+    step[_VARIANCES] = np.minimum(step, p.MAX_STEP)[_VARIANCES]
+    step[~_VARIANCES] /= max(1.0, np.max(abs(step / p.MAX_STEP)[~_VARIANCES]))
+    return step

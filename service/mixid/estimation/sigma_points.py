@@ -1,0 +1,47 @@
+"""An estimate's doubt as a few sets of named values, for those who know nothing of θ."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mixid.estimation import parameters as p
+from mixid.estimation.estimate import Estimate
+from mixid.estimation.gaussian import Gaussian
+from mixid.estimation.prior import Prior
+from mixid.estimation.uncertainty import scatter_ratios
+
+
+def sigma_points(estimate: Estimate, names: Sequence[str], step: float) -> list[dict[str, float]]:
+    """The mean, then a point `step` stds from it along each independent direction of the doubt.
+
+    tau_s is the manifold's own. What the basic model takes as absent is in its doubt too.
+    """
+    indices = [p.INDEX[name] for name in names]
+    normal = estimate.posterior if estimate.model_name == "full" else _with_effects(estimate)
+    # The bus's timing leaves c open too, which only the reported distribution knows.
+    timing = estimate.reported.std[p.SHARE_C] ** 2 - estimate.posterior.std[p.SHARE_C] ** 2
+    normal = normal.widened(p.SHARE_C, max(timing, 0.0) ** 0.5).part(indices)
+    variances, axes = np.linalg.eigh(normal.covariance / np.outer(normal.std, normal.std))
+    offsets = (axes * np.sqrt(np.maximum(variances, 0.0))).T * normal.std
+    return [
+        {
+            p.TABLE[index].name: p.TABLE[index].value(x)
+            for index, x in zip(indices, point, strict=True)
+        }
+        for point in (normal.mean, *(normal.mean + step * offsets))
+    ]
+
+
+def _with_effects(estimate: Estimate) -> Gaussian:
+    """The full model's posterior, as far as one step of the optimiser from a basic fit finds it.
+
+    The effects' priors cannot just be added, as the seven parameters have absorbed most of them.
+    """
+    fit = (estimate.likeliest or estimate).fit
+    mean, std = fit.prior.mean.copy(), fit.prior.std.copy()
+    effects = [index for index in p.in_groups(p.EFFECTS) if p.TABLE[index].trend]
+    mean[effects], std[effects] = p.MEAN[effects], np.maximum(p.STD, std)[effects]
+    freed = replace(fit, prior=Prior(mean, np.diag(std**2)))
+    moved = Gaussian(p.bounded(fit.model.theta + freed.step), freed.normal.covariance)
+    return moved.scaled(scatter_ratios(freed))

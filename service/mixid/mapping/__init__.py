@@ -1,1 +1,0 @@
-"""Between a bench's own frames or tables and mixid's signals and commands."""

@@ -1,0 +1,93 @@
+"""The values that hold lambda best in each cell, for an ECU with a lag and two films.
+
+A proof's values also make up for the test cell's brake and for errors of the base fuelling. Neither
+belongs in a calibration, so these are tuned for a steady speed and a base fuelling that is right.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from statistics import fmean
+
+import numpy as np
+
+from mixid.maps.catalogue import TUNED
+from mixid.maps.coordinates import Sampling
+from mixid.maps.grid import Grid, Point
+from mixid.maps.selection import UsableResult, of_best_model
+from mixid.model.compensation import Compensation
+from mixid.model.film import Film
+from mixid.model.load_step import Effects, Plant
+from mixid.model.tuning import best_compensation
+from mixid.results.effects import effect
+from mixid.results.plant import LEAST_TAU_S
+
+_SENSOR = "sensor_time_constant_s"
+_TYPICAL_SENSOR_S = 0.05
+_RANGES = {
+    _SENSOR: (0.001, 1.0),
+    "hfm_lag_s": (-0.1, 0.2),
+    "film_load_exponent": (-2.0, 2.0),
+    "film_steady_evaporation": (-1.5, 2.5),
+    "residual_share": (-0.2, 0.6),
+    "mixing_s": (0.0, 0.3),
+}
+"""The effects that count. Only a damaged result has one beyond its range, and that is ignored."""
+
+
+def tuned_for(
+    point: Point,
+    values: Mapping[str, float],
+    sites: Mapping[Point, list[UsableResult]],
+    sampling: Sampling,
+) -> Compensation:
+    """From a cell's film and ecu_lag, and the effects at the nearest site. It may have a flaw."""
+    nearest = min(sites, key=lambda site: math.dist(np.log1p(np.abs(site)), np.log1p(point)))
+    runs = of_best_model(sites[nearest])
+    effects = _effects(runs)
+    sensor_s = effects.pop(_SENSOR, _TYPICAL_SENSOR_S)
+    film = Film(*(values[name] for name in Film._fields))
+    plant = Plant(
+        Compensation.exact(values["ecu_lag"], film, sampling.samples_per_film_update),
+        sampling.sample_time_s,
+        sensor_s,
+        runs[0].cylinders_per_bank,
+        Effects(**effects),
+    )
+    # By way of ecu_lag, since tau_s has two meanings and its errors offset those of the effects.
+    tau_s = max(values["ecu_lag"] - plant.film_lead_s + plant.effects.hfm_lag_s, LEAST_TAU_S)
+    return best_compensation(plant._replace(exact=plant.exact._replace(tau_s=tau_s)))
+
+
+def as_entries(values: Compensation) -> dict[str, float]:
+    """By the names of the maps."""
+    return dict(zip(TUNED, values[: len(TUNED)], strict=True))
+
+
+def flaws_between(grid: Grid, tuned: Mapping[Point, Compensation]) -> list[Point]:
+    """The places halfway between cells at which an ECU would interpolate values with a flaw."""
+    places = []
+    for speeds, loads in itertools.product(*map(_spans, grid)):
+        corners = [tuned.get(point) for point in itertools.product(speeds, loads)]
+        known = [each for each in corners if each]
+        if (
+            len(known) == len(corners)
+            and Compensation(*map(fmean, zip(*known, strict=True))).flaw()
+        ):
+            places.append((fmean(speeds), fmean(loads)))
+    return places
+
+
+def _spans(nodes: Sequence[float]) -> list[tuple[float, ...]]:
+    """Each node alone, and each pair of neighbours."""
+    return [*zip(nodes, strict=True), *itertools.pairwise(nodes)]
+
+
+def _effects(runs: list[UsableResult]) -> dict[str, float]:
+    """The mean of each over the runs that give it. The basic model gives only the sensor's lag."""
+    means = {}
+    for name, (least, most) in _RANGES.items():
+        found = (effect(run.result.derived, name) for run in runs)
+        if sizes := [each.value for each in found if each and least <= each.value <= most]:
+            means[name] = fmean(sizes)
+    return means

@@ -1,0 +1,39 @@
+"""The lambda sensor's response to the gas that reaches it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mixid.signals import Floats
+
+_LEAST_S = 1e-10
+_SETTLED = 12
+"""Time constants after which nothing is left of a pulse."""
+
+
+class Sensor(NamedTuple):
+    """Two first-order lags in series: the mixing in the exhaust, and the sensor itself."""
+
+    time_constant_s: float
+    mixing_s: float = 0.0
+
+    def unsettled(self, age_s: Floats) -> Floats:
+        """The share of a step that the sensor does not show yet, so long after the gas arrived."""
+        age_s, mixing_s = np.maximum(age_s, 0.0), max(self.mixing_s, _LEAST_S)
+        if abs(mixing_s - self.time_constant_s) < _LEAST_S:
+            mixing_s += 2 * _LEAST_S
+        held, unmixed = np.exp(-age_s / self.time_constant_s), np.exp(-age_s / mixing_s)
+        share: Floats = held + mixing_s / (mixing_s - self.time_constant_s) * (unmixed - held)
+        return share
+
+    def pulse_response(self, age_s: Floats, length_s: float) -> Floats:
+        """The output so long after the start of a unit pulse, such as one firing's exhaust."""
+        return self.unsettled(age_s - length_s) - self.unsettled(age_s)
+
+    def cycle_response(self, age: Floats, sample_time_s: float, cylinders: int) -> Floats:
+        """The output `age` firings after that of one cylinder which is always leaner by 1."""
+        cycle_s = cylinders * sample_time_s
+        starts_s = cycle_s * np.arange(1 + _SETTLED * sum(self) // cycle_s + 1)
+        pulses = self.pulse_response(sample_time_s * age[..., None] + starts_s, sample_time_s)
+        output: Floats = pulses.sum(axis=-1)
+        return output

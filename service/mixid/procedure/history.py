@@ -1,0 +1,109 @@
+"""The last few seconds of every signal, on the control loop's clock."""
+
+import itertools
+import math
+import statistics
+from collections import deque
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from mixid.signals import Series, Signal, SignalBatch
+
+MEMORY_S = 4.0
+MAX_POINTS = 4000
+SPIKE_POINTS = 3
+"""The median of this many points ignores one damaged frame."""
+RECOVERY_RATE = 0.5
+"""Each second inside a range cancels this much time outside it, so repeated spikes add up."""
+
+
+class SignalHistory:
+    """One signal, with one point per batch: the mean of the batch's valid readings.
+
+    A point has the time at which its batch arrived, because the bus's own clock can jump, less the
+    signal's delay. So an old value counts towards staleness, and lines up with its command.
+    """
+
+    def __init__(self, delay_s: float = 0.0) -> None:
+        self.delay_s = delay_s
+        self._times_s: deque[float] = deque(maxlen=MAX_POINTS)
+        self._values: deque[float] = deque(maxlen=MAX_POINTS)
+        self.latest = math.nan
+        """The last valid reading."""
+        self.heard_s = -math.inf
+        """When the last reading was measured, valid or not."""
+        self.valid_s = -math.inf
+        """When the last valid reading was measured."""
+
+    def add(self, readings: Iterable[float], now_s: float) -> None:
+        self.heard_s = measured_s = now_s - self.delay_s
+        valid = [reading for reading in readings if math.isfinite(reading)]
+        if not valid:
+            return
+        self.latest, self.valid_s = valid[-1], measured_s
+        self._times_s.append(measured_s)
+        self._values.append(sum(valid) / len(valid))
+        while self._times_s[0] < measured_s - MEMORY_S:
+            self._times_s.popleft()
+            self._values.popleft()
+
+    def since(self, start_s: float) -> Series:
+        """The points that are later than `start_s`."""
+        times_s = np.array(self._times_s)
+        first = np.searchsorted(times_s, start_s, side="right")
+        return Series(times_s[first:], np.array(self._values)[first:])
+
+    def median(self, start_s: float) -> float:
+        """The median since `start_s`, which ignores a misfire. With no point, `latest`."""
+        values = self.since(start_s).value
+        return float(np.median(values)) if values.size else self.latest
+
+    def median_of_last(self, count: int) -> float:
+        """The median of the last `count` points, of which there must be one."""
+        return statistics.median(itertools.islice(reversed(self._values), count))
+
+    def mean(self, start_s: float) -> float:
+        """The mean since `start_s`, finer than the signal's steps. With no point, `latest`."""
+        values = self.since(start_s).value
+        return float(values.mean()) if values.size else self.latest
+
+    def block_means(self, start_s: float, block_s: float, count: int) -> list[float]:
+        """The means of `count` blocks of time in a row. A block with no point is left out."""
+        times_s, values = self.since(start_s)
+        index = ((times_s - start_s) / block_s).astype(int)
+        sums = np.bincount(index, values)[:count].tolist()
+        return [total / n for total, n in zip(sums, np.bincount(index), strict=False) if n]
+
+
+class History(dict[Signal, SignalHistory]):
+    """The history of each signal that has ever come."""
+
+    def __init__(self, delays_s: Mapping[str, float] | None = None) -> None:
+        self._delays_s = delays_s or {}
+
+    def observe(self, batch: SignalBatch, now_s: float) -> None:
+        for signal, series in batch.series.items():
+            if signal not in self:
+                self[signal] = SignalHistory(self._delays_s.get(signal, 0.0))
+            self[signal].add(series.value.tolist(), now_s)
+
+    def is_on(self, flag: Signal) -> bool:
+        """Whether a status flag is set. One that is not on the bus counts as off."""
+        return flag in self and self[flag].latest > 0
+
+
+class Debounce:
+    """Tells a signal that stays outside its range from one that only spikes."""
+
+    def __init__(self, allowed_s: float) -> None:
+        self._allowed_s = allowed_s
+        self._outside_s = 0.0
+        self.is_outside = False
+
+    def lasts(self, outside: bool, elapsed_s: float) -> bool:
+        """Count `elapsed_s` as outside or inside. True once the time outside is too long."""
+        self.is_outside = outside
+        change_s = elapsed_s if outside else -RECOVERY_RATE * elapsed_s
+        self._outside_s = max(0.0, self._outside_s + change_s)
+        return outside and self._outside_s > self._allowed_s

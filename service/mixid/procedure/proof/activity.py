@@ -1,0 +1,171 @@
+"""The Activity of a proof: read the old values, run the load steps, read back, and report."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+
+from mixid.model.compensation import Compensation
+from mixid.model.load_step import Size
+from mixid.procedure.activity import Override, RunFailed, Stage
+from mixid.procedure.conditions import OperatingPoint
+from mixid.procedure.history import History
+from mixid.procedure.proof.excursions import MeasuredExcursion
+from mixid.procedure.proof.load_steps import LoadSteps
+from mixid.procedure.proof.plan import Plan
+from mixid.procedure.proof.transfer import Action, CompensationTransfer, Script, same_values
+from mixid.results.benefit import ecu_values, excursion
+from mixid.results.proof import Attempt, BankProof, Held, Proof
+from mixid.results.result import Origin, RunningEstimate
+from mixid.settings.root import Settings
+from mixid.signals import Command, CompensationAnswer, CompensationRequest
+
+_RESET = "Reset the ECU before the engine runs on, which clears its RAM."
+
+
+class ProofActivity:
+    """One proof, as three scripts that each move on by one action per cycle.
+
+    The old values are read before the override, so an ECU that does not answer is never
+    overridden. They are read again after the release, which shows whether the ECU went back.
+    """
+
+    needs_compensation = True
+
+    _proving: Script[None]
+    """Exists from `begin` on."""
+
+    def __init__(
+        self, settings: Settings, history: History, plan: Plan, origin: Origin, keep: bool
+    ) -> None:
+        self._plan = plan
+        self._origin = origin
+        self._keep = keep
+        self._now_s = -math.inf
+        self._action = Action()
+        self._old: list[Compensation] = []
+        self._left_with: list[Compensation] = []
+        self._transfer = CompensationTransfer(settings.engine.banks, lambda: self._now_s)
+        self._load_steps = LoadSteps(settings, history, self._transfer, plan, lambda: self._now_s)
+        self._preparing, self._finishing = self._read_old(), self._read_back()
+        self.fraction_done = 0.0
+
+    def prepare(self, now_s: float) -> bool:
+        return self._run_one_cycle(self._preparing, now_s)
+
+    def begin(self, override: Override, now_s: float) -> Stage:
+        self._proving = self._load_steps.run(self._old, override.response, self._keep)
+        return "proving"
+
+    def advance(self, now_s: float) -> Stage | None:
+        self.fraction_done = self._load_steps.fraction_done
+        return None if self._run_one_cycle(self._proving, now_s) else "proving"
+
+    def command(self, now_s: float) -> Command:
+        pedal_pct, trim_pct, _ = self._action
+        return Command(True, None, pedal_pct, trim_pct, compensate=True)
+
+    def finish(self, now_s: float) -> bool:
+        return self._run_one_cycle(self._finishing, now_s)
+
+    def take_request(self) -> CompensationRequest | None:
+        action, self._action = self._action, Action()
+        return action.request
+
+    def hear(self, answers: Sequence[CompensationAnswer]) -> None:
+        self._transfer.hear(answers)
+
+    def advise(self, estimates: Sequence[RunningEstimate]) -> None:
+        """A proof follows its plan, and has no use for estimates."""
+
+    def outcome(self, abort_reason: str | None, point: OperatingPoint) -> Proof:
+        steps, plan, in_ecu = self._load_steps, self._plan, self._in_ecu()
+        step_pct = steps.step_pct
+        new = [bank.values for bank in plan.banks]
+        return Proof(
+            id=self._origin.run_id,
+            command_id=self._origin.command_id,
+            source=self._origin.source,
+            speed_rpm=point.speed_rpm and round(point.speed_rpm, 2),
+            load_pct=point.load_pct and round(point.load_pct, 2),
+            status="aborted" if abort_reason else steps.verdict,
+            reason=" ".join(filter(None, [abort_reason, self._remark(in_ecu)])) or None,
+            keep=self._keep,
+            in_ecu=in_ecu,
+            load_step_pct=step_pct and round(step_pct, 2),
+            hold_s=plan.hold_s,
+            steps=2 * plan.repeats,
+            banks=[
+                BankProof(
+                    bank=index + 1,
+                    result_id=bank.result_id,
+                    inverse_is_stable=bank.plant.exact.inverse_is_stable,
+                    old=self._attempt(index, self._old, steps.with_old),
+                    new=self._attempt(index, new, steps.with_new),
+                )
+                for index, bank in enumerate(plan.banks)
+            ],
+        )
+
+    def _run_one_cycle(self, script: Script[None], now_s: float) -> bool:
+        """Take the script's next action. True if it has ended."""
+        self._now_s = now_s
+        try:
+            self._action = next(script)
+        except StopIteration:
+            return True
+        return False
+
+    def _read_old(self) -> Script[None]:
+        self._old = yield from self._transfer.read()
+
+    def _read_back(self) -> Script[None]:
+        if self._load_steps.committed:
+            with contextlib.suppress(RunFailed):  # The outcome then says "unknown".
+                self._left_with = yield from self._transfer.read()
+
+    @property
+    def _is_to_be_kept(self) -> bool:
+        return self._keep and self._load_steps.verdict == "better"
+
+    def _in_ecu(self) -> Held:
+        """Which values the ECU was left with."""
+        if not self._load_steps.committed:
+            return "old"
+        if not self._left_with:
+            return "unknown"
+        if same_values(self._left_with, self._old):
+            return "old"
+        is_new = same_values(self._left_with, [bank.values for bank in self._plan.banks])
+        return "new" if is_new else "other"
+
+    def _remark(self, in_ecu: Held) -> str | None:
+        """What the user must know if those are not the values that were asked for."""
+        if in_ecu == "unknown":
+            expected = "new" if self._is_to_be_kept else "old"
+            return (
+                f"The ECU's values could not be read back; it should have the {expected} ones."
+                " A reset of the ECU clears its RAM."
+            )
+        if in_ecu == "other" or (in_ecu == "new" and not self._is_to_be_kept):
+            return f"The ECU did not go back to its old values. {_RESET}"
+        if in_ecu == "old" and self._is_to_be_kept:
+            return "The ECU did not keep the new values. Check its software, and prove again."
+        if self._keep and self._load_steps.verdict in ("worse", "no_clear_change"):
+            return "The new values were not kept, as they did not do clearly better."
+        return None
+
+    def _attempt(
+        self, index: int, sets: list[Compensation], found: list[MeasuredExcursion]
+    ) -> Attempt:
+        if not sets:
+            return Attempt()
+        values, step_pct, predicted = sets[index], self._load_steps.step_pct, None
+        if step_pct and not values.flaw():
+            peak, rms = self._plan.banks[index].predicted(values, self._plan.hold_s)
+            predicted = excursion(Size(step_pct * peak, step_pct * rms))
+        return Attempt(
+            values=ecu_values(values),
+            measured=excursion(found[index].size_pct) if found else None,
+            noise_pct=round(found[index].noise_pct, 3) if found else None,
+            predicted=predicted,
+        )

@@ -1,0 +1,162 @@
+"""Which results may be proved, and how long their proof takes."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from operator import attrgetter
+from typing import NamedTuple
+
+from mixid.model.compensation import Compensation
+from mixid.model.film import film_count
+from mixid.model.load_step import LoadStep, Plant, Size, as_measured
+from mixid.model.tuning import best_compensation
+from mixid.procedure.conditions import OperatingPoint
+from mixid.results.benefit import doubt_share
+from mixid.results.evidence import Benefit
+from mixid.results.plant import Layout, brake_of, plant_of
+from mixid.results.result import Result
+from mixid.settings.root import Settings
+from mixid.signals import Floats
+
+MAX_LOAD_GAP_PCT = 5.0
+"""How far the load may be from the result's, in points: half the usual spacing of a map."""
+MAX_SAMPLE_TIME_GAP = 0.05
+MIN_AMPLITUDE_PCT = 3
+REPEATS = (4, 3)
+"""Pairs of steps up and down, by preference. Their median needs three to drop a misfire."""
+OVERHEAD_S = 12.0
+"""The time for settling, sizing the pedal offset, checking the sensors and writing."""
+DEAD_TIMES_WAITED = 4
+
+
+class BankPlan(NamedTuple):
+    result_id: str
+    plant: Plant
+    dead_time_s: float
+    values: Compensation
+    benefit: Benefit | None
+
+    def predicted(self, values: Compensation, hold_s: float) -> Size:
+        """The excursion that a proof should measure, as a share of the step."""
+        return self._with_doubt(as_measured(self._departure(values, hold_s)), hold_s)
+
+    def reach(self, values: Compensation, hold_s: float) -> float:
+        """How far lambda gets from its level at the middle load, as a share of the step."""
+        peak = self._with_doubt(self._departure(values, hold_s), hold_s).peak
+        return peak + abs(self.plant.lasting_share) / 2
+
+    def _departure(self, values: Compensation, hold_s: float) -> Floats:
+        return LoadStep(self.plant.sample_time_s, hold_s).departure(self.plant, values)
+
+    def _with_doubt(self, departure: Floats, hold_s: float) -> Size:
+        return Size(*map(math.hypot, Size.of(departure), doubt_share(self.benefit, hold_s)))
+
+
+class Plan(NamedTuple):
+    """The values to try on each bank, and the length and number of the load steps."""
+
+    banks: list[BankPlan]
+    hold_s: float
+    repeats: int
+
+    @property
+    def dead_time_s(self) -> float:
+        return max(bank.dead_time_s for bank in self.banks)
+
+
+def latest_run_at(
+    results: Iterable[Result], settings: Settings, point: tuple[float | None, float | None]
+) -> list[Result]:
+    """Of results from old to new, the last run at this point in which every bank converged."""
+    fitting = (
+        result
+        for result in results
+        if result.status == "converged" and _is_at(result, settings, OperatingPoint(*point))
+    )
+    runs = [list(banks) for _, banks in itertools.groupby(fitting, attrgetter("run_id"))]
+    return next((run for run in reversed(runs) if len(run) == settings.engine.banks), [])
+
+
+def make_plan(results: Sequence[Result], settings: Settings, point: OperatingPoint) -> Plan | str:
+    """The plan, or the reason why there is none."""
+    if settings.warm_up.enabled:
+        return "A proof needs a warm, steady engine. Set warm_up.enabled = false."
+    if settings.procedure.air_amplitude_pct < MIN_AMPLITUDE_PCT:
+        return (
+            "The load steps would drown in noise."
+            f" Raise procedure.air_amplitude_pct to {MIN_AMPLITUDE_PCT} or more."
+        )
+    if not results:
+        return "No run has converged at this speed and load. Identify here first."
+    ordered = sorted(results, key=attrgetter("bank"))
+    if [result.bank for result in ordered] != list(range(1, settings.engine.banks + 1)):
+        return "A proof needs one result for each bank. Check engine.banks, or identify again."
+    banks = []
+    for result in ordered:
+        bank = _bank_plan(result, settings, point)
+        if isinstance(bank, str):
+            return f"The result of bank {result.bank} {bank}."
+        banks.append(bank)
+    if len(banks) == 2:
+        banks = [_helped(*banks), _helped(*reversed(banks))]
+    plans = [Plan(banks, max(bank.plant.hold_s for bank in banks), each) for each in REPEATS]
+    for plan in plans:
+        if _duration_s(plan) <= settings.limits.max_run_s:
+            return plan
+    return f"A proof here takes up to {_duration_s(plans[-1]):.0f} s. Raise limits.max_run_s."
+
+
+def _helped(bank: BankPlan, other: BankPlan) -> BankPlan:
+    """With values that draw on the other bank's result too, as far as the two banks are alike.
+
+    The weight is that of least error for two measurements of one load step. Where their gap is
+    more than their doubts explain, the banks differ and the weight falls. So the step that is
+    tuned for never moves further than the bank's own doubt.
+
+    Whole steps are averaged and not parameters, because a result's errors offset each other.
+    """
+    hold_s = bank.plant.hold_s
+    own, others = (doubt_share(each.benefit, hold_s).rms ** 2 for each in (bank, other))
+    if not (own and others):
+        return bank
+    step = LoadStep(bank.plant.sample_time_s, hold_s)
+    gap = step.departure(other.plant, bank.values) - step.departure(bank.plant, bank.values)
+    weight = own / max(own + others, Size.of(as_measured(gap)).rms ** 2)
+    return bank._replace(values=best_compensation(bank.plant, other.plant, weight))
+
+
+def _duration_s(plan: Plan) -> float:
+    return OVERHEAD_S + DEAD_TIMES_WAITED * plan.dead_time_s + (4 * plan.repeats + 1) * plan.hold_s
+
+
+def _bank_plan(result: Result, settings: Settings, point: OperatingPoint) -> BankPlan | str:
+    parameters, derived, sample_time_s = result.parameters, result.derived, result.sample_time_s
+    if result.status != "converged" or not (parameters and derived and sample_time_s):
+        return "has not converged, so it is not written to the ECU. Identify again"
+    if not (result.speed_rpm and _is_at(result, settings, point)):
+        at = f"{result.speed_rpm or 0:.0f} rpm and {result.load_pct or 0:.0f}% load"
+        return f"is for {at}. Have the test cell hold that point, or identify here"
+    cylinders = settings.engine.cylinders // settings.engine.banks
+    if abs(sample_time_s * cylinders * result.speed_rpm / 120 - 1) > MAX_SAMPLE_TIME_GAP:
+        return f"is not for {cylinders} cylinders a bank. Check engine.cylinders"
+    layout = Layout(sample_time_s, cylinders, film_count(result.film_structure, cylinders))
+    plant = plant_of(parameters, derived, layout, result.kind.model == "full")
+    plant = plant._replace(brake=brake_of(result))
+    values = best_compensation(plant)
+    if flaw := values.flaw():
+        return f"is not fit for an ECU: {flaw}. Identify again"
+    dead_time_s = max(parameters.t_d.value, 0.0)
+    return BankPlan(result.id, plant, dead_time_s, values, result.checks.compensation)
+
+
+def _is_at(result: Result, settings: Settings, point: OperatingPoint) -> bool:
+    """Whether a result is for this point. Without a load signal, only the speed is compared."""
+    if not (result.speed_rpm and point.speed_rpm):
+        return False
+    speed_gap_pct = 100 * abs(point.speed_rpm / result.speed_rpm - 1)
+    load_gap_pct = 0.0
+    if result.load_pct is not None and point.load_pct is not None:
+        load_gap_pct = abs(point.load_pct - result.load_pct)
+    return (
+        speed_gap_pct <= settings.limits.max_speed_change_pct and load_gap_pct <= MAX_LOAD_GAP_PCT
+    )

@@ -1,0 +1,133 @@
+"""How hard both paths may be excited while the fuel follows the air.
+
+The ECU's compensation is off, so each step of the air leaves a transient in the cylinders' lambda:
+the air arrives through the manifold, and its fuel through the film. That transient is sharper than
+the sensor shows, so it is predicted from the running estimate. Once it has faded, the whole of
+lambda's budget is free for the trim.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mixid.procedure.conditions import lambda_signals
+from mixid.procedure.history import History
+from mixid.settings.root import Settings
+from mixid.signals import Signal
+
+AIR_SHARE = 0.8
+"""The transient of a full step of the air may take this share of the budget."""
+LEAST_PEAK = 0.3
+"""A step's transient is taken for at least this share of the step, whatever the estimate says."""
+THROTTLE_S = 0.015
+"""The lag of a fast throttle."""
+FADE_S = 0.08
+"""A predicted transient fades no faster than this, since the throttle may move late."""
+GROWTH = 1.1
+"""Amplitudes grow by at most this factor per plan, so that an excess is seen while it is small."""
+EXCESS = 1.05
+"""A peak of lambda beyond this many budgets cuts the share of the budget that is planned with."""
+DEEPEST_CUT, RECOVERY, LEAST_TRUST = 0.85, 1.01, 0.3
+LEVEL_S = 3.0
+"""The time constant of the level from which peaks are measured."""
+RICHEST_POINTS = 3
+
+
+class Lags(NamedTuple):
+    """What lies between the HFM or the injector and the cylinder."""
+
+    manifold_s: float
+    film_s: float
+    direct_share: float = 1.0
+    """Of the fuel, which passes the film. With all of it, a transient is as large as its step."""
+
+    @property
+    def peak(self) -> float:
+        """The largest change of lambda after a step of both air and fuel, over that step."""
+        time_s = np.geomspace(1e-3, 3.0, 40)
+        late_air = np.exp(-time_s / self.manifold_s)
+        late_fuel = (1 - self.direct_share) * np.exp(-time_s / self.film_s)
+        return float(abs(late_air - late_fuel).max())
+
+
+class _Cylinder:
+    """The lambda in a cylinder, as a small change, from such changes of air flow and fuel."""
+
+    def __init__(self) -> None:
+        self._air = self._film = 0.0
+
+    def follow(self, lags: Lags, air: float, fuel: float, elapsed_s: float) -> float:
+        self._air = _lagged(self._air, air, lags.manifold_s, elapsed_s)
+        self._film = _lagged(self._film, fuel, lags.film_s, elapsed_s)
+        return self._air - self._film - lags.direct_share * (fuel - self._film)
+
+
+def _lagged(last: float, value: float, lag_s: float, elapsed_s: float) -> float:
+    return value + (last - value) * math.exp(-elapsed_s / lag_s)
+
+
+class TransientBudget:
+    """Shares lambda's budget between the air's transients and the trim. Swings are in percent."""
+
+    def __init__(self, settings: Settings, history: History, levels: list[float]) -> None:
+        self._history = history
+        self._lambda_levels = dict(zip(lambda_signals(settings), levels, strict=True))
+        self._planned, self._measured = _Cylinder(), _Cylinder()
+        self._first: tuple[float, float] | None = None
+        """Air flow and injection time when the excitation began."""
+        self._now_s = self._planned_s = math.inf
+        self._flow_pct = self._transient_pct = self._level_pct = self._peak_pct = 0.0
+        self._budget_pct = self._air_pct = self._fuel_pct = 0.0
+        self._trust = 1.0
+
+    def plan(
+        self, lags: Lags, budget_pct: float, air_pct: float, fuel_pct: float
+    ) -> tuple[float, float]:
+        """The amplitudes of air flow and trim that fit into the budget, up to those wanted."""
+        is_estimated = lags.direct_share < 1
+        peak_pct = max(self._peak_pct if is_estimated else 0.0, self._richest_pct())
+        self._peak_pct, self._planned_s = 0.0, self._now_s
+        if peak_pct > EXCESS * budget_pct:
+            # The estimate is off, or the ECU's fuel is slower to follow than the HFM's signal.
+            self._trust = max(self._trust * max(budget_pct / peak_pct, DEEPEST_CUT), LEAST_TRUST)
+        else:
+            self._trust = min(self._trust * RECOVERY, 1.0)
+        self._budget_pct = self._trust * budget_pct
+        step_pct = AIR_SHARE * self._budget_pct / max(lags.peak, LEAST_PEAK)
+        air_pct = min(self._trust * air_pct, step_pct / 2)
+        if not is_estimated:  # as if the fuel did not follow at all
+            fuel_pct = min(fuel_pct, self._budget_pct - air_pct)
+        self._air_pct = min(air_pct, GROWTH * self._air_pct or air_pct)
+        self._fuel_pct = min(fuel_pct, GROWTH * self._fuel_pct or fuel_pct)
+        return self._air_pct, self._fuel_pct
+
+    def room_pct(self, lags: Lags, flow_pct: float, now_s: float) -> float:
+        """What is left for the trim in this cycle, in which the air flow is asked to swing so."""
+        elapsed_s, self._now_s = max(now_s - self._now_s, 0.0), now_s
+        self._watch(lags, elapsed_s)
+        self._flow_pct = _lagged(self._flow_pct, flow_pct, THROTTLE_S, elapsed_s)
+        transient_pct = abs(self._planned.follow(lags, self._flow_pct, self._flow_pct, elapsed_s))
+        faded_pct = _lagged(self._transient_pct, 0.0, FADE_S, elapsed_s)
+        self._transient_pct = max(transient_pct, faded_pct)
+        return max(self._budget_pct - self._transient_pct, 0.0)
+
+    def _watch(self, lags: Lags, elapsed_s: float) -> None:
+        """Keep the peak of the cylinders' lambda, from the air flow and the fuel as measured."""
+        air, fuel = (self._history[s].latest for s in (Signal.AIR_FLOW_KG_H, Signal.INJECTION_MS))
+        if not min(air, fuel) > 0:
+            return
+        self._first = first_air, first_fuel = self._first or (air, fuel)
+        changes = math.log(air / first_air), math.log(fuel / first_fuel)
+        lambda_pct = 100 * self._measured.follow(lags, *changes, elapsed_s)
+        self._level_pct = _lagged(self._level_pct, lambda_pct, LEVEL_S, elapsed_s)
+        self._peak_pct = max(self._peak_pct, abs(lambda_pct - self._level_pct))
+
+    def _richest_pct(self) -> float:
+        """The sensors' peak since the last plan. It is taken on the side that misfires spare."""
+        peaks = [0.0]
+        for signal, level in self._lambda_levels.items():
+            values = np.sort(self._history[signal].since(self._planned_s).value)
+            if values.size:
+                peaks.append(100 * (1 - float(values[:RICHEST_POINTS].mean()) / level))
+        return max(peaks)

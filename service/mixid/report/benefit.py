@@ -1,0 +1,46 @@
+"""What a result is worth in a load step."""
+
+from mixid.report.markup import Html, tag
+from mixid.report.wording import number
+from mixid.results.evidence import Benefit, EcuValues, Excursion
+
+
+def predicted_benefit(benefit: Benefit | None) -> Html:
+    """Empty if the result predicts nothing."""
+    if benefit is None:
+        return Html()
+    sentences = [
+        f"A load step of {benefit.load_step_pct:g}% moves lambda by"
+        f" {_size(benefit.uncompensated)} at its peak with no compensation, and by"
+        f" {_size(benefit.compensated)} with this result's."
+    ]
+    if benefit.at_most and benefit.if_exact:
+        sentences.append(
+            f"That allows for the doubt of the parameters: with 95% certainty it is at most"
+            f" {_size(benefit.at_most)}, and exact ones would leave {_size(benefit.if_exact)}."
+        )
+    else:
+        sentences.append("This older result takes its parameters as exact.")
+    if not benefit.inverse_is_stable:
+        sentences.append("The film's exact inverse is unstable here, so it is approximated.")
+    return tag(
+        "div.block.benefit",
+        tag("h4", "Predicted benefit"),
+        tag("p", " ".join(sentences)),
+        tag("p.aside", _values(benefit.values)) if benefit.values else None,
+    )
+
+
+def _size(excursion: Excursion) -> str:
+    return f"{excursion.peak_pct:.2f}% ({excursion.rms_pct:.2f}% RMS)"
+
+
+def _values(values: EcuValues) -> str:
+    film = ", ".join(
+        f"{symbol} {number(name, getattr(values, name))}"
+        for name, symbol in (("alpha", "α"), ("beta", "β"), ("a", "a"), ("b", "b"))
+    )
+    return (
+        f"The ECU's values for that, tuned to this point: lag {number('tau_s', values.tau_s)} ms,"
+        f" {film}, with {values.films:g} film(s) and poles per update of a film."
+    )

@@ -1,0 +1,176 @@
+"""Reads files of results, as mixid, mosquitto_sub, jq and Windows shells leave them."""
+
+import gzip
+import io
+import json
+import re
+import sys
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pydantic import ValidationError
+
+from mixid.results.result import Result
+from mixid_drivers.damage import Damage
+from mixid_drivers.errors import InputError
+from mixid_drivers.logs.source import STANDARD_INPUT
+from mixid_drivers.text import decode_text
+
+MAX_BYTES = 1 << 29
+"""Some 30,000 results."""
+SCHEMA = Result.model_fields["format_version"].default
+
+_BETWEEN = re.compile(r"[\s\ufeff\x1a]*")
+_JSON = re.compile(r"\{|\[\s*[{\]]")
+_TOPIC = re.compile(r"[^{\n]*?mixid/(?P<bench>[^/\n]+)/\w+[ \t]+(?=\{)")
+_HEAD_BYTES = 1 << 16
+_RESULT_KEY = re.compile(r'[{,]\s*"(schema|run_id|parameters|bench_evidence)"\s*:')
+_CURE = "make the file with `mixid replay LOG --json` or `mixid results`"
+
+
+class Reading(NamedTuple):
+    """The results, each once, and a line for everything that was passed over."""
+
+    results: list[Result]
+    notes: list[str]
+
+
+def read_results(
+    paths: Sequence[str | Path], on_progress: Callable[[float], object] = lambda _: None
+) -> Reading:
+    """The results in some files; "-" is standard input. Raises InputError.
+
+    `on_progress` is told the fraction that is read.
+    """
+    results: list[Result] = []
+    notes: list[str] = []
+    for done, path in enumerate(map(str, paths)):
+        name, damage = "standard input" if path == STANDARD_INPUT else path, Damage()
+        found = []
+        try:
+            for fraction, result in _results(_text(path), damage):
+                found.append(result)
+                on_progress((done + fraction) / len(paths))
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        if not found:
+            raise InputError(f"{name}: {'; '.join(['holds no results', *damage.notes, _CURE])}")
+        results += found
+        notes += [f"{name}: {note}" for note in damage.notes]
+    unique = distinct(results)
+    return Reading(unique.results, notes + unique.notes)
+
+
+def holds_results(path: str) -> bool:
+    """Whether a file begins as results do, and not as a recording. A pipe cannot be looked into."""
+    try:
+        if path == STANDARD_INPUT or not Path(path).is_file():
+            return False
+        with Path(path).open("rb") as file:
+            head = file.read(_HEAD_BYTES)
+        if head.startswith(b"\x1f\x8b"):
+            head = zlib.decompressobj(wbits=31).decompress(head, _HEAD_BYTES)
+    except (OSError, zlib.error):
+        return False
+    return bool(_RESULT_KEY.search(decode_text(head)))
+
+
+def distinct(results: Iterable[Result]) -> Reading:
+    """Delivery is at least once, and a recording may have been replayed twice."""
+    kept: dict[object, Result] = {}
+    revised = set()
+    for result in results:
+        key = (result.id, result.bank, result.speed_rpm, result.load_pct)
+        earlier = kept.get(key, result)
+        if (earlier.status, earlier.parameters) != (result.status, result.parameters):
+            revised.add(key)
+        kept[key] = result
+    note = f"{len(revised)} result(s) occur again with other values; the last of each is used"
+    return Reading(list(kept.values()), [note] if revised else [])
+
+
+def _text(path: str) -> str:
+    try:
+        if path != STANDARD_INPUT:
+            with Path(path).open("rb") as file:
+                raw = file.read(MAX_BYTES + 1)
+        else:
+            raw = sys.stdin.buffer.read(MAX_BYTES + 1) if sys.stdin else b""
+    except OSError as error:
+        raise InputError(f"cannot read the results: {error.strerror}") from None
+    if raw.startswith(b"\x1f\x8b"):
+        try:
+            with gzip.open(io.BytesIO(raw)) as packed:
+                raw = packed.read(MAX_BYTES + 1)
+        except (OSError, EOFError, zlib.error):
+            raise InputError("the gzip archive is damaged; copy the file again") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"is over {MAX_BYTES >> 20} MiB; keep only the results of one campaign")
+    # NULs are left by a power loss, and by PowerShell's >> when it adds UTF-16 to UTF-8.
+    return re.sub(r"\r+\n?", "\n", decode_text(raw).replace("\0", ""))
+
+
+def _results(text: str, damage: Damage) -> Iterator[tuple[float, Result]]:
+    """Each result, after the fraction of the text that has been read."""
+    for line, end, value in _values(text, damage):
+        for fields in value if isinstance(value, list) else [value]:
+            if isinstance(fields, dict) and fields.keys() & {"schema", "status", "parameters"}:
+                yield end / len(text), _result(fields, line)
+            else:
+                damage.count("messages that are not results skipped", line)
+
+
+def _values(text: str, damage: Damage) -> Iterator[tuple[int, int, Any]]:
+    """Each JSON value, after its first line and its end. It may span lines, or follow a topic."""
+    decoder = json.JSONDecoder()
+    benches = set()
+    line, start, end = 1, 0, 0
+    while (place := _skip(_BETWEEN, text, end)) < len(text):
+        line += text.count("\n", start, place)
+        start = place
+        if topic := _TOPIC.match(text, start):
+            benches.add(topic["bench"])
+            start = topic.end()
+        if len(benches) > 1:
+            raise InputError(
+                f"holds results of the benches {' and '.join(sorted(benches))}; keep those of one"
+            )
+        end = text.find("\n", start) + 1 or len(text)
+        if not _JSON.match(text, start):
+            if '"parameters"' in text[start:end]:
+                raise InputError(f"line {line} is a damaged result; repair or delete it")
+            damage.count("lines that are not JSON skipped", line)
+            continue
+        try:
+            value, end = decoder.raw_decode(text, start)
+        except (ValueError, RecursionError):
+            if end < len(text) or text.endswith("\n"):
+                raise InputError(f"line {line} is not valid JSON; repair or delete it") from None
+            damage.remark(f"line {line}, the last, is cut short and was skipped")
+        else:
+            yield line, end, value
+
+
+def _skip(pattern: re.Pattern[str], text: str, place: int) -> int:
+    match = pattern.match(text, place)
+    return match.end() if match else place
+
+
+def _result(fields: dict[str, Any], line: int) -> Result:
+    schema = fields.get("schema", SCHEMA)
+    if isinstance(schema, int | float) and schema > SCHEMA:
+        raise InputError(
+            f"line {line} has schema {schema}, and this mixid reads schema {SCHEMA}; upgrade mixid"
+        )
+    try:
+        return Result.model_validate(
+            {key: value for key, value in fields.items() if value is not None}
+        )
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(
+            f"line {line} is not a valid result at {'.'.join(map(str, first['loc']))}:"
+            f" {first['msg'].lower()}; repair or delete it"
+        ) from None

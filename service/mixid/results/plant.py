@@ -1,0 +1,66 @@
+"""The plant of a load step that a result describes."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from mixid.model.compensation import Compensation
+from mixid.model.film import Film
+from mixid.model.load_step import Brake, Effects, Plant
+from mixid.model.tuning import matched_lag_s
+from mixid.results.effects import Measured, effect
+from mixid.results.result import Derived, Parameters, Result
+
+PLANT_PARAMETERS = ("tau_s", "alpha", "beta", "b", "c", "sensor_time_constant_s", *Effects._fields)
+LEAST_TAU_S = 0.003
+
+
+class Layout(NamedTuple):
+    """Of one bank."""
+
+    sample_time_s: float
+    cylinders: int
+    films: int
+    """1, or `cylinders` if each has its own film."""
+
+
+def plant_from(values: Mapping[str, float], layout: Layout) -> Plant:
+    """From PLANT_PARAMETERS, with the manifold's own tau_s. An effect that is left out is none."""
+    alpha, beta, b, c = (values[name] for name in ("alpha", "beta", "b", "c"))
+    film = Film(alpha, beta, values.get("a", 1 - b - c), b, c)
+    return Plant(
+        Compensation.exact(values["tau_s"], film, layout.films),
+        layout.sample_time_s,
+        values["sensor_time_constant_s"],
+        layout.cylinders,
+        Effects(**{name: values[name] for name in Effects._fields if name in values}),
+    )
+
+
+def plant_of(parameters: Parameters, derived: Derived, layout: Layout, is_full: bool) -> Plant:
+    """With the effects that the full model gives. The basic model's plant has none."""
+    values = {name: getattr(parameters, name).value for name in Parameters.model_fields}
+    values["sensor_time_constant_s"] = derived.sensor_time_constant_s
+    if not is_full:
+        return plant_from(values, layout)
+    values |= {name: found.value for name in Effects._fields if (found := effect(derived, name))}
+    plant = plant_from(values, layout)
+    tau_s = plant.exact.tau_s - (plant.film_lead_s if derived.tau_s_source == "lambda" else 0.0)
+    return plant._replace(exact=plant.exact._replace(tau_s=max(tau_s, LEAST_TAU_S)))
+
+
+def ecu_lag(parameters: Parameters, derived: Derived, sample_time_s: float) -> Measured:
+    """The lag for an ECU that has the film of this result of the full model, in s."""
+    plant = plant_of(parameters, derived, Layout(sample_time_s, 1, 1), is_full=True)
+    stds_s = [parameters.tau_s.std]
+    if hfm_lag := effect(derived, "hfm_lag_s"):
+        stds_s.append(hfm_lag.std)
+    if derived.tau_s_source == "pressure" and (exponent := effect(derived, "film_load_exponent")):
+        stds_s.append(exponent.std * plant.exact.a * plant.slow_film_s)
+    return Measured(matched_lag_s(plant), math.hypot(*stds_s))
+
+
+def brake_of(result: Result) -> Brake:
+    """One that holds the speed exactly, if the result tells of no other."""
+    found = result.checks.compensation and result.checks.compensation.brake
+    return Brake(found.yield_share, found.lag_s, found.recovery_s) if found else Brake()

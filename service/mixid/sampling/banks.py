@@ -1,0 +1,119 @@
+"""Tells from lambda which bank fires at each mark, where the recording does not say.
+
+A step of the injection time reaches a bank at that bank's next firing. So each way to share the
+segments of a cycle among the banks gives other fuel steps, and the right one explains lambda best.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from mixid.sampling.firing_order import EngineLayout
+from mixid.sampling.marks import Marks, paired_injections, reported_marks, segment_counts
+from mixid.sampling.series import EMPTY, Signals, valid
+from mixid.signals import LAMBDA_OF_BANK, Floats, Series, Signal
+
+_MAX_DEAD_TIME_S = 0.6
+_ANSWER_S = 0.1
+"""The part of lambda's answer that is fitted, on each side of its steepest point."""
+_MAX_UNEVEN_CYLINDERS = 8
+"""Larger engines alternate between their banks; a V8 with a cross-plane crank does not."""
+_SPARE_LAGS = 2
+_MAX_ROWS = 8000
+_MIN_STEPS = 10
+_MIN_LEAD = 25.0
+"""In twice the log-likelihood, of the best order over the next: five standard deviations."""
+_MIN_DECIDED_SHARE = 0.8
+_MIN_OWN_SHARE = 0.98
+
+
+def with_banks(signals: Signals, layout: EngineLayout) -> Signals:
+    """The signals with a bank for each mark, or unchanged if lambda leaves that in doubt."""
+    marks = reported_marks(signals, layout)
+    sensors = [valid(signals.get(name, EMPTY)) for name in LAMBDA_OF_BANK.values()]
+    if not len(marks.time_s) or not all(len(sensor.value) for sensor in sensors):
+        return signals
+    fuel_ms = np.array([paired_injections(signals, marks, layout, bank) for bank in (1, 2)])
+    lambdas = np.array([np.interp(marks.time_s, *sensor) for sensor in sensors])
+    banks = np.full(len(marks.time_s), np.nan)
+    for part in _stretches(marks, fuel_ms):
+        orders = _orders(layout.cylinders, len(part))
+        segment_s = float(np.diff(marks.time_s[part]).mean())
+        best = _by_updates(orders, fuel_ms[:, part])
+        if best is None:
+            best = _by_lambda(orders, fuel_ms[:, part], lambdas[:, part], segment_s)
+        if best is not None:
+            banks[part] = orders[best]
+    if np.isfinite(banks).mean() < _MIN_DECIDED_SHARE:
+        return signals
+    time_s = segment_counts(signals, layout).time_s
+    nearest = np.interp(time_s, marks.time_s, np.arange(len(banks))).round().astype(int)
+    return {**signals, Signal.BANK: Series(time_s, banks[nearest])}
+
+
+def _stretches(marks: Marks, fuel_ms: Floats) -> list[np.ndarray]:
+    """The marks between two breaks of the count, across which the order may have any phase."""
+    known = np.flatnonzero(np.isfinite(fuel_ms).all(axis=0))
+    breaks = (np.diff(known) > 1) | (np.diff(marks.stretch[known]) != 0)
+    return [part for part in np.split(known, np.flatnonzero(breaks) + 1) if part[_MIN_STEPS:].size]
+
+
+def _orders(cylinders: int, length: int) -> Floats:
+    """A row for each possible order of the banks, with the bank of each mark."""
+    places = cylinders if cylinders <= _MAX_UNEVEN_CYLINDERS and cylinders % 4 == 0 else 2
+    halves = itertools.combinations(range(places), places // 2)
+    return np.array([2.0 - np.isin(np.arange(length) % places, half) for half in halves])
+
+
+def _by_updates(orders: Floats, fuel_ms: Floats) -> int | None:
+    """Where each bank has a signal of its own, which changes only when that bank fires."""
+    banks, marks = np.nonzero(np.diff(fuel_ms))
+    if len(marks) < 2 * _MIN_STEPS:
+        return None
+    fitting = np.flatnonzero(np.mean(orders[:, marks + 1] == banks + 1, axis=1) > _MIN_OWN_SHARE)
+    return int(fitting[0]) if len(fitting) == 1 else None
+
+
+def _by_lambda(orders: Floats, fuel_ms: Floats, lambdas: Floats, segment_s: float) -> int | None:
+    """The order under which the steps of the fuel explain the changes of lambda clearly best.
+
+    If all steps come at the same place in the order, another order only delays them. So the best
+    must win although its rivals are given more lags at both ends.
+    """
+    narrow, wide = np.zeros((2, len(orders)))
+    for bank, (fuel, change) in enumerate(zip(fuel_ms, np.diff(lambdas), strict=True), 1):
+        lags = _answer_lags(np.diff(fuel), change, segment_s)
+        if lags is None:
+            return None
+        # Only where some order has a step; elsewhere all leave the same.
+        nearby = np.convolve(np.diff(fuel) != 0, np.ones(len(lags) + _SPARE_LAGS))
+        rows = np.flatnonzero(nearby) + lags[0]
+        rows = rows[(rows >= lags[-1]) & (rows < len(change) - _SPARE_LAGS)]
+        rows = rows[:: len(rows) // _MAX_ROWS + 1]
+        if len(rows) < 5 * len(lags):
+            return None
+        for index, order in enumerate(orders):
+            last_own = np.maximum.accumulate(np.where(order == bank, np.arange(len(order)), 0))
+            steps = np.diff(fuel[last_own])[rows[:, None] - lags]
+            wide[index] += _cost(steps, change[rows])
+            narrow[index] += _cost(steps[:, _SPARE_LAGS:-_SPARE_LAGS], change[rows])
+    best = int(np.argmin(narrow))
+    return best if np.delete(wide, best).min() - narrow[best] > _MIN_LEAD else None
+
+
+def _cost(regressors: Floats, target: Floats) -> float:
+    """Twice the negative log-likelihood of a least-squares fit, but for a constant."""
+    pull = regressors.T @ target
+    weights = np.linalg.solve(regressors.T @ regressors + 1e-9 * np.eye(len(pull)), pull)
+    return len(target) * math.log(max(float(target @ target - weights @ pull), 1e-12))
+
+
+def _answer_lags(steps: Floats, change: Floats, segment_s: float) -> np.ndarray | None:
+    """The segments after a step of the fuel in which lambda answers; None with too few steps."""
+    longest = min(round(_MAX_DEAD_TIME_S / segment_s), len(steps) // 4)
+    if np.count_nonzero(steps) < _MIN_STEPS or not longest:
+        return None
+    steepest = int(np.argmin([steps[: len(steps) - lag] @ change[lag:] for lag in range(longest)]))
+    width = int(np.clip(round(_ANSWER_S / segment_s), 4, 24))
+    return np.arange(max(steepest - width, 0) - _SPARE_LAGS, steepest + width + _SPARE_LAGS + 1)

@@ -1,0 +1,1 @@
+"""The virtual ECU: it obeys commands, meters the fuel, and holds the compensation."""

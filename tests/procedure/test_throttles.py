@@ -1,0 +1,71 @@
+"""Throttles with a stop, a deadband or little room: the swing is right, or the limit is named."""
+
+import pytest
+
+from mixid.pipeline.evaluate import evaluate
+from mixid.pipeline.stream import Pipeline
+from mixid.procedure.machine import Phase
+from mixid.results.result import Origin
+from tests.support.loop import Loop, settings_of
+from tests.support.runs import assert_close_to
+
+IDLE = {"speed_rpm": 800, "load_pct": 15, "idle_load_pct": 15}
+BASIC = {"model": "basic"}
+
+
+def air_stage(sim, fuel="fixed"):
+    procedure = {"fuel": fuel, "sequence": "air-then-fuel", "max_excitation_s": 16}
+    loop = Loop(settings_of(sim=sim | {"bus_period_s": 0.007}, procedure=procedure), tick_s=0.02)
+    loop.run_for(0.2)
+    loop.start()
+    loop.run_until(lambda: loop.procedure.phase is Phase.FUEL or loop.endings)
+    return loop
+
+
+@pytest.mark.parametrize(
+    ("sim", "lowest_pct", "highest_pct"),
+    [
+        (IDLE, 0, 10),
+        (IDLE | {"pedal_deadband_pct": 1}, 0, 10),
+        ({"load_pct": 20, "idle_load_pct": 19.4}, -3, 10),
+        ({"load_pct": 20, "pedal_deadband_pct": 0.2}, -10, 10),
+        ({"load_pct": 20, "pedal_deadband_pct": 2}, -10, 10),
+        ({"pedal_deadband_pct": 4}, -4, 4),
+        ({"load_pct": 80, "full_load_pct": 100}, -6, 5),
+    ],
+    ids=str,
+)
+def test_each_side_gets_the_swing_that_it_has_room_for(sim, lowest_pct, highest_pct):
+    loop = air_stage(sim)
+    assert not loop.endings
+    changes_pct = loop.flow_changes_pct
+    last_pct = min(changes_pct[-100:]), max(changes_pct[-100:])
+    assert last_pct == pytest.approx((lowest_pct, highest_pct), abs=1.5)
+    assert max(map(abs, changes_pct)) < 13
+
+
+@pytest.mark.parametrize(
+    ("sim", "words"),
+    [
+        ({"load_pct": 97, "full_load_pct": 100}, "nearly wide open"),
+        ({"pedal_deadband_pct": 6}, "with a deadband"),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("fuel", ["follow", "fixed"])
+def test_a_throttle_with_no_room_is_named(sim, words, fuel):
+    (ending,) = air_stage(sim, fuel).endings
+    assert words in ending.abort_reason
+    assert "limits.max_pedal_offset_pct" in ending.abort_reason
+
+
+@pytest.mark.parametrize(
+    "sim", [IDLE, {"pedal_deadband_pct": 1.5}, {"load_pct": 85, "full_load_pct": 100}], ids=str
+)
+def test_the_run_converges(sim):
+    engine = {"cylinders": 4, "banks": 1}
+    settings = settings_of(sim=sim | BASIC, estimator=BASIC, engine=engine)
+    loop = Loop(settings, Pipeline(settings), tick_s=0.02)
+    assert loop.identify().abort_reason is None
+    (result,) = evaluate(loop.runs[0], settings, Origin("simulated", "run"))
+    assert_close_to(result, loop.bench.truth(1))

@@ -1,0 +1,94 @@
+"""Load steps on the virtual engine with no noise, and the best values that its ECU can get.
+
+Nothing here uses the product's model of a load step, so it can judge that model.
+"""
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from mixid.model.compensation import MAX_RADIUS, Compensation
+from mixid.model.film import Film, Transfer, film_count
+from mixid.model.load_step import Size
+from mixid.simulator import frames
+from mixid.simulator.ecu.compensation import Compensation as EcuCompensation
+from mixid.simulator.ecu.fuelling import Fuelling
+from mixid.simulator.engine import INJECTOR_DEAD_TIME_MS, PURGE_SHARE, Engine
+from mixid.simulator.noise import Noise
+from mixid.simulator.throttle import pedal_gain
+
+GRID_S = 0.01
+COMPENSATING = frames.FILM_COMPENSATION | frames.LOAD_FILTER
+SETTLING_TIME_CONSTANTS = 4
+
+
+def departures_pct(settings, values, hold_s, step_pct=20.0):
+    """Bank 1's lambda in a step up and a step down, each from where it comes to rest."""
+    build, sim = settings.engine, settings.sim
+    engine = Engine(settings, Noise(0, 0), {})
+    mg_per_ms = build.stoichiometric_ratio * build.injector_flow_mg_ms
+    settled_ms = engine.intake.charge_mg(0.0) / mg_per_ms
+    fuelling = Fuelling(settled_ms / (1 - PURGE_SHARE), settled_ms, 0.0, target_lambda=1.0)
+    ages_s = GRID_S * np.arange(round(hold_s / GRID_S))
+    # Halfway between two firings of the bank, as a step comes on average.
+    edges_s = engine.segment_s * (1 + build.banks / 2) + hold_s * np.arange(3)
+    pedal_pct = step_pct / 2 / pedal_gain(sim.load_pct)
+    moves = list(zip(edges_s.tolist(), (-pedal_pct, pedal_pct, -pedal_pct), strict=True))
+    in_ecu, lambdas = EcuCompensation(*values), []
+    for reading_s in (edges_s[1:, None] + engine.transport_s(1) + ages_s).ravel().tolist():
+        while engine.mark_s < reading_s:
+            if moves and moves[0][0] < engine.mark_s + engine.segment_s:
+                engine.set_pedal(*moves.pop(0))
+            engine.turn()
+            if engine.count % build.banks == 0:
+                air_mg = engine.intake.sensed_mg_s(engine.mark_s) * engine.segment_s
+                air_ms = air_mg / mg_per_ms / (1 - PURGE_SHARE)
+                main_ms, _ = fuelling.inject(
+                    engine.mark_s, air_ms, None, 0.0, COMPENSATING, None, in_ecu
+                )
+                engine.fire(1, main_ms + INJECTOR_DEAD_TIME_MS, purge=False, egr=False)
+        lambdas.append(engine.exhausts[0].sensed(reading_s))
+    steps = np.reshape(lambdas, (2, -1))
+    return 100 * (steps / steps[:, -len(ages_s) // 4 :].mean(axis=1, keepdims=True) - 1)
+
+
+def size_pct(settings, values, hold_s):
+    return Size.of(departures_pct(settings, values, hold_s))
+
+
+def own_values(settings):
+    """The engine's manifold and film as they are."""
+    truth, build = Engine(settings, Noise(0, 0), {}).truth(1), settings.engine
+    films = film_count(settings.sim.film_structure, build.cylinders // build.banks)
+    return Compensation.exact(truth["tau_s"], Film(*map(truth.get, Film._fields)), films)
+
+
+def best_values(settings, hold_s, starts):
+    """Of all that the guard lets pass, by scipy from each start.
+
+    The ECU's lag and film must come to rest within a step. Slower ones would hide a lasting change
+    of lambda from the measure without removing it.
+    """
+    build, films = settings.engine, starts[0].films
+    update_s = films * 120 * build.banks / (build.cylinders * settings.sim.speed_rpm)
+    slowest_s = hold_s / SETTLING_TIME_CONSTANTS
+    slowest = np.exp(-update_s / slowest_s)
+    bounds = np.array([[0, 0, 0, -2, 0.04], [slowest_s, slowest, slowest, 2, 1.5]])
+
+    def values_of(x):
+        tau_s, alpha, beta, b, c = x.tolist()
+        return Compensation(tau_s, alpha, beta, 1 - b - c, b, films)
+
+    def errors(x):
+        values = values_of(x)
+        radius = abs(np.roots(Transfer.of(values.film)[2:])).max()
+        excess = max(radius - (MAX_RADIUS - 0.005), 0) + max(abs(values.a) - 1.99, 0)
+        return np.append(departures_pct(settings, values, hold_s), 1000 * excess)
+
+    fits = [
+        least_squares(
+            errors, np.clip([*each[:3], each.b, each.film.c], *bounds), bounds=bounds,
+            x_scale=[0.02, 0.1, 0.2, 0.1, 0.05], ftol=0.003, max_nfev=20,
+        )
+        for each in starts
+    ]  # fmt: skip
+    return values_of(min(fits, key=lambda fit: fit.cost).x)

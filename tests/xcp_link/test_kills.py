@@ -1,0 +1,143 @@
+"""Real processes are killed while they override the virtual slave, which outlives them."""
+
+import os
+import random
+import signal
+import subprocess
+import sys
+from collections import Counter
+
+import pytest
+
+from mixid.daemon.folders import state_folder
+from mixid.ecu.xcp.release import prepare_restoring, restore_as_prepared
+from tests.support.broker import wait_for
+from tests.support.cell import DaemonThread, outcomes, start_override
+from tests.support.xcp_cell import (
+    EXCITATION,
+    STAGES,
+    WRITES,
+    WatchedSlave,
+    XcpCell,
+    open_link,
+)
+
+KILLS = 20
+
+
+@pytest.fixture
+def left_overridden(tmp_path):
+    """A cell whose ECU holds the values of a killed run, and is not being served."""
+    cell = XcpCell(tmp_path)
+    with cell.serving():
+        cell.kill_in(EXCITATION)
+    assert cell.ecu.is_overridden
+    return cell
+
+
+@pytest.mark.parametrize(("transport", "minimal"), [("udp", False), ("tcp", True)])
+def test_kills_at_random_moments_leave_the_memory_as_it_was(tmp_path, transport, minimal):
+    cell = XcpCell(tmp_path, xcp={"transport": transport}, sim={"xcp": {"minimal": minimal}})
+    chance, left_changed = random.Random(transport), Counter()
+    with cell.serving():
+        for kill in range(KILLS // 2):
+            stage = STAGES[kill % 3]
+            delay_s = chance.uniform(0, 0.004) if kill >= 6 else 0.0
+            cell.kill_in(stage, chance.randint(2, 7), delay_s)
+            left_changed[stage] += cell.ecu.calibration() != cell.original
+            if kill % 4:
+                with open_link(cell.settings):  # as at the daemon's next start
+                    assert cell.is_restored
+            else:
+                done = cell.release()
+                assert (done.returncode, done.stderr) == (0, "")
+                assert "somebody else" not in done.stdout
+            assert cell.is_restored, kill
+    assert all(left_changed[stage] for stage in STAGES)
+
+
+def test_what_the_daemon_prepared_restores_with_no_settings_loaded(left_overridden, monkeypatch):
+    cell, config = left_overridden, str(left_overridden.config)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(cell.config.parent / "cache"))
+    prepare_restoring(config, cell.settings, state_folder(cell.settings))
+    code = (
+        "import sys; from mixid.ecu.xcp.release import restore_as_prepared as restore;"
+        "assert restore(sys.argv[1]) and not {'pydantic', 'numpy'} & sys.modules.keys()"
+    )
+    with cell.serving():
+        subprocess.run([sys.executable, "-c", code, config], check=True)
+    assert cell.is_restored
+    assert restore_as_prepared(config) is None  # with no journal there, the settings decide
+
+
+def test_after_a_kill_the_next_daemon_is_in_fault_until_it_has_restored(tmp_path, broker, listener):
+    cell = XcpCell(tmp_path, broker.port, xcp={"transport": "tcp"})
+    with cell.serving(), cell.daemon_process():
+        run_id = start_override(listener)
+    listener.wait_state("offline")
+    assert cell.ecu.is_overridden
+    seen = len(listener.heard("status"))
+    with DaemonThread(cell.settings):
+        wait_for(lambda: "may still be in the ECU" in str(listener.status().get("problems")))
+        assert not listener.ask({"id": "early", "action": "identify"})["accepted"]
+        states = {status["state"] for status in listener.heard("status")[seen:]}
+        assert states - {"offline"} == {"fault"}
+        with cell.serving():
+            listener.wait_state("idle")
+            assert cell.is_restored
+        assert [result["status"] for result in outcomes(listener, run_id)] == ["aborted"] * 2
+
+
+def test_release_restores_while_the_daemon_is_frozen(tmp_path, broker, listener):
+    cell = XcpCell(tmp_path, broker.port, xcp={"transport": "tcp"})
+    with cell.serving(), cell.daemon_process() as daemon:
+        run_id = start_override(listener)
+        os.kill(daemon.pid, signal.SIGSTOP)
+        assert cell.ecu.is_overridden
+        done = cell.release()
+        assert done.returncode == 0, done.stderr
+        assert cell.ecu.calibration() == cell.original
+        assert cell.journal.exists(), "the daemon may write again"
+        os.kill(daemon.pid, signal.SIGCONT)
+        assert outcomes(listener, run_id)[0]["status"] == "aborted"
+        listener.wait_ready()
+        assert cell.is_restored
+
+
+def test_release_writes_nothing_into_other_software_and_forget_ends_it(tmp_path, left_overridden):
+    cell, packets = left_overridden, []
+    flashed = WatchedSlave(XcpCell(tmp_path, sim={"xcp": {"epk": "OTHER_2.0"}}).settings)
+    flashed.before_command = packets.append
+    with cell.serving(flashed):
+        done = cell.release()
+        assert (done.returncode, done.stdout) == (2, "")
+        assert "OTHER_2.0" in done.stderr and "--forget" in done.stderr
+        kept = cell.journal.read_bytes()
+        assert cell.release("--forget").returncode == 0
+        assert "Nothing to restore" in cell.release().stdout
+    assert packets and not WRITES & {packet[0] for packet in packets}
+    assert [path.read_bytes() for path in cell.folder.glob("*.forgotten")] == [kept]
+
+
+def test_release_leaves_and_names_a_value_that_somebody_else_has_changed(left_overridden):
+    cell = left_overridden
+    expected = WatchedSlave(cell.settings)
+    for ecu in cell.ecu, expected:
+        ecu.set_value("FRKAP", 1.25)
+        ecu.set_value("SWKR", 0)  # another bit of a word that the run wrote
+    with cell.serving():
+        done = cell.release()
+    assert done.returncode == 0
+    assert "FRKAP was changed by somebody else" in done.stdout
+    assert cell.ecu.calibration() == expected.calibration()
+
+
+def test_release_with_a_dead_ecu_says_so_and_keeps_the_originals(left_overridden):
+    cell = left_overridden
+    done = cell.release(config=cell.config_with(xcp={"timeout_s": 0.05}))
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
+    for words in "FRKAP", "may still be in the ECU", str(cell.settings.xcp.port):
+        assert words in done.stderr
+    with cell.serving():
+        assert cell.release().returncode == 0
+    assert cell.is_restored
