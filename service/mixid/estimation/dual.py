@@ -14,6 +14,7 @@ from numba import types
 from numba.core import cgutils, typing
 from numba.extending import intrinsic, make_attribute_wrapper, models, overload, register_model
 
+from mixid.estimation.exponential import exp
 from mixid.estimation.gradient import (
     CACHE_LINE_BYTES,
     GRADIENT,
@@ -112,7 +113,7 @@ _define_operator(
 
 
 def _exp(x: Any) -> Any:
-    grown = math.exp(x.value)
+    grown = exp(x.value)
     return _dual(grown, grown * x.gradient)
 
 
