@@ -41,12 +41,22 @@ def test_a_posterior_that_is_wider_than_its_prior_is_no_evidence():
 
 
 def test_surprises_differ_as_the_predictive_densities_do():
-    def log_density(normal):
-        spread = normal.covariance + MEASURED.covariance
-        return multivariate_normal(normal.mean, spread).logpdf(MEASURED.mean)
+    kept = [2, 0]
+    measured = MEASURED.part(kept)
 
-    gap = PRIOR.surprise(evidence_of(MEASURED)) - OTHER.surprise(evidence_of(MEASURED))
-    assert gap == pytest.approx(log_density(OTHER) - log_density(PRIOR))
+    def log_density(normal):
+        mean, covariance = normal.part(kept)
+        return multivariate_normal(mean, covariance + measured.covariance).logpdf(measured.mean)
+
+    first, second = (each.given_on_part(kept, evidence_of(measured))[1] for each in (PRIOR, OTHER))
+    assert first - second == pytest.approx(log_density(OTHER) - log_density(PRIOR))
+
+
+def test_evidence_on_a_part_moves_the_rest_too():
+    kept = [2, 0]
+    evidence = evidence_of(MEASURED.part(kept))
+    on_whole = evidence.of_cause(np.eye(3)[kept], np.zeros(2), np.zeros(2))
+    assert_same(PRIOR.given_on_part(kept, evidence)[0], PRIOR.given(on_whole))
 
 
 def test_evidence_on_a_part_and_on_a_cause():

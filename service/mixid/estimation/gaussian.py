@@ -79,13 +79,20 @@ class Gaussian(NamedTuple):
         surprise = evidence.pull - evidence.information @ self.mean
         return Gaussian(self.mean + covariance @ surprise, covariance)
 
-    def surprise(self, evidence: Evidence) -> float:
-        """The negative logarithm of the evidence's expected likelihood."""
+    def given_on_part(self, kept: list[int], evidence: Evidence) -> tuple["Gaussian", float]:
+        """The posterior after evidence on some entries, and the surprise at that evidence: the
+        negative logarithm of its expected likelihood."""
         information, pull = evidence
-        score = pull - information @ self.mean
-        shrinking = np.eye(len(pull)) + self.covariance @ information
-        gain = score @ np.linalg.solve(shrinking, self.covariance @ score)
-        return float(np.linalg.slogdet(shrinking)[1] - gain - self.mean @ (pull + score)) / 2
+        mean, rows = self.mean[kept], self.covariance[kept]
+        score, shrinking = (
+            pull - information @ mean,
+            np.eye(len(kept)) + rows[:, kept] @ information,
+        )
+        gains = np.linalg.solve(shrinking, rows).T
+        step = gains @ score
+        surprise = np.linalg.slogdet(shrinking)[1] - score @ step[kept] - mean @ (pull + score)
+        covariance = self.covariance - gains @ information @ rows
+        return Gaussian(self.mean + step, covariance), float(surprise) / 2
 
     def widened(self, index: int, std: float) -> "Gaussian":
         """With independent doubt added to one entry."""

@@ -90,13 +90,12 @@ def with_other_bank(own: Estimate, other: Estimate, bus: BusErrors) -> Estimate:
         return own
     scatter = np.array(list(_SCATTERS.values()))
     evidence = own_evidence(other, other.fit.prior.normal.part(SHARED), SHARED)
-    evidence = evidence.of_cause(np.eye(p.COUNT)[SHARED], 0 * scatter, scatter)
+    evidence = evidence.of_cause(np.eye(len(SHARED)), 0 * scatter, scatter)
     log_odds = other.bench_evidence.cylinder_log_odds if other.bench_evidence else 0.0
     parts = []
     for part in own.components:
-        cost = part.cost + part.normal.surprise(evidence)
-        cost -= log_odds * (part.fit.model.structure == "cylinder")
-        mean, covariance = part.normal.given(evidence)
+        (mean, covariance), surprise = part.normal.given_on_part(SHARED, evidence)
+        cost = part.cost + surprise - log_odds * (part.fit.model.structure == "cylinder")
         parts.append(part._replace(cost=cost, normal=Gaussian(p.bounded(mean), covariance)))
     both = summarised(parts, own.tau_s_source, bus)
     return replace(own, fit=both.fit, reported=both.reported, posterior=both.posterior)
