@@ -5,39 +5,37 @@ import pytest
 from scipy.signal import bilinear, lfilter
 
 from bench.benches import draw_bench, sensor_setting_s
-from bench.scoring import COVERED, as_reported, coverage_pct, errors, is_falsely_converged
+from bench.scoring import COVERED, coverage_pct, errors, is_falsely_converged
 from mixid.estimation.learning import learn
 from mixid.estimation.methods import estimate
 from mixid.estimation.summary import with_other_bank
 from mixid.signals import Series, Signal
 from mixid.simulator.bench import VirtualBench
 from mixid.simulator.engine_map import map_points
-from tests.support.runs import assert_within_error_bars, changed, physical, simulated, without
+from tests.support.runs import (
+    assert_within_error_bars,
+    changed,
+    delayed,
+    drawn,
+    physical,
+    simulated,
+    without,
+)
 
 PRESSURE = Signal.MANIFOLD_PRESSURE_KPA
 FULL = {"model": "full"}
 NO_TAILS = {"sensor_tail_share": 0, "hfm_tail_share": 0}
 
 
-def scored(run, results):
-    effects = VirtualBench(run.settings).effects()
-    return [(result, as_reported(result, run.truth[result.bank] | effects)) for result in results]
-
-
 def assert_honest(run, results):
     """Converged or not, the truth lies within the error bars."""
-    for result, truth in scored(run, results):
+    for result, truth in run.scored(results):
         assert_within_error_bars(result, truth)
 
 
 def assert_converged(run, results):
     assert [result.reason for result in results] == [None] * len(run.truth)
     assert_honest(run, results)
-
-
-def delayed(signals, signal, delay_s):
-    time_s, value = signals[signal]
-    return signals | {signal: Series(time_s, np.interp(time_s - delay_s, time_s, value))}
 
 
 @pytest.fixture(scope="module")
@@ -51,8 +49,8 @@ def test_errors_and_error_bars_on_drawn_benches():
     for seed, (speed_rpm, load_pct) in enumerate(map_points()[1::4]):
         point = {"speed_rpm": speed_rpm, "load_pct": load_pct, "seed": seed}
         run = physical.__wrapped__(manifold_pressure=True, **point, **draw_bench(200 + seed))
-        by_pressure += scored(run, run.results())
-        by_lambda += scored(run, run.results(without(run.signals, [PRESSURE])))
+        by_pressure += run.scored(run.results())
+        by_lambda += run.scored(run.results(without(run.signals, [PRESSURE])))
     for results, least_converged, tau_s in [(by_lambda, 0.35, 9), (by_pressure, 0.8, 2.5)]:
         assert np.mean([result.status == "converged" for result, _ in results]) >= least_converged
         assert not any(is_falsely_converged(*pair) for pair in results)
@@ -66,22 +64,27 @@ def test_errors_and_error_bars_on_drawn_benches():
 def test_a_sensor_as_quick_as_film_or_manifold_is_not_mistaken_for_them(load_pct, seed):
     point = {"speed_rpm": 5000, "load_pct": load_pct, "seed": seed}
     run = physical.__wrapped__(manifold_pressure=True, **point, **draw_bench(103))
-    assert not any(is_falsely_converged(*pair) for pair in scored(run, run.results()))
+    assert not any(is_falsely_converged(*pair) for pair in run.scored(run.results()))
 
 
 def test_a_sharp_maximum_at_a_short_mixing_does_not_hide_the_ridge_behind_it():
     point = {"speed_rpm": 5000, "load_pct": 40, "seed": 10320}
     run = physical.__wrapped__(**point, **draw_bench(103) | {"film_load_exponent": 0.0})
     results = run.results(sensor={"time_constant_s": sensor_setting_s(103)})
-    assert not any(is_falsely_converged(*pair) for pair in scored(run, results))
+    assert not any(is_falsely_converged(*pair) for pair in run.scored(results))
     assert results[0].derived.mixing_std_s > 0.002
+
+
+def test_a_small_c_does_not_hide_the_ridge_to_a_longer_dead_time():
+    run = drawn(1286)
+    assert_honest(run, run.results())
 
 
 def test_a_second_maximum_counts_with_all_its_light_cells():
     point = {"speed_rpm": 5000, "load_pct": 40, "seed": 10320}
     run = physical.__wrapped__(manifold_pressure=True, **point, **draw_bench(103))
     results = run.results(without(run.signals, [PRESSURE]))
-    assert not any(is_falsely_converged(*pair) for pair in scored(run, results))
+    assert not any(is_falsely_converged(*pair) for pair in run.scored(results))
 
 
 def test_the_basic_model_is_wrong_on_that_engine_and_says_what_it_assumes():
@@ -176,7 +179,7 @@ def test_an_air_flow_that_comes_late_is_not_put_into_the_film(with_pressure, del
     for signals in (late, without(late, [PRESSURE])):
         assert not any(
             is_falsely_converged(*pair)
-            for pair in scored(with_pressure, with_pressure.results(signals))
+            for pair in with_pressure.scored(with_pressure.results(signals))
         )
 
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bench.benches import draw_bench
+from bench.scoring import as_reported
 from mixid.ecu.dbc.codec import BusCodec
 from mixid.estimation.verdict import ESSENTIAL
 from mixid.model.film import Film, film_error_pct
@@ -15,6 +17,7 @@ from mixid.sampling.series import between, join
 from mixid.settings import Settings
 from mixid.signals import ECU_FUNCTIONS, Series, Signal, SignalBatch
 from mixid.simulator.bench import VirtualBench
+from mixid.simulator.engine_map import map_points
 from mixid.simulator.script import standard_run
 
 STATUS = (Signal.OVERRIDE_ACTIVE, *ECU_FUNCTIONS)
@@ -38,6 +41,11 @@ class Simulated(NamedTuple):
         sampler = Sampler(detect_layout(signals, self.settings.engine), self.settings.engine)
         sampler.feed(signals)
         return sampler.samples(bank)
+
+    def scored(self, results):
+        """Each with the truth that it claims to give."""
+        effects = VirtualBench(self.settings).effects()
+        return [(each, as_reported(each, self.truth[each.bank] | effects)) for each in results]
 
     def assert_found(self, results):
         assert [result.bank for result in results] == list(self.truth)
@@ -63,6 +71,13 @@ def physical(cylinders=6, banks=2, air_s=15, fuel_s=15, faults=(), follow=False,
     return _run(
         Settings.model_validate(sections), faults=faults, fuel_follows_air=follow, **schedule
     )
+
+
+def drawn(seed, **sim):
+    """The same on the drawn bench of that seed, at a point of the map that the seed picks."""
+    speed_rpm, load_pct = map_points()[7 * seed % len(map_points())]
+    point = {"speed_rpm": speed_rpm, "load_pct": load_pct, "seed": seed}
+    return physical.__wrapped__(**point | draw_bench(seed) | sim)
 
 
 def _run(settings, **schedule):
@@ -113,6 +128,12 @@ def time_synchronous(signals, period_s):
         for name in (Signal.SPEED_RPM, Signal.INJECTION_MS)
     }
     return without(signals, (*SEGMENT_SYNCHRONOUS, Signal.LOAD_PCT)) | held
+
+
+def delayed(signals, signal, delay_s):
+    """With one signal's values so much older than their timestamps."""
+    time_s, value = signals[signal]
+    return signals | {signal: Series(time_s, np.interp(time_s - delay_s, time_s, value))}
 
 
 def shifted(signals, by_s):

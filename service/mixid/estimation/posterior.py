@@ -4,6 +4,9 @@ Lags in series can trade places, so the likelihood has long, curved ridges, and 
 understates the doubt. With the sensor's time constant and the mixing held, it is nearly Gaussian.
 So the posterior is cut into overlapping cells along those two, each cell is approximated by a
 Gaussian, and the cells are visited outwards from every local maximum until their weight is small.
+
+A small direct share c makes a third ridge: the response then starts so gently that a larger c
+behind a longer dead time fits almost as well. Such a posterior is cut along c too.
 """
 
 import functools
@@ -23,19 +26,28 @@ from mixid.estimation.search import alias_penalty, has_same_delays
 from mixid.model.film import FilmStructure
 from mixid.signals import Floats
 
-AXES = [p.LOG_TAU_SENSOR, p.MIXING]
-SCALES, POWERS = np.array([0.16, 0.0004]), np.array([1.0, 2.0])
+LAGS = [p.LOG_TAU_SENSOR, p.MIXING]
+AXES = [*LAGS, p.SHARE_C]
+SCALES, POWERS = np.array([0.16, 0.0004, 0.06]), np.array([1.0, 2.0, 1.0])
 """Along an axis, cell k lies at scale · (k + ½)^power. The cells are finer at a short mixing, where
 the likelihood's curvature changes fastest. Each is a Gaussian window half as wide as their spacing,
 so that together they weigh all alike."""
 MIN_STD_TO_CUT = np.array([0.08, 0.002])
-"""An axis whose prior is narrower, as with a profile, needs no cutting."""
+"""A lag whose prior is narrower, as with a profile, needs no cutting."""
+SMALL_C, LOOSE_C_STD = 0.13, 0.015
+"""c is cut where the best fit has a smaller one, with a larger std."""
 REACH = 4.5
 """Cells are visited down to so much log-weight below the best."""
 ALTERNATIVE_REACH = 3.5
 """So much further around the other maxima. Their cells are light but many and far off, so they
 matter to the variance, and the other bank may favour them."""
-MAX_PASSES = 60
+LIGHT = 2.0
+"""A cell so much log-weight below the best may rest on its neighbour's pass of the filter."""
+SHORT_MIXING_S = 0.004
+"""Not around a maximum with less mixing, whose sharp curvature would hide a ridge behind it."""
+NEAR, NEAR_IF_LIGHT = 1 / 3, 1.3
+"""In cells: how far a component's mean may lie from the pass that it is computed from."""
+MAX_PASSES = 80
 TRUSTED_GAIN = 3.0
 """The quadratic model of a pass of the filter is trusted for so much gain in log-likelihood."""
 
@@ -62,7 +74,7 @@ def components(maxima: Sequence[Fit], structures: Mapping[FilmStructure, float])
 
     `structures` has the cost of each film structure in the prior.
     """
-    is_cut = maxima[0].prior.std[AXES] > MIN_STD_TO_CUT
+    is_cut = _axes_to_cut(maxima[0])
     lattice = _Lattice(is_cut, structures)
     found: dict[tuple[object, ...], list[Component]] = {}
     waiting: list[tuple[float, int, Cell, Component]] = []
@@ -85,7 +97,7 @@ def components(maxima: Sequence[Fit], structures: Mapping[FilmStructure, float])
         known = found.setdefault((guess.fit.model.structure, *cell), [])
         if any(_same_maximum(guess, other) for other in known):
             continue
-        if (component := lattice.refined(cell, guess)) is None:
+        if (component := lattice.refined(cell, guess, best)) is None:
             continue
         known.append(component)
         best = min(best, component.cost)
@@ -94,6 +106,11 @@ def components(maxima: Sequence[Fit], structures: Mapping[FilmStructure, float])
                 if not found.get((guess.fit.model.structure, *beside)):
                     queue(beside, component.fit, component.maximum)
     return sorted(itertools.chain(*found.values()), key=lambda each: each.cost) or [first]
+
+
+def _axes_to_cut(best: Fit) -> NDArray[np.bool_]:
+    c, c_std = best.model.theta[p.SHARE_C], best.normal.std[p.SHARE_C]
+    return np.append(best.prior.std[LAGS] > MIN_STD_TO_CUT, c < SMALL_C and c_std > LOOSE_C_STD)
 
 
 class _Lattice:
@@ -126,28 +143,32 @@ class _Lattice:
             float(cost) + alias_penalty(mean, covariance), Gaussian(mean, covariance), fit, maximum
         )
 
-    def refined(self, cell: Cell, component: Component) -> Component | None:
+    def refined(self, cell: Cell, component: Component, best_cost: float) -> Component | None:
         """From a pass of the filter near its own mean. None if that is not reached."""
         for _ in range(_TRIES):
-            if _is_trusted(cell, component) or not self._passes_left:
-                break
+            if self._is_trusted(cell, component, best_cost):
+                return component
+            if not self._passes_left:
+                return None
             self._passes_left -= 1
             model = component.fit.model._replace(theta=component.normal.mean)
             component = self.within(cell, component.fit.at(model), component.maximum)
-        return component if _is_trusted(cell, component) else None
+        return component if self._is_trusted(cell, component, best_cost) else None
+
+    def _is_trusted(self, cell: Cell, component: Component, best_cost: float) -> bool:
+        step = component.normal.mean - component.fit.model.theta
+        cells = abs(step[AXES]) * self._is_cut / _centre_and_spacing(cell)[1]
+        is_smooth = component.maximum.model.theta[p.MIXING] > SHORT_MIXING_S
+        is_light = is_smooth and component.cost > best_cost + LIGHT
+        is_near = cells.max() < (NEAR_IF_LIGHT if is_light else NEAR)
+        gain = step @ component.fit.information @ step / 2
+        return bool(np.isfinite(component.cost) and is_near and gain < TRUSTED_GAIN)
 
 
 @functools.cache
 def _centre_and_spacing(cell: Cell) -> tuple[Floats, Floats]:
     middle = np.array(cell) + 0.5
     return SCALES * middle**POWERS, SCALES * POWERS * middle ** (POWERS - 1)
-
-
-def _is_trusted(cell: Cell, component: Component) -> bool:
-    step = component.normal.mean - component.fit.model.theta
-    is_near = (abs(step[AXES]) < _centre_and_spacing(cell)[1] / 3).all()
-    gain = step @ component.fit.information @ step / 2
-    return bool(np.isfinite(component.cost) and is_near and gain < TRUSTED_GAIN)
 
 
 def _same_maximum(first: Component, second: Component) -> bool:
