@@ -7,6 +7,7 @@ from mixid.estimation.verdict import (
     Disagreement,
     Excitation,
     Figures,
+    LateAir,
     PathModel,
     determined,
     excited_parameters,
@@ -27,6 +28,7 @@ SOUND = Figures(
     unexplained_pct=10.0,
     correlations=(Correlation("air flow", 2.0, 0.01),),
     disagreements=(Disagreement("c", 1.0, 0.2),),
+    late_air=(LateAir(0.012, -3.0, 2.0),),
     bus_share=0.1,
     expected_gain=0.01,
 )
@@ -46,6 +48,10 @@ def disagreeing(sigmas, limits):
     return {"disagreements": (*SOUND.disagreements, Disagreement("alpha", sigmas, limits))}
 
 
+def late(gain, limits):
+    return {"late_air": (*SOUND.late_air, LateAir(0.0204, gain, limits))}
+
+
 FLAWS = [
     ({"outliers_pct": 25.1}, "25% of the lambda readings are outliers"),
     ({"mean_abs_error_pct": 5.1}, "mean error 5.1%"),
@@ -54,6 +60,8 @@ FLAWS = [
     (disagreeing(4.6, 1.01), "disagree on alpha"),
     ({"fuel": PathModel(0.099, 0.06)}, "does not follow the injection time. Check"),
     ({"air": PathModel(0.099, 0.1)}, "does not follow the air flow. Check"),
+    (late(3.1, 1.01), "about 20 ms older than its timestamps"),
+    ({"late_air": (LateAir(0.01, 5, 2), LateAir(0.8, 6, 2)), "most_c": 0}, "about 800 ms older"),
     ({"most_c": 0.039}, "No fuel seems to burn at once"),
     ({"at_bound": ("tau_s", "t_d")}, "t_d is at its bound"),
     ({"at_bound": ("alpha", "c")}, "alpha, c lies at the bound"),
@@ -73,6 +81,8 @@ FLAWS = [
         correlated(50.0, 0.04),
         disagreeing(4.5, 10.0),
         disagreeing(50.0, 1.0),
+        late(3.0, 10.0),
+        late(50.0, 1.0),
         excited(air_spread=0.0061, fuel_spread=0.0021, air_s=1.0, fuel_s=1.0),
         {"air": PathModel(0.1, 2.0), "fuel": PathModel(0.1, 2.0)},
         {"expected_gain": 2.0},

@@ -8,6 +8,7 @@ from mixid.estimation import parameters as p
 from mixid.estimation.gaussian import Gaussian
 from mixid.estimation.optimiser import Fit
 from mixid.estimation.posterior import Component
+from mixid.estimation.verdict import LateAir
 from mixid.results.evidence import BenchEvidence
 from mixid.results.result import PARAMETER_NAMES, Parameter, Parameters, TauSource
 from mixid.settings.engine import ModelName, PrecisionLimits
@@ -61,6 +62,8 @@ class Estimate:
     bench_evidence: BenchEvidence | None = None
     components: tuple[Component, ...] = ()
     """Of the posterior from this bank's lambda alone. Only the full model has these two."""
+    late_air: tuple[LateAir, ...] = ()
+    """Of the whole run. The final pass adds them."""
 
     @property
     def model_name(self) -> ModelName:

@@ -25,9 +25,9 @@ from mixid.settings import Settings
 
 CONFLICT_SIGMAS = 4.0
 """Data so far from a prior show that it is wrong for this bench."""
-SENSOR_SIGMAS = 2.0
-"""A sensor so far from its prior counts as a conflict too: the true one may lie further out, with
-the film's time constant in its place."""
+ODD_LAG_SIGMAS = 2.0
+"""A lambda sensor or an HFM so far from its prior counts as a conflict too: the true lag may lie
+further out, with the film or the manifold in its place."""
 UNUSUAL_LAGS = {p.LOG_TAU_SENSOR: 0.6, p.MIXING: 0.01, p.HFM_LAG: 0.01, p.PRESSURE_LAG: 0.005}
 """One lag can stand in for another, so after any conflict each gets this much more doubt."""
 UNUSUAL_SIGMAS = 3.0
@@ -37,6 +37,7 @@ MISFIT_SIGMAS = 3.2
 """A run that pulls so hard at a profile is fitted without it, and if it then lies so far from the
 profile, the profile is given up."""
 
+_SENSOR_LAGS = [p.OF_BENCH.index(each) for each in (p.LOG_TAU_SENSOR, p.HFM_LAG)]
 _NO_PRESSURE = "The manifold pressure {}, so it was not used; check its sensor and its signal."
 
 
@@ -183,9 +184,9 @@ def _revised(solution: Solution) -> Knowledge | None:
         return replace(knowledge, reading_variance=variance)
     known, found = knowledge.bench, estimate.posterior.part(p.OF_BENCH)
     gaps, sigmas = known.conflicts(found, least=0.4)
-    worst, sensor = int(np.argmax(sigmas)), p.OF_BENCH.index(p.LOG_TAU_SENSOR)
-    is_odd_sensor = abs(found.mean - known.mean)[sensor] > SENSOR_SIGMAS * known.std[sensor]
-    if sigmas[worst] > CONFLICT_SIGMAS or (is_odd_sensor and not knowledge.profile):
+    worst = int(np.argmax(sigmas))
+    has_odd_lag = (abs(found.mean - known.mean) / known.std)[_SENSOR_LAGS].max() > ODD_LAG_SIGMAS
+    if sigmas[worst] > CONFLICT_SIGMAS or (has_odd_lag and not knowledge.profile):
         widened = known.widened(worst, abs(gaps[worst]))
         for index, std in UNUSUAL_LAGS.items():
             widened = widened.widened(p.OF_BENCH.index(index), std)

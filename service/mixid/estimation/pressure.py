@@ -31,6 +31,9 @@ MAX_UNEXPLAINED = 0.3
 """Of the pressure's spread in the band. With more, the pressure does not follow the air."""
 MODEL_ERROR = 0.003
 """What the fit leaves out, such as the walls' heat, as a std of τs in units of itself."""
+AGE_DOUBT_S = 0.002
+"""On the HFM's lag. This fit times the air flow against the pressure, and lambda times it against
+the injection. The two differ by the pressure's age, and in how they take a pure delay."""
 DELAY_STDS_S = (0.0005, 0.01)
 LATE_EVIDENCE = 4.0
 """A part of τh may be a pure delay, which would pass for a negative τp. Its wider prior is taken
@@ -82,7 +85,8 @@ def pressure_evidence(means: SegmentMeans, prior: Gaussian) -> Evidence | None:
     of_others = np.append(np.zeros(_SLOPE), known.std[_SLOPE:] ** -2)
     found = Evidence.at(x, score, information).scaled(1 / scatter)
     found = found.plus(Evidence(np.diag(of_others), of_others * known.mean))
-    errors = np.where(np.equal(FITTED, p.LOG_TAU_S), MODEL_ERROR, 0.0)
+    doubts = {p.LOG_TAU_S: MODEL_ERROR, p.HFM_LAG: AGE_DOUBT_S}
+    errors = np.array([doubts.get(index, 0.0) for index in FITTED])
     return found.of_part(list(range(_SLOPE))).of_cause(np.eye(p.COUNT)[FITTED], 0 * errors, errors)
 
 

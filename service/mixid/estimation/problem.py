@@ -1,6 +1,6 @@
 """One bank's samples, laid out for the filter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -202,6 +202,16 @@ class Problem:
     def films(self, model: Model) -> int:
         """How many films take turns."""
         return film_count(model.structure, self.cylinders)
+
+    def with_older_air(self, age_s: float) -> Self:
+        """With the air flow taken as measured so long before its timestamps."""
+        stretches = []
+        for stretch in self.stretches:
+            inputs = stretch.inputs.copy()
+            for row in (mixture.AIR, mixture.RIPPLE_COS, mixture.RIPPLE_SIN):
+                inputs[row] = np.interp(stretch.mark_s + age_s, stretch.mark_s, inputs[row])
+            stretches.append(stretch._replace(inputs=inputs))
+        return replace(self, stretches=stretches)
 
     def filter(self, model: Model) -> Pass:
         """Run the EKF over every stretch."""

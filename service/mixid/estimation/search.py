@@ -77,7 +77,7 @@ def _without_outliers(problem: Problem, prior: Prior, model: Model) -> Fit:
 def basic_maxima(fit: Fit, starts: Sequence[Model]) -> list[Fit]:
     """Of the basic model, the best first: from the other starts and the neighbouring dead times."""
     found = [optimise(fit, settled=CLOSE)]
-    learnt = {index: found[0].model.theta[index] for index in _DISTURBANCES}
+    learnt = disturbances_of(found[0])
     for start in starts:
         _optimise_from(start.moved(learnt), found)
     for _ in range(_HOPS):
@@ -98,7 +98,7 @@ def full_maxima(
         return rank(fit) + structures[fit.model.structure]
 
     found = [optimise(fit, settled=CLOSE)]
-    learnt = {index: found[0].model.theta[index] for index in _DISTURBANCES}
+    learnt = disturbances_of(found[0])
     plain = _reset(found[0], *_FAST_EFFECTS, p.BETA, p.SHARE_B, p.SHARE_C)
 
     def try_from(model: Model) -> None:
@@ -133,6 +133,11 @@ def full_maxima(
         for model in filter(None, (_with_usual_hfm(best), _a_cycle_later(best))):
             try_from(model)
     return _leading(found, total)
+
+
+def disturbances_of(fit: Fit) -> dict[int, float]:
+    """The noise and the pulsation that a fit has found. They hold for any other start too."""
+    return {index: fit.model.theta[index] for index in _DISTURBANCES}
 
 
 def rank(fit: Fit) -> float:

@@ -34,6 +34,8 @@ MAX_CORRELATION_SIGMAS = 5.0
 MAX_STEP_MISFIT = 0.04
 """Of the step response, as a share of the step."""
 MAX_DISAGREEMENT_SIGMAS = 4.5
+MAX_LATE_AIR_GAIN = 3.0
+"""In log-likelihood: odds of 20 to 1 that the air flow is older than its timestamps."""
 
 MAX_BUS_SHARE = 0.7
 """If the bus's timing alone takes so much of a limit, a longer run would not help."""
@@ -84,6 +86,16 @@ class Disagreement(NamedTuple):
     """In units of the parameter's limit on std."""
 
 
+class LateAir(NamedTuple):
+    """A second fit, which takes the air flow as older than its timestamps."""
+
+    age_s: float
+    gain: float
+    """In log-likelihood, over the estimate's fit."""
+    limits: float
+    """The largest gap between the two in an essential parameter, in units of its limit on std."""
+
+
 class Figures(NamedTuple):
     """All that the verdict rests on."""
 
@@ -101,6 +113,7 @@ class Figures(NamedTuple):
     unexplained_pct: float
     correlations: tuple[Correlation, ...]
     disagreements: tuple[Disagreement, ...]
+    late_air: tuple[LateAir, ...]
     bus_share: float
     """The std of t_d or c that the bus's timing causes, as a share of its limit."""
     expected_gain: float
@@ -162,11 +175,8 @@ def flaw(figures: Figures) -> str | None:
         )
     if reason := _unanswered_input(figures) or _stopped_at_bound(figures.at_bound):
         return reason
-    if figures.most_c < MIN_C:
-        return (
-            "No fuel seems to burn at once, as if lambda answered the air flow sooner than the"
-            " injection. Check the age of the air flow signal, and its delay_ms in [mapping]."
-        )
+    if reason := _late_air_flow(figures):
+        return reason
     for name, sigmas, step_misfit in figures.correlations:
         if sigmas > MAX_CORRELATION_SIGMAS and step_misfit > MAX_STEP_MISFIT:
             return (
@@ -192,6 +202,22 @@ def _unanswered_input(figures: Figures) -> str | None:
         return (
             "Lambda does not follow the air flow. Check that the signal is the HFM's, and that the"
             " ECU reports the injection time with all its corrections."
+        )
+    return None
+
+
+def _late_air_flow(figures: Figures) -> str | None:
+    for age_s, gain, limits in sorted(figures.late_air, key=lambda each: -each.gain):
+        if gain > MAX_LATE_AIR_GAIN and limits > 1:
+            return (
+                f"The air flow seems to be about {1000 * age_s:.0f} ms older than its timestamps,"
+                " which would falsify the result. Find the signal's age, and add it to delay_ms of"
+                " air_flow in [mapping]."
+            )
+    if figures.most_c < MIN_C:
+        return (
+            "No fuel seems to burn at once, as if lambda answered the air flow sooner than the"
+            " injection. Check the age of the air flow signal, and its delay_ms in [mapping]."
         )
     return None
 

@@ -83,6 +83,7 @@ def verify(estimate: Estimate, limits: PrecisionLimits, bus: BusErrors) -> Verif
         unexplained_pct=100 * residual[sound].std() / max(problem.reading[sound].std(), 1e-9),
         correlations=_correlations(fit, residual),
         disagreements=_disagreements(fit, limits),
+        late_air=estimate.late_air,
         bus_share=max(dead_time_std_s / max_std(limits, "t_d"), c_std / limits.c),
         expected_gain=(estimate.likeliest or estimate).fit.expected_gain,
     )
