@@ -32,6 +32,8 @@ UNUSUAL_LAGS = {p.LOG_TAU_SENSOR: 0.6, p.MIXING: 0.01, p.HFM_LAG: 0.01, p.PRESSU
 """One lag can stand in for another, so after any conflict each gets this much more doubt."""
 UNUSUAL_SIGMAS = 3.0
 MAX_REFITS = 3
+UPDATE_PASSES = 35
+"""For the error bars of a running estimate. One that needs more is far from its targets anyway."""
 SUSPECT_SIGMAS = 3.0
 MISFIT_SIGMAS = 3.2
 """A run that pulls so hard at a profile is fitted without it, and if it then lies so far from the
@@ -114,20 +116,20 @@ def updated(solution: Solution, samples: Samples) -> Solution:
     prior, has_pressure = solution.knowledge.prior(samples)
     fit = cleaned(Problem.of(samples, best.dead_time_s), prior, best)
     maxima = [optimise(each, passes=3, settled=CLOSE) for each in (fit, *map(fit.at, others))]
-    return _solution(maxima, solution.knowledge, has_pressure, samples)
+    return _solution(maxima, solution.knowledge, has_pressure, samples, UPDATE_PASSES)
 
 
 def _searched(samples: Samples, knowledge: Knowledge) -> Solution:
     prior, has_pressure = knowledge.prior(samples)
     first, *others = start_models(Problem.of(samples), prior, list(knowledge.structures))
     maxima = full_maxima(first_fit(samples, prior, first), others, knowledge.structures)
-    return _solution(maxima, knowledge, has_pressure, samples)
+    return _solution(maxima, knowledge, has_pressure, samples, posterior.MAX_PASSES)
 
 
 def _solution(
-    maxima: list[Fit], knowledge: Knowledge, has_pressure: bool, samples: Samples
+    maxima: list[Fit], knowledge: Knowledge, has_pressure: bool, samples: Samples, passes: int
 ) -> Solution:
-    parts = posterior.components(maxima, knowledge.structures)
+    parts = posterior.components(maxima, knowledge.structures, passes)
     estimate = summarised(parts, "pressure" if has_pressure else "lambda", samples.bus_errors)
     log_odds = 0.0
     if len(knowledge.structures) > 1:

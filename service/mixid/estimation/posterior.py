@@ -47,7 +47,7 @@ SHORT_MIXING_S = 0.004
 """Not around a maximum with less mixing, whose sharp curvature would hide a ridge behind it."""
 NEAR, NEAR_IF_LIGHT = 1 / 3, 1.3
 """In cells: how far a component's mean may lie from the pass that it is computed from."""
-MAX_PASSES = 80
+MAX_PASSES = 60
 TRUSTED_GAIN = 3.0
 """The quadratic model of a pass of the filter is trusted for so much gain in log-likelihood."""
 
@@ -69,13 +69,15 @@ class Component(NamedTuple):
     """The local maximum from which it was reached."""
 
 
-def components(maxima: Sequence[Fit], structures: Mapping[FilmStructure, float]) -> list[Component]:
+def components(
+    maxima: Sequence[Fit], structures: Mapping[FilmStructure, float], passes: int = MAX_PASSES
+) -> list[Component]:
     """The posterior around these local maxima, the heaviest component first.
 
     `structures` has the cost of each film structure in the prior.
     """
     is_cut = _axes_to_cut(maxima[0])
-    lattice = _Lattice(is_cut, structures)
+    lattice = _Lattice(is_cut, structures, passes)
     found: dict[tuple[object, ...], list[Component]] = {}
     waiting: list[tuple[float, int, Cell, Component]] = []
     order = itertools.count()
@@ -117,11 +119,11 @@ class _Lattice:
     """The cells' windows, and the passes of the filter that are left to spend on them."""
 
     def __init__(
-        self, is_cut: NDArray[np.bool_], structures: Mapping[FilmStructure, float]
+        self, is_cut: NDArray[np.bool_], structures: Mapping[FilmStructure, float], passes: int
     ) -> None:
         self._is_cut = is_cut
         self._structures = structures
-        self._passes_left = MAX_PASSES
+        self._passes_left = passes
 
     def within(self, cell: Cell, fit: Fit, maximum: Fit) -> Component:
         """The Gaussian that the fit's quadratic model gives under a cell's window."""
