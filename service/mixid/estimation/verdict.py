@@ -212,7 +212,7 @@ def _late_air_flow(figures: Figures) -> str | None:
             return (
                 f"The air flow seems to be about {1000 * age_s:.0f} ms older than its timestamps,"
                 " which would falsify the result. Find the signal's age, and add it to delay_ms of"
-                " air_flow in [mapping]."
+                " air_flow in [mapping]; if it has none, repeat the run."
             )
     if figures.most_c < MIN_C:
         return (
