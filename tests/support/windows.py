@@ -63,9 +63,11 @@ def _is_mixid(frame):
 
 
 class _Sys(types.ModuleType):
-    @property
-    def platform(self):
-        return "win32" if _is_mixid(sys._getframe(1)) else vars(self)["platform"]
+    # Not a property: Python 3.15 reads a module's dictionary past one, once the code has warmed up.
+    def __getattribute__(self, name):
+        if name == "platform" and _is_mixid(sys._getframe(1)):
+            return "win32"
+        return super().__getattribute__(name)
 
 
 class _Lacking(types.ModuleType):
