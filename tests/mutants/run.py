@@ -56,7 +56,8 @@ def run_mutmut(modules):
     shutil.rmtree(WORK, ignore_errors=True)
     ignore = shutil.ignore_patterns("__pycache__")
     shutil.copytree(ROOT / "service" / "mixid", WORK / "src" / "mixid", ignore=ignore)
-    shutil.copytree(ROOT / "tests", WORK / "tests", ignore=ignore)
+    for folder in ("tests", "bench"):
+        shutil.copytree(ROOT / folder, WORK / folder, ignore=ignore)
     files = [f"src/mixid/{module.replace('.', '/')}.py" for module in modules]
     for file in files:
         (WORK / file).write_text(with_plain_getters((WORK / file).read_text("utf-8")), "utf-8")
