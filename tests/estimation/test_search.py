@@ -1,4 +1,4 @@
-"""Live runs at 5000 rpm whose first fit is a wrong local maximum."""
+"""Live runs at high speed whose first fit is a wrong local maximum."""
 
 from bench.excitation import identify, sim_at
 from mixid.procedure import excitation
@@ -17,4 +17,21 @@ def test_a_long_hfm_lag_does_not_stand_in_for_a_fast_manifold(monkeypatch):
 
 def test_the_first_fuel_off_a_cylinder_film_does_not_stand_in_for_the_direct_share():
     for result, truth in identify({}, sim_at(315, FASTEST_POINT)).scored:
+        assert_within_error_bars(result, truth)
+
+
+def test_the_maximum_a_sample_later_is_reached_from_an_alias_with_no_direct_share():
+    """Missed, it left c = 0.07 ± 0.02 for a true 0.29."""
+    for result, truth in identify({}, sim_at(1023, 33)).scored:
+        assert_within_error_bars(result, truth, sigmas=3)
+
+
+def test_two_slow_films_do_not_stand_in_for_one():
+    for result, truth in identify({}, sim_at(1231, 37)).scored:
+        assert_within_error_bars(result, truth)
+        assert result.parameters.beta.value < 0.5
+
+
+def test_an_alias_that_fits_a_little_better_does_not_outweigh_a_usual_direct_share():
+    for result, truth in identify({}, sim_at(410, 34)).scored:
         assert_within_error_bars(result, truth)

@@ -34,8 +34,12 @@ the likelihood's curvature changes fastest. Each is a Gaussian window half as wi
 so that together they weigh all alike."""
 MIN_STD_TO_CUT = np.array([0.08, 0.002])
 """A lag whose prior is narrower, as with a profile, needs no cutting."""
-SMALL_C, LOOSE_C_STD = 0.13, 0.015
-"""c is cut where the best fit has a smaller one, with a larger std."""
+MAX_C_TO_CUT, MIN_C_STD_TO_CUT = 0.13, 0.015
+"""c is cut only where the best fit's is small and loose."""
+RARE_C, USUAL_C, RARE_C_COST = 0.04, 0.10, 2.0
+"""Few engines burn under a tenth of their fuel at once, but every engine has an alias that does. So
+a component's log-weight falls by up to this cost between the two values. The cost is small enough
+for data to overrule."""
 REACH = 4.5
 """Cells are visited down to so much log-weight below the best."""
 ALTERNATIVE_REACH = 3.5
@@ -112,7 +116,8 @@ def components(
 
 def _axes_to_cut(best: Fit) -> NDArray[np.bool_]:
     c, c_std = best.model.theta[p.SHARE_C], best.normal.std[p.SHARE_C]
-    return np.append(best.prior.std[LAGS] > MIN_STD_TO_CUT, c < SMALL_C and c_std > LOOSE_C_STD)
+    cuts_c = c < MAX_C_TO_CUT and c_std > MIN_C_STD_TO_CUT
+    return np.append(best.prior.std[LAGS] > MIN_STD_TO_CUT, cuts_c)
 
 
 class _Lattice:
@@ -141,9 +146,8 @@ class _Lattice:
         cost = fit.cost + window @ to_centre**2 / 2 - gain
         cost += log_determinant / 2 + self._structures[fit.model.structure]
         mean = p.bounded(theta + step)
-        return Component(
-            float(cost) + alias_penalty(mean, covariance), Gaussian(mean, covariance), fit, maximum
-        )
+        cost += alias_penalty(mean, covariance) + _rarity(mean[p.SHARE_C])
+        return Component(float(cost), Gaussian(mean, covariance), fit, maximum)
 
     def refined(self, cell: Cell, component: Component, best_cost: float) -> Component | None:
         """From a pass of the filter near its own mean. None if that is not reached."""
@@ -165,6 +169,10 @@ class _Lattice:
         is_near = cells.max() < (NEAR_IF_LIGHT if is_light else NEAR)
         gain = step @ component.fit.information @ step / 2
         return bool(np.isfinite(component.cost) and is_near and gain < TRUSTED_GAIN)
+
+
+def _rarity(c: float) -> float:
+    return RARE_C_COST * min(max((USUAL_C - c) / (USUAL_C - RARE_C), 0.0), 1.0)
 
 
 @functools.cache

@@ -30,6 +30,8 @@ MAX_START_SIGMAS = 2.7
 """Two lags are not exchanged if that takes one further from its prior."""
 LONG_HFM_LAG_SIGMAS = 1.4
 """An HFM lag so far above its prior may stand in for a faster manifold."""
+SLOW_BETA_SIGMAS = 2.0
+"""A fast film whose β is so far above its prior may stand in for the slow one."""
 SAME_HFM_LAG_S = 0.006
 """HFM lags that differ by less belong to one maximum."""
 
@@ -126,10 +128,13 @@ def full_maxima(
             break
         best = min(open_, key=total)
         explored.append(best.model)
-        for model in _shifted(_without_stand_ins(best), best.problem.sample_time_s):
-            _optimise_from(model, found)
+        for model in _shifted_on_both_paths(best):
+            if not any(_is_near(model, known) for known in found):
+                _add(_optimised_away(model, p.DEAD_TIME, found), found)
         for model in _exchanged(best):
-            _add(_optimised(model, found), found)
+            _add(_optimised_away(model, p.LOG_TAU_SENSOR, found), found)
+        if usual := _with_usual_fast_film(best):
+            _add(_optimised_away(usual, p.BETA, found), found)
         for model in filter(None, (_with_usual_hfm(best), _a_cycle_later(best))):
             try_from(model)
     return _leading(found, total)
@@ -177,6 +182,19 @@ def _optimised(start: Model, found: list[Fit]) -> Fit:
     return optimise(best.at(start), settled=CLOSE, to_beat=rank(best) + ALTERNATIVE_MARGIN)
 
 
+def _optimised_away(start: Model, held: int, found: list[Fit]) -> Fit:
+    """From a start that was made of a known maximum by moving the parameter `held`.
+
+    That one stays until the others have adapted. The first long steps would otherwise lead back, or
+    so far astray that the optimiser gives up.
+    """
+    best = min(found, key=rank)
+    fit, to_beat = best.at(start), rank(best) + ALTERNATIVE_MARGIN
+    fit = replace(fit, prior=best.prior.fixed(held, fit.model.theta[held]))
+    fit = replace(optimise(fit, settled=ROUGH, to_beat=to_beat + ROUGH), prior=best.prior)
+    return optimise(fit, settled=CLOSE, to_beat=to_beat)
+
+
 def _add(fit: Fit, found: list[Fit]) -> None:
     """Of fits at the same maximum, only the best stays."""
     twins = [known for known in found if _is_near(fit.model, known)]
@@ -204,13 +222,6 @@ def _reset(fit: Fit, *parameters: int) -> Model:
     return fit.model.moved({index: fit.prior.mean[index] for index in parameters})
 
 
-def _without_stand_ins(fit: Fit) -> Model:
-    """With the fast effects reset. A short mixing stays: it stands in for no dead time, and raising
-    it would delay the response."""
-    mixing_s = min(fit.model.theta[p.MIXING], fit.prior.mean[p.MIXING])
-    return _reset(fit, *_FAST_EFFECTS).moved({p.MIXING: mixing_s})
-
-
 def _shifted(model: Model, period_s: float) -> Iterator[Model]:
     """Nearly the same step response, one sample later or earlier."""
     dead_time_s, (alpha, beta, a, b, c) = model.dead_time_s, model.film
@@ -221,6 +232,13 @@ def _shifted(model: Model, period_s: float) -> Iterator[Model]:
     yield model.moved(later)
     if dead_time_s > period_s / 2:
         yield model.moved(earlier)
+
+
+def _shifted_on_both_paths(fit: Fit) -> Iterator[Model]:
+    """The same, with an HFM lag that makes up for the shift in the air path."""
+    for model in _shifted(fit.model, fit.problem.sample_time_s):
+        shift_s = model.dead_time_s - fit.model.dead_time_s
+        yield model.moved({p.HFM_LAG: model.theta[p.HFM_LAG] + shift_s})
 
 
 def _a_cycle_earlier(fit: Fit) -> Model | None:
@@ -298,3 +316,16 @@ def _with_usual_hfm(fit: Fit) -> Model | None:
         return None
     plain = _reset(fit, p.HFM_LAG, p.RESIDUAL, p.STEADY_EVAPORATION)
     return plain.moved({p.LOG_TAU_S: math.log(max(tau_s - excess_s, tau_s / 2))})
+
+
+def _with_usual_fast_film(fit: Fit) -> Model | None:
+    """The model with β and b at their priors, if the fit has a second slow film.
+
+    Two such films can share what is in truth one between them. The start keeps their mean delay.
+    """
+    prior, period_s = fit.prior, fit.problem.sample_time_s
+    alpha, beta, a, b, _ = fit.model.film
+    if beta <= prior.mean[p.BETA] + SLOW_BETA_SIGMAS * prior.std[p.BETA] or min(a, b) <= 0:
+        return None
+    slow_s = (a * time_constant_s(alpha, period_s) + b * time_constant_s(beta, period_s)) / (a + b)
+    return _reset(fit, p.BETA, p.SHARE_B).moved({p.ALPHA: math.exp(-period_s / slow_s)})
