@@ -14,7 +14,7 @@ from mixid.signals import Signal
 from mixid.simulator.engine_map import map_points
 from tests.support.runs import delayed
 
-FIRST_SEED = 3000
+FIRST_SEED = 9000
 AIR, PRESSURE = Signal.AIR_FLOW_KG_H, Signal.MANIFOLD_PRESSURE_KPA
 
 
@@ -35,7 +35,8 @@ CASES = {
 }
 
 
-def _one(case: Case, seed: int) -> list[scoring.Scored]:
+def scored_draw(case: Case, seed: int) -> list[scoring.Scored]:
+    """One run on the bench of that seed."""
     sim = draw_bench(seed) | {"manifold_pressure": case.has_pressure}
     settings = settings_at(map_points()[seed % len(map_points())], seed, {"sim": sim})
     run, age_s = run_of(settings), np.random.default_rng(seed).uniform(*case.ages_s)
@@ -47,7 +48,7 @@ def _one(case: Case, seed: int) -> list[scoring.Scored]:
 def _row(name: str, case: Case) -> list[str]:
     seeds = range(FIRST_SEED, FIRST_SEED + case.benches)
     with ProcessPoolExecutor() as pool:
-        results = [pair for run in pool.map(partial(_one, case), seeds) for pair in run]
+        results = [pair for run in pool.map(partial(scored_draw, case), seeds) for pair in run]
     blamed = sum("older than its timestamps" in (result.reason or "") for result, _ in results)
     return [name, *scoring.row(results), str(blamed)]
 

@@ -4,11 +4,9 @@ import re
 
 import pytest
 
+from bench.draws import AIR, PRESSURE, Case, scored_draw
 from bench.scoring import is_falsely_converged
-from mixid.signals import Signal
 from tests.support.runs import assert_within_error_bars, delayed, drawn
-
-AIR, PRESSURE = Signal.AIR_FLOW_KG_H, Signal.MANIFOLD_PRESSURE_KPA
 
 
 @pytest.mark.parametrize(
@@ -45,3 +43,13 @@ def test_a_pressure_that_is_as_late_does_not_vouch_for_the_air_flow():
     run = drawn(2011, manifold_pressure=True)
     late = delayed(delayed(run.signals, AIR, 0.004), PRESSURE, 0.004)
     assert not any(is_falsely_converged(*pair) for pair in run.scored(run.results(late)))
+
+
+@pytest.mark.parametrize(
+    ("seed", "late"),
+    [(3030, (AIR,)), (3025, (AIR,)), (3105, (AIR, PRESSURE))],
+    ids=["an alias in the second fit", "two slow films in it", "a rare c in the first"],
+)
+def test_an_age_of_about_one_firing_does_not_converge_falsely(seed, late):
+    results = scored_draw(Case(1, has_pressure=True, late=late), seed)
+    assert not any(is_falsely_converged(*pair) for pair in results)

@@ -11,15 +11,23 @@ from statistics import fmean
 import numpy as np
 
 from mixid.estimation import parameters as p
+from mixid.estimation.direct_share import rarity
 from mixid.estimation.estimate import Estimate, gradient_of, max_std
 from mixid.estimation.optimiser import Fit, optimise
 from mixid.estimation.prior import Prior
-from mixid.estimation.search import ALTERNATIVE_MARGIN, CLOSE, ROUGH, disturbances_of, rank
+from mixid.estimation.search import (
+    ALTERNATIVE_MARGIN,
+    CLOSE,
+    ROUGH,
+    disturbances_of,
+    rank,
+    searched_briefly,
+)
 from mixid.estimation.start import start_models
 from mixid.estimation.verdict import ESSENTIAL, LateAir
 from mixid.settings.engine import PrecisionLimits
 
-AGES_S = (0.006, 0.012, 0.024)
+AGES_S = (0.004, 0.012, 0.024)
 """The ages that are tried. The HFM's lag takes up what lies between."""
 LONG_HFM_LAG_S, SMALL_C = 0.015, 0.08
 """A run with neither sign of a late air flow is not worth the time."""
@@ -40,7 +48,7 @@ def late_air_fits(banks: Collection[Estimate], limits: PrecisionLimits) -> tuple
         found.append(
             LateAir(
                 age_s=age_s + max(lag_s - _USUAL_LAG_S, 0.0),
-                gain=sum(rank(fit) - rank(late) for fit, late in pairs),
+                gain=sum(_cost(fit) - _cost(late) for fit, late in pairs),
                 limits=float(np.abs(gaps).max()),
             )
         )
@@ -49,8 +57,12 @@ def late_air_fits(banks: Collection[Estimate], limits: PrecisionLimits) -> tuple
 
 def _is_suspect(bank: Estimate) -> bool:
     """Never under the basic model, which takes the air flow as exact."""
-    c, lag_s = bank.posterior.mean[[p.SHARE_C, p.HFM_LAG]]
+    c, lag_s = bank.fit.model.theta[p.SHARE_C], bank.posterior.mean[p.HFM_LAG]
     return bank.model_name == "full" and bool(lag_s > LONG_HFM_LAG_S or c < SMALL_C)
+
+
+def _cost(fit: Fit) -> float:
+    return rank(fit) + rarity(fit.model.theta)
 
 
 def _fitted(fit: Fit, age_s: float) -> Fit:
@@ -58,7 +70,8 @@ def _fitted(fit: Fit, age_s: float) -> Fit:
     problem, prior = fit.problem.with_older_air(age_s), _less_the_age(fit.prior, age_s)
     start, *_ = start_models(problem, prior, [fit.model.structure])
     rough = optimise(Fit.of(problem, prior, start.moved(disturbances_of(fit))), settled=ROUGH)
-    return optimise(rough, settled=CLOSE, to_beat=rank(fit) + ALTERNATIVE_MARGIN)
+    close = optimise(rough, settled=CLOSE, to_beat=rank(fit) + ALTERNATIVE_MARGIN)
+    return searched_briefly(close)
 
 
 def _less_the_age(prior: Prior, age_s: float) -> Prior:

@@ -19,10 +19,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixid.estimation import parameters as p
+from mixid.estimation.direct_share import alias_penalty, rarity
 from mixid.estimation.gaussian import Gaussian
+from mixid.estimation.neighbours import has_same_delays
 from mixid.estimation.optimiser import Fit
 from mixid.estimation.quadratic import peak
-from mixid.estimation.search import alias_penalty, has_same_delays
 from mixid.model.film import FilmStructure
 from mixid.signals import Floats
 
@@ -36,10 +37,6 @@ MIN_STD_TO_CUT = np.array([0.08, 0.002])
 """A lag whose prior is narrower, as with a profile, needs no cutting."""
 MAX_C_TO_CUT, MIN_C_STD_TO_CUT = 0.13, 0.015
 """c is cut only where the best fit's is small and loose."""
-RARE_C, USUAL_C, RARE_C_COST = 0.04, 0.10, 2.0
-"""Few engines burn under a tenth of their fuel at once, but every engine has an alias that does. So
-a component's log-weight falls by up to this cost between the two values. The cost is small enough
-for data to overrule."""
 REACH = 4.5
 """Cells are visited down to so much log-weight below the best."""
 ALTERNATIVE_REACH = 3.5
@@ -146,7 +143,7 @@ class _Lattice:
         cost = fit.cost + window @ to_centre**2 / 2 - gain
         cost += log_determinant / 2 + self._structures[fit.model.structure]
         mean = p.bounded(theta + step)
-        cost += alias_penalty(mean, covariance) + _rarity(mean[p.SHARE_C])
+        cost += alias_penalty(mean, covariance) + rarity(mean)
         return Component(float(cost), Gaussian(mean, covariance), fit, maximum)
 
     def refined(self, cell: Cell, component: Component, best_cost: float) -> Component | None:
@@ -169,10 +166,6 @@ class _Lattice:
         is_near = cells.max() < (NEAR_IF_LIGHT if is_light else NEAR)
         gain = step @ component.fit.information @ step / 2
         return bool(np.isfinite(component.cost) and is_near and gain < TRUSTED_GAIN)
-
-
-def _rarity(c: float) -> float:
-    return RARE_C_COST * min(max((USUAL_C - c) / (USUAL_C - RARE_C), 0.0), 1.0)
 
 
 @functools.cache
