@@ -1,7 +1,8 @@
 """Engine time against accuracy: whole runs of the procedure on drawn benches.
 
 The bus has no manifold pressure, and the settings say nothing of the sensor. Each bench is run at
-an eighth of the map's points. Those results teach a profile, which serves another eighth.
+an eighth of the map's points. Those results teach a profile, which serves another eighth. Many
+further benches have one first run each, since a false verdict is too rare to show on a few.
 """
 
 from collections import defaultdict
@@ -22,9 +23,10 @@ from mixid.settings import Settings
 from mixid.simulator.engine_map import map_points
 from tests.support.loop import Loop, settings_of
 
-SEEDS = range(100, 106)
+SEEDS, FURTHER_SEEDS = range(100, 106), range(8000, 8200)
 DEFAULT, WITH_PROFILE = "Default: a first run", "Default, with a profile"
 FIXED_FUEL = "Fixed fuel, on every third of those points"
+FURTHER = "Default: a first run on each of the further benches"
 HEADER = (
     *("Schedule", "Excitation (s)", "Longest override (s)", "Lambda", "In the cylinders"),
     *scoring.HEADER,
@@ -99,12 +101,17 @@ def _bench(seed: int) -> dict[str, list[Outcome]]:
     return rows | {WITH_PROFILE: [identify({}, sim, profile) for sim in later]}
 
 
+def _first_run(seed: int) -> Outcome:
+    return identify({}, sim_at(seed, seed % len(map_points())))
+
+
 def main() -> None:
     rows: dict[str, list[Outcome]] = defaultdict(list)
     with ProcessPoolExecutor() as pool:
         for bench in pool.map(_bench, SEEDS):
             for name, outcomes in bench.items():
                 rows[name] += outcomes
+        rows[FURTHER] += pool.map(_first_run, FURTHER_SEEDS)
     scoring.print_table(HEADER, ([name, *row(outcomes)] for name, outcomes in rows.items()))
 
 
