@@ -47,8 +47,8 @@ def test_a_pressure_that_is_as_late_does_not_vouch_for_the_air_flow():
 
 @pytest.mark.parametrize(
     ("seed", "late"),
-    [(3030, (AIR,)), (3025, (AIR,)), (3105, (AIR, PRESSURE))],
-    ids=["an alias in the second fit", "two slow films in it", "a rare c in the first"],
+    [(3025, (AIR,)), (3105, (AIR, PRESSURE))],
+    ids=["two slow films in the second fit", "a rare c in the first"],
 )
 def test_an_age_of_about_one_firing_does_not_converge_falsely(seed, late):
     results = scored_draw(Case(1, has_pressure=True, late=late), seed)

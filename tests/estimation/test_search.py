@@ -1,8 +1,13 @@
-"""Live runs at high speed whose first fit is a wrong local maximum."""
+"""Runs at high speed whose first fit is a wrong local maximum."""
+
+import pytest
 
 from bench.excitation import identify, sim_at
+from mixid.estimation import full_model, neighbours
+from mixid.estimation.optimiser import optimise
+from mixid.estimation.search import searched_briefly
 from mixid.procedure import excitation
-from tests.support.runs import assert_within_error_bars
+from tests.support.runs import assert_within_error_bars, physical
 
 FASTEST_POINT = 43
 
@@ -35,3 +40,13 @@ def test_two_slow_films_do_not_stand_in_for_one():
 def test_an_alias_that_fits_a_little_better_does_not_outweigh_a_usual_direct_share():
     for result, truth in identify({}, sim_at(410, 34)).scored:
         assert_within_error_bars(result, truth)
+
+
+def test_a_brief_search_leaves_an_alias_and_keeps_a_sound_fit():
+    run = physical(speed_rpm=4000, load_pct=50, film_structure="bank")
+    best = full_model.solve(run.samples(), run.settings, None).maxima[0]
+    _, earlier = neighbours.shifted_on_both_paths(best)
+    alias, true_s = optimise(best.at(earlier)), run.truth[1]["t_d"]
+    assert alias.model.dead_time_s < true_s - 0.005
+    assert searched_briefly(alias).model.dead_time_s == pytest.approx(true_s, abs=0.003)
+    assert searched_briefly(best) is best
