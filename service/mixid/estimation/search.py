@@ -90,7 +90,7 @@ def full_maxima(
     plain = neighbours.plain(found[0])
 
     def try_from(model: Model) -> None:
-        if not any(is_near(model, known) for known in found):
+        if not _is_known(model, found):
             rough = optimise(fit.at(model), settled=ROUGH)
             _add(optimise(rough, settled=CLOSE, to_beat=rank(found[0]) + STRUCTURE_MARGIN), found)
 
@@ -115,12 +115,11 @@ def full_maxima(
         best = min(open_, key=total)
         explored.append(best.model)
         for model in neighbours.shifted_on_both_paths(best):
-            if not any(is_near(model, known) for known in found):
-                _add(_optimised_away(model, p.DEAD_TIME, found), found)
+            _optimise_from(model, found, held=p.DEAD_TIME)
         for model in neighbours.exchanged(best):
-            _add(_optimised_away(model, p.LOG_TAU_SENSOR, found), found)
+            _add(_optimised(model, found, held=p.LOG_TAU_SENSOR), found)
         if usual := neighbours.with_usual_fast_film(best):
-            _add(_optimised_away(usual, p.BETA, found), found)
+            _add(_optimised(usual, found, held=p.BETA), found)
         far_off = neighbours.with_usual_hfm(best), neighbours.a_cycle_later(best)
         for model in filter(None, far_off):
             try_from(model)
@@ -130,10 +129,10 @@ def full_maxima(
 def searched_briefly(fit: Fit) -> Fit:
     """The best of a fit and its neighbours, if it has two slow films or a small direct share."""
     if usual := neighbours.with_usual_fast_film(fit):
-        fit = min(fit, _optimised_away(usual, p.BETA, [fit]), key=rank)
+        fit = min(fit, _optimised(usual, [fit], held=p.BETA), key=rank)
     if fit.model.theta[p.SHARE_C] < USUAL_C:
         later = next(neighbours.shifted_on_both_paths(fit))
-        fit = min(fit, _optimised_away(later, p.DEAD_TIME, [fit]), key=rank)
+        fit = min(fit, _optimised(later, [fit], held=p.DEAD_TIME), key=rank)
     return fit
 
 
@@ -156,24 +155,28 @@ def _leading(found: list[Fit], cost: Callable[[Fit], float]) -> list[Fit]:
     return [best, *(other for other in others if cost(other) < cost(best) + ALTERNATIVE_MARGIN)]
 
 
-def _optimise_from(start: Model, found: list[Fit]) -> None:
-    """Add the local maximum that a start value leads to, unless it is known or out of reach."""
-    if not any(is_near(start, known) for known in found):
-        best = min(found, key=rank)
-        to_beat = rank(best) + ALTERNATIVE_MARGIN
-        _add(optimise(best.at(start), settled=CLOSE, to_beat=to_beat), found)
+def _is_known(model: Model, found: list[Fit]) -> bool:
+    return any(is_near(model, known) for known in found)
 
 
-def _optimised_away(start: Model, held: int, found: list[Fit]) -> Fit:
-    """From a start that was made of a known maximum by moving the parameter `held`.
+def _optimise_from(start: Model, found: list[Fit], held: int | None = None) -> None:
+    """Add the local maximum that a start value leads to, unless it is known."""
+    if not _is_known(start, found):
+        _add(_optimised(start, found, held), found)
 
-    That one stays until the others have adapted. The first long steps would otherwise lead back, or
-    so far astray that the optimiser gives up.
+
+def _optimised(start: Model, found: list[Fit], held: int | None) -> Fit:
+    """As far as it has a prospect of coming close to the best.
+
+    `held` is the parameter that was moved to make the start of a known maximum. It stays until the
+    others have adapted. The first long steps would otherwise lead back, or so far astray that the
+    optimiser gives up.
     """
     best = min(found, key=rank)
     fit, to_beat = best.at(start), rank(best) + ALTERNATIVE_MARGIN
-    fit = replace(fit, prior=best.prior.fixed(held, fit.model.theta[held]))
-    fit = replace(optimise(fit, settled=ROUGH, to_beat=to_beat + ROUGH), prior=best.prior)
+    if held is not None:
+        fit = replace(fit, prior=best.prior.fixed(held, fit.model.theta[held]))
+        fit = replace(optimise(fit, settled=ROUGH, to_beat=to_beat + ROUGH), prior=best.prior)
     return optimise(fit, settled=CLOSE, to_beat=to_beat)
 
 
