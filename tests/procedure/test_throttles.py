@@ -6,7 +6,7 @@ from mixid.pipeline.evaluate import evaluate
 from mixid.pipeline.stream import Pipeline
 from mixid.procedure.machine import Phase
 from mixid.results.result import Origin
-from tests.support.loop import Loop, settings_of
+from tests.support.loop import EXCITING, QUICK_BUS, Loop, settings_of
 from tests.support.runs import assert_close_to
 
 IDLE = {"speed_rpm": 800, "load_pct": 15, "idle_load_pct": 15}
@@ -57,6 +57,46 @@ def test_a_throttle_with_no_room_is_named(sim, words, fuel):
     (ending,) = air_stage(sim, fuel).endings
     assert words in ending.abort_reason
     assert "limits.max_pedal_offset_pct" in ending.abort_reason
+
+
+def behind_a_deadband(**sections):
+    sim = {"load_pct": 20, "pedal_deadband_pct": 3, "ecu_timeout_s": 1} | QUICK_BUS
+    return Loop(settings_of(sim=sim, **sections), tick_s=0.02)
+
+
+def test_a_pedal_that_is_slow_to_tune_leaves_the_fuel_its_turn_and_never_joins_it():
+    loop = behind_a_deadband(procedure={"max_excitation_s": 2})
+    assert loop.identify().abort_reason is None
+    stages_s = [loop.tick_s * loop.phases.count(phase) for phase in EXCITING]
+    assert stages_s == pytest.approx([1.5, 0.5, 0], abs=1.5 * loop.tick_s)
+    assert Phase.BOTH not in loop.phases
+
+
+@pytest.mark.parametrize(
+    "sections",
+    [
+        {"procedure": {"max_excitation_s": 4}},
+        {"procedure": {"max_excitation_s": 6, "sequence": "air-then-fuel"}},
+        {"limits": {"max_run_s": 6}},
+    ],
+    ids=str,
+)
+def test_a_run_too_short_for_the_ramps_blames_its_length_and_not_the_ecu(sections):
+    loop = behind_a_deadband(**sections)
+    reason = loop.identify().abort_reason
+    assert "max_excitation_s" in reason and "max_run_s" in reason and "ECU" not in reason
+    assert Phase.FUEL not in loop.phases
+
+
+def test_a_ramp_does_not_jump_after_a_stall():
+    loop = behind_a_deadband(limits={"ecu_timeout_s": 1, "stale_s": 1})
+    loop.run_for(0.2)
+    loop.start()
+    loop.run_until(lambda: loop.sent and loop.sent[-1].request.pedal_offset_pct < -2)
+    before_pct = loop.sent[-1].request.pedal_offset_pct
+    loop.stall(0.6)
+    loop.tick()
+    assert 0 < before_pct - loop.sent[-1].request.pedal_offset_pct < 0.25
 
 
 @pytest.mark.parametrize(

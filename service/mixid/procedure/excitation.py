@@ -100,10 +100,6 @@ class Excitation:
         self._trimmed_since_s = math.inf
         self.pedal = Pedal(settings, history, response)
 
-    @property
-    def pedal_is_tuned(self) -> bool:
-        return self.pedal.is_tuned
-
     def advise(self, estimates: Sequence[RunningEstimate]) -> None:
         """Take over the time constants once the estimator roughly knows them."""
         found = [(estimate.parameters, estimate.sample_time_s) for estimate in estimates]

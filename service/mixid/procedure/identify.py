@@ -41,6 +41,11 @@ that the user wrote holds to the end.
 """
 UNKNOWN_SHORTFALL = 1000.0
 """Stands in while a bank has no running estimate, so that the stage goes on."""
+NO_TIME_FOR_RAMPS = (
+    "The time ran out during the search for a pedal offset that moves the air flow, which takes"
+    " some seconds with a deadband or at high load. Raise procedure.max_excitation_s, and"
+    " limits.max_run_s above it."
+)
 
 
 class IdentificationActivity:
@@ -72,13 +77,18 @@ class IdentificationActivity:
         return self._stages[0]
 
     def advance(self, now_s: float) -> Stage | None:
-        if reason := self._excitation.pedal.failure:
-            raise RunFailed(reason)
+        pedal = self._excitation.pedal
+        if pedal.failure:
+            raise RunFailed(pedal.failure)
         paths = PATHS[self._stages[0]]
         stage_s, total_s = now_s - self._stage_began_s, now_s - self._began_s
         fraction = self._schedule.fraction_done(paths, stage_s, total_s)
         self.fraction_done = max(self.fraction_done, fraction)
-        if self._schedule.is_over(paths, stage_s, total_s, self._excitation.pedal_is_tuned):
+        while self._stages and self._schedule.is_over(
+            PATHS[self._stages[0]], now_s - self._stage_began_s, total_s, pedal.is_tuned
+        ):
+            if pedal.is_ramping:
+                raise RunFailed(NO_TIME_FOR_RAMPS)
             del self._stages[0]
             self._stage_began_s = now_s
         return self._stages[0] if self._stages else None
@@ -140,10 +150,13 @@ class Schedule:
             self._targets = self._late_targets
         if self._procedure.sequence == "air-then-fuel":
             return stage_s >= most_s / 2 or (stage_s >= least_s / 2 and self._shortfall(paths) <= 1)
+        air_probe_s = min(AIR_PROBE_S, PROBE_SHARE * most_s)
+        fuel_probe_s = min(FUEL_PROBE_S, PROBE_SHARE * most_s)
         if paths is EnginePath.AIR:
-            return stage_s >= (min(AIR_PROBE_S, PROBE_SHARE * most_s) if pedal_is_tuned else most_s)
+            # However long the pedal takes, the fuel keeps its turn.
+            return stage_s >= (air_probe_s if pedal_is_tuned else most_s - fuel_probe_s)
         if paths is EnginePath.FUEL:
-            return stage_s >= min(FUEL_PROBE_S, PROBE_SHARE * most_s) or total_s >= most_s
+            return stage_s >= fuel_probe_s or total_s >= most_s
         if self._warm_up.enabled:
             if self._coolant.latest < self._warm_up.end_c:
                 self._cold_s = total_s

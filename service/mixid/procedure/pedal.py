@@ -36,6 +36,8 @@ LOPSIDED_SHARE = 0.2
 RAMP_PCT_S = 4.0
 BLIND_RAMP_PCT_S = 1.0
 """While the air flow's sensor may be frozen."""
+LONGEST_RAMP_STEP_S = 0.05
+"""A ramp does not make up for a longer cycle, since it would jump with no look at the air flow."""
 RAMP_SHARE = 0.7
 """A ramp ends at this share of the swing. The flow lags, and so goes on rising a little."""
 HOLD_S = 0.3
@@ -84,6 +86,10 @@ class Pedal:
         """The pedal's gain is known, and the offset has reached what the swing asks for."""
         self.failure: str | None = None
         """Why no allowed offset moves the air flow enough."""
+
+    @property
+    def is_ramping(self) -> bool:
+        return self._ramps is not None
 
     def tune(self, swing_pct: float, ramp_pct: float, now_s: float) -> None:
         """Aim at this swing. A ramp, which causes no transient, may aim at `ramp_pct`."""
@@ -175,7 +181,8 @@ class Pedal:
                 if not has_moved and self._response.engine_answers(self._now_s):
                     return
                 is_blind = self._may_be_frozen(self._now_s)
-                step_pct = (BLIND_RAMP_PCT_S if is_blind else RAMP_PCT_S) * (self._now_s - last_s)
+                step_s = min(self._now_s - last_s, LONGEST_RAMP_STEP_S)
+                step_pct = (BLIND_RAMP_PCT_S if is_blind else RAMP_PCT_S) * step_s
                 offsets_pct.append(min(offsets_pct[-1] + step_pct, self._limit_pct))
             held_s = self._now_s
             while self._now_s < held_s + HOLD_S:

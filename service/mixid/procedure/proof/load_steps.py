@@ -126,7 +126,7 @@ class LoadSteps:
             return Action(probe.command(EnginePath.AIR, effort, self._now_s()).pedal_offset_pct)
 
         end_s = self._now_s() + MAX_SIZING_S
-        while not probe.pedal_is_tuned:
+        while not probe.pedal.is_tuned:
             if self._now_s() > end_s:
                 raise RunFailed(
                     "The pedal's effect on the air flow stays unclear. Check the air flow sensor."
