@@ -6,6 +6,7 @@ import json
 import queue
 import socket
 import sys
+import termios
 import threading
 import time
 import uuid
@@ -14,6 +15,7 @@ from unittest import mock
 
 import can
 import pytest
+import serial
 import usb.core
 from can.interfaces.pcan import basic as pcan
 from gs_usb.gs_usb import GsUsb
@@ -102,6 +104,26 @@ def test_slcan_does_not_disturb_a_port_that_is_in_use(device):
         bus.send(COMMAND)
         wait_for(lambda: device.heard, "the frame")
         assert device.set_up[-1] == "O"
+
+
+@pytest.mark.parametrize("baud", ["", "@9600"])
+def test_slcan_neither_empties_nor_sets_up_a_port_that_is_in_use(device, baud):
+    config = CanSettings(**device.can | {"channel": f"{device.path}{baud}"})
+    with serial.Serial(str(device.path), 57600, exclusive=True) as owner:
+        device.emit([COMMAND])
+        waiting, set_up = wait_for(lambda: owner.in_waiting), termios.tcgetattr(owner)
+        with pytest.raises(BusError, match="another program uses the port"):
+            CanBus(config)
+        assert (owner.in_waiting, termios.tcgetattr(owner)) == (waiting, set_up)
+    with CanBus(config):
+        pass
+
+
+def test_slcan_that_fails_to_open_leaves_the_port_unlocked(device):
+    with pytest.raises(BusError) as raised:  # its traceback keeps the half-made driver alive
+        CanBus(CanSettings(**device.can | {"channel": f"{device.path}@fast"}))
+    with CanBus(CanSettings(**device.can)):
+        assert "fast" in str(raised.value)
 
 
 def test_slcan_that_refuses_frames_has_failed(device):

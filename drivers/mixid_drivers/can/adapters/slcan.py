@@ -1,9 +1,12 @@
 """Adapters that speak the slcan protocol on a serial port."""
 
+import contextlib
+import os
 import re
+import sys
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import can
@@ -23,6 +26,27 @@ _WRITE_TIMEOUT_S = 0.5
 _DRAIN_S = 0.1
 
 
+@contextlib.contextmanager
+def _locked(channel: str) -> Iterator[None]:
+    """Keeps `mixid check` from taking a running daemon's frames and closing its channel.
+
+    The lock comes before the driver, which empties and sets up the port as it opens it.
+    """
+    with contextlib.ExitStack() as stack:
+        if sys.platform != "win32":  # there a port opens only once anyway
+            import fcntl
+
+            try:
+                port = os.open(channel.partition("@")[0], os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK)
+                stack.callback(os.close, port)
+                fcntl.flock(port, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise OSError("another program uses the port, such as the mixid daemon") from None
+            except OSError:
+                pass  # a URL, or a fault that the driver will name
+        yield
+
+
 class _Bus(slcanBus):
     """python-can's driver, with port access that is bounded in time and shows every answer.
 
@@ -33,27 +57,28 @@ class _Bus(slcanBus):
     def __init__(self, on_answer: Callable[[str], None], exclusive: bool, **options: Any) -> None:
         self.backlog_s = 0.0
         self._on_answer = on_answer
-        self._exclusive = exclusive
+        self._lock = contextlib.ExitStack()
         self._lines: deque[bytes] = deque()
         self._partial_line = b""
         self._emptied_s: float | None = None
+        if exclusive:
+            self._lock.enter_context(_locked(options["channel"]))
         try:
             super().__init__(**options)
         except BaseException:
-            if hasattr(self, "serialPortOrig"):
-                self.free_port()
+            with self._lock:
+                if hasattr(self, "serialPortOrig"):
+                    self.free_port()
             raise
 
     def free_port(self) -> None:
         """Close the port. What a stalled adapter has not taken is dropped, or closing blocks."""
         port, deadline_s = self.serialPortOrig, time.monotonic() + _DRAIN_S
-        try:
+        with self._lock, contextlib.closing(port):
             while self.unsent_bytes and time.monotonic() < deadline_s:
                 time.sleep(0.001)
             if self.unsent_bytes:
                 port.reset_output_buffer()
-        finally:
-            port.close()
 
     @property
     def unsent_bytes(self) -> int:
@@ -63,18 +88,9 @@ class _Bus(slcanBus):
         port = self.serialPortOrig
         if self._emptied_s is None:  # the first line
             port.write_timeout = _WRITE_TIMEOUT_S
-            if self._exclusive:
-                self._lock_port()
             port.reset_input_buffer()  # frames from the wait after opening would pass for new
             self._emptied_s = time.monotonic()
         port.write(string.encode() + self.LINE_TERMINATOR)
-
-    def _lock_port(self) -> None:
-        """Keep `mixid check` from taking a running daemon's frames and closing its channel."""
-        try:
-            self.serialPortOrig.exclusive = True
-        except OSError:
-            raise OSError("another program uses the port, such as the mixid daemon") from None
 
     def _read(self, timeout: float | None) -> str | None:
         if not self._lines and (timeout or self.serialPortOrig.in_waiting):
