@@ -1,5 +1,7 @@
 """Throttles with a stop, a deadband or little room: the swing is right, or the limit is named."""
 
+import re
+
 import pytest
 
 from mixid.pipeline.evaluate import evaluate
@@ -109,3 +111,6 @@ def test_the_run_converges(sim):
     assert loop.identify().abort_reason is None
     (result,) = evaluate(loop.runs[0], settings, Origin("simulated", "run"))
     assert_close_to(result, loop.bench.truth(1))
+    off_centre = [note for note in result.notes if "that at rest" in note]
+    assert len(off_centre) == (sim is IDLE)
+    assert all(re.search(r"[3-5]% above .* t_d is longer", note) for note in off_centre)

@@ -4,7 +4,7 @@ from typing import Any
 
 from mixid.opinions.observer import observe
 from mixid.pipeline.bank import identify_banks
-from mixid.pipeline.place import operating_point, placed
+from mixid.pipeline.place import off_centre_notes, operating_point, placed
 from mixid.pipeline.readings import prepared
 from mixid.pipeline.run import Run
 from mixid.pipeline.screening import Rejected, require_layout, unchecked_functions, usable_part
@@ -39,6 +39,8 @@ def evaluate(
     sampler = Sampler(layout, settings.engine)
     sampler.feed(signals)
     notes = [*unchecked_functions(run), *reading_notes, *_layout_notes(layout, settings.engine)]
+    if not settings.warm_up.enabled:  # its air flow drifts, and its values are the warm engine's
+        notes += off_centre_notes(run, signals, steps_s)
     air_charge = None
     if Signal.MANIFOLD_PRESSURE_KPA in signals:
         air_charge = observe(sample_manifold(signals, layout))
