@@ -15,7 +15,14 @@ from mixid.results.result import Result
 from mixid.settings import load_settings
 from mixid.simulator.bench import VirtualBench
 from tests.support.broker import Listener, wait_for
-from tests.support.cell import DaemonThread, daemon_process, engine_running, stored, write_settings
+from tests.support.cell import (
+    DaemonThread,
+    daemon_process,
+    engine_running,
+    json_lines,
+    stored,
+    write_settings,
+)
 from tests.support.parts import ROOT
 
 GRID = {"id": "map", "action": "campaign", "speeds_rpm": [2000], "loads_pct": [50, 40]}
@@ -30,15 +37,22 @@ def loads(results):
 
 
 def assert_learnt_across_the_restart(results, runs_before, config, capsys):
-    """The first run after it had the profile of those before, and replays with that profile."""
+    """The first run after it was given the profile of those before, and replays alike.
+
+    A profile from so short a run may be off. The next run then goes without it, and says so.
+    """
     settings = load_settings(config)
-    earlier = map(Result.model_validate, results[: 2 * runs_before])
-    live = next(result for result in results[2 * runs_before :] if result["parameters"])
-    assert live["profile"] == learn(earlier, settings.sensor).id
-    log = state_folder(settings) / "recordings" / f"{live['run_id']}.log"
-    main(["replay", str(log), "--json", "--profile", live["profile"], "--config", str(config)])
-    replayed = json.loads(capsys.readouterr().out.splitlines()[live["bank"] - 1])
-    assert (replayed["profile"], replayed["parameters"]) == (live["profile"], live["parameters"])
+    learnt = learn(map(Result.model_validate, results[: 2 * runs_before]), settings.sensor)
+    run_id = next(result["run_id"] for result in results[2 * runs_before :] if result["parameters"])
+    live = [result for result in results if result["run_id"] == run_id]
+    for result in live:
+        assert result["profile"] == learnt.id or f"profile {learnt.id}" in str(result["notes"])
+    log = state_folder(settings) / "recordings" / f"{run_id}.log"
+    used = ["--profile", learnt.id] if any(result["profile"] for result in live) else []
+    main(["replay", str(log), "--json", *used, "--config", str(config)])
+    replayed = json_lines(capsys.readouterr().out)
+    for key in ("profile", "parameters"):
+        assert [result[key] for result in replayed] == [result[key] for result in live]
 
 
 def test_the_shell_command_follows_a_campaign_through_restarts_of_daemon_and_broker(

@@ -92,7 +92,7 @@ def test_xcp_shares_one_can_bus_with_a_lambda_meter_and_a_pedal(tmp_path, broker
         can={"interface": "virtual"},
         xcp=SPLIT["xcp"] | {"transport": "can"},
         mapping=SPLIT["mapping"],
-        procedure={"min_excitation_s": 3, "max_excitation_s": 3},
+        procedure={"min_excitation_s": 4, "max_excitation_s": 12},
     )
     with cell.serving(), DaemonThread(cell.settings):
         for _ in range(ATTEMPTS):
