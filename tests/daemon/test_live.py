@@ -240,16 +240,19 @@ def test_a_listener_on_two_channels_finds_anothers_run_and_sends_nothing(
 
 
 def test_the_demo_shows_progress_and_the_truth_and_leaves_only_its_report(tmp_path):
-    """Progress is sampled, so only a phase that lasts some seconds is sure to be shown."""
-    halves = {"sequence": "air-then-fuel", "min_excitation_s": 6, "max_excitation_s": 6}
-    config = write_settings(tmp_path, 1, can={"interface": "nonesuch"}, procedure=halves)
+    """Progress is sampled, so only a phase that lasts some seconds is sure to be shown.
+
+    On a machine that stalls, tuning the pedal can take half of this run.
+    """
+    length = {"min_excitation_s": 10, "max_excitation_s": 10}
+    config = write_settings(tmp_path, 1, can={"interface": "nonesuch"}, procedure=length)
     command = [sys.executable, "-m", "mixid", "demo", "--config", config]
     for _ in range(ATTEMPTS):
         demo = subprocess.run(command, capture_output=True, text=True, timeout=200, cwd=tmp_path)
         if "aborted" not in demo.stdout:
             break
     assert demo.returncode in (0, 1), demo.stderr
-    assert re.search(r"%  air.*%  fuel", demo.stderr, re.S), demo.stdout + demo.stderr
+    assert re.search(r"%  air.*%  both", demo.stderr, re.S), demo.stdout + demo.stderr
     assert "Traceback" not in demo.stderr
     assert "±" in demo.stdout
     assert "tru" in demo.stdout.lower()
