@@ -1,4 +1,6 @@
-"""Runs at high speed whose first fit is a wrong local maximum."""
+"""Runs whose first or best fit is a wrong local maximum."""
+
+import random
 
 import pytest
 
@@ -6,7 +8,11 @@ from bench.excitation import identify, sim_at
 from mixid.estimation import full_model, neighbours
 from mixid.estimation.optimiser import optimise
 from mixid.estimation.search import searched_briefly
+from mixid.pipeline.evaluate import evaluate
+from mixid.pipeline.stream import Pipeline
 from mixid.procedure import excitation
+from mixid.results.result import Origin
+from tests.support.loop import Loop, settings_of
 from tests.support.runs import assert_within_error_bars, physical
 
 FASTEST_POINT = 43
@@ -40,6 +46,24 @@ def test_two_slow_films_do_not_stand_in_for_one():
 def test_an_alias_that_fits_a_little_better_does_not_outweigh_a_usual_direct_share():
     for result, truth in identify({}, sim_at(410, 34)).scored:
         assert_within_error_bars(result, truth)
+
+
+def test_a_flat_ridge_above_a_small_direct_share_reaches_the_error_bars():
+    """The best fit has c = 0.08 ± 0.014, but the true 0.19 is nearly as likely."""
+    patient, chance = {"ecu_timeout_s": 1.5}, random.Random(99)
+    settings = settings_of(limits=patient, sim=patient, procedure={"max_excitation_s": 20})
+    loop = Loop(settings, Pipeline(settings))
+    loop.run_for(0.2 + 2 * chance.random())
+    loop.start()
+    while not loop.runs:
+        loop.tick()
+        if chance.random() < 0.2:  # the control loop's jitter on a busy computer
+            loop.stall(chance.expovariate(100))
+    found = evaluate(loop.runs[0], settings, Origin("simulated", "run"))[0].parameters
+    assert found.c.value < 0.15, "this run no longer shows the case"
+    for name in ("t_d", "c"):
+        parameter = getattr(found, name)
+        assert abs(parameter.value - loop.bench.truth(1)[name]) < 3 * parameter.std
 
 
 def test_a_brief_search_leaves_an_alias_and_keeps_a_sound_fit():

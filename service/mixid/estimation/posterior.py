@@ -6,7 +6,8 @@ So the posterior is cut into overlapping cells along those two, each cell is app
 Gaussian, and the cells are visited outwards from every local maximum until their weight is small.
 
 A small direct share c makes a third ridge: the response then starts so gently that a larger c
-behind a longer dead time fits almost as well. Such a posterior is cut along c too.
+behind a longer dead time fits almost as well. Such a posterior is cut along c too, and its cells
+are also visited from fits along that ridge.
 """
 
 import functools
@@ -19,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixid.estimation import parameters as p
-from mixid.estimation.direct_share import alias_penalty, rarity
+from mixid.estimation.direct_share import alias_penalty, rarity, up_the_ridge
 from mixid.estimation.gaussian import Gaussian
 from mixid.estimation.neighbours import has_same_delays
 from mixid.estimation.optimiser import Fit
@@ -35,8 +36,9 @@ the likelihood's curvature changes fastest. Each is a Gaussian window half as wi
 so that together they weigh all alike."""
 MIN_STD_TO_CUT = np.array([0.08, 0.002])
 """A lag whose prior is narrower, as with a profile, needs no cutting."""
-MAX_C_TO_CUT, MIN_C_STD_TO_CUT = 0.13, 0.015
-"""c is cut only where the best fit's is small and loose."""
+MAX_C_TO_CUT, MIN_C_STD_TO_CUT, MIN_C_STD_TO_WALK = 0.13, 0.015, 0.01
+"""c is cut only where the best fit's is small, and loose or on a flat ridge. A c that is tighter
+than the last figure is not searched for one."""
 REACH = 4.5
 """Cells are visited down to so much log-weight below the best."""
 ALTERNATIVE_REACH = 3.5
@@ -77,7 +79,9 @@ def components(
 
     `structures` has the cost of each film structure in the prior.
     """
-    is_cut = _axes_to_cut(maxima[0])
+    ridge = up_the_ridge(maxima[0], REACH) if _has_small_c(maxima[0], MIN_C_STD_TO_WALK) else []
+    cuts_c = bool(ridge) or _has_small_c(maxima[0], MIN_C_STD_TO_CUT)
+    is_cut = np.append(maxima[0].prior.std[LAGS] > MIN_STD_TO_CUT, cuts_c)
     lattice = _Lattice(is_cut, structures, passes)
     found: dict[tuple[object, ...], list[Component]] = {}
     waiting: list[tuple[float, int, Cell, Component]] = []
@@ -91,9 +95,9 @@ def components(
         guess = lattice.within(cell, fit, maximum)
         heapq.heappush(waiting, (turn(guess), next(order), cell, guess))
 
-    for fit in maxima:
+    for fit, maximum in [*zip(maxima, maxima, strict=True), *((each, maxima[0]) for each in ridge)]:
         place = (fit.model.theta[AXES] / SCALES) ** (1 / POWERS)
-        queue(tuple((np.floor(place) * is_cut).astype(int).tolist()), fit, fit)
+        queue(tuple((np.floor(place) * is_cut).astype(int).tolist()), fit, maximum)
     first, best = waiting[0][-1], np.inf
     while waiting and waiting[0][0] < best + REACH:
         *_, cell, guess = heapq.heappop(waiting)
@@ -111,10 +115,8 @@ def components(
     return sorted(itertools.chain(*found.values()), key=lambda each: each.cost) or [first]
 
 
-def _axes_to_cut(best: Fit) -> NDArray[np.bool_]:
-    c, c_std = best.model.theta[p.SHARE_C], best.normal.std[p.SHARE_C]
-    cuts_c = c < MAX_C_TO_CUT and c_std > MIN_C_STD_TO_CUT
-    return np.append(best.prior.std[LAGS] > MIN_STD_TO_CUT, cuts_c)
+def _has_small_c(fit: Fit, least_std: float) -> bool:
+    return bool(fit.model.theta[p.SHARE_C] < MAX_C_TO_CUT and fit.normal.std[p.SHARE_C] > least_std)
 
 
 class _Lattice:
