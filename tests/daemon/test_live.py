@@ -10,7 +10,9 @@ import time
 import jsonschema
 import pytest
 
+from bench.scoring import as_reported
 from mixid.daemon.folders import state_folder
+from mixid.results.result import Result
 from mixid.settings import load_settings
 from mixid.simulator.bench import VirtualBench
 from mixid.simulator.script import standard_run
@@ -35,7 +37,7 @@ from tests.support.parts import ROOT, program
 def test_a_run_converges_and_its_recording_replays_to_the_same_result(
     tmp_path, broker, listener, capsys
 ):
-    config = write_settings(tmp_path, broker.port, procedure={"max_excitation_s": 30})
+    config = write_settings(tmp_path, broker.port, procedure={"max_excitation_s": 50})
     settings = load_settings(config)
     with engine_running(settings) as bench, DaemonThread(settings):
         wait_for(lambda: listener.status().get("speed_rpm"), "the engine")
@@ -53,7 +55,8 @@ def test_a_run_converges_and_its_recording_replays_to_the_same_result(
     results = json_lines(output)
     assert (status, [r["status"] for r in results]) == (0, ["converged"] * 2), output
     for result in results:
-        truth, found = bench.truth(result["bank"]), result["parameters"]
+        truth, found = bench.truth(result["bank"]) | bench.effects(), result["parameters"]
+        truth = as_reported(Result.model_validate(result), truth)
         assert found["tau_s"]["value"] == pytest.approx(truth["tau_s"], rel=0.07)
         assert found["t_d"]["value"] == pytest.approx(truth["t_d"], abs=0.006)
     assert listener.heard("result") == results
