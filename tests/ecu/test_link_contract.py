@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from mixid.ecu.dbc.link import DbcLink, open_can_bus
-from mixid.ecu.dbc.release import prepare_release
+from mixid.ecu.dbc.release import RELEASE_REPEATS, prepare_release
 from mixid.ecu.inputs import required_inputs
 from mixid.ecu.link import LinkError, Losses, UnsendableError
 from mixid.ecu.recording import Recording
@@ -20,6 +20,7 @@ from mixid.sampling.series import join
 from mixid.signals import RELEASE, Approved, Command, Signal
 from mixid.simulator.frames import COMMAND_ID, Request, pack_command, unpack_command
 from mixid_drivers.can.frame import Frame
+from mixid_drivers.can.sender import SUPERSEDED_S, Sender
 from tests.support.adapters import SlcanDevice, SocketcandServer
 from tests.support.broker import wait_for
 from tests.support.loop import BenchBus, settings_of
@@ -87,7 +88,7 @@ class WiredBench(DbcBench):
     def release_from_another_process(self):
         before = len(self.wire.heard)
         prepare_release(None, self._settings()).send()
-        wait_for(lambda: len(self.wire.heard) == before + 3, "the release")
+        wait_for(lambda: len(self.wire.heard) == before + RELEASE_REPEATS, "the release")
 
     def pass_a_cycle(self):
         self._wait_for_commands()
@@ -376,6 +377,29 @@ def test_a_new_process_releases_what_a_dead_one_left_behind(wired, cycles):
         link.apply(Approved())  # so that closing releases nothing, as in a crash
     assert wired.is_overridden
     wired.release_from_another_process()
+    assert not wired.is_overridden
+
+
+@pytest.mark.parametrize("releaser", ["mixid release", "a link"])
+def test_a_busy_computer_skips_no_repeat_of_a_release(wired, monkeypatch, releaser):
+    with opened(wired) as link:
+        run(wired, link, HOLD, 16 + RELEASE_REPEATS)  # so the ECU ignores the last repeat
+        before = wired.commands_heard
+        link.apply(Approved())
+    assert wired.is_overridden
+    keep_sending = Sender._keep_sending
+
+    def start_late(sender):
+        time.sleep(3 * SUPERSEDED_S)
+        keep_sending(sender)
+
+    monkeypatch.setattr(Sender, "_keep_sending", start_late)
+    if releaser == "mixid release":
+        wired.release_from_another_process()
+    else:
+        with opened(wired) as link:
+            link.release()
+    wait_for(lambda: len(wired.overrides_heard) == before + RELEASE_REPEATS, "every repeat")
     assert not wired.is_overridden
 
 

@@ -144,10 +144,10 @@ class DbcLink:
         for _ in range(RELEASE_REPEATS):
             self._send(self._command_frames(RELEASE))
             time.sleep(RELEASE_PERIOD_S)
-        try:
-            self._usable_bus().flush()
-        except BusError as error:
-            raise LinkError(str(error)) from None
+            try:
+                self._usable_bus().flush()
+            except BusError as error:
+                raise LinkError(str(error)) from None
 
     def _usable_bus(self) -> Bus:
         bus = self._bus

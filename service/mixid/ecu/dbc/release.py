@@ -15,7 +15,10 @@ if TYPE_CHECKING:
     from mixid.settings.root import Settings
 
 RELEASE_REPEATS = 3
-"""The ECU ignores a frame that happens to repeat the dead sender's last alive count."""
+"""The ECU ignores a frame that happens to repeat the dead sender's last alive count.
+
+Each repeat is flushed before the next is queued, or on a busy computer it would give way to that.
+"""
 RELEASE_PERIOD_S = 0.01
 
 
@@ -52,7 +55,7 @@ class PreparedRelease(NamedTuple):
                         )
                         sender.send(message)
                     time.sleep(RELEASE_PERIOD_S)
-                sender.flush()
+                    sender.flush()
         except BusError as error:
             raise InputError(
                 f"no release was sent, so the ECU's time-out must act: {error}"
