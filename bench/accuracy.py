@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from bench.benches import draw_bench, sensor_setting_s
 from bench.runs import run_of, scored, settings_at
 from bench.scoring import HEADER, Scored, print_table, row
-from mixid.estimation.learning import learn
+from mixid.estimation.profile.learning import learn
 from mixid.pipeline.run import Run
 from mixid.settings import Settings
 from mixid.simulator.engine_map import map_points

@@ -13,7 +13,7 @@ import numpy as np
 
 from bench import scoring
 from bench.benches import draw_bench
-from mixid.estimation.learning import learn
+from mixid.estimation.profile.learning import learn
 from mixid.pipeline.evaluate import aborted
 from mixid.pipeline.profile_fit import evaluate_checked
 from mixid.pipeline.stream import Pipeline

@@ -3,9 +3,9 @@
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 
-from mixid.estimation import engine_filter as ekf
-from mixid.estimation import parameters as p
-from mixid.estimation.problem import Model, Problem
+from mixid.estimation.filter import engine_filter as ekf
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.problem import Model, Problem
 
 
 class _Engine(ExtendedKalmanFilter):

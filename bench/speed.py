@@ -20,9 +20,9 @@ from bench.runs import settings_at, simulate
 from bench.scoring import print_table
 from mixid.ecu.dbc.codec import BusCodec
 from mixid.ecu.dbc.lookup import DEFAULT_DBC
-from mixid.estimation import engine_filter as ekf
-from mixid.estimation.prior import Prior
-from mixid.estimation.problem import Model, Problem
+from mixid.estimation.filter import engine_filter as ekf
+from mixid.estimation.filter.problem import Model, Problem
+from mixid.estimation.fit.prior import Prior
 from mixid.pipeline.stream import Pipeline
 from mixid.sampling.firing_order import detect_layout
 from mixid.sampling.sampler import Sampler

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixid.estimation import engine_filter as ekf
-from mixid.estimation import parameters as p
-from mixid.estimation.optimiser import Fit
-from mixid.estimation.prior import Prior
-from mixid.estimation.problem import Model, Problem, Stretch
+from mixid.estimation.filter import engine_filter as ekf
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.problem import Model, Problem, Stretch
+from mixid.estimation.fit.optimiser import Fit
+from mixid.estimation.fit.prior import Prior
 from mixid.sampling.samples import BusErrors
 
 PERIOD_S = 0.01

@@ -9,11 +9,11 @@ from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
 from scipy.signal import lfilter
 from scipy.stats import chi2
 
-from mixid.estimation import engine_filter as ekf
-from mixid.estimation import parameters as p
 from mixid.estimation.comparison import augmented_ekf, regression, regression_kernel
 from mixid.estimation.comparison.groundwork import SOUGHT, with_readings
 from mixid.estimation.comparison.regression import Regression
+from mixid.estimation.filter import engine_filter as ekf
+from mixid.estimation.filter import parameters as p
 from mixid.model.film import Film
 from tests.comparison.sliding_window import PERIOD_S, model_of, prior_of, problem_of
 from tests.support.estimators import burnt, prbs, sampled_lambda

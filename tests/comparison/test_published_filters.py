@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from mixid.estimation import parameters as p
 from mixid.estimation.comparison.augmented_ekf import parameter_path
+from mixid.estimation.filter import parameters as p
 from mixid.model.film import Film
 from tests.comparison.sliding_window import PERIOD_S, adapt, model_of, prior_of, problem_of
 from tests.support.estimators import prbs, sampled_lambda

@@ -20,8 +20,15 @@ def expression(x, y, table):
 def test_values_and_gradients_equal_those_by_differences():
     point = np.array([0.7, 0.4])
     try:
-        from mixid.estimation.dual import at_least, gradient, local_zeros, value, variables, zeros
-        from mixid.estimation.gradient import rows, store
+        from mixid.estimation.filter.dual import (
+            at_least,
+            gradient,
+            local_zeros,
+            value,
+            variables,
+            zeros,
+        )
+        from mixid.estimation.filter.gradient import rows, store
 
         compiled = numba.njit(expression)
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from mixid.estimation.exponential import exp
+from mixid.estimation.filter.exponential import exp
 
 
 @pytest.mark.parametrize(("largest", "tolerance"), [(1e-6, 5e-16), (2, 1e-15), (700, 2e-13)])

@@ -8,10 +8,10 @@ import pytest
 from scipy.signal import lfilter
 
 from bench.peer_filter import filterpy_predictions
-from mixid.estimation import engine_filter as ekf
-from mixid.estimation import parameters as p
-from mixid.estimation.prior import Prior
-from mixid.estimation.problem import Model, Problem, Stretch
+from mixid.estimation.filter import engine_filter as ekf
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.problem import Model, Problem, Stretch
+from mixid.estimation.fit.prior import Prior
 from mixid.model.film import Film
 from mixid.sampling.samples import BusErrors
 from mixid.simulator.bench import VirtualBench

@@ -6,9 +6,9 @@ from scipy.signal import bilinear, lfilter
 
 from bench.benches import draw_bench, sensor_setting_s
 from bench.scoring import COVERED, coverage_pct, errors, is_falsely_converged
-from mixid.estimation.learning import learn
+from mixid.estimation.fit.summary import with_other_bank
 from mixid.estimation.methods import estimate
-from mixid.estimation.summary import with_other_bank
+from mixid.estimation.profile.learning import learn
 from mixid.signals import Series, Signal
 from mixid.simulator.bench import VirtualBench
 from mixid.simulator.engine_map import map_points

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from mixid.estimation.gaussian import Evidence, Gaussian, mixture_of
+from mixid.estimation.fit.gaussian import Evidence, Gaussian, mixture_of
 
 RNG = np.random.default_rng(0)
 

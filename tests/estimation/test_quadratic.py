@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from mixid.estimation import parameters as p
-from mixid.estimation.quadratic import peak
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.fit.quadratic import peak
 
 SCALE = np.geomspace(1e2, 1e7, p.COUNT)
 """The parameters' units differ by many orders."""

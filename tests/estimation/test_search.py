@@ -5,9 +5,10 @@ import random
 import pytest
 
 from bench.excitation import identify, sim_at
-from mixid.estimation import full_model, neighbours
-from mixid.estimation.optimiser import optimise
-from mixid.estimation.search import searched_briefly
+from mixid.estimation import full_model
+from mixid.estimation.fit import neighbours
+from mixid.estimation.fit.optimiser import optimise
+from mixid.estimation.fit.search import searched_briefly
 from mixid.pipeline.evaluate import evaluate
 from mixid.pipeline.stream import Pipeline
 from mixid.procedure import excitation

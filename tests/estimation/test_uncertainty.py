@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mixid.estimation import parameters as p
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.fit.optimiser import Fit
+from mixid.estimation.fit.posterior import components
+from mixid.estimation.fit.summary import joint
+from mixid.estimation.fit.uncertainty import model_error_variance
 from mixid.estimation.methods import estimate
-from mixid.estimation.optimiser import Fit
-from mixid.estimation.posterior import components
-from mixid.estimation.summary import joint
-from mixid.estimation.uncertainty import model_error_variance
 from tests.support.runs import physical
 
 STRUCTURES = {"bank": 0.0, "cylinder": 0.0}

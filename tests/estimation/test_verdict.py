@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mixid.estimation import parameters as p
-from mixid.estimation.assessment import assess
+from mixid.estimation.checks.assessment import assess
+from mixid.estimation.checks.verdict import ESSENTIAL
+from mixid.estimation.filter import parameters as p
 from mixid.estimation.methods import estimate
-from mixid.estimation.verdict import ESSENTIAL
 from mixid.sampling.series import between, join
 from mixid.signals import Series, Signal
 from tests.support.runs import changed, simulated

@@ -2,7 +2,7 @@
 
 import pytest
 
-from mixid.estimation.verdict import (
+from mixid.estimation.checks.verdict import (
     Correlation,
     Disagreement,
     Excitation,

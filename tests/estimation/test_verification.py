@@ -8,13 +8,13 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from mixid.estimation import parameters as p
-from mixid.estimation import verification
-from mixid.estimation.cleaning import after_outlier
+from mixid.estimation.checks import verification
+from mixid.estimation.checks.verification import excitation_of, verify
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.cleaning import after_outlier
+from mixid.estimation.filter.problem import Stretch
+from mixid.estimation.fit.uncertainty import timing_stds
 from mixid.estimation.methods import estimate
-from mixid.estimation.problem import Stretch
-from mixid.estimation.uncertainty import timing_stds
-from mixid.estimation.verification import excitation_of, verify
 from mixid.sampling.samples import BusErrors
 from mixid.settings.engine import PrecisionLimits
 from mixid.signals import Signal

@@ -40,8 +40,8 @@ RULES = {
     "procedure.proof.load_steps": ["_check_sensors", "_check_not_frozen"],
     "sampling.frozen": ["*"],
     "pipeline.sensors": ["*"],
-    "estimation.verdict": ["*"],
-    "estimation.verification": ["*"],
+    "estimation.checks.verdict": ["*"],
+    "estimation.checks.verification": ["*"],
 }
 """The modules of mixid to mutate, each with its functions."""
 KILLED = ("killed", "timeout")

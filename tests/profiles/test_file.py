@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mixid.cli import main
-from mixid.estimation import bench, learning
+from mixid.estimation.profile import learning, trends
 from mixid.pipeline.profile_file import MEANINGS, configured_profile, format_profile, read_profile
 from mixid.settings import load_settings
 from mixid_drivers.errors import InputError
@@ -31,8 +31,8 @@ def test_format_1_opens_with_its_id_and_values():
     profile = read_profile(SAMPLE)
     assert (profile.id, profile.results) == ("bbd539357357", 22)
     known = learning.coefficients_of(profile, SENSOR)
-    at_middle = bench.at_place(known, bench.MID_MAP)
-    found = {row.name: row.value(x) for row, x in zip(bench.ROWS, at_middle.mean, strict=True)}
+    at_middle = trends.at_place(known, trends.MID_MAP)
+    found = {row.name: row.value(x) for row, x in zip(trends.ROWS, at_middle.mean, strict=True)}
     for name, term in [("sensor_time_constant_s", "bank_1"), ("air_gain", "level")]:
         assert found[name] == pytest.approx(value_of(profile, name, term).value)
     assert found["sensor_time_constant_s"] == pytest.approx(0.044, abs=0.001)
@@ -43,11 +43,11 @@ def test_it_reads_back_the_same(read, runs):
     profile = learnt(runs)
     again = read(format_profile(profile))
     assert (again, again.id) == (profile, profile.id)
-    assert list(MEANINGS) == [row.name for row in bench.ROWS]
+    assert list(MEANINGS) == [row.name for row in trends.ROWS]
 
 
 def test_a_profile_of_no_runs_is_the_prior():
-    found, prior = learning.coefficients_of(learnt(0), SENSOR), bench.unlearnt(SENSOR)
+    found, prior = learning.coefficients_of(learnt(0), SENSOR), trends.unlearnt(SENSOR)
     np.testing.assert_allclose(found.mean, prior.mean, atol=1e-6)
     np.testing.assert_allclose(found.covariance, prior.covariance, rtol=2e-3, atol=1e-12)
 
@@ -61,7 +61,7 @@ def test_the_id_follows_the_numbers_and_not_their_spelling(read):
 
 
 def test_a_deleted_value_gets_its_prior_back(read):
-    whole, prior = learning.coefficients_of(read(TEXT), SENSOR), bench.unlearnt(SENSOR)
+    whole, prior = learning.coefficients_of(read(TEXT), SENSOR), trends.unlearnt(SENSOR)
     rest = learning.coefficients_of(read(TEXT.replace(SENSOR_LINE, "")), SENSOR)
     assert (rest.mean[0], rest.std[0]) == (prior.mean[0], prior.std[0])
     assert not rest.covariance[0, 1:].any()

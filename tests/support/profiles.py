@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from mixid.estimation import bench, learning
-from mixid.estimation.gaussian import Evidence
+from mixid.estimation.fit.gaussian import Evidence
+from mixid.estimation.profile import learning, trends
 from mixid.settings import Settings
 from tests.support.parts import ROOT
 from tests.support.results import POINTS, converged
@@ -19,8 +19,8 @@ SENSOR_STD = 0.06
 
 def run_on(number, sensor_s=SENSOR_S, profile=None, **fields):
     """Both banks' results at the point with that number. The evidence has no noise."""
-    truth = np.array([math.log(sensor_s), *(row.mean for row in bench.ROWS[1:])])
-    information = np.diag(np.array([SENSOR_STD, *(row.std for row in bench.ROWS[1:])]) ** -2)
+    truth = np.array([math.log(sensor_s), *(row.mean for row in trends.ROWS[1:])])
+    information = np.diag(np.array([SENSOR_STD, *(row.std for row in trends.ROWS[1:])]) ** -2)
     evidence = learning.published(Evidence(information, information @ truth), -1.0)
     known = {"model": "full", "profile": profile and profile.id, "bench_evidence": evidence}
     point = POINTS[5 * number % len(POINTS)]

@@ -8,7 +8,7 @@ import numpy as np
 from bench.benches import draw_bench
 from bench.scoring import as_reported
 from mixid.ecu.dbc.codec import BusCodec
-from mixid.estimation.verdict import ESSENTIAL
+from mixid.estimation.checks.verdict import ESSENTIAL
 from mixid.model.film import Film, film_error_pct
 from mixid.pipeline.replay import identify
 from mixid.sampling.firing_order import detect_layout

@@ -7,7 +7,7 @@ from mixid.cli.checklist import Checklist
 from mixid.daemon.folders import folder_to_read, why_unfit
 from mixid.ecu.rates import slow_inputs
 from mixid.ecu.survey import Survey
-from mixid.estimation import parameters as p
+from mixid.estimation.filter import parameters as p
 from mixid.pipeline.profile_file import configured_profile, unused_note
 from mixid.results.profile import Profile
 from mixid.settings import Settings

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from mixid.cli.output import STANDARD_OUTPUT
-from mixid.estimation import bench
+from mixid.estimation.profile import trends
 from mixid.pipeline.learn import Learnt
 from mixid.results.profile import Coefficient
 from mixid.sampling.samples import MID_MAP
@@ -32,7 +32,7 @@ def _lines(learnt: Learnt) -> Iterator[str]:
         f" {learnt.rounds} round(s). At {MID_MAP.speed_rpm:g} rpm and {MID_MAP.load_pct:g}% load:"
     )
     banks = {f"bank_{each.bank}" for run in learnt.used for each in run.results}
-    shown = [each for each in profile.coefficients if each.term in {"level", bench.SLOPE, *banks}]
+    shown = [each for each in profile.coefficients if each.term in {"level", trends.SLOPE, *banks}]
     for name, terms in itertools.groupby(shown, lambda each: each.parameter):
         yield f"  {name:<25}{';  '.join(map(_cell, terms))}"
     odds = profile.cylinder_log_odds
@@ -44,7 +44,7 @@ def _cell(coefficient: Coefficient) -> str:
     """A value to the two leading digits of its error bar."""
     decimals = max(1 - math.floor(math.log10(coefficient.std)), 0)
     number = f"{coefficient.value:.{decimals}f} ± {coefficient.std:.{decimals}f}"
-    if coefficient.term == bench.SLOPE:
+    if coefficient.term == trends.SLOPE:
         return f"slope {number}"
     return (
         number if coefficient.term == "level" else f"{coefficient.term.replace('_', ' ')} {number}"

@@ -8,9 +8,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from mixid.estimation import learning
-from mixid.estimation.changes import WINDOWS, recent_change
-from mixid.estimation.learning import Lesson
+from mixid.estimation.profile import learning
+from mixid.estimation.profile.changes import WINDOWS, recent_change
+from mixid.estimation.profile.learning import Lesson
 from mixid.pipeline.profile_file import unused_note
 from mixid.pipeline.profile_fit import LEARN_AGAIN, with_notes
 from mixid.results.profile import Profile

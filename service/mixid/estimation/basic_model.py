@@ -3,14 +3,14 @@
 import math
 from dataclasses import replace
 
-from mixid.estimation import parameters as p
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.optimiser import Fit, optimise
-from mixid.estimation.prior import Prior
-from mixid.estimation.problem import Problem
-from mixid.estimation.search import CLOSE, basic_maxima, cleaned, first_fit, structures_of
-from mixid.estimation.start import start_models
-from mixid.estimation.uncertainty import around_maximum, for_result, model_error_variance
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.problem import Problem
+from mixid.estimation.fit.optimiser import Fit, optimise
+from mixid.estimation.fit.prior import Prior
+from mixid.estimation.fit.search import CLOSE, basic_maxima, cleaned, first_fit, structures_of
+from mixid.estimation.fit.start import start_models
+from mixid.estimation.fit.uncertainty import around_maximum, for_result, model_error_variance
 from mixid.sampling.samples import Samples
 from mixid.settings import Settings
 

@@ -8,8 +8,8 @@ import itertools
 
 import numpy as np
 
-from mixid.estimation import mixture
-from mixid.estimation.problem import Problem
+from mixid.estimation.filter import mixture
+from mixid.estimation.filter.problem import Problem
 from mixid.model.load_step import Brake
 from mixid.signals import Floats
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixid.estimation import parameters as p
-from mixid.estimation.gaussian import Gaussian
-from mixid.estimation.optimiser import Fit
-from mixid.estimation.posterior import Component
-from mixid.estimation.verdict import LateAir
+from mixid.estimation.checks.verdict import LateAir
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.fit.gaussian import Gaussian
+from mixid.estimation.fit.optimiser import Fit
+from mixid.estimation.fit.posterior import Component
 from mixid.results.evidence import BenchEvidence
 from mixid.results.result import PARAMETER_NAMES, Parameter, Parameters, TauSource
 from mixid.settings.engine import ModelName, PrecisionLimits

@@ -6,18 +6,19 @@ from typing import Self
 
 import numpy as np
 
-from mixid.estimation import bench, learning, posterior
-from mixid.estimation import parameters as p
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.gaussian import Gaussian
-from mixid.estimation.optimiser import Fit, optimise
-from mixid.estimation.pressure import pressure_evidence
-from mixid.estimation.prior import Prior
-from mixid.estimation.problem import Problem
-from mixid.estimation.search import CLOSE, cleaned, first_fit, full_maxima, structures_of
-from mixid.estimation.start import start_models
-from mixid.estimation.summary import own_evidence, structure_weights, summarised
-from mixid.estimation.uncertainty import model_error_variance
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.problem import Problem
+from mixid.estimation.fit import posterior
+from mixid.estimation.fit.gaussian import Gaussian
+from mixid.estimation.fit.optimiser import Fit, optimise
+from mixid.estimation.fit.pressure import pressure_evidence
+from mixid.estimation.fit.prior import Prior
+from mixid.estimation.fit.search import CLOSE, cleaned, first_fit, full_maxima, structures_of
+from mixid.estimation.fit.start import start_models
+from mixid.estimation.fit.summary import own_evidence, structure_weights, summarised
+from mixid.estimation.fit.uncertainty import model_error_variance
+from mixid.estimation.profile import learning, trends
 from mixid.model.film import FilmStructure
 from mixid.results.profile import Profile
 from mixid.sampling.samples import Samples
@@ -62,7 +63,7 @@ class Knowledge:
         coefficients = learning.coefficients_of(profile, settings.sensor)
         costs = {"bank": 0.0, "cylinder": -profile.cylinder_log_odds if profile else 0.0}
         structures = {each: costs[each] for each in structures_of(samples, settings)}
-        at_place = bench.at_place(coefficients, samples.place)
+        at_place = trends.at_place(coefficients, samples.place)
         return cls(at_place, structures, profile, samples.manifold is not None)
 
     def prior(self, samples: Samples) -> tuple[Prior, bool]:
@@ -154,7 +155,7 @@ def _misfit(profile: Profile, known: Gaussian, found: Gaussian) -> str | None:
     worst = int(np.argmax(sigmas))
     if sigmas[worst] <= MISFIT_SIGMAS:
         return None
-    row = bench.ROWS[worst]
+    row = trends.ROWS[worst]
     return (
         f"The profile {profile.id} no longer fits this bench, and was not used:"
         f" {row.name} is about {row.value(found.mean[worst]):.2g} in this run, not"
@@ -169,7 +170,7 @@ def _unusual(expected: Gaussian, found: Gaussian) -> list[str]:
         f"{row.name} is {row.value(value):.2g} on this bench, far from the {row.value(mean):.2g}"
         " that was expected. The estimate allows for that."
         for row, value, mean, std in zip(
-            bench.ROWS, found.mean, expected.mean, expected.std, strict=True
+            trends.ROWS, found.mean, expected.mean, expected.std, strict=True
         )
         if abs(value - mean) > UNUSUAL_SIGMAS * std
     ]

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixid.estimation import parameters as p
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.gaussian import Gaussian
-from mixid.estimation.prior import Prior
-from mixid.estimation.uncertainty import scatter_ratios
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.fit.gaussian import Gaussian
+from mixid.estimation.fit.prior import Prior
+from mixid.estimation.fit.uncertainty import scatter_ratios
 
 
 def sigma_points(estimate: Estimate, names: Sequence[str], step: float) -> list[dict[str, float]]:

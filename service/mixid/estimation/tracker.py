@@ -2,7 +2,7 @@
 
 from mixid.estimation import basic_model, full_model
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.problem import TooLittleData
+from mixid.estimation.filter.problem import TooLittleData
 from mixid.results.profile import Profile
 from mixid.sampling.samples import Samples
 from mixid.settings import Settings

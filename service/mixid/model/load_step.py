@@ -1,7 +1,7 @@
 """How far the model says that lambda strays after a load step.
 
-The model is that of estimation/mixture.py, linearised, with an ECU in front of it that meters by
-the HFM. It is solved in the frequency domain, where each part is a factor.
+The model is that of estimation/filter/mixture.py, linearised, with an ECU in front of it that
+meters by the HFM. It is solved in the frequency domain, where each part is a factor.
 """
 
 import math

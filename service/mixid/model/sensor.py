@@ -6,6 +6,17 @@ import numpy as np
 
 from mixid.signals import Floats
 
+SHAPE_LAGS_S = (0.008, 0.012, 0.02, 0.04, 0.1, 0.4)
+"""The response of exhaust and meter has a free form, as weights w on this chain of lags.
+
+With x₀ the sensor's output, and xᵢ the lag of xᵢ₋₁, the meter gives x₀ + Σ wᵢ (xᵢ − xᵢ₋₁). Each
+term is one hump of the step response, later and wider than the one before, and none moves its end.
+"""
+SHAPE_NAMES = tuple(f"exhaust_shape_{n}" for n in range(1, len(SHAPE_LAGS_S) + 1))
+"""The weights, as results and profiles name them."""
+HFM_TAIL_S = 0.6
+"""The lag of that share of an HFM's reading which follows slowly."""
+
 _LEAST_S = 1e-10
 _SETTLED = 12
 """Time constants after which nothing is left of a pulse."""

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixid.estimation.cleaning import after_outlier
 from mixid.estimation.estimate import Estimate
+from mixid.estimation.filter.cleaning import after_outlier
 from mixid.results.evidence import Diagnosis, Finding
 from mixid.signals import Floats
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mixid.estimation.cleaning import after_outlier
-from mixid.estimation.optimiser import Fit
-from mixid.estimation.verdict import Excitation
+from mixid.estimation.checks.verdict import Excitation
+from mixid.estimation.filter.cleaning import after_outlier
+from mixid.estimation.fit.optimiser import Fit
 from mixid.results.evidence import FrequencyResponse, PathResponse
 from mixid.signals import Floats
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixid.estimation.air_noise import denoised
-from mixid.estimation.cleaning import MAD_TO_STD
-from mixid.estimation.kalman import correct
+from mixid.estimation.filter.air_noise import denoised
+from mixid.estimation.filter.cleaning import MAD_TO_STD
+from mixid.estimation.filter.kalman import correct
 from mixid.sampling.manifold import ManifoldSamples
 from mixid.signals import Floats, Series
 from mixid_drivers.jit import kernel, subkernel

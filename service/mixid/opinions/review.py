@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mixid.estimation.assessment import Assessment
 from mixid.estimation.brake import fit_brake
+from mixid.estimation.checks.assessment import Assessment
 from mixid.estimation.estimate import Estimate
 from mixid.estimation.sigma_points import sigma_points
 from mixid.opinions.diagnosis import Symptoms, diagnose

@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from mixid.estimation.assessment import assess
+from mixid.estimation.checks.assessment import assess
+from mixid.estimation.checks.late_air import late_air_fits
+from mixid.estimation.checks.traces import traces
+from mixid.estimation.checks.verdict import shows_the_bench
+from mixid.estimation.checks.verification import verify
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.late_air import late_air_fits
+from mixid.estimation.filter.problem import TooLittleData
+from mixid.estimation.fit.summary import with_other_bank
 from mixid.estimation.methods import estimate
-from mixid.estimation.problem import TooLittleData
-from mixid.estimation.summary import with_other_bank
-from mixid.estimation.traces import traces
-from mixid.estimation.verdict import shows_the_bench
-from mixid.estimation.verification import verify
 from mixid.opinions.observer import AirCharge
 from mixid.opinions.review import review
 from mixid.results.profile import Profile

@@ -7,10 +7,10 @@ from pathlib import PurePath
 from typing import NamedTuple
 
 from mixid.ecu.recording import Recording
-from mixid.estimation import bench, learning
-from mixid.estimation.changes import Change, likeliest_change
-from mixid.estimation.gaussian import Gaussian
-from mixid.estimation.learning import Lesson
+from mixid.estimation.fit.gaussian import Gaussian
+from mixid.estimation.profile import learning, trends
+from mixid.estimation.profile.changes import Change, likeliest_change
+from mixid.estimation.profile.learning import Lesson
 from mixid.pipeline.evaluate import evaluate
 from mixid.pipeline.replay import runs_in
 from mixid.pipeline.run import Run
@@ -123,7 +123,7 @@ def _select(
     """The sound runs that agree with each other, and a line for all else."""
     left_out = [line for each in candidates for line in _flaws(each)]
     sound = [(s, lesson) for s in candidates if (lesson := learning.lesson_of(s.results)).results]
-    start, count = bench.unlearnt(settings.sensor), len(sound)
+    start, count = trends.unlearnt(settings.sensor), len(sound)
     while len(sound) > 1:
         change, odd = _oddest(start, [lesson for _, lesson in sound], is_by_time)
         if not change.is_significant:

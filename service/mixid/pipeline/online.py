@@ -1,6 +1,6 @@
 """The streaming sampler and the online estimator, for one open run."""
 
-from mixid.estimation.assessment import running_parameters
+from mixid.estimation.checks.assessment import running_parameters
 from mixid.estimation.tracker import Tracker
 from mixid.pipeline.bank import sharing_evidence
 from mixid.pipeline.place import operating_point, placed

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from pydantic import ConfigDict, Field, ValidationError
 
-from mixid.estimation import bench
-from mixid.estimation.learning import MAX_LOG_ODDS
+from mixid.estimation.profile import trends
+from mixid.estimation.profile.learning import MAX_LOG_ODDS
 from mixid.results.profile import Coefficient, Profile
 from mixid.sampling.samples import MID_MAP
 from mixid.settings import Settings
@@ -39,7 +39,7 @@ MEANINGS = {
     "pressure_lag_s": "The lag of the manifold pressure sensor, in s",
 }
 
-_TERMS = {".".join(term.key): term for term in bench.TERMS}
+_TERMS = {".".join(term.key): term for term in trends.TERMS}
 _CURE = "repair it, or make a new one with `mixid learn`"
 
 
@@ -120,7 +120,7 @@ def _lines(profile: Profile) -> Iterator[str]:
     yield "]"
 
 
-def _formula(term: bench.Term) -> str | None:
+def _formula(term: trends.Term) -> str | None:
     """How a parameter goes over the map, if it does."""
     trend = term.trend
     if not (trend.slope_std or trend.exponent):
@@ -177,7 +177,7 @@ def _coefficient(name: str, number: _Number) -> Coefficient:
     term = _TERMS[name]
     low, high = term.bounds
     if not low <= number.value <= high:
-        unit = " s" * name.partition(".")[0].endswith("_s") * (term.name != bench.SLOPE)
+        unit = " s" * name.partition(".")[0].endswith("_s") * (term.name != trends.SLOPE)
         raise InputError(
             f"{name} is {number.value:g}, outside {low:.3g} to {high:.3g}{unit}; {_CURE}"
         )

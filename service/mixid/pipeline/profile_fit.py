@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-from mixid.estimation import learning
-from mixid.estimation.changes import Change, likeliest_change
+from mixid.estimation.profile import learning
+from mixid.estimation.profile.changes import Change, likeliest_change
 from mixid.pipeline.evaluate import evaluate
 from mixid.pipeline.run import Run
 from mixid.results.load import distinct

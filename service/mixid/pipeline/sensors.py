@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixid.estimation.start import MAX_DEAD_TIME_S
+from mixid.estimation.fit.start import MAX_DEAD_TIME_S
 from mixid.pipeline.screening import Rejected
 from mixid.sampling import frozen
 from mixid.sampling.samples import Samples

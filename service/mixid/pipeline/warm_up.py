@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixid.estimation.assessment import assess
+from mixid.estimation.checks.assessment import assess
+from mixid.estimation.filter.problem import TooLittleData
 from mixid.estimation.methods import estimate
-from mixid.estimation.problem import TooLittleData
 from mixid.model.film import Film
 from mixid.opinions.observer import AirCharge
 from mixid.pipeline.bank import identify_banks

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from mixid.estimation import engine_filter as ekf
-from mixid.estimation import parameters as p
 from mixid.estimation.comparison import augmented_kernel as augmented
 from mixid.estimation.comparison.groundwork import Groundwork
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.parameters import bounds
-from mixid.estimation.prior import Prior
-from mixid.estimation.problem import Model, Problem
+from mixid.estimation.filter import engine_filter as ekf
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.parameters import bounds
+from mixid.estimation.filter.problem import Model, Problem
+from mixid.estimation.fit.prior import Prior
 from mixid.sampling.samples import Samples
 from mixid.settings import Settings
 from mixid.signals import Floats

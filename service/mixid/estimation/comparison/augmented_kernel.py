@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from mixid.estimation.kalman import assign, correct, project
-from mixid.estimation.mixture import LEAST
+from mixid.estimation.filter.kalman import assign, correct, project
+from mixid.estimation.filter.mixture import LEAST
 from mixid.signals import Floats
 from mixid_drivers.jit import kernel, subkernel
 

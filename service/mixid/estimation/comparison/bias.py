@@ -1,8 +1,8 @@
 """Words why a method's estimate does not count although the default's would."""
 
+from mixid.estimation.checks.verdict import ESSENTIAL, MAX_STEP_MISFIT
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.optimiser import Fit
-from mixid.estimation.verdict import ESSENTIAL, MAX_STEP_MISFIT
+from mixid.estimation.fit.optimiser import Fit
 from mixid.model.film import Film, film_error_pct
 from mixid.settings.engine import PrecisionLimits
 

@@ -10,14 +10,14 @@ from typing import Self
 import numpy as np
 
 from mixid.estimation import basic_model
-from mixid.estimation import engine_filter as ekf
-from mixid.estimation import parameters as p
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.gaussian import Gaussian
-from mixid.estimation.optimiser import Fit
-from mixid.estimation.prior import Prior
-from mixid.estimation.problem import Model, Problem
-from mixid.estimation.start import start_models
+from mixid.estimation.filter import engine_filter as ekf
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.problem import Model, Problem
+from mixid.estimation.fit.gaussian import Gaussian
+from mixid.estimation.fit.optimiser import Fit
+from mixid.estimation.fit.prior import Prior
+from mixid.estimation.fit.start import start_models
 from mixid.sampling.samples import Samples
 from mixid.sampling.series import period_s, values_at
 from mixid.settings import Settings

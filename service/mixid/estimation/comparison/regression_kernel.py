@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from mixid.estimation.kalman import correct, project
+from mixid.estimation.filter.kalman import correct, project
 from mixid.signals import Floats
 from mixid_drivers.jit import kernel, subkernel
 

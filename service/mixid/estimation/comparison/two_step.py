@@ -7,16 +7,16 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from mixid.estimation import parameters as p
+from mixid.estimation.checks.verdict import MIN_AIR_SPREAD, MIN_FUEL_SPREAD
 from mixid.estimation.comparison.groundwork import Groundwork, with_readings
 from mixid.estimation.comparison.regression import Regression
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.mixture import LEAST
-from mixid.estimation.optimiser import Fit, optimise
-from mixid.estimation.parameters import bounded
-from mixid.estimation.problem import Model, Problem, Stretch
-from mixid.estimation.search import basic_maxima
-from mixid.estimation.verdict import MIN_AIR_SPREAD, MIN_FUEL_SPREAD
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.mixture import LEAST
+from mixid.estimation.filter.parameters import bounded
+from mixid.estimation.filter.problem import Model, Problem, Stretch
+from mixid.estimation.fit.optimiser import Fit, optimise
+from mixid.estimation.fit.search import basic_maxima
 from mixid.model.film import Transfer
 from mixid.sampling.samples import Samples
 from mixid.settings import Settings

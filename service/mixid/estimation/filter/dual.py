@@ -14,8 +14,8 @@ from numba import types
 from numba.core import cgutils, typing
 from numba.extending import intrinsic, make_attribute_wrapper, models, overload, register_model
 
-from mixid.estimation.exponential import exp
-from mixid.estimation.gradient import (
+from mixid.estimation.filter.exponential import exp
+from mixid.estimation.filter.gradient import (
     CACHE_LINE_BYTES,
     GRADIENT,
     WIDTH,

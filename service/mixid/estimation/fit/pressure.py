@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mixid.estimation import parameters as p
-from mixid.estimation.cleaning import MAD_TO_STD
-from mixid.estimation.gaussian import Evidence, Gaussian, inverse
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.cleaning import MAD_TO_STD
+from mixid.estimation.fit.gaussian import Evidence, Gaussian, inverse
 from mixid.sampling.samples import SegmentMeans
 from mixid.signals import Floats
 

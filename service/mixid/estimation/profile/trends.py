@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixid.estimation import parameters as p
-from mixid.estimation.gaussian import Evidence, Gaussian
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.fit.gaussian import Evidence, Gaussian
 from mixid.sampling.samples import MID_MAP, Place
 from mixid.settings.engine import SensorSettings
 from mixid.signals import LAMBDA_OF_BANK, Floats

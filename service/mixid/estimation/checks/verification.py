@@ -4,14 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixid.estimation import parameters as p
-from mixid.estimation.cleaning import after_outlier
-from mixid.estimation.estimate import Estimate, gradient_of, max_std
-from mixid.estimation.gaussian import inverse
-from mixid.estimation.optimiser import Fit
-from mixid.estimation.problem import Model, Problem
-from mixid.estimation.uncertainty import timing_stds
-from mixid.estimation.verdict import (
+from mixid.estimation.checks.verdict import (
     ESSENTIAL,
     Correlation,
     Disagreement,
@@ -19,6 +12,13 @@ from mixid.estimation.verdict import (
     Figures,
     PathModel,
 )
+from mixid.estimation.estimate import Estimate, gradient_of, max_std
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.cleaning import after_outlier
+from mixid.estimation.filter.problem import Model, Problem
+from mixid.estimation.fit.gaussian import inverse
+from mixid.estimation.fit.optimiser import Fit
+from mixid.estimation.fit.uncertainty import timing_stds
 from mixid.model.film import time_constant_s
 from mixid.results.result import Checks
 from mixid.sampling.samples import BusErrors

@@ -19,12 +19,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mixid.estimation import parameters as p
-from mixid.estimation.direct_share import alias_penalty, rarity, up_the_ridge
-from mixid.estimation.gaussian import Gaussian
-from mixid.estimation.neighbours import has_same_delays
-from mixid.estimation.optimiser import Fit
-from mixid.estimation.quadratic import peak
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.fit.direct_share import alias_penalty, rarity, up_the_ridge
+from mixid.estimation.fit.gaussian import Gaussian
+from mixid.estimation.fit.neighbours import has_same_delays
+from mixid.estimation.fit.optimiser import Fit
+from mixid.estimation.fit.quadratic import peak
 from mixid.model.film import FilmStructure
 from mixid.signals import Floats
 

@@ -18,7 +18,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from mixid.estimation.parameters import COUNT
+from mixid.estimation.filter.parameters import COUNT
 from mixid.signals import Floats
 from mixid_drivers.jit import subkernel
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mixid.estimation import parameters as p
-from mixid.estimation.air_noise import moving_mean
-from mixid.estimation.cleaning import after_outlier
-from mixid.estimation.gaussian import Gaussian
-from mixid.estimation.optimiser import Fit, optimise
-from mixid.estimation.search import rank
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.air_noise import moving_mean
+from mixid.estimation.filter.cleaning import after_outlier
+from mixid.estimation.fit.gaussian import Gaussian
+from mixid.estimation.fit.optimiser import Fit, optimise
+from mixid.estimation.fit.search import rank
 from mixid.sampling.samples import BusErrors
 from mixid.signals import Floats
 

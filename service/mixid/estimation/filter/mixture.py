@@ -6,8 +6,8 @@ dual numbers.
 
 import math
 
-from mixid.estimation import parameters as p
-from mixid.estimation.dual import Dual, Duals, at_least, constant, zeros
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.dual import Dual, Duals, at_least, constant, zeros
 from mixid.signals import Floats
 from mixid_drivers.jit import subkernel
 

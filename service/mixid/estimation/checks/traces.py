@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from mixid.estimation.checks.verdict import ESSENTIAL
 from mixid.estimation.estimate import reported
-from mixid.estimation.gaussian import inverse
-from mixid.estimation.optimiser import Fit
-from mixid.estimation.problem import BLOCKS
-from mixid.estimation.verdict import ESSENTIAL
+from mixid.estimation.filter.problem import BLOCKS
+from mixid.estimation.fit.gaussian import inverse
+from mixid.estimation.fit.optimiser import Fit
 from mixid.results.evidence import Curve, Traces
 from mixid.signals import Floats, Series
 

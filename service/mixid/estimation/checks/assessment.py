@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixid.estimation import verdict
+from mixid.estimation.checks import verdict
+from mixid.estimation.checks.verification import Verification, excitation_of, verify
 from mixid.estimation.comparison.bias import bias_reason
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.verification import Verification, excitation_of, verify
 from mixid.model.film import time_constant_s
 from mixid.results.result import Derived, Parameters
 from mixid.sampling.samples import BusErrors

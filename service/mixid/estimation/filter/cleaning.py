@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixid.estimation import engine_filter as ekf
-from mixid.estimation.problem import Model, Pass, Problem
+from mixid.estimation.filter import engine_filter as ekf
+from mixid.estimation.filter.problem import Model, Pass, Problem
 from mixid.signals import Floats
 
 MAD_TO_STD = 1.4826

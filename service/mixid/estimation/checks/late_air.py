@@ -10,12 +10,13 @@ from statistics import fmean
 
 import numpy as np
 
-from mixid.estimation import parameters as p
-from mixid.estimation.direct_share import rarity
+from mixid.estimation.checks.verdict import ESSENTIAL, LateAir
 from mixid.estimation.estimate import Estimate, gradient_of, max_std
-from mixid.estimation.optimiser import Fit, optimise
-from mixid.estimation.prior import Prior
-from mixid.estimation.search import (
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.fit.direct_share import rarity
+from mixid.estimation.fit.optimiser import Fit, optimise
+from mixid.estimation.fit.prior import Prior
+from mixid.estimation.fit.search import (
     ALTERNATIVE_MARGIN,
     CLOSE,
     ROUGH,
@@ -23,8 +24,7 @@ from mixid.estimation.search import (
     rank,
     searched_briefly,
 )
-from mixid.estimation.start import start_models
-from mixid.estimation.verdict import ESSENTIAL, LateAir
+from mixid.estimation.fit.start import start_models
 from mixid.settings.engine import PrecisionLimits
 
 AGES_S = (0.004, 0.012, 0.024)

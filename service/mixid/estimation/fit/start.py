@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixid.estimation import parameters as p
-from mixid.estimation.prior import Prior
-from mixid.estimation.problem import Model, Problem, Stretch
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.problem import Model, Problem, Stretch
+from mixid.estimation.fit.prior import Prior
 from mixid.model.film import FilmStructure
 from mixid.signals import Floats
 

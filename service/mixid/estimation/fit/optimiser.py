@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from mixid.estimation import parameters as p
-from mixid.estimation.gaussian import Gaussian
-from mixid.estimation.parameters import bounded
-from mixid.estimation.prior import Prior
-from mixid.estimation.problem import Model, Pass, Problem
-from mixid.estimation.quadratic import Peak, peak
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.parameters import bounded
+from mixid.estimation.filter.problem import Model, Pass, Problem
+from mixid.estimation.fit.gaussian import Gaussian
+from mixid.estimation.fit.prior import Prior
+from mixid.estimation.fit.quadratic import Peak, peak
 from mixid.signals import Floats
 
 SETTLED = 0.03

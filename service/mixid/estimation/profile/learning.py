@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixid.estimation import bench
-from mixid.estimation.gaussian import Evidence, Gaussian
+from mixid.estimation.fit.gaussian import Evidence, Gaussian
+from mixid.estimation.profile import trends
 from mixid.results.evidence import BenchEvidence
 from mixid.results.profile import Coefficient, Profile
 from mixid.results.result import Result
@@ -18,8 +18,8 @@ MAX_LOG_ODDS = 6.0
 """For a film structure. No run or profile counts for more, so new data can overrule it."""
 EVIDENCE_DIGITS, VALUE_DIGITS, STD_DIGITS, CORRELATION_DECIMALS = 8, 5, 4, 6
 
-_NAMES = [row.name for row in bench.ROWS]
-_PLACES = {term.key: index for index, term in enumerate(bench.TERMS)}
+_NAMES = [row.name for row in trends.ROWS]
+_PLACES = {term.key: index for index, term in enumerate(trends.TERMS)}
 
 
 class Lesson(NamedTuple):
@@ -39,14 +39,14 @@ def lesson_of(results: Iterable[Result]) -> Lesson:
         if not found or not speed_rpm or speed_rpm < 0 or load_pct is None:
             continue
         if result.bank in LAMBDA_OF_BANK and (evidence := _evidence(found)):
-            evidence = bench.on_coefficients(evidence, Place(speed_rpm, load_pct, result.bank))
+            evidence = trends.on_coefficients(evidence, Place(speed_rpm, load_pct, result.bank))
             lessons.append(Lesson(evidence, _limited(found.cylinder_log_odds), 1))
     return total(lessons)
 
 
 def total(lessons: Sequence[Lesson]) -> Lesson:
     """What independent lessons say together."""
-    evidence = bench.NO_EVIDENCE
+    evidence = trends.NO_EVIDENCE
     for lesson in lessons:
         evidence = evidence.plus(lesson.evidence)
     log_odds = sum(lesson.cylinder_log_odds for lesson in lessons)
@@ -64,7 +64,7 @@ def profile_of(lesson: Lesson, sensor: SensorSettings, start: Profile | None = N
     """The same from a lesson. Its numbers are rounded as its file holds them."""
     normal = coefficients_of(start, sensor).given(lesson.evidence)
     coefficients = []
-    for term, mean, internal_std in zip(bench.TERMS, normal.mean, normal.std, strict=True):
+    for term, mean, internal_std in zip(trends.TERMS, normal.mean, normal.std, strict=True):
         value, std = term.physical(mean, internal_std)
         value, std = _rounded(value, VALUE_DIGITS), _rounded(std, STD_DIGITS)
         coefficients.append(
@@ -86,11 +86,11 @@ def profile_of(lesson: Lesson, sensor: SensorSettings, start: Profile | None = N
 
 def coefficients_of(profile: Profile | None, sensor: SensorSettings) -> Gaussian:
     """A coefficient that the profile lacks, as an older or an edited one may, keeps its prior."""
-    mean, covariance = bench.unlearnt(sensor)
+    mean, covariance = trends.unlearnt(sensor)
     if profile and profile.coefficients:
         places = [_PLACES[each.parameter, each.term] for each in profile.coefficients]
         pairs = zip(places, profile.coefficients, strict=True)
-        mean[places], std = np.array([bench.TERMS[i].internal(c.value, c.std) for i, c in pairs]).T
+        mean[places], std = np.array([trends.TERMS[i].internal(c.value, c.std) for i, c in pairs]).T
         covariance[places] = covariance[:, places] = 0.0
         covariance[np.ix_(places, places)] = profile.correlation * np.outer(std, std)
     return Gaussian(mean, covariance)

@@ -5,9 +5,9 @@ They take floats or dual numbers. With dual numbers the filter carries its own s
 
 import math
 
-from mixid.estimation.dual import Dual, Duals, gradient, value
-from mixid.estimation.gradient import add_to, along, load, store
-from mixid.estimation.parameters import COUNT
+from mixid.estimation.filter.dual import Dual, Duals, gradient, value
+from mixid.estimation.filter.gradient import add_to, along, load, store
+from mixid.estimation.filter.parameters import COUNT
 from mixid.signals import Floats
 from mixid_drivers.jit import subkernel
 

@@ -5,8 +5,8 @@ Every engine has an alias with a direct share c near 0, behind a dead time one s
 
 from dataclasses import replace
 
-from mixid.estimation import parameters as p
-from mixid.estimation.optimiser import Fit, optimise
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.fit.optimiser import Fit, optimise
 from mixid.signals import Floats
 
 LEAST_SHARE_C = 0.06

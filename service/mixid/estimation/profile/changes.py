@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixid.estimation import bench
-from mixid.estimation import parameters as p
-from mixid.estimation.gaussian import Evidence, Gaussian
-from mixid.estimation.learning import Lesson, total
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.fit.gaussian import Evidence, Gaussian
+from mixid.estimation.profile import trends
+from mixid.estimation.profile.learning import Lesson, total
 
 CHANGE_SIGMAS = 4.0
 SUSPECT_SIGMAS, SUSPECT_SENSOR_SIGMAS = 3.5, 2.6
@@ -22,14 +22,14 @@ WINDOWS = (1, 2, 3, 4, 6, 8, 12, 16)
 
 _SHIFTS = [
     levels
-    for every in map(bench.levels_of, bench.ROWS)
+    for every in map(trends.levels_of, trends.ROWS)
     for levels in [every, *([one] for one in every if len(every) > 1)]
 ]
 """The sets of coefficients that one change may move: a parameter on all banks, or on one."""
-_DIRECTIONS = np.array([np.isin(range(len(bench.TERMS)), levels) for levels in _SHIFTS], float)
-_HARMLESS = np.array([bench.TERMS[levels[0]].trend.scatter for levels in _SHIFTS])
+_DIRECTIONS = np.array([np.isin(range(len(trends.TERMS)), levels) for levels in _SHIFTS], float)
+_HARMLESS = np.array([trends.TERMS[levels[0]].trend.scatter for levels in _SHIFTS])
 """The estimate allows for a shift of this size in any run, so the test does too."""
-_OF_SENSOR = [bench.TERMS[levels[0]].row is p.TABLE[p.LOG_TAU_SENSOR] for levels in _SHIFTS]
+_OF_SENSOR = [trends.TERMS[levels[0]].row is p.TABLE[p.LOG_TAU_SENSOR] for levels in _SHIFTS]
 
 
 class Change(NamedTuple):
@@ -70,8 +70,8 @@ def likeliest_change(known: Gaussian, evidence: Evidence) -> Change:
     # The allowance decides whether there is a change, and the likelihood alone which it is.
     worst = int(np.argmax(score**2 / precision))
     levels = _SHIFTS[worst]
-    term, mean = bench.TERMS[levels[0]], float(known.mean[levels].mean())
-    is_of_one_bank = len(levels) < len(bench.levels_of(term.row))
+    term, mean = trends.TERMS[levels[0]], float(known.mean[levels].mean())
+    is_of_one_bank = len(levels) < len(trends.levels_of(term.row))
     return Change(
         float(sigmas.max()),
         float(sigmas[_OF_SENSOR].max()),

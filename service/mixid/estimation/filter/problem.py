@@ -6,10 +6,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from mixid.estimation import engine_filter as ekf
-from mixid.estimation import mixture
-from mixid.estimation import parameters as p
-from mixid.estimation.air_noise import denoised
+from mixid.estimation.filter import engine_filter as ekf
+from mixid.estimation.filter import mixture
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.air_noise import denoised
 from mixid.model.film import Film, FilmStructure, film_count
 from mixid.model.sensor import Sensor
 from mixid.sampling.samples import Firings, Samples

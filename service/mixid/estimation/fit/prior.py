@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from mixid.estimation import parameters as p
-from mixid.estimation.gaussian import Evidence, Gaussian, inverse
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.fit.gaussian import Evidence, Gaussian, inverse
 from mixid.sampling.samples import BusErrors
 from mixid.signals import Floats
 

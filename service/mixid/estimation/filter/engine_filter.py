@@ -10,11 +10,19 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mixid.estimation import parameters as p
-from mixid.estimation.dual import Dual, Duals, at_least, constant, local_zeros, value, variables
-from mixid.estimation.gradient import WIDTH, rows
-from mixid.estimation.kalman import add_likelihood, assign, correct, project_few, settle
-from mixid.estimation.mixture import CHARGE, KEPT, LAMBDA, SPEED, firings
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.dual import (
+    Dual,
+    Duals,
+    at_least,
+    constant,
+    local_zeros,
+    value,
+    variables,
+)
+from mixid.estimation.filter.gradient import WIDTH, rows
+from mixid.estimation.filter.kalman import add_likelihood, assign, correct, project_few, settle
+from mixid.estimation.filter.mixture import CHARGE, KEPT, LAMBDA, SPEED, firings
 from mixid.signals import Floats
 from mixid_drivers.jit import kernel, subkernel
 

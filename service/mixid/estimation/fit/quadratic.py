@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixid.estimation import parameters as p
-from mixid.estimation.gaussian import RIDGE
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.fit.gaussian import RIDGE
 from mixid.signals import Floats
 from mixid_drivers.jit import kernel, subkernel
 

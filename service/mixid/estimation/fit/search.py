@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixid.estimation import neighbours
-from mixid.estimation import parameters as p
-from mixid.estimation.cleaning import cycle_pattern, gated
-from mixid.estimation.direct_share import LEAST_SHARE_C, USUAL_C, alias_penalty
-from mixid.estimation.neighbours import is_near
-from mixid.estimation.optimiser import Fit, optimise
-from mixid.estimation.prior import Prior
-from mixid.estimation.problem import Model, Problem
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.cleaning import cycle_pattern, gated
+from mixid.estimation.filter.problem import Model, Problem
+from mixid.estimation.fit import neighbours
+from mixid.estimation.fit.direct_share import LEAST_SHARE_C, USUAL_C, alias_penalty
+from mixid.estimation.fit.neighbours import is_near
+from mixid.estimation.fit.optimiser import Fit, optimise
+from mixid.estimation.fit.prior import Prior
 from mixid.model.film import FilmStructure
 from mixid.sampling.samples import Samples
 from mixid.settings import Settings

@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixid.estimation import parameters as p
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.gaussian import Evidence, Gaussian, mixture_of
-from mixid.estimation.posterior import Component
-from mixid.estimation.uncertainty import for_result, scatter_ratios
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.fit.gaussian import Evidence, Gaussian, mixture_of
+from mixid.estimation.fit.posterior import Component
+from mixid.estimation.fit.uncertainty import for_result, scatter_ratios
 from mixid.model.film import FilmStructure, time_constant_s
 from mixid.results.result import TauSource
 from mixid.sampling.samples import BusErrors

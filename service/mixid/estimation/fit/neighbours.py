@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterator
 
-from mixid.estimation import parameters as p
-from mixid.estimation.direct_share import LEAST_SHARE_C
-from mixid.estimation.optimiser import Fit
-from mixid.estimation.problem import Model
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.problem import Model
+from mixid.estimation.fit.direct_share import LEAST_SHARE_C
+from mixid.estimation.fit.optimiser import Fit
 from mixid.model.film import time_constant_s
 from mixid.signals import Floats
 

@@ -1,0 +1,1 @@
+"""The engine's model, and the filter that gives its likelihood."""

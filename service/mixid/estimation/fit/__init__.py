@@ -1,0 +1,1 @@
+"""The log-posterior, the search for its maxima, and the error bars."""
