@@ -27,6 +27,8 @@ SHOWN = {
     "sensor_asymmetry": Shown("sensor asymmetry"),
     "mixing_s": Shown("exhaust mixing", "ms", 1000, 1),
     "residual_share": Shown("residual gas", "%", 100, 1),
+    "injection_lead_s": Shown("injection lead", "ms", 1000, 1),
+    "air_age_s": Shown("air signal's age", "ms", 1000, 1),
     "hfm_lag_s": Shown("HFM lag", "ms", 1000, 1),
     "film_load_exponent": Shown("film load exponent"),
     "rail_droop": Shown("rail droop"),

@@ -88,7 +88,12 @@ class Derived(Record):
     sensor_asymmetry: float | None = Field(None, description="s in τ (1 ± s), + towards lean.")
     mixing_s: float | None = Field(None, description="A second lag, ahead of the sensor.")
     residual_share: float | None = Field(None, description="Of the exhaust, from the last cycle.")
-    hfm_lag_s: float | None = Field(None, description="The HFM's lag, and its signal's age.")
+    injection_lead_s: float | None = Field(
+        None, description="From an injection's mark to the middle of its intake. t_d includes it."
+    )
+    air_age_s: float | None = Field(None, description="Of the air signal, at its timestamps.")
+    hfm_lag_s: float | None = Field(None, description="The HFM's first-order lag.")
+    hfm_tail_share: float | None = Field(None, description="Of its reading, which follows slowly.")
     film_load_exponent: float | None = Field(None, description="κ in τ_slow ∝ pressure^κ.")
     rail_droop: float | None = Field(None, description="Injector flow lost per pressure gained.")
     air_gain: float | None = Field(None, description="Small-signal gain from HFM to manifold.")
@@ -167,3 +172,6 @@ class RunningEstimate(Record):
     samples: int
     sample_time_s: float
     parameters: Parameters
+    injection_lead_s: float = Field(
+        0.0, description="How far the charge is ahead of its fuel: the lead plus the air's age."
+    )

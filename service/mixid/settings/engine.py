@@ -29,6 +29,14 @@ class EngineSettings(Section):
     stoichiometric_ratio: float = Field(
         14.7, ge=3, le=40, description="Air mass per fuel mass at lambda 1."
     )
+    injection_lead_deg: float | None = Field(
+        None,
+        ge=0,
+        le=1080,
+        description="From the mark at which an injection is computed to the middle of that"
+        " cylinder's intake, if known and the same over the map. Left out, the full model"
+        " estimates it, and the basic model takes 0.",
+    )
 
     @model_validator(mode="after")
     def _banks_are_equal(self) -> Self:
