@@ -13,7 +13,7 @@ from mixid.procedure.fuelling import Fuelling
 from mixid.procedure.history import History
 from mixid.procedure.pedal import Pedal
 from mixid.procedure.response import ResponseCheck
-from mixid.procedure.transients import Lags, TransientBudget
+from mixid.procedure.transients import Delay, Lags, Lead, TransientBudget
 from mixid.procedure.waveforms import QUICK_TAPS, Prbs, waveforms
 from mixid.results.result import RunningEstimate
 from mixid.settings.root import Settings
@@ -57,6 +57,11 @@ USABLE_STD_SHARE = 0.25
 # The time constants that are assumed until then, in revolutions.
 TYPICAL_TAU_S_REVS = 7.0
 TYPICAL_FILM_REVS = 3.0
+LONGEST_LEAD_REVS = 2.0
+"""Until the injection's lead is known, it may be anything up to this."""
+MAX_LEAD_SHARE = 2.0
+"""Of that. The air signal's age adds to an estimated lead, but a wild one would stall the air."""
+LEAD_SIGMAS = 2.0
 
 
 class EnginePath(Flag):
@@ -91,7 +96,14 @@ class Excitation:
         self._quick_fuel = Prbs(QUICK_TAPS) if is_quick else None
         revolution_s = 60 / history[Signal.SPEED_RPM].latest
         self._firing_s = 2 * revolution_s * settings.engine.banks / settings.engine.cylinders
-        self._lags = Lags(TYPICAL_TAU_S_REVS * revolution_s, TYPICAL_FILM_REVS * revolution_s)
+        self._possible_lead = Lead(0.0, LONGEST_LEAD_REVS * revolution_s)
+        lead = self._possible_lead
+        if (stated_deg := settings.engine.injection_lead_deg) is not None:
+            lead = Lead(stated_deg / 360 * revolution_s, stated_deg / 360 * revolution_s)
+        self._lags = Lags(
+            TYPICAL_TAU_S_REVS * revolution_s, TYPICAL_FILM_REVS * revolution_s, lead=lead
+        )
+        self._air_levels = Delay()
         self._transients = TransientBudget(settings, history, fuelling.lambda_levels)
         self._paths = EnginePath(0)
         self._flow_pct = self._trim_pct = 0.0
@@ -111,13 +123,16 @@ class Excitation:
             for p, sample_s in found
             if p.alpha.value > 0 and p.alpha.std < USABLE_STD_SHARE * (1 - p.alpha.value)
         ]
-        direct_share = self._lags.direct_share
+        direct_share, lead = self._lags.direct_share, self._lags.lead
         if manifolds_s and films_s:
             direct_share = min(max(1 - fmean(p.a.value for p, _ in found), 0.0), MAX_DIRECT_SHARE)
+            if self._settings.estimator.uses_full_model:  # the basic model has no lead
+                lead = self._lead_of(estimates)
         self._lags = Lags(
             fmean(manifolds_s or [self._lags.manifold_s]),
             fmean(films_s or [self._lags.film_s]),
             direct_share,
+            lead,
         )
         self._firing_s = fmean([sample_s for _, sample_s in found] or [self._firing_s])
 
@@ -126,10 +141,12 @@ class Excitation:
         if paths != self._paths or now_s - self._tuned_s >= TUNE_PERIOD_S:
             self._paths, self._tuned_s = paths, now_s
             self._tune(effort, now_s)
-        pedal_pct = air_level = 0.0
-        if EnginePath.AIR in paths:
-            air_level = self._air.level(now_s, self._air_bit_s())
-            pedal_pct = self.pedal.offset_pct(air_level, now_s)
+        air_level = self._air.level(now_s, self._air_bit_s()) if EnginePath.AIR in paths else 0.0
+        # The air of this cycle meets the trim of a lead ago, so the trim must hear of it first.
+        pedal_level = self._air_levels.recent(air_level, self._lags.lead.most_s, now_s)[0]
+        pedal_pct = 0.0
+        if pedal_level or EnginePath.AIR in paths:
+            pedal_pct = self.pedal.offset_pct(pedal_level, now_s)
             self._pedal_moved_s = now_s
         trim_pct = self._trim_pct
         if self._fuelling.follows_air:
@@ -137,6 +154,15 @@ class Excitation:
             trim_pct = min(trim_pct, room_pct)
         fuel_level = self._fuel_level(now_s) if EnginePath.FUEL in paths else 0.0
         return self._fuelling.command(pedal_pct, fuel_level * trim_pct)
+
+    def _lead_of(self, estimates: Sequence[RunningEstimate]) -> Lead:
+        """With its doubt, which counts only as far as a lead is possible."""
+        longest_s, ends_s = self._possible_lead.most_s, []
+        for each in estimates:
+            lead_s = min(max(each.injection_lead_s, 0.0), MAX_LEAD_SHARE * longest_s)
+            doubt_s = LEAD_SIGMAS * each.injection_lead_std_s
+            ends_s += [max(lead_s - doubt_s, 0.0), min(lead_s + doubt_s, max(lead_s, longest_s))]
+        return Lead(min(ends_s), max(ends_s))
 
     def _air_bit_s(self) -> float:
         manifold_s = self._lags.manifold_s

@@ -4,9 +4,14 @@ The ECU's compensation is off, so each step of the air leaves a transient in the
 the air arrives through the manifold, and its fuel through the film. That transient is sharper than
 the sensor shows, so it is predicted from the running estimate. Once it has faded, the whole of
 lambda's budget is free for the trim.
+
+The ECU computes an injection a lead before its cylinder takes the air. So a step of the air meets
+fuel that knew nothing of it, with the trim of that time. The pedal therefore follows its waveform a
+lead late, and the trim gives way in time.
 """
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +39,13 @@ LEVEL_S = 3.0
 RICHEST_POINTS = 3
 
 
+class Lead(NamedTuple):
+    """The range in which the injection's lead lies."""
+
+    least_s: float = 0.0
+    most_s: float = 0.0
+
+
 class Lags(NamedTuple):
     """What lies between the HFM or the injector and the cylinder."""
 
@@ -41,14 +53,34 @@ class Lags(NamedTuple):
     film_s: float
     direct_share: float = 1.0
     """Of the fuel, which passes the film. With all of it, a transient is as large as its step."""
+    lead: Lead = Lead()
+
+    @property
+    def is_estimated(self) -> bool:
+        return self.direct_share < 1
 
     @property
     def peak(self) -> float:
         """The largest change of lambda after a step of both air and fuel, over that step."""
         time_s = np.geomspace(1e-3, 3.0, 40)
-        late_air = np.exp(-time_s / self.manifold_s)
+        late_air = np.exp(-np.add.outer(self.lead, time_s) / self.manifold_s)
         late_fuel = (1 - self.direct_share) * np.exp(-time_s / self.film_s)
-        return float(abs(late_air - late_fuel).max())
+        unfuelled = 1 - math.exp(-self.lead.most_s / self.manifold_s)
+        return max(float(abs(late_air - late_fuel).max()), unfuelled)
+
+
+class Delay:
+    """The recent values of a quantity that starts at 0. Each holds until the next."""
+
+    def __init__(self) -> None:
+        self._past = deque([(-math.inf, 0.0)])
+
+    def recent(self, value: float, span_s: float, now_s: float) -> list[float]:
+        """Add this value. Gives all that held during the last `span_s`, the oldest first."""
+        self._past.append((now_s, value))
+        while len(self._past) > 1 and self._past[1][0] <= now_s - span_s:
+            self._past.popleft()
+        return [each for _, each in self._past]
 
 
 class _Cylinder:
@@ -56,11 +88,21 @@ class _Cylinder:
 
     def __init__(self) -> None:
         self._air = self._film = 0.0
+        self._airs, self._flows, self._burnt = Delay(), Delay(), Delay()
 
-    def follow(self, lags: Lags, air: float, fuel: float, elapsed_s: float) -> float:
+    def follow(
+        self, lags: Lags, air: float, fuel: float, elapsed_s: float, now_s: float
+    ) -> tuple[float, float]:
+        """The least and the most that the fuel of the longest lead ago can have given."""
         self._air = _lagged(self._air, air, lags.manifold_s, elapsed_s)
         self._film = _lagged(self._film, fuel, lags.film_s, elapsed_s)
-        return self._air - self._film - lags.direct_share * (fuel - self._film)
+        least_s, most_s = lags.lead
+        burnt = self._film + lags.direct_share * (fuel - self._film)
+        burnt = self._burnt.recent(burnt, most_s, now_s)[0]
+        met = self._airs.recent(self._air, most_s - least_s, now_s)
+        if not lags.is_estimated:  # the manifold may be far quicker than a typical one
+            met += self._flows.recent(air, most_s - least_s, now_s)
+        return min(met) - burnt, max(met) - burnt
 
 
 def _lagged(last: float, value: float, lag_s: float, elapsed_s: float) -> float:
@@ -85,8 +127,7 @@ class TransientBudget:
         self, lags: Lags, budget_pct: float, air_pct: float, fuel_pct: float
     ) -> tuple[float, float]:
         """The amplitudes of air flow and trim that fit into the budget, up to those wanted."""
-        is_estimated = lags.direct_share < 1
-        peak_pct = max(self._peak_pct if is_estimated else 0.0, self._richest_pct())
+        peak_pct = max(self._peak_pct if lags.is_estimated else 0.0, self._richest_pct())
         self._peak_pct, self._planned_s = 0.0, self._now_s
         if peak_pct > EXCESS * budget_pct:
             # The estimate is off, or the ECU's fuel is slower to follow than the HFM's signal.
@@ -96,20 +137,20 @@ class TransientBudget:
         self._budget_pct = self._trust * budget_pct
         step_pct = AIR_SHARE * self._budget_pct / max(lags.peak, LEAST_PEAK)
         air_pct = min(self._trust * air_pct, step_pct / 2)
-        if not is_estimated:  # as if the fuel did not follow at all
+        if not lags.is_estimated:  # as if the fuel did not follow at all
             fuel_pct = min(fuel_pct, self._budget_pct - air_pct)
         self._air_pct = min(air_pct, GROWTH * self._air_pct or air_pct)
         self._fuel_pct = min(fuel_pct, GROWTH * self._fuel_pct or fuel_pct)
         return self._air_pct, self._fuel_pct
 
     def room_pct(self, lags: Lags, flow_pct: float, now_s: float) -> float:
-        """What is left for the trim in this cycle, in which the air flow is asked to swing so."""
+        """What is left for the trim in this cycle. `flow_pct` is asked the longest lead later."""
         elapsed_s, self._now_s = max(now_s - self._now_s, 0.0), now_s
         self._watch(lags, elapsed_s)
         self._flow_pct = _lagged(self._flow_pct, flow_pct, THROTTLE_S, elapsed_s)
-        transient_pct = abs(self._planned.follow(lags, self._flow_pct, self._flow_pct, elapsed_s))
+        ends_pct = self._planned.follow(lags, self._flow_pct, self._flow_pct, elapsed_s, now_s)
         faded_pct = _lagged(self._transient_pct, 0.0, FADE_S, elapsed_s)
-        self._transient_pct = max(transient_pct, faded_pct)
+        self._transient_pct = max(*map(abs, ends_pct), faded_pct)
         return max(self._budget_pct - self._transient_pct, 0.0)
 
     def _watch(self, lags: Lags, elapsed_s: float) -> None:
@@ -119,9 +160,10 @@ class TransientBudget:
             return
         self._first = first_air, first_fuel = self._first or (air, fuel)
         changes = math.log(air / first_air), math.log(fuel / first_fuel)
-        lambda_pct = 100 * self._measured.follow(lags, *changes, elapsed_s)
-        self._level_pct = _lagged(self._level_pct, lambda_pct, LEVEL_S, elapsed_s)
-        self._peak_pct = max(self._peak_pct, abs(lambda_pct - self._level_pct))
+        least, most = self._measured.follow(lags, *changes, elapsed_s, self._now_s)
+        self._level_pct = _lagged(self._level_pct, 100 * (least + most) / 2, LEVEL_S, elapsed_s)
+        peak_pct = max(100 * most - self._level_pct, self._level_pct - 100 * least)
+        self._peak_pct = max(self._peak_pct, peak_pct)
 
     def _richest_pct(self) -> float:
         """The sensors' peak since the last plan. It is taken on the side that misfires spare."""

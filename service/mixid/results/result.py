@@ -175,3 +175,4 @@ class RunningEstimate(Record):
     injection_lead_s: float = Field(
         0.0, description="How far the charge is ahead of its fuel: the lead plus the air's age."
     )
+    injection_lead_std_s: float = Field(0.0, ge=0, description="Its standard deviation.")
