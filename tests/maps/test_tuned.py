@@ -29,7 +29,7 @@ def tuned_in(cell, films=1):
 @pytest.mark.parametrize(("structure", "films"), [("bank", 1), ("cylinder", 3)])
 def test_they_beat_the_engines_own_film_and_leave_out_the_test_cells_flaws(structure, films):
     sim = {"speed_rpm": 3000, "load_pct": 60, "film_load_exponent": -0.5}
-    sim |= {"film_structure": structure}
+    sim |= {"film_structure": structure, "hfm_tail_share": 0}
     loop = ready_loop(sim | {"brake_yield_pct": 1.5, "unregulated_rail": True})
     cell = build_maps(true_results(loop), tuned=True).banks[1][3000, 60]
     own = Compensation.exact(
@@ -42,7 +42,7 @@ def test_they_beat_the_engines_own_film_and_leave_out_the_test_cells_flaws(struc
             tuned_in(cell, films),
             own.stabilised(40 / 3000),
             best_compensation(true_plant(loop.settings)),
-            best_compensation(true_plant(steady)),
+            best_compensation(true_plant(steady), stays_near=True),
         )
     )
     assert tuned == pytest.approx(of_truth, rel=0.02)

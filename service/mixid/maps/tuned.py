@@ -18,9 +18,10 @@ from mixid.maps.selection import UsableResult, of_best_model
 from mixid.model.compensation import Compensation
 from mixid.model.film import Film
 from mixid.model.load_step import Effects, Plant
+from mixid.model.sensor import SHAPE_NAMES
 from mixid.model.tuning import best_compensation
 from mixid.results.effects import effect
-from mixid.results.plant import LEAST_TAU_S
+from mixid.results.plant import LEAST_TAU_S, lag_cut_s
 
 _SENSOR = "sensor_time_constant_s"
 _TYPICAL_SENSOR_S = 0.05
@@ -31,6 +32,10 @@ _RANGES = {
     "film_steady_evaporation": (-1.5, 2.5),
     "residual_share": (-0.2, 0.6),
     "mixing_s": (0.0, 0.3),
+    "injection_lead_s": (-0.1, 0.5),
+    "air_age_s": (-0.2, 0.5),
+    "hfm_tail_share": (-0.5, 0.5),
+    **dict.fromkeys(SHAPE_NAMES, (-5.0, 5.0)),
 }
 """The effects that count. Only a damaged result has one beyond its range, and that is ignored."""
 
@@ -46,6 +51,9 @@ def tuned_for(
     runs = of_best_model(sites[nearest])
     effects = _effects(runs)
     sensor_s = effects.pop(_SENSOR, _TYPICAL_SENSOR_S)
+    # The lead is an angle, so its time goes with the cell's sample time.
+    slower = sampling.sample_time_s / fmean(run.sample_time_s for run in runs)
+    effects["injection_lead_s"] = slower * effects.get("injection_lead_s", 0.0)
     film = Film(*(values[name] for name in Film._fields))
     plant = Plant(
         Compensation.exact(values["ecu_lag"], film, sampling.samples_per_film_update),
@@ -55,8 +63,10 @@ def tuned_for(
         Effects(**effects),
     )
     # By way of ecu_lag, since tau_s has two meanings and its errors offset those of the effects.
-    tau_s = max(values["ecu_lag"] - plant.film_lead_s + plant.effects.hfm_lag_s, LEAST_TAU_S)
-    return best_compensation(plant._replace(exact=plant.exact._replace(tau_s=tau_s)))
+    lag_s = values["ecu_lag"] + _lag_cut_s(runs, slower)
+    tau_s = max(lag_s - plant.film_lead_s + plant.effects.hfm_lag_s, LEAST_TAU_S)
+    plant = plant._replace(exact=plant.exact._replace(tau_s=tau_s))
+    return best_compensation(plant, stays_near=True)
 
 
 def as_entries(values: Compensation) -> dict[str, float]:
@@ -81,6 +91,16 @@ def flaws_between(grid: Grid, tuned: Mapping[Point, Compensation]) -> list[Point
 def _spans(nodes: Sequence[float]) -> list[tuple[float, ...]]:
     """Each node alone, and each pair of neighbours."""
     return [*zip(nodes, strict=True), *itertools.pairwise(nodes)]
+
+
+def _lag_cut_s(runs: list[UsableResult], slower: float) -> float:
+    """What the advance has taken off ecu_lag, in a cell that turns so much slower than the runs."""
+    return slower * fmean(
+        lag_cut_s(run.parameters, run.result.derived, run.sample_time_s)
+        if run.result.derived and run.result.kind.model == "full"
+        else 0.0
+        for run in runs
+    )
 
 
 def _effects(runs: list[UsableResult]) -> dict[str, float]:

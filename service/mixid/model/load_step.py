@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from mixid.model.compensation import Compensation
 from mixid.model.film import time_constant_s
-from mixid.model.sensor import Sensor
+from mixid.model.sensor import HFM_TAIL_S, SHAPE_NAMES, Sensor
 from mixid.signals import Floats
 
 STANDARD_STEP_PCT = 20.0
 THROTTLE_S = 0.03
-"""The HFM's reading in a load step rises with this lag."""
+"""The HFM's reading in a load step rises with this lag, but for its tail."""
 HOLD_TIME_CONSTANTS = 6
 HOLD_RANGE_S = (1.0, 3.0)
 AT_REST_SHARE = 0.25
@@ -39,6 +39,20 @@ class Effects(NamedTuple):
     share_sum: float = 1.0
     residual_share: float = 0.0
     mixing_s: float = 0.0
+    injection_lead_s: float = 0.0
+    air_age_s: float = 0.0
+    hfm_tail_share: float = 0.0
+    exhaust_shape_1: float = 0.0
+    exhaust_shape_2: float = 0.0
+    exhaust_shape_3: float = 0.0
+    exhaust_shape_4: float = 0.0
+    exhaust_shape_5: float = 0.0
+    exhaust_shape_6: float = 0.0
+
+    @property
+    def advance_s(self) -> float:
+        """The fuel of a mark meets the charge that the air signal gives for so much later."""
+        return self.injection_lead_s + self.air_age_s
 
 
 class Brake(NamedTuple):
@@ -63,6 +77,11 @@ class Plant(NamedTuple):
     brake: Brake = Brake()
 
     @property
+    def sensor(self) -> Sensor:
+        shape = tuple(getattr(self.effects, name) for name in SHAPE_NAMES)
+        return Sensor(self.sensor_s, self.effects.mixing_s, shape)
+
+    @property
     def slow_film_s(self) -> float:
         return time_constant_s(self.exact.alpha, self.exact.films * self.sample_time_s)
 
@@ -85,8 +104,20 @@ class Plant(NamedTuple):
         return effects.air_gain * (1 + effects.rail_droop) - effects.share_sum
 
 
+class _Reading(NamedTuple):
+    """The HFM's, without its tail."""
+
+    at_mark: Spectrum
+    mean: Spectrum
+    """From each mark to the next."""
+
+
 class LoadStep:
-    """A small step up of the air flow, with a sample per firing."""
+    """A small step up of the air flow, with a sample per firing.
+
+    Time counts from when the step reaches the cylinders. With an advance, the fuel of the first
+    firings was computed before the ECU knew of it.
+    """
 
     def __init__(self, sample_time_s: float, hold_s: float) -> None:
         count = 2 * math.ceil(hold_s / sample_time_s / 2)
@@ -95,10 +126,6 @@ class LoadStep:
         self._damping = np.exp(-_DECAY * np.arange(count) / count)
         self.delay: Spectrum = np.exp(-(_DECAY + 2j * np.pi * np.arange(count // 2 + 1)) / count)
         """By one sample: z⁻¹ at each frequency."""
-        left = math.exp(-sample_time_s / THROTTLE_S)
-        step, to_come = 1 / (1 - self.delay), 1 / (1 - left * self.delay)
-        self._hfm_at_mark = step - to_come
-        self._hfm_mean = step - THROTTLE_S / sample_time_s * (1 - left) * to_come
 
     def departure(self, plant: Plant, values: Compensation) -> Floats:
         """Of the sensor's lambda from where it comes to rest, as a share of the step."""
@@ -115,21 +142,41 @@ class LoadStep:
     def paths(self, plant: Plant) -> "Paths":
         """The engine's side of the step, which holds for any values in the ECU."""
         effects, film = plant.effects, self._film(plant.exact)
-        charge, speed = self._charge_and_speed(plant)
+        # An estimated advance may be a little below 0. The air is then the later of the two.
+        of_air, of_ecu = (self._reading(max(sign * effects.advance_s, 0.0)) for sign in (-1, 1))
+        charge, speed = self._charge_and_speed(plant, of_air)
+        _, ecu_speed = self._charge_and_speed(plant, of_ecu)
+        tail = self.lag(HFM_TAIL_S) * (1 + 1 / self.delay) / 2
+        metered = of_ecu.mean * (1 + effects.hfm_tail_share * (tail - 1)) - ecu_speed
         leaner = charge * (1 + effects.rail_droop * film) - self._freed(plant, charge, speed)
         exhaust = self._exhaust(plant)
+        # The HFM's tail outlasts a step. What is left of it then is for lambda control to remove.
+        tail_left = effects.hfm_tail_share * _at_rest(np.exp(-self._ages_s / HFM_TAIL_S))
         return Paths(
-            unfuelled=exhaust * leaner - plant.lasting_share / (1 - self.delay),
-            fuelled=exhaust * film * effects.share_sum * (self._hfm_mean - speed),
+            unfuelled=exhaust * leaner - (plant.lasting_share + tail_left) / (1 - self.delay),
+            fuelled=exhaust * film * effects.share_sum * metered,
             damping=self._damping,
         )
 
-    def _charge_and_speed(self, plant: Plant) -> tuple[Spectrum, Spectrum]:
+    def _reading(self, late_s: float) -> _Reading:
+        """Of a step that begins so long after the first mark."""
+        firings, part = divmod(late_s / self._sample_time_s, 1)
+        lag = THROTTLE_S / self._sample_time_s
+        left, first_left = math.exp(-1 / lag), math.exp((part - 1) / lag)
+        step = self.delay / (1 - self.delay)
+        to_come = first_left * self.delay / (1 - left * self.delay)
+        first_mean = 1 - part - lag * (1 - first_left)
+        wait = self.delay**firings
+        return _Reading(
+            wait * (step - to_come), wait * (first_mean + step - lag * (1 - left) * to_come)
+        )
+
+    def _charge_and_speed(self, plant: Plant, hfm: _Reading) -> tuple[Spectrum, Spectrum]:
         """The charge at each mark, and the mean speed until the next."""
         effects, brake, manifold = plant.effects, plant.brake, self.lag(plant.exact.tau_s)
-        filled = manifold * self._hfm_mean
+        filled = manifold * hfm.mean
         if effects.hfm_lag_s:  # the true flow leads the reading
-            filled += effects.hfm_lag_s / plant.exact.tau_s * (self._hfm_at_mark - filled)
+            filled += effects.hfm_lag_s / plant.exact.tau_s * (hfm.at_mark - filled)
         yields = brake.yield_share * self.lag(brake.lag_s) / self.delay
         yields *= 1 - self.lag(brake.recovery_s)
         charge = effects.air_gain * filled / (1 + manifold * yields)
@@ -148,9 +195,8 @@ class LoadStep:
 
     def _exhaust(self, plant: Plant) -> Spectrum:
         """From a cylinder's lambda to the sensor's, but for the dead time."""
-        sensor = Sensor(plant.sensor_s, plant.effects.mixing_s)
         residual = plant.effects.residual_share
-        pulse = sensor.pulse_response(self._ages_s, self._sample_time_s)
+        pulse = plant.sensor.pulse_response(self._ages_s, self._sample_time_s)
         residual_gas = (1 - residual) / (1 - residual * self.delay**plant.cylinders)
         return np.fft.rfft(pulse * self._damping) * residual_gas
 
@@ -196,9 +242,13 @@ class Size(NamedTuple):
 
 def as_measured(departure: Floats) -> Floats:
     """From the level at the step's end, as a proof takes it, though a tail may be left there."""
-    at_end = departure[..., -math.ceil(AT_REST_SHARE * departure.shape[-1]) :]
-    measured: Floats = departure - at_end.mean(axis=-1, keepdims=True)
-    return measured
+    return departure - _at_rest(departure)
+
+
+def _at_rest(values: Floats) -> Floats:
+    at_end = values[..., -math.ceil(AT_REST_SHARE * values.shape[-1]) :]
+    level: Floats = at_end.mean(axis=-1, keepdims=True)
+    return level
 
 
 def _store(pole: float | Floats, delay: Spectrum) -> Spectrum:

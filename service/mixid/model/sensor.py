@@ -18,23 +18,24 @@ HFM_TAIL_S = 0.6
 """The lag of that share of an HFM's reading which follows slowly."""
 
 _LEAST_S = 1e-10
+_LEAST_GAP = 1e-5
+"""Lags in series are kept apart by this share, since their partial fractions divide by the gap."""
 _SETTLED = 12
 """Time constants after which nothing is left of a pulse."""
 
 
 class Sensor(NamedTuple):
-    """Two first-order lags in series: the mixing in the exhaust, and the sensor itself."""
+    """The mixing in the exhaust and the sensor as first-order lags, and then the free form."""
 
     time_constant_s: float
     mixing_s: float = 0.0
+    shape: tuple[float, ...] = ()
+    """The weights on SHAPE_LAGS_S."""
 
     def unsettled(self, age_s: Floats) -> Floats:
         """The share of a step that the sensor does not show yet, so long after the gas arrived."""
-        age_s, mixing_s = np.maximum(age_s, 0.0), max(self.mixing_s, _LEAST_S)
-        if abs(mixing_s - self.time_constant_s) < _LEAST_S:
-            mixing_s += 2 * _LEAST_S
-        held, unmixed = np.exp(-age_s / self.time_constant_s), np.exp(-age_s / mixing_s)
-        share: Floats = held + mixing_s / (mixing_s - self.time_constant_s) * (unmixed - held)
+        lags_s, shares = self._modes()
+        share: Floats = np.exp(-np.maximum(age_s, 0.0)[..., None] / lags_s) @ shares
         return share
 
     def pulse_response(self, age_s: Floats, length_s: float) -> Floats:
@@ -44,7 +45,22 @@ class Sensor(NamedTuple):
     def cycle_response(self, age: Floats, sample_time_s: float, cylinders: int) -> Floats:
         """The output `age` firings after that of one cylinder which is always leaner by 1."""
         cycle_s = cylinders * sample_time_s
-        starts_s = cycle_s * np.arange(1 + _SETTLED * sum(self) // cycle_s + 1)
+        starts_s = cycle_s * np.arange(1 + _SETTLED * self._modes()[0].sum() // cycle_s + 1)
         pulses = self.pulse_response(sample_time_s * age[..., None] + starts_s, sample_time_s)
         output: Floats = pulses.sum(axis=-1)
         return output
+
+    def _modes(self) -> tuple[Floats, Floats]:
+        """What is left of a step, as a sum of exponentials: their time constants and shares."""
+        stages = [(max(self.mixing_s, _LEAST_S), 1.0)]
+        if any(self.shape):
+            stages += zip(SHAPE_LAGS_S, self.shape, strict=True)
+        lags_s, chain, shares = np.array([self.time_constant_s]), np.ones(1), np.ones(1)
+        for lag_s, weight in stages:
+            while (abs(lags_s - lag_s) < _LEAST_GAP * lag_s).any():
+                lag_s *= 1 + 2 * _LEAST_GAP
+            passed = chain * lags_s / (lags_s - lag_s)
+            before, chain = np.append(chain, 0.0), np.append(passed, 1 - passed.sum())
+            lags_s = np.append(lags_s, lag_s)
+            shares = np.append(shares, 0.0) + weight * (chain - before)
+        return lags_s, shares

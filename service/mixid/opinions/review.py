@@ -8,6 +8,7 @@ import numpy as np
 from mixid.estimation.brake import fit_brake
 from mixid.estimation.checks.assessment import Assessment
 from mixid.estimation.estimate import Estimate
+from mixid.estimation.filter.parameters import INDEX
 from mixid.estimation.sigma_points import sigma_points
 from mixid.opinions.diagnosis import Symptoms, diagnose
 from mixid.opinions.frequency import frequency_response
@@ -68,7 +69,9 @@ def _benefit(estimate: Estimate, assessment: Assessment) -> Benefit:
     brake = fit_brake(problem, plant.exact.tau_s)
     mean, *spread = (
         plant_from(values, layout)._replace(brake=brake)
-        for values in sigma_points(estimate, PLANT_PARAMETERS, SIGMA_STEP)
+        for values in sigma_points(
+            estimate, [n for n in PLANT_PARAMETERS if n in INDEX], SIGMA_STEP
+        )
     )
     return benefit(plant._replace(brake=brake) if is_full else plant, mean, spread)
 

@@ -30,6 +30,7 @@ SHOWN = {
     "injection_lead_s": Shown("injection lead", "ms", 1000, 1),
     "air_age_s": Shown("air signal's age", "ms", 1000, 1),
     "hfm_lag_s": Shown("HFM lag", "ms", 1000, 1),
+    "hfm_tail_share": Shown("HFM tail", "%", 100, 1),
     "film_load_exponent": Shown("film load exponent"),
     "rail_droop": Shown("rail droop"),
     "air_gain": Shown("air gain"),

@@ -52,12 +52,18 @@ def plant_of(parameters: Parameters, derived: Derived, layout: Layout, is_full: 
 def ecu_lag(parameters: Parameters, derived: Derived, sample_time_s: float) -> Measured:
     """The lag for an ECU that has the film of this result of the full model, in s."""
     plant = plant_of(parameters, derived, Layout(sample_time_s, 1, 1), is_full=True)
-    stds_s = [parameters.tau_s.std]
-    if hfm_lag := effect(derived, "hfm_lag_s"):
-        stds_s.append(hfm_lag.std)
+    delays = (effect(derived, name) for name in ("hfm_lag_s", "injection_lead_s", "air_age_s"))
+    stds_s = [parameters.tau_s.std, *(delay.std for delay in delays if delay)]
     if derived.tau_s_source == "pressure" and (exponent := effect(derived, "film_load_exponent")):
         stds_s.append(exponent.std * plant.exact.a * plant.slow_film_s)
     return Measured(matched_lag_s(plant), math.hypot(*stds_s))
+
+
+def lag_cut_s(parameters: Parameters, derived: Derived, sample_time_s: float) -> float:
+    """How much the advance has taken off `ecu_lag`: all of itself, unless that lag has hit 0."""
+    plant = plant_of(parameters, derived, Layout(sample_time_s, 1, 1), is_full=True)
+    at_once = plant._replace(effects=plant.effects._replace(injection_lead_s=0.0, air_age_s=0.0))
+    return matched_lag_s(at_once) - matched_lag_s(plant)
 
 
 def brake_of(result: Result) -> Brake:

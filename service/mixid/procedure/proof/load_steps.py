@@ -169,7 +169,7 @@ class LoadSteps:
             )
         self._sizes_pct = sizes_pct
         return [
-            excursions.measure(series, edges_s + bank.dead_time_s, plan.hold_s)
+            excursions.measure(series, edges_s + bank.air_delay_s, plan.hold_s)
             for series, bank in zip(lambdas, plan.banks, strict=True)
         ]
 

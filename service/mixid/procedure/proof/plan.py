@@ -36,6 +36,11 @@ class BankPlan(NamedTuple):
     values: Compensation
     benefit: Benefit | None
 
+    @property
+    def air_delay_s(self) -> float:
+        """From a step of the air to lambda's first move. The fuel's answer takes `dead_time_s`."""
+        return min(max(self.dead_time_s - self.plant.effects.advance_s, 0.0), self.dead_time_s)
+
     def predicted(self, values: Compensation, hold_s: float) -> Size:
         """The excursion that a proof should measure, as a share of the step."""
         return self._with_doubt(as_measured(self._departure(values, hold_s)), hold_s)
