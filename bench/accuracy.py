@@ -79,7 +79,7 @@ def _bench(seed: int) -> dict[str, list[Scored]]:
     rows[WITH_PRESSURE], rows[WITH_BOTH] = _alone_and_with_profile(runs)
     rows[ANY_KAPPA] = _all([run.without_pressure() for run in runs[::2]])
     if seed in SEEDS[:2]:
-        runs = _runs(seed, draw_bench(seed, unmodelled=True) | pressure)
+        runs = _runs(seed, draw_bench(seed) | pressure)
         rows[UNMODELLED], rows[UNMODELLED_PROFILE] = _alone_and_with_profile(runs)
     return rows
 

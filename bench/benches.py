@@ -2,6 +2,26 @@
 
 import numpy as np
 
+Bench = dict[str, float | bool | str]
+
+SIMPLE_BENCH: Bench = {
+    "model": "basic",
+    "sensor_time_constant_s": 0.041,
+    "sensor_asymmetry": 0.07,
+    "mixing_s": 0.013,
+    "transport_flow_share": 0.5,
+    "residual_share": 0.105,
+    "hfm_lag_s": 0.009,
+    "film_load_exponent": -0.3,
+    "unregulated_rail": True,
+    "brake_yield_pct": 1.1,
+    "pressure_lag_s": 0.0025,
+    "pressure_offset_kpa": 3.0,
+    "sensor_tail_share": 0.02,
+    "hfm_tail_share": 0.01,
+}
+"""The basic engine with every effect that it can have, at a typical size."""
+
 RANGES = {
     "sensor_time_constant_s": (0.025, 0.08),
     "sensor_asymmetry": (-0.15, 0.15),
@@ -15,18 +35,39 @@ RANGES = {
     "pressure_offset_kpa": (0.0, 6.0),
 }
 UNMODELLED_RANGES = {"sensor_tail_share": (0.01, 0.04), "hfm_tail_share": (0.005, 0.02)}
+PHYSICAL_RANGES = {
+    "injection_end_deg": (60.0, 300.0),
+    "mark_angle_deg": (360.0, 720.0),
+    "manifold_cooling_s": (0.015, 0.08),
+    "hfm_age_s": (0.0, 0.008),
+    "runner_spread_pct": (0.0, 15.0),
+    "meter_loop_hz": (14.0, 35.0),
+    "meter_damping": (0.4, 0.9),
+    "meter_filter_s": (0.0, 0.01),
+}
+METER_PERIODS_S = (0.002, 0.004, 0.005)
 SENSOR_DOUBT = 0.3
 
-_BENCH_STREAM, _USER_STREAM = 1, 2
+_BENCH_STREAM, _USER_STREAM, _PHYSICAL_STREAM = 1, 2, 3
 
 
-def draw_bench(seed: int, *, unmodelled: bool = False) -> dict[str, float | bool | str]:
-    """The `[sim]` keys of one bench, without an operating point or a seed for the noise.
+def draw_bench(seed: int) -> Bench:
+    """The `[sim]` keys of one bench, without an operating point or a seed for the noise."""
+    random = np.random.default_rng([seed, _PHYSICAL_STREAM])
+    bench = draw_simple_bench(seed, unmodelled=True)
+    bench |= {"model": "physical", "film_structure": "cylinder"}
+    bench |= {name: random.uniform(*limits) for name, limits in PHYSICAL_RANGES.items()}
+    bench["meter_period_s"] = float(random.choice(METER_PERIODS_S))
+    return bench
 
-    `unmodelled` adds the effects that the estimator does not model, and changes no other key.
+
+def draw_simple_bench(seed: int, unmodelled: bool = False) -> Bench:
+    """The same for the basic engine with effects: it has no lead, and an ideal meter.
+
+    `unmodelled` adds the slow tails of the sensors, and changes no other key.
     """
     random = np.random.default_rng([seed, _BENCH_STREAM])
-    bench: dict[str, float | bool | str] = {"model": "physical", "transport_flow_share": 0.5}
+    bench: Bench = {"model": "basic", "transport_flow_share": 0.5}
     bench |= {name: random.uniform(*limits) for name, limits in RANGES.items()}
     bench["unregulated_rail"] = random.random() < 0.5
     bench["film_structure"] = "cylinder" if random.random() < 0.5 else "bank"

@@ -1,5 +1,6 @@
 """One run each on many drawn benches, also with an air flow that is older than the settings say."""
 
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bench import scoring
-from bench.benches import draw_bench
+from bench.benches import Bench, draw_bench
 from bench.runs import run_of, scored, settings_at
 from mixid.signals import Signal
 from mixid.simulator.engine_map import map_points
@@ -35,9 +36,11 @@ CASES = {
 }
 
 
-def scored_draw(case: Case, seed: int) -> list[scoring.Scored]:
+def scored_draw(
+    case: Case, seed: int, draw: Callable[[int], Bench] = draw_bench
+) -> list[scoring.Scored]:
     """One run on the bench of that seed."""
-    sim = draw_bench(seed) | {"manifold_pressure": case.has_pressure}
+    sim = draw(seed) | {"manifold_pressure": case.has_pressure}
     settings = settings_at(map_points()[seed % len(map_points())], seed, {"sim": sim})
     run, age_s = run_of(settings), np.random.default_rng(seed).uniform(*case.ages_s)
     for signal in case.late:

@@ -6,13 +6,14 @@ further benches have one first run each, since a false verdict is too rare to sh
 """
 
 from collections import defaultdict
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bench import scoring
-from bench.benches import draw_bench
+from bench.benches import Bench, draw_bench
 from mixid.estimation.profile.learning import learn
 from mixid.pipeline.evaluate import aborted
 from mixid.pipeline.profile_fit import evaluate_checked
@@ -48,11 +49,11 @@ def places_of(seed: int) -> tuple[range, range]:
     return places[seed % 8 :: 8], places[(seed + 4) % 8 :: 8]
 
 
-def sim_at(seed: int, place: int) -> dict[str, Any]:
+def sim_at(seed: int, place: int, draw: Callable[[int], Bench] = draw_bench) -> dict[str, Any]:
     """The bench of that seed, at that one of the map's points."""
     speed_rpm, load_pct = map_points()[place]
     point = {"speed_rpm": speed_rpm, "load_pct": load_pct, "seed": 100 * seed + place}
-    return draw_bench(seed) | point
+    return draw(seed) | point
 
 
 def profile_from(outcomes: list[Outcome]) -> Profile:

@@ -27,10 +27,16 @@ HEADER = (
 """Errors are median / 90th percentile."""
 
 
+def miss_of(name: str, value: float, truth: Mapping[str, float]) -> float:
+    """How far a value is from the truth. t_d is right anywhere up to its slack above it."""
+    slack = truth.get("t_d_slack_s", 0.0) if name == "t_d" else 0.0
+    return max(truth[name] - value, value - truth[name] - slack, 0.0)
+
+
 def errors(result: Result, truth: Mapping[str, float]) -> dict[str, float]:
     """Absolute errors in the units of HEADER."""
     value = {name: parameter.value for name, parameter in result.parameters}
-    miss = {name: abs(value[name] - truth[name]) for name in value}
+    miss = {name: miss_of(name, value[name], truth) for name in value}
     films = (Film(*(side[name] for name in Film._fields)) for side in (value, truth))
     return {
         "tau_s": 100 * miss["tau_s"] / truth["tau_s"],
@@ -57,14 +63,16 @@ def is_falsely_converged(result: Result, truth: Mapping[str, float]) -> bool:
         return False
     found, missed = dict(result.parameters), errors(result, truth)
     return any(
-        abs(found[name].value - truth[name]) > 3.5 * found[name].std for name in COVERED
+        miss_of(name, found[name].value, truth) > 3.5 * found[name].std for name in COVERED
     ) and any(missed[name] > limit for name, limit in FAR_OFF.items())
 
 
 def coverage_pct(scored: Sequence[Scored], name: str) -> float:
     """How often the truth lies within ±1.96 std."""
-    pairs = [(getattr(result.parameters, name), truth[name]) for result, truth in scored]
-    return 100 * np.mean([abs(found.value - true) <= 1.96 * found.std for found, true in pairs])
+    pairs = [(getattr(result.parameters, name), truth) for result, truth in scored]
+    return 100 * np.mean(
+        [miss_of(name, found.value, truth) <= 1.96 * found.std for found, truth in pairs]
+    )
 
 
 def row(scored: Sequence[Scored]) -> list[str]:

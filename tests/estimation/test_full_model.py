@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import bilinear, lfilter
 
-from bench.benches import draw_bench, sensor_setting_s
+from bench.benches import draw_simple_bench, sensor_setting_s
 from bench.scoring import COVERED, coverage_pct, errors, is_falsely_converged
 from mixid.estimation.fit.summary import with_other_bank
 from mixid.estimation.methods import estimate
@@ -48,7 +48,7 @@ def test_errors_and_error_bars_on_drawn_benches():
     by_lambda, by_pressure = [], []
     for seed, (speed_rpm, load_pct) in enumerate(map_points()[1::4]):
         point = {"speed_rpm": speed_rpm, "load_pct": load_pct, "seed": seed}
-        run = physical.__wrapped__(manifold_pressure=True, **point, **draw_bench(200 + seed))
+        run = physical.__wrapped__(manifold_pressure=True, **point, **draw_simple_bench(200 + seed))
         by_pressure += run.scored(run.results())
         by_lambda += run.scored(run.results(without(run.signals, [PRESSURE])))
     for results, least_converged, tau_s in [(by_lambda, 0.35, 9), (by_pressure, 0.8, 2.5)]:
@@ -63,13 +63,13 @@ def test_errors_and_error_bars_on_drawn_benches():
 @pytest.mark.parametrize(("load_pct", "seed"), [(40, 10320), (60, 10321)])
 def test_a_sensor_as_quick_as_film_or_manifold_is_not_mistaken_for_them(load_pct, seed):
     point = {"speed_rpm": 5000, "load_pct": load_pct, "seed": seed}
-    run = physical.__wrapped__(manifold_pressure=True, **point, **draw_bench(103))
+    run = physical.__wrapped__(manifold_pressure=True, **point, **draw_simple_bench(103))
     assert not any(is_falsely_converged(*pair) for pair in run.scored(run.results()))
 
 
 def test_a_sharp_maximum_at_a_short_mixing_does_not_hide_the_ridge_behind_it():
     point = {"speed_rpm": 5000, "load_pct": 40, "seed": 10320}
-    run = physical.__wrapped__(**point, **draw_bench(103) | {"film_load_exponent": 0.0})
+    run = physical.__wrapped__(**point, **draw_simple_bench(103) | {"film_load_exponent": 0.0})
     results = run.results(sensor={"time_constant_s": sensor_setting_s(103)})
     assert not any(is_falsely_converged(*pair) for pair in run.scored(results))
     assert results[0].derived.mixing_std_s > 0.002
@@ -82,7 +82,7 @@ def test_a_small_c_does_not_hide_the_ridge_to_a_longer_dead_time():
 
 def test_a_second_maximum_counts_with_all_its_light_cells():
     point = {"speed_rpm": 5000, "load_pct": 40, "seed": 10320}
-    run = physical.__wrapped__(manifold_pressure=True, **point, **draw_bench(103))
+    run = physical.__wrapped__(manifold_pressure=True, **point, **draw_simple_bench(103))
     results = run.results(without(run.signals, [PRESSURE]))
     assert not any(is_falsely_converged(*pair) for pair in run.scored(results))
 

@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from bench.benches import draw_simple_bench
 from bench.draws import AIR, PRESSURE, Case, scored_draw
 from bench.scoring import is_falsely_converged
 from tests.support.runs import assert_within_error_bars, delayed, drawn
@@ -51,5 +52,5 @@ def test_a_pressure_that_is_as_late_does_not_vouch_for_the_air_flow():
     ids=["two slow films in the second fit", "a rare c in the first"],
 )
 def test_an_age_of_about_one_firing_does_not_converge_falsely(seed, late):
-    results = scored_draw(Case(1, has_pressure=True, late=late), seed)
+    results = scored_draw(Case(1, has_pressure=True, late=late), seed, draw_simple_bench)
     assert not any(is_falsely_converged(*pair) for pair in results)

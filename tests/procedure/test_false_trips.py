@@ -168,7 +168,7 @@ def test_a_recording_with_the_effects_of_a_real_bench_trips_nothing(bench, point
 @pytest.mark.parametrize(("seed", "point"), list(enumerate(PHYSICAL_POINTS[::2])))
 def test_a_drawn_bench_trips_nothing(seed, point):
     speed_rpm, load_pct = map(int, point.split("_"))
-    sim = draw_bench(seed, unmodelled=True) | {"speed_rpm": speed_rpm, "load_pct": load_pct}
+    sim = draw_bench(seed) | {"speed_rpm": speed_rpm, "load_pct": load_pct}
     found = watch_virtual({"sim": sim}, air_pct=10, fuel_pct=10)
     assert found == (None, pytest.approx(3 + 2 * STAGE_S))
 

@@ -7,6 +7,7 @@ import shutil
 import pytest
 
 import mixid
+from bench.benches import SIMPLE_BENCH
 from mixid.cli import main
 from mixid.daemon.folders import state_folder
 from mixid.pipeline.profile_file import read_profile
@@ -136,8 +137,8 @@ def logs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("logs")
     paths = [str(folder / f"run{number}.log") for number in range(len(POINTS))]
     for seed, (path, (speed_rpm, load_pct)) in enumerate(zip(paths, POINTS, strict=True)):
-        sim = SIM | {"speed_rpm": speed_rpm, "load_pct": load_pct, "seed": seed}
-        keys = "".join(f"{key} = {value}\n" for key, value in sim.items())
+        sim = SIMPLE_BENCH | SIM | {"speed_rpm": speed_rpm, "load_pct": load_pct, "seed": seed}
+        keys = "".join(f"{key} = {json.dumps(value)}\n" for key, value in sim.items())
         (folder / "s.toml").write_text(f'{ENGINE}[estimator]\nprofile = "a.profile"\n[sim]\n{keys}')
         assert main(["sim", "--config", str(folder / "s.toml"), "--record", path]) == 0
     options = ["--config", str(folder / "s.toml"), "--output", str(folder / "a.profile")]

@@ -2,6 +2,7 @@
 
 import pytest
 
+from bench.benches import SIMPLE_BENCH
 from mixid.cli import main
 from mixid.cli.advice import advise
 from mixid.cli.check import Checklist
@@ -13,7 +14,7 @@ from tests.support.profiles import SAMPLE, learnt, run_on
 from tests.support.rig import Rig
 from tests.support.runs import physical
 
-SAMPLE_BENCH = {
+SAMPLE_BENCH = SIMPLE_BENCH | {
     "transport_flow_share": 0.5,
     "sensor_time_constant_s": 0.0433,
     "sensor_asymmetry": 0.0336,

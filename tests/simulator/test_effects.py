@@ -1,4 +1,4 @@
-"""Each effect of the physical engine, alone on the basic one, has its stated form and size."""
+"""Each effect, alone on the basic engine, has its stated form and size."""
 
 import hashlib
 
@@ -7,12 +7,12 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.signal import lsim
 
-from bench.benches import RANGES, UNMODELLED_RANGES, draw_bench, sensor_setting_s
+from bench.benches import RANGES, UNMODELLED_RANGES, draw_simple_bench, sensor_setting_s
 from mixid.settings import Settings
 from mixid.settings.simulator import BASIC_ENGINE
 from mixid.simulator import frames
+from mixid.simulator.basic.parts import Exhaust
 from mixid.simulator.bench import VirtualBench
-from mixid.simulator.physics import Exhaust
 from mixid.simulator.script import standard_run
 from tests.simulator.bus import Driver, command, decode, settings_with
 
@@ -193,7 +193,8 @@ def test_the_brake_yields_and_recovers_and_the_manifold_drains_with_the_speed():
 def test_the_basic_engine_switches_off_every_effect_that_is_not_set():
     physical = effects_at(2000, 50)
     assert all(physical[name] not in (0, size) for name, size in BASIC_ENGINE.items())
-    assert effects_at(2000, 50, model="basic", mixing_s=0.02) == BASIC_ENGINE | {"mixing_s": 0.02}
+    set_and_timing = {"mixing_s": 0.02, "injection_lead_s": 0, "air_age_s": 0, "t_d_slack_s": 0}
+    assert effects_at(2000, 50, model="basic", mixing_s=0.02) == BASIC_ENGINE | set_and_timing
     assert effects_at(2000, 50, hfm_lag_s=0) == physical | {"hfm_lag_s": 0}
 
 
@@ -235,7 +236,7 @@ def test_the_fuel_can_follow_the_air_as_the_hfm_reads_it():
 
 
 def test_drawn_benches_are_valid_settings_and_span_the_ranges():
-    benches = [draw_bench(seed) for seed in range(100)]
+    benches = [draw_simple_bench(seed) for seed in range(100)]
     sims = [Settings.model_validate({"sim": bench}).sim for bench in benches]
     assert set(BASIC_ENGINE) <= set(benches[0])
     for name, (least, most) in RANGES.items():
@@ -247,7 +248,7 @@ def test_drawn_benches_are_valid_settings_and_span_the_ranges():
 
 
 def test_a_drawn_bench_has_the_unmodelled_effects_only_if_asked():
-    plain, tailed = draw_bench(1), draw_bench(1, unmodelled=True)
+    plain, tailed = draw_simple_bench(1), draw_simple_bench(1, unmodelled=True)
     assert {name: size for name, size in plain.items() if size != tailed[name]} == dict.fromkeys(
         UNMODELLED_RANGES, 0
     )

@@ -128,7 +128,7 @@ def test_it_prints_the_truth_and_ends_on_sigterm(tmp_path):
         lines = [process.stdout.readline() for _ in range(18)]
         process.send_signal(signal.SIGTERM)
         assert process.wait(PATIENCE_S) == 0
-    assert "bank 2:  tau_s 0.1782  t_d 0.0572" in lines[2]
+    assert "bank 2:  tau_s 0.1782  t_d 0.0807" in lines[2]
     assert {"  residual_share 0.0887\n", "  unregulated_rail true\n"} <= set(lines)
     assert lines[-1].startswith("Sending on")
 

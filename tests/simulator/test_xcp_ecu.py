@@ -89,7 +89,7 @@ def test_a_pedal_actuator_on_can_adds_to_pedofs():
 
 
 def test_a_sensor_is_fresh_at_any_event_and_measuring_changes_no_frame():
-    settings = settings_of(sim={"noise": 1})
+    settings = settings_of(sim={"noise": 1, "meter_period_s": 0.001, "meter_filter_s": 0})
     master = Master(settings)
     master.measure(("1ms", ["mshfm_w", "lamsoni_w", "ps_w"]))
     packets, can_frames = master.bench.advance(0.5)

@@ -12,7 +12,8 @@ from mixid.model.load_step import Size
 from mixid.simulator import frames
 from mixid.simulator.ecu.compensation import Compensation as EcuCompensation
 from mixid.simulator.ecu.fuelling import Fuelling
-from mixid.simulator.engine import INJECTOR_DEAD_TIME_MS, PURGE_SHARE, Engine
+from mixid.simulator.engine import INJECTOR_DEAD_TIME_MS, PURGE_SHARE
+from mixid.simulator.engines import build_engine
 from mixid.simulator.noise import Noise
 from mixid.simulator.throttle import pedal_gain
 
@@ -24,29 +25,32 @@ SETTLING_TIME_CONSTANTS = 4
 def departures_pct(settings, values, hold_s, step_pct=20.0):
     """Bank 1's lambda in a step up and a step down, each from where it comes to rest."""
     build, sim = settings.engine, settings.sim
-    engine = Engine(settings, Noise(0, 0), {})
+    engine = build_engine(settings, Noise(0, 0), {})
     mg_per_ms = build.stoichiometric_ratio * build.injector_flow_mg_ms
-    settled_ms = engine.intake.charge_mg(0.0) / mg_per_ms
+    settled_ms = engine.hfm_mg_s(0.0) * engine.segment_s / mg_per_ms
     fuelling = Fuelling(settled_ms / (1 - PURGE_SHARE), settled_ms, 0.0, target_lambda=1.0)
     ages_s = GRID_S * np.arange(round(hold_s / GRID_S))
     # Halfway between two firings of the bank, as a step comes on average.
     edges_s = engine.segment_s * (1 + build.banks / 2) + hold_s * np.arange(3)
     pedal_pct = step_pct / 2 / pedal_gain(sim.load_pct)
     moves = list(zip(edges_s.tolist(), (-pedal_pct, pedal_pct, -pedal_pct), strict=True))
-    in_ecu, lambdas = EcuCompensation(*values), []
-    for reading_s in (edges_s[1:, None] + engine.transport_s(1) + ages_s).ravel().tolist():
-        while engine.mark_s < reading_s:
-            if moves and moves[0][0] < engine.mark_s + engine.segment_s:
+    in_ecu, main_ms, lambdas = EcuCompensation(*values), settled_ms, []
+    for reading_s in (edges_s[1:, None] + engine.dead_time_s(1) + ages_s).ravel().tolist():
+        while True:
+            next_mark_s = engine.mark_s + engine.segment_s
+            if moves and moves[0][0] < min(next_mark_s, reading_s):
                 engine.set_pedal(*moves.pop(0))
-            engine.turn()
-            if engine.count % build.banks == 0:
-                air_mg = engine.intake.sensed_mg_s(engine.mark_s) * engine.segment_s
-                air_ms = air_mg / mg_per_ms / (1 - PURGE_SHARE)
-                main_ms, _ = fuelling.inject(
-                    engine.mark_s, air_ms, None, 0.0, COMPENSATING, None, in_ecu
-                )
-                engine.fire(1, main_ms + INJECTOR_DEAD_TIME_MS, purge=False, egr=False)
-        lambdas.append(engine.exhausts[0].sensed(reading_s))
+            if next_mark_s > reading_s:
+                break
+            for firing in engine.turn():
+                if firing % build.banks == 0:
+                    air_mg = engine.hfm_mg_s(engine.mark_s) * engine.segment_s
+                    air_ms = air_mg / mg_per_ms / (1 - PURGE_SHARE)
+                    main_ms, _ = fuelling.inject(
+                        engine.mark_s, air_ms, None, 0.0, COMPENSATING, None, in_ecu
+                    )
+                engine.fire(firing, main_ms + INJECTOR_DEAD_TIME_MS, purge=False, egr=False)
+        lambdas.append(engine.meter_lambda(1, reading_s))
     steps = np.reshape(lambdas, (2, -1))
     return 100 * (steps / steps[:, -len(ages_s) // 4 :].mean(axis=1, keepdims=True) - 1)
 
@@ -57,7 +61,7 @@ def size_pct(settings, values, hold_s):
 
 def own_values(settings):
     """The engine's manifold and film as they are."""
-    truth, build = Engine(settings, Noise(0, 0), {}).truth(1), settings.engine
+    truth, build = build_engine(settings, Noise(0, 0), {}).truth(1), settings.engine
     films = film_count(settings.sim.film_structure, build.cylinders // build.banks)
     return Compensation.exact(truth["tau_s"], Film(*map(truth.get, Film._fields)), films)
 

@@ -183,15 +183,13 @@ class Loop(ControlOnBench):
 
     def watch_cylinders(self):
         """A list that gets the true lambda of each firing during the excitation."""
-        lambdas, engine = [], self.bench._engine
-        with_residual = engine._with_residual
+        lambdas = []
 
         def noted(lambda_):
             if self.procedure.phase in EXCITING:
                 lambdas.append(lambda_)
-            return with_residual(lambda_)
 
-        engine._with_residual = noted
+        self.bench.engine.on_burn = noted
         return lambdas
 
     def clone(self):

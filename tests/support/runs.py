@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bench.benches import draw_bench
+from bench.benches import SIMPLE_BENCH, draw_simple_bench
 from bench.scoring import as_reported
 from mixid.ecu.dbc.codec import BusCodec
 from mixid.estimation.checks.verdict import ESSENTIAL
@@ -65,8 +65,8 @@ def simulated(cylinders=6, banks=2, air_s=15, fuel_s=15, faults=(), air_pct=6, f
 
 @functools.cache
 def physical(cylinders=6, banks=2, air_s=15, fuel_s=15, faults=(), follow=False, **sim):
-    """The same at ±9% on the engine with every effect, for the default settings."""
-    sections = {"engine": {"cylinders": cylinders, "banks": banks}, "sim": sim}
+    """The same at ±9% on the basic engine with every effect, for the default settings."""
+    sections = {"engine": {"cylinders": cylinders, "banks": banks}, "sim": SIMPLE_BENCH | sim}
     schedule = {"air_s": air_s, "fuel_s": fuel_s, "air_pct": 9, "fuel_pct": 9}
     return _run(
         Settings.model_validate(sections), faults=faults, fuel_follows_air=follow, **schedule
@@ -77,7 +77,7 @@ def drawn(seed, **sim):
     """The same on the drawn bench of that seed, at a point of the map that the seed picks."""
     speed_rpm, load_pct = map_points()[7 * seed % len(map_points())]
     point = {"speed_rpm": speed_rpm, "load_pct": load_pct, "seed": seed}
-    return physical.__wrapped__(**point | draw_bench(seed) | sim)
+    return physical.__wrapped__(**point | draw_simple_bench(seed) | sim)
 
 
 def _run(settings, **schedule):

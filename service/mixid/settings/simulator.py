@@ -22,6 +22,18 @@ BASIC_ENGINE: dict[str, float] = {
     "hfm_tail_share": 0.0,
 }
 """The defaults under `model = "basic"`. Those of the fields are the physical engine's."""
+PHYSICAL_ONLY = (
+    "injection_end_deg",
+    "mark_angle_deg",
+    "injection_lead_deg",
+    "manifold_cooling_s",
+    "hfm_age_s",
+    "runner_spread_pct",
+    "meter_loop_hz",
+    "meter_damping",
+    "meter_filter_s",
+    "meter_period_s",
+)
 
 
 MAX_EPK_LENGTH = 64
@@ -90,9 +102,10 @@ class SimulatorSettings(Section):
 
     model: Literal["physical", "basic"] = Field(
         "physical",
-        description='"physical" has the effects of a real bench. "basic" has the seven parameters'
-        " and a sensor of 30 ms alone: the keys from sensor_asymmetry to hfm_tail_share then"
-        " default to off. A key that is set holds under either.",
+        description='"physical" is stepped by crank angle, with the timing and the instruments of'
+        ' a real bench. "basic" has the seven parameters and a sensor of 30 ms alone: the keys from'
+        " sensor_asymmetry to hfm_tail_share then default to off, and hold if set. The keys from"
+        ' injection_end_deg to meter_period_s need "physical".',
     )
     speed_rpm: float = Field(2000, ge=500, le=8000, description="Speed that the test cell holds.")
     load_pct: float = Field(50, ge=10, le=100, description="Load that the test cell holds.")
@@ -106,7 +119,9 @@ class SimulatorSettings(Section):
         1, ge=0, le=30, description="Scales the noise: 1 is a typical bench, 0 is none at all."
     )
     film_structure: Literal["bank", "cylinder"] = Field(
-        "bank", description='One wall film per "bank", or one per "cylinder".'
+        "cylinder",
+        description='One wall film per "cylinder", or one per "bank", which is the default of the'
+        " basic engine.",
     )
     tau_s: float | None = Field(
         None,
@@ -118,7 +133,8 @@ class SimulatorSettings(Section):
         None,
         ge=0.001,
         le=1,
-        description="Bank 1's dead time in s; replaces the engine map's. Bank 2's is 10% longer.",
+        description="Bank 1's dead time in s; replaces the engine map's. Bank 2's is 10% longer."
+        " The injection's lead adds to it.",
     )
     sensor_time_constant_s: float = Field(
         0.041, ge=0.001, le=1, description="The lambda sensors' true time constant."
@@ -175,6 +191,53 @@ class SimulatorSettings(Section):
     hfm_tail_share: float = Field(
         0.01, ge=0, le=0.5, description="Share of the HFM's reading that lags by 0.8 s."
     )
+    injection_end_deg: float = Field(
+        130,
+        ge=0,
+        le=450,
+        description="An injection is to end this far before the middle of its cylinder's intake.",
+    )
+    mark_angle_deg: float = Field(
+        402,
+        ge=0,
+        le=720,
+        description="A segment mark lies this far before the middle of each intake.",
+    )
+    injection_lead_deg: float | None = Field(
+        None,
+        ge=0,
+        le=1080,
+        description="A fixed lead, from the mark at which an injection is computed to the middle"
+        " of its intake. It replaces the two angles above.",
+    )
+    manifold_cooling_s: float = Field(
+        0.04,
+        ge=0,
+        le=2,
+        description="Time constant with which the manifold's walls take the heat of compression;"
+        " 0 keeps the air at their temperature.",
+    )
+    hfm_age_s: float = Field(
+        0.002, ge=0, le=0.1, description="The HFM's reading is this old when it is sent or used."
+    )
+    runner_spread_pct: float = Field(
+        8,
+        ge=0,
+        le=50,
+        description="The gas of a bank's farthest cylinder takes this much longer to the sensor.",
+    )
+    meter_loop_hz: float = Field(
+        20, ge=2, le=200, description="Natural frequency of the lambda meter's pump control loop."
+    )
+    meter_damping: float = Field(
+        0.6, ge=0.2, le=2, description="Damping ratio of that loop; below 1 it rings."
+    )
+    meter_filter_s: float = Field(
+        0.004, ge=0, le=0.2, description="Time constant of the lambda meter's output filter."
+    )
+    meter_period_s: float = Field(
+        0.005, ge=0.001, le=0.1, description="The lambda meter takes a reading at this period."
+    )
     idle_load_pct: float | None = Field(
         None, ge=5, le=100, description="Load with the throttle on its closed stop."
     )
@@ -230,7 +293,14 @@ class SimulatorSettings(Section):
     @classmethod
     def _defaults_of_the_model(cls, keys: Any) -> Any:
         basic = isinstance(keys, dict) and keys.get("model") == "basic"
-        return BASIC_ENGINE | keys if basic else keys
+        return {**BASIC_ENGINE, "film_structure": "bank", **keys} if basic else keys
+
+    @model_validator(mode="after")
+    def _engine_has_the_parts(self) -> Self:
+        for name in PHYSICAL_ONLY if self.model == "basic" else ():
+            if getattr(self, name) != SimulatorSettings.model_fields[name].default:
+                raise ValueError(f'the basic engine has no {name}; remove it or model = "basic"')
+        return self
 
     @model_validator(mode="after")
     def _throttle_can_give_the_load(self) -> Self:

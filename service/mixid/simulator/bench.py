@@ -14,6 +14,7 @@ from mixid.simulator.ecu.compensation_memory import CompensationMemory
 from mixid.simulator.ecu.fuelling import Fuelling
 from mixid.simulator.ecu.override import Override
 from mixid.simulator.engine import INJECTOR_DEAD_TIME_MS, Engine
+from mixid.simulator.engines import build_engine
 from mixid.simulator.faults import Fault, Faults, Mishap
 from mixid.simulator.noise import Noise
 from mixid.simulator.sensors import Sensors
@@ -47,7 +48,7 @@ class Firing(NamedTuple):
 
     number: int
     position: int
-    """The cylinder's place in the firing order, from 0."""
+    """The place in the firing order, from 0, of the cylinder whose injection was computed last."""
     bank: int
     speed_rpm: float
     energised_ms: float
@@ -69,7 +70,7 @@ class VirtualBench:
         self._elapsed_s = 0.0
         self._faults: Faults = {}
         noise = Noise(settings.sim.seed, settings.sim.noise)
-        self._engine = Engine(settings, noise, self._faults)
+        self._engine = build_engine(settings, noise, self._faults)
         self._sensors = Sensors(self._engine, settings.sim, noise, self._faults)
         self._override = Override(settings.sim.ecu_timeout_s, self._faults)
         self.compensation = CompensationMemory(settings.engine.banks, self._faults)
@@ -81,6 +82,8 @@ class VirtualBench:
         # Tasks that are due together go by rank: a segment has 0, and a frame its identifier.
         self._ranks = itertools.count(-1, -1)
         self.on_firing: Callable[[Firing], object] = lambda _: None
+        self._injected = 0, INJECTOR_DEAD_TIME_MS
+        """The latest injection: its firing, and how long the injector is energised."""
         sim = settings.sim
         self._planned_mishap = Mishap(sim.air_jump_pct, sim.speed_jump_pct, sim.fuel_loss_pct)
 
@@ -228,26 +231,12 @@ class VirtualBench:
         return frames.pack_status(active, override, self._engine.cell.coolant_c, BATTERY_V)
 
     def _segment(self, now_s: float) -> float:
-        engine, override, build = self._engine, self._override, self._settings.engine
-        engine.turn()
-        index = engine.count % build.banks
-        bank = index + 1
-        active = override.active_functions(now_s)
-        main_ms, post_ms = self.fuelling[index].inject(
-            now_s,
-            self._measured_air_ms(now_s),
-            self._sensors.lambdas[index],
-            engine.transport_s(bank) + self._settings.sim.sensor_time_constant_s,
-            active,
-            override.fixed_injection_ms,
-            self.compensation.active[index],
-        )
-        energised_ms = main_ms * (1 + override.trim_pct / 100) + INJECTOR_DEAD_TIME_MS
-        energised_ms = min(energised_ms, LONGEST_INJECTION_MS)
-        purge, egr = bool(active & frames.PURGE), bool(active & frames.EGR)
-        engine.fire(bank, energised_ms + post_ms, purge, egr)
-
-        position, speed_rpm = engine.count % build.cylinders, self._sensors.speed_rpm()
+        engine, build = self._engine, self._settings.engine
+        for firing in engine.turn():
+            self._injected = firing, self._inject(now_s, firing)
+        firing, energised_ms = self._injected
+        position, bank = firing % build.cylinders, firing % build.banks + 1
+        speed_rpm = self._sensors.speed_rpm()
         mark = frames.pack_segment(engine.count, position, bank, speed_rpm, engine.cell.load_pct)
         self._send(now_s, frames.SEGMENT_ID, mark)
         injection = frames.pack_injection(engine.count, energised_ms, INJECTOR_DEAD_TIME_MS)
@@ -255,10 +244,30 @@ class VirtualBench:
         self.on_firing(Firing(engine.count, position, bank, speed_rpm, energised_ms))
         return now_s + engine.segment_s
 
+    def _inject(self, now_s: float, firing: int) -> float:
+        """Compute a firing's injection. Returns the time that the ECU reports for it."""
+        engine, override = self._engine, self._override
+        index = firing % engine.banks
+        active = override.active_functions(now_s)
+        main_ms, post_ms = self.fuelling[index].inject(
+            now_s,
+            self._measured_air_ms(now_s),
+            self._sensors.lambdas[index],
+            engine.dead_time_s(index + 1) + self._settings.sim.sensor_time_constant_s,
+            active,
+            override.fixed_injection_ms,
+            self.compensation.active[index],
+        )
+        energised_ms = main_ms * (1 + override.trim_pct / 100) + INJECTOR_DEAD_TIME_MS
+        energised_ms = min(energised_ms, LONGEST_INJECTION_MS)
+        purge, egr = bool(active & frames.PURGE), bool(active & frames.EGR)
+        engine.fire(firing, energised_ms + post_ms, purge, egr)
+        return energised_ms
+
     def _measured_air_ms(self, now_s: float) -> float:
         """The injection time that would burn the air that the HFM reads, less its pulsation."""
         build = self._settings.engine
-        flow_mg_s = self._engine.intake.sensed_mg_s(now_s) * self._sensors.hfm_gain
+        flow_mg_s = self._engine.hfm_mg_s(now_s) * self._sensors.hfm_gain
         fuel_mg = flow_mg_s * self._engine.segment_s / build.stoichiometric_ratio
         return fuel_mg / build.injector_flow_mg_ms
 

@@ -1,5 +1,7 @@
-"""The virtual engine: air, fuel and combustion, from one segment mark to the next."""
+"""What both virtual engines share: test cell, crankshaft, throttle, injectors and true values."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from math import exp, pow, sin, sqrt, tau
 
 from mixid.settings import Settings
@@ -9,7 +11,6 @@ from mixid.simulator.engine_map import Dynamics, dynamics_at
 from mixid.simulator.faults import Fault, Faults, Mishap, strikes
 from mixid.simulator.lags import RampLag
 from mixid.simulator.noise import Noise
-from mixid.simulator.physics import Exhaust, Intake, Wall
 from mixid.simulator.throttle import flow_share
 
 FULL_CHARGE_MG = 633.0
@@ -29,7 +30,13 @@ PURGE_SWING, PURGE_PERIOD_S = 0.015, 3.7
 EGR_SWING, EGR_PERIOD_S = 0.01, 2.9
 RUNAWAY_FUEL = {Fault.LEAN_RUNAWAY: 0.55, Fault.RICH_RUNAWAY: 1.9}
 RUNAWAY_RATE_1_S = 2.0
-LEAST_FUEL_MG = 1e-3
+
+THROTTLE_LAG_S = 0.025
+HFM_TAIL_S = 0.8
+"""The time constant of the heat that the hot film's substrate stores."""
+SENSOR_TAIL_S = 0.5
+"""The time constant of the gas that lingers under the lambda sensor's protection tube."""
+LAMBDA_STD = 0.003
 
 MID_SPEED_RPM, MID_LOAD_PCT = 2000.0, 50.0
 """The point at which the settings give the mixing lag and the residual share."""
@@ -45,13 +52,20 @@ BRAKE_TORQUE_STEP_PCT = 10.0
 """The rise in torque that would raise the speed by `sim.brake_yield_pct` with no recovery."""
 
 
-class Engine:
-    """Starts settled at its target lambda, with its first segment mark one segment after time 0."""
+class Engine(ABC):
+    """Starts settled at its target lambda, with its first segment mark one segment after time 0.
+
+    Time must not go back, nor pass the next mark before `turn` is called.
+    """
+
+    lambda_noise_std = LAMBDA_STD
+    """The noise that a reading of `meter_lambda` has yet to get."""
 
     def __init__(self, settings: Settings, noise: Noise, faults: Faults) -> None:
         self._sim = sim = settings.sim
         self._build = build = settings.engine
         self._faults = faults
+        self.banks = build.banks
         self.cell = Cell(sim, faults)
         self.dynamics = self._look_up()
         self.speed_rpm = sim.speed_rpm
@@ -59,28 +73,13 @@ class Engine:
         self.mark_s = 0.0
         self.count = -1
         """The number of the segment that began at `mark_s`."""
+        self.on_burn: Callable[[float], object] | None = None
+        """Gets the true lambda of each cylinder's fresh charge."""
         self._pedal_offset_pct = 0.0
         self._mishap = Mishap()
-        self._charge_mg = self._nominal_charge_mg()
-        self.intake = Intake(sim, self._target_mg_s(), self.segment_s, self.dynamics.manifold_s)
-        self.exhausts = [Exhaust(sim) for _ in range(build.banks)]
-        self._last_lambdas = [sim.target_lambda] * build.cylinders
-        """Of each cylinder's last exhaust, a share of which stays in it."""
         self._torque = RampLag(INERTIA_LAG_S, 1.0)
         self._brake_torque = RampLag(BRAKE_RECOVERY_S, 1.0)
         """Both torques are shares of the set point's."""
-        self._evaporated_s = 0.0
-        """How far `_slow_film_lead_s` has been integrated."""
-        self._slow_film_lead_s = 0.0
-        """The integral over time of the slow puddle's excess rate of evaporation."""
-
-        ports = build.cylinders if sim.film_structure == "cylinder" else build.banks
-        fuel_mg = self.settled_fuel_mg()
-        interval_s = ports * self.segment_s
-        self._walls = [
-            Wall(self.dynamics.film, fuel_mg, interval_s, (port + 1 - ports) * self.segment_s)
-            for port in range(ports)
-        ]
         self._fuel_pressure = [1.0] * build.banks
         self._dead_time_ms = INJECTOR_DEAD_TIME_MS + sim.injector_dead_time_error_ms
         scatter = noise.uniform(sqrt(12) * INJECTOR_SCATTER * noise.roughness)
@@ -92,13 +91,37 @@ class Engine:
         self._wander = SPEED_WANDER * noise.roughness
         self._wander_phase = noise.uniform(tau)()
 
-    def transport_s(self, bank: int) -> float:
-        """From a segment mark to the start of the sensor's response, at the set point's flow."""
+    @abstractmethod
+    def turn(self) -> range:
+        """Go on to the next segment mark. Returns the firings whose injections are due at it."""
+
+    @abstractmethod
+    def fire(self, firing: int, energised_ms: float, purge: bool, egr: bool) -> None:
+        """Take the injection time of a firing. Firings count through the firing order, from 0."""
+
+    @abstractmethod
+    def hfm_mg_s(self, time_s: float) -> float:
+        """The flow that the HFM senses, with no pulsation, noise or error of gain."""
+
+    @abstractmethod
+    def pressure_mg(self, time_s: float) -> float:
+        """The manifold's pressure, as the air that a cylinder traps at it in a steady state."""
+
+    @abstractmethod
+    def meter_lambda(self, bank: int, time_s: float) -> float:
+        """What the lambda meter shows."""
+
+    @abstractmethod
+    def _move_throttle(self, time_s: float) -> None:
+        """Take up a new `_target_mg_s`."""
+
+    def dead_time_s(self, bank: int) -> float:
+        """From a segment mark to the start of the sensor's response to its injection."""
         return self.dynamics.transport_s * (BANK_2_TRANSPORT if bank == 2 else 1.0)
 
     def settled_fuel_mg(self) -> float:
         """What an injector must give a cylinder at the start, with the purge valve open."""
-        fuel_mg = self.intake.charge_mg(0.0) / self._build.stoichiometric_ratio
+        fuel_mg = self._settled_charge_mg() / self._build.stoichiometric_ratio
         return fuel_mg * (1 / self._sim.target_lambda - PURGE_SHARE)
 
     def opening_ms(self, fuel_mg: float, bank: int) -> float:
@@ -111,52 +134,12 @@ class Engine:
         """Add to the test cell's pedal position."""
         if offset_pct != self._pedal_offset_pct:
             self._pedal_offset_pct = offset_pct
-            self._evaporate(time_s)
-            self._update_intake(time_s)
+            self._move_throttle(time_s)
 
     def suffer(self, time_s: float, mishap: Mishap) -> None:
         """Replace the present mishap."""
         self._mishap = mishap
-        self._evaporate(time_s)
-        self._update_intake(time_s)
-
-    def turn(self) -> None:
-        """Go on to the next segment mark, where a cylinder traps its air."""
-        self.mark_s += self.segment_s
-        self.count += 1
-        self._evaporate(self.mark_s)
-        yielded = self._brake_yield()
-        if self.cell.move(self.segment_s):
-            self.dynamics = self._look_up()
-        wander = self._wander * sin(tau * self.mark_s / SPEED_WANDER_PERIOD_S + self._wander_phase)
-        slip = 1 + self._mishap.speed_jump_pct / 100
-        self.speed_rpm = self.cell.speed_rpm * slip * (1 + wander + yielded)
-        self.segment_s = 120 / (self._build.cylinders * self.speed_rpm)
-        self._charge_mg = self._update_intake(self.mark_s)
-
-    def fire(self, bank: int, energised_ms: float, purge: bool, egr: bool) -> None:
-        """Inject into this segment's cylinder, burn, and send the gas to the sensor."""
-        now_s, film, build = self.mark_s, self.dynamics.film, self._build
-        injector = self._injectors[self.count % build.cylinders] * self._pressure_factor(bank)
-        open_ms = max(energised_ms - self._dead_time_ms, 0.0)
-        injected_mg = open_ms * build.injector_flow_mg_ms * injector
-        if self._sim.unregulated_rail:
-            injected_mg *= self._rail_factor()
-        wall = self._walls[self.count % len(self._walls)]
-        vapour_mg = wall.take_vapour(now_s, now_s + self._slow_film_lead_s, film)
-        fuel_mg = vapour_mg + wall.wet(injected_mg, film)
-        air_mg = self._charge_mg
-        if purge or Fault.UNANNOUNCED_PURGE in self._faults:
-            vapour = PURGE_SHARE + PURGE_SWING * sin(tau * now_s / PURGE_PERIOD_S)
-            fuel_mg += vapour * air_mg / build.stoichiometric_ratio
-        if egr:  # the valve hunts, and its gas displaces air that the HFM has already counted
-            air_mg *= 1 + EGR_SWING * sin(tau * now_s / EGR_PERIOD_S)
-        lambda_ = air_mg / (build.stoichiometric_ratio * max(fuel_mg, LEAST_FUEL_MG))
-        lambda_ *= 1 + self._combustion()
-        if self._chance_pct() < self._sim.misfire_pct:
-            lambda_ *= MISFIRE_LAMBDA
-        arrival_s = now_s + self.transport_s(bank) * self._transport_factor()
-        self.exhausts[bank - 1].expel(arrival_s, self._with_residual(lambda_), self._mixing_s())
+        self._move_throttle(time_s)
 
     def truth(self, bank: int) -> dict[str, float]:
         """The parameters that an identification should find at the present speed and load."""
@@ -164,7 +147,7 @@ class Engine:
         sample_s = 120 * self._build.banks / (self._build.cylinders * self.cell.speed_rpm)
         return {
             "tau_s": self.dynamics.manifold_s,
-            "t_d": self.transport_s(bank),
+            "t_d": self.dead_time_s(bank),
             "alpha": exp(-sample_s / film.slow_s),
             "beta": exp(-sample_s / film.fast_s),
             "a": film.slow_share,
@@ -175,7 +158,45 @@ class Engine:
     def effects(self) -> dict[str, float]:
         """The sizes of what the seven parameters leave out, at the present speed and load."""
         sizes = {name: getattr(self._sim, name) for name in BASIC_ENGINE}
-        return sizes | {"mixing_s": self._mixing_s(), "residual_share": self._residual_share()}
+        sizes |= {"mixing_s": self._mixing_s(), "residual_share": self._residual_share()}
+        return sizes | {"injection_lead_s": 0.0, "air_age_s": 0.0, "t_d_slack_s": 0.0}
+
+    def _set_speed(self, torque: float) -> None:
+        """Move the test cell on to `mark_s`, and set the speed of the segment that begins there.
+
+        `torque` is a share of the set point's.
+        """
+        yielded = self._brake_yield(torque)
+        if self.cell.move(self.segment_s):
+            self.dynamics = self._look_up()
+        wander = self._wander * sin(tau * self.mark_s / SPEED_WANDER_PERIOD_S + self._wander_phase)
+        slip = 1 + self._mishap.speed_jump_pct / 100
+        self.speed_rpm = self.cell.speed_rpm * slip * (1 + wander + yielded)
+        self.segment_s = 120 / (self._build.cylinders * self.speed_rpm)
+
+    def _injected_mg(self, firing: int, energised_ms: float) -> float:
+        """At the set point's manifold pressure."""
+        build = self._build
+        supply = self._pressure_factor(firing % build.banks + 1)
+        injector = self._injectors[firing % build.cylinders] * supply
+        return max(energised_ms - self._dead_time_ms, 0.0) * build.injector_flow_mg_ms * injector
+
+    def _purge_share(self, purge: bool) -> float:
+        """The canister's vapour, as a share of the fuel that the air would burn."""
+        if purge or Fault.UNANNOUNCED_PURGE in self._faults:
+            return PURGE_SHARE + PURGE_SWING * sin(tau * self.mark_s / PURGE_PERIOD_S)
+        return 0.0
+
+    def _egr_factor(self, egr: bool) -> float:
+        """The valve hunts, and its gas displaces air that the HFM has already counted."""
+        return 1 + EGR_SWING * sin(tau * self.mark_s / EGR_PERIOD_S) if egr else 1.0
+
+    def _ports(self) -> int:
+        """The number of wall films."""
+        return self._build.cylinders if self._sim.film_structure == "cylinder" else self.banks
+
+    def _misfires(self) -> bool:
+        return self._chance_pct() < self._sim.misfire_pct
 
     def _mixing_s(self) -> float:
         flow = self.cell.speed_rpm * self.cell.load_pct / (MID_SPEED_RPM * MID_LOAD_PCT)
@@ -185,50 +206,20 @@ class Engine:
         load = self.cell.load_pct / MID_LOAD_PCT
         return self._sim.residual_share * pow(load, RESIDUAL_LOAD_EXPONENT)
 
-    def _with_residual(self, lambda_: float) -> float:
-        """The lambda of this cylinder's exhaust. Gases mix by their fuel per air, not by lambda."""
-        cylinder = self.count % self._build.cylinders
-        if share := self._residual_share():
-            lambda_ = 1 / ((1 - share) / lambda_ + share / self._last_lambdas[cylinder])
-        self._last_lambdas[cylinder] = lambda_
-        return lambda_
-
     def _nominal_charge_mg(self) -> float:
         """A cylinder's air at the set point. The manifold's pressure is proportional to the air."""
         return FULL_CHARGE_MG * self.cell.load_pct / 100
 
-    def _transport_factor(self) -> float:
-        """The dead time at the present flow, as a share of that at the set point's."""
-        flow = self._charge_mg / self._nominal_charge_mg() * self.speed_rpm / self.cell.speed_rpm
-        return 1 + self._sim.transport_flow_share * (1 / flow - 1)
+    def _settled_charge_mg(self) -> float:
+        return self._target_mg_s() * self.segment_s
 
-    def _rail_factor(self) -> float:
-        """The injectors' flow, as a share of that at the set point, for which the ECU is set."""
-        kpa_mg = FULL_CHARGE_KPA / FULL_CHARGE_MG
-        drop_kpa = max(RAIL_KPA - kpa_mg * self._charge_mg, 0.0)
-        return sqrt(drop_kpa / (RAIL_KPA - kpa_mg * self._nominal_charge_mg()))
-
-    def _brake_yield(self) -> float:
-        """The share by which the speed exceeds its set point. Torque goes with the trapped air."""
+    def _brake_yield(self, torque: float) -> float:
+        """The share by which the speed exceeds its set point."""
         if not self._sim.brake_yield_pct:
             return 0.0
-        charge = self.intake.charge_mg(self.mark_s) / self._nominal_charge_mg()
-        torque = self._torque.follow(self.mark_s, charge)
+        torque = self._torque.follow(self.mark_s, torque)
         excess = torque - self._brake_torque.follow(self.mark_s, torque)
         return excess * self._sim.brake_yield_pct / BRAKE_TORQUE_STEP_PCT
-
-    def _evaporate(self, time_s: float) -> None:
-        """Integrate the slow puddle's rate of evaporation up to now, by Simpson's rule.
-
-        Call it before each change of the intake, which then forgets its past.
-        """
-        since_s, self._evaporated_s = self._evaporated_s, time_s
-        if exponent := -self._sim.film_load_exponent:
-            charge_mg, nominal_mg = self.intake.charge_mg, self._nominal_charge_mg()
-            first = pow(charge_mg(since_s) / nominal_mg, exponent)
-            middle = pow(charge_mg((since_s + time_s) / 2) / nominal_mg, exponent)
-            last = pow(charge_mg(time_s) / nominal_mg, exponent)
-            self._slow_film_lead_s += ((first + 4 * middle + last) / 6 - 1) * (time_s - since_s)
 
     def _look_up(self) -> Dynamics:
         mapped = dynamics_at(self.cell.speed_rpm, self.cell.load_pct)
@@ -245,10 +236,9 @@ class Engine:
         firings_1_s = self._build.cylinders * cell.speed_rpm / 120
         return self._nominal_charge_mg() * opening * firings_1_s
 
-    def _update_intake(self, time_s: float) -> float:
-        # A faster engine empties its manifold sooner.
-        manifold_s = self.dynamics.manifold_s * self.cell.speed_rpm / self.speed_rpm
-        return self.intake.change(time_s, self._target_mg_s(), self.segment_s, manifold_s)
+    def _manifold_s(self) -> float:
+        """A faster engine empties its manifold sooner."""
+        return self.dynamics.manifold_s * self.cell.speed_rpm / self.speed_rpm
 
     def _pressure_factor(self, bank: int) -> float:
         factor = self._fuel_pressure[bank - 1]

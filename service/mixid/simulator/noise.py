@@ -26,6 +26,11 @@ class Noise:
         generator = self._generator()
         return _one_by_one(lambda: generator.normal(0.0, std * self._scale, _BLOCK))
 
+    def normal_blocks(self, std: float) -> Callable[[int], Floats]:
+        """The same, so many at a time."""
+        generator = self._generator()
+        return lambda count: generator.normal(0.0, std * self._scale, count)
+
     def uniform(self, high: float = 1.0) -> Draw:
         """Numbers from 0 to `high`, whatever the noise scale."""
         generator = self._generator()

@@ -1,17 +1,12 @@
-"""The engine's stores of mass and its lags, each solved exactly between events."""
+"""The basic engine's stores of mass and its lags, each solved exactly between events."""
 
 from collections import deque
 from math import exp, inf
 
 from mixid.settings.simulator import SimulatorSettings
+from mixid.simulator.engine import HFM_TAIL_S, SENSOR_TAIL_S, THROTTLE_LAG_S
 from mixid.simulator.engine_map import Film
 from mixid.simulator.lags import behind_lag, crossing_s, passed_on
-
-THROTTLE_LAG_S = 0.025
-HFM_TAIL_S = 0.8
-"""The time constant of the heat that the hot film's substrate stores."""
-SENSOR_TAIL_S = 0.5
-"""The time constant of the gas that lingers under the lambda sensor's protection tube."""
 
 
 class Intake:

@@ -1,0 +1,1 @@
+"""The basic engine: the seven parameters in closed form, and the effects that are set."""

@@ -1,0 +1,1 @@
+"""The physical engine: air, fuel and exhaust gas, stepped by crank angle."""
