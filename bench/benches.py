@@ -38,12 +38,14 @@ UNMODELLED_RANGES = {"sensor_tail_share": (0.01, 0.04), "hfm_tail_share": (0.005
 PHYSICAL_RANGES = {
     "injection_end_deg": (60.0, 300.0),
     "mark_angle_deg": (360.0, 720.0),
-    "manifold_cooling_s": (0.015, 0.08),
+    "manifold_cooling_s": (0.005, 0.06),
     "hfm_age_s": (0.0, 0.008),
     "runner_spread_pct": (0.0, 15.0),
-    "meter_loop_hz": (14.0, 35.0),
+    "meter_loop_hz": (12.0, 30.0),
     "meter_damping": (0.4, 0.9),
     "meter_filter_s": (0.0, 0.01),
+    "sensor_tail_share": (0.01, 0.07),
+    "hfm_tail_share": (0.0, 0.04),
 }
 METER_PERIODS_S = (0.002, 0.004, 0.005)
 SENSOR_DOUBT = 0.3
@@ -54,7 +56,7 @@ _BENCH_STREAM, _USER_STREAM, _PHYSICAL_STREAM = 1, 2, 3
 def draw_bench(seed: int) -> Bench:
     """The `[sim]` keys of one bench, without an operating point or a seed for the noise."""
     random = np.random.default_rng([seed, _PHYSICAL_STREAM])
-    bench = draw_simple_bench(seed, unmodelled=True)
+    bench = draw_simple_bench(seed)
     bench |= {"model": "physical", "film_structure": "cylinder"}
     bench |= {name: random.uniform(*limits) for name, limits in PHYSICAL_RANGES.items()}
     bench["meter_period_s"] = float(random.choice(METER_PERIODS_S))
