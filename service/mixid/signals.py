@@ -1,6 +1,7 @@
 """The engine's signals and commands in mixid's own names and units, whatever bus they use."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
@@ -112,6 +113,8 @@ class SignalBatch:
     clock_jumped: bool = False
     """The clock went back just before this batch: earlier times do not compare with these."""
     answers: tuple[CompensationAnswer, ...] = ()
+    messages: Mapping[Signal, str] = field(default_factory=dict)
+    """What to call the CAN message of each signal that comes in one."""
 
 
 @dataclass(frozen=True, slots=True)

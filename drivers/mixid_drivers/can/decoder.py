@@ -29,7 +29,8 @@ from mixid_drivers.rows import ABSENT, Rows, Slot
 _CHANNEL_KEPT_US = US_PER_S
 
 _EXCLUDED, _ALLOWED, _PREFERRED = range(3)
-_USABLE, _SHORT, _SECOND_CHANNEL = range(3)
+_USABLE, _SHORT, _SECOND_CHANNEL, _COPY = range(4)
+_COPY_WITHIN_US, _COPY_WITHIN_FRAMES = 10_000, 200
 _UNSIGNED, _SIGNED, _FLOATING = range(3)
 _NO_CHANNEL = -1
 
@@ -67,6 +68,7 @@ class Decoder:
         streams, fields, scales, pages, page_values = self._tables
         frame, stream, status = _select(batch.headers, streams, self._rank(batch), self._state)
         if status.any():
+            _mark_copies(batch.headers, batch.payload, frame, stream, status)
             self._count(batch, frame, stream, status)
             frame, stream = frame[status == _USABLE], stream[status == _USABLE]
         headers = batch.headers.take(frame, axis=0)
@@ -96,10 +98,10 @@ class Decoder:
 
     def _count(self, batch: FrameBatch, frame: Ints, stream: Ints, status: Ints) -> None:
         skipped = np.flatnonzero(status)
-        kinds = 3 * stream[skipped] + status[skipped]
+        kinds = 4 * stream[skipped] + status[skipped]
         _, firsts, counts = np.unique(kinds, return_index=True, return_counts=True)
         for first, count in zip(skipped[firsts], counts.tolist(), strict=True):
-            what = short_frames if status[first] == _SHORT else second_channel_frames
+            what = (short_frames, second_channel_frames, copied_frames)[status[first] - _SHORT]
             position = int(batch.headers[frame[first], POSITION])
             self._damage.count(what(self.selectors[stream[first]]), position, count)
 
@@ -112,6 +114,11 @@ def short_frames(selector: Selector) -> str:
 def second_channel_frames(selector: Selector) -> str:
     """The name under which a message's frames on a second channel are counted."""
     return f"frames of {selector.message} skipped as they came on a second channel"
+
+
+def copied_frames(selector: Selector) -> str:
+    """The same for those that the first channel has too, as with two interfaces on one bus."""
+    return f"frames of {selector.message} logged twice, on two channels, and counted once"
 
 
 def _whole_length(message: Message) -> int:
@@ -184,6 +191,26 @@ def _select(headers: Ints, streams: Ints, ranks: Ints, state: Ints) -> tuple[Int
             frame[n], stream[n] = i, s
             n += 1
     return frame[:n], stream[:n], status[:n]
+
+
+@kernel("void(i8[:, ::1], u1[::1], i8[::1], i8[::1], i8[::1])")
+def _mark_copies(headers: Ints, payload: Bytes, frame: Ints, stream: Ints, status: Ints) -> None:
+    """Of the frames on a second channel, mark those whose bytes a usable one near them has."""
+    for n in range(len(frame)):
+        if status[n] != _SECOND_CHANNEL:
+            continue
+        own = headers[frame[n]]
+        for m in range(max(n - _COPY_WITHIN_FRAMES, 0), min(n + _COPY_WITHIN_FRAMES, len(frame))):
+            if stream[m] != stream[n] or status[m] != _USABLE:
+                continue
+            other = headers[frame[m]]
+            same = abs(other[TIME_US] - own[TIME_US]) <= _COPY_WITHIN_US
+            same &= other[LENGTH] == own[LENGTH]
+            for at in range(own[LENGTH] * same):
+                same &= payload[own[START] + at] == payload[other[START] + at]
+            if same:
+                status[n] = _COPY
+                break
 
 
 @subkernel

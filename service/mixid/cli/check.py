@@ -15,8 +15,8 @@ from mixid.cli.check_signals import (
     check_needs,
     check_rates,
     check_traffic,
-    running_readings,
 )
+from mixid.cli.check_wiring import WiringCheck
 from mixid.cli.checklist import Checklist
 from mixid.cli.streams import output_is_utf8
 from mixid.ecu.dbc.codec import check_channels
@@ -32,7 +32,7 @@ from mixid.ecu.signal_table import settings_for_table
 from mixid.ecu.suggestions import candidates_of_feed, suggest
 from mixid.ecu.survey import Survey
 from mixid.settings.root import Settings
-from mixid.signals import Series, Signal
+from mixid.signals import Signal
 from mixid_drivers.can.bus import BusError, CanBus
 from mixid_drivers.can.frame import FrameBatch
 from mixid_drivers.damage import Damage
@@ -85,11 +85,11 @@ def _check_feed(opener: FeedOpener, feed: Feed, name: str, checklist: Checklist)
     settings, survey = opener.settings, opener.survey
     if isinstance(feed.choices, DbcIndex) and feed.choices.messages:
         checklist.ok(f"DBC: {len(feed.choices.messages)} messages in {feed.choices.files}")
-    longest_running: dict[Signal, Series] = {}
+    wiring = WiringCheck(settings)
     complete = False
     with checklist.problems.caught():
         for batch in feed.batches():
-            longest_running = max(longest_running, batch.series, key=running_readings)
+            wiring.add(batch)
         complete = True
 
     if feed.traffic is None:
@@ -101,8 +101,9 @@ def _check_feed(opener: FeedOpener, feed: Feed, name: str, checklist: Checklist)
     if survey.tallies or (complete and was_read):
         findings = findings_of(settings, feed, survey, opener.damage)
         check_inputs(feed.inputs, survey, findings, checklist)
-        check_engine(settings, longest_running, checklist)
-        check_rates(settings, survey, longest_running, checklist)
+        wiring.report(checklist)
+        check_engine(settings, wiring.longest_running(), checklist)
+        check_rates(settings, survey, wiring.longest_running(), checklist)
     _check_unmapped(settings, feed, checklist)
     for note in opener.damage.notes:
         checklist.note(note)

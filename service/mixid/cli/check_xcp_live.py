@@ -6,7 +6,7 @@ The session has no journal, so it cannot write.
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,8 @@ from mixid.cli.check_signals import (
     check_inputs,
     check_rates,
     check_traffic,
-    running_readings,
 )
+from mixid.cli.check_wiring import WiringCheck
 from mixid.cli.check_xcp_outputs import check_outputs
 from mixid.cli.checklist import Checklist
 from mixid.cli.daemon_presence import turn_at_the_ecu
@@ -35,7 +35,7 @@ from mixid.ecu.xcp.reader import ClockJumped, Heard, SignalReader
 from mixid.ecu.xcp.session import Session
 from mixid.ecu.xcp.shared_bus import SharedBus
 from mixid.settings.root import Settings
-from mixid.signals import Series, Signal, SignalBatch
+from mixid.signals import Signal, SignalBatch
 from mixid_drivers.can.bus import BusError, CanBus
 from mixid_drivers.can.frame import US_PER_S, FrameBatch
 from mixid_drivers.can.traffic import Traffic
@@ -44,8 +44,6 @@ from mixid_drivers.xcp.errors import XcpError
 from mixid_drivers.xcp.master import Master
 
 _POLL_S = 0.05
-_POLLS_PER_STRETCH = 200
-"""The engine's layout is judged on one stretch, so a long check needs no more memory."""
 
 
 class CanSide(NamedTuple):
@@ -152,15 +150,17 @@ class _Visit:
             self._listen(lambda _: None)
             return
         on_can = codec.converter
-        converter = Converter(self._settings, on_can.conversions, on_can.slots, self.survey)
+        converter = Converter(
+            self._settings, on_can.conversions, on_can.slots, self.survey, on_can.messages
+        )
 
         def read(heard: Heard) -> SignalBatch | None:
             stretch = codec.stretch_of(heard.frames) if heard.frames else None
             return converter.convert(stretch) if stretch else None
 
-        series = self._listen(read)
+        wiring = self._listen(read)
         if self._traffic.frames:
-            self._report(self._can.inputs, series, is_whole=not self._settings.xcp.inputs)
+            self._report(self._can.inputs, wiring, is_whole=not self._settings.xcp.inputs)
 
     def report_bus(self) -> None:
         """Say what was on the bus, once it is closed."""
@@ -184,7 +184,7 @@ class _Visit:
             self._settings, ecu.inputs, session.acquisition, self._codec, self.survey
         )
         try:
-            series = self._listen(
+            wiring = self._listen(
                 lambda heard: reader.read(session.take_samples(), heard),
                 lambda: session.failure is not None,
             )
@@ -195,20 +195,22 @@ class _Visit:
             checklist.problem(session.failure)
         if lost := session.lost + reader.late:
             checklist.note(f"{lost} samples were lost or late; the link may be overloaded")
-        counter = series.get(Signal.SEGMENT_COUNTER)
+        counter = wiring.longest_running().get(Signal.SEGMENT_COUNTER)
         if counter and Signal.SEGMENT_COUNTER not in self.survey.tallies:  # mixid's own count
             time_us = np.rint(counter.time_s * US_PER_S).astype(np.int64)
             self.survey.add(Signal.SEGMENT_COUNTER, time_us, counter.value)
         on_can = self._can.inputs if self._can and self._codec and self.survey.tallies else {}
         if self.survey.tallies or not session.failure:
-            self._report({**ecu.inputs, **on_can}, series)
+            self._report({**ecu.inputs, **on_can}, wiring)
 
     def _report(
-        self, inputs: Mapping[str, object], series: dict[Signal, Series], is_whole: bool = True
+        self, inputs: Mapping[str, object], wiring: WiringCheck, is_whole: bool = True
     ) -> None:
         settings, survey, checklist = self._settings, self.survey, self._checklist
         check_inputs(inputs, survey, findings_of_inputs(settings, inputs, survey), checklist)
+        wiring.report(checklist)
         if is_whole:
+            series = wiring.longest_running()
             check_engine(settings, series, checklist, "events" if survey.labelled else "frames")
             check_rates(settings, survey, series, checklist)
 
@@ -216,19 +218,15 @@ class _Visit:
         self,
         read: Callable[[Heard], SignalBatch | None],
         has_failed: Callable[[], bool] = lambda: False,
-    ) -> dict[Signal, Series]:
-        """Returns the stretch in which the engine ran longest."""
-        longest: dict[Signal, Series] = {}
-        batches: list[SignalBatch] = []
+    ) -> WiringCheck:
+        wiring = WiringCheck(self._settings)
         for _ in range(math.ceil(self._listen_s / _POLL_S)):
             time.sleep(_POLL_S)
             if batch := read(self._receive()):
-                batches.append(batch)
-            if len(batches) == _POLLS_PER_STRETCH:
-                longest, batches = max(longest, _joined(batches), key=running_readings), []
+                wiring.add(batch)
             if has_failed():
                 break
-        return max(longest, _joined(batches), key=running_readings)
+        return wiring
 
     def _receive(self) -> Heard:
         if self._bus is None or self._bus_failure:
@@ -240,11 +238,3 @@ class _Visit:
             return Heard()
         self._traffic.watch(FrameBatch.of(frames, range(1, 1 + len(frames))))
         return Heard(frames, self._bus.clock_offset_s)
-
-
-def _joined(batches: Sequence[SignalBatch]) -> dict[Signal, Series]:
-    parts: dict[Signal, list[Series]] = {}
-    for batch in batches:
-        for signal, series in batch.series.items():
-            parts.setdefault(signal, []).append(series)
-    return {key: Series(*map(np.concatenate, zip(*it, strict=True))) for key, it in parts.items()}

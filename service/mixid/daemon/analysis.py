@@ -6,6 +6,7 @@ import traceback
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -272,6 +273,6 @@ def _joined(batches: Sequence[SignalBatch]) -> list[SignalBatch]:
             groups.append([])
         groups[-1].append(batch)
     return [
-        SignalBatch(join(b.series for b in group), group[-1].end_s, group[0].clock_jumped)
+        replace(group[0], series=join(b.series for b in group), end_s=group[-1].end_s)
         for group in groups
     ]

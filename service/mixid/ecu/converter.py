@@ -1,5 +1,6 @@
 """Turns decoded rows into mixid's signals."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -34,12 +35,14 @@ class Converter:
         conversions: dict[str, Conversion],
         slots: dict[str, Slot],
         survey: Survey | None = None,
+        messages: Mapping[Signal, str] | None = None,
     ) -> None:
         self._engine = settings.engine
         self._dead_time_ms = settings.mapping.injector_dead_time_ms
         # Speed comes first, as a mass per stroke needs it.
         self.conversions = dict(sorted(conversions.items(), key=lambda r: r[0] != Signal.SPEED_RPM))
         self.slots = slots
+        self.messages = messages or {}
         self._survey = survey
         self._latest: dict[str, float] = {}
 
@@ -55,7 +58,8 @@ class Converter:
             if key in _SIGNALS
         }
         self._latest.update((key, column.value[-1]) for key, column in columns.items())
-        return SignalBatch(series, stretch.end_us / US_PER_S, stretch.clock_jumped)
+        end_s = stretch.end_us / US_PER_S
+        return SignalBatch(series, end_s, stretch.clock_jumped, messages=self.messages)
 
     def _read(self, rows: Rows) -> dict[str, _Column]:
         """Each input by itself, in mixid's unit."""

@@ -133,7 +133,9 @@ class FeedOpener(NamedTuple):
         return feed._replace(
             rows=interleaved(feed.rows, rows),
             timeline=Timeline(first + len(chosen), RECORDED, self.damage),
-            converter=Converter(self.settings, conversions, slots, self.survey),
+            converter=Converter(
+                self.settings, conversions, slots, self.survey, feed.converter.messages
+            ),
             inputs=inputs,
         )
 

@@ -9,13 +9,15 @@ from mixid.ecu.inputs import NEEDED_IF_MAPPED, required_inputs
 from mixid.ecu.survey import Survey
 from mixid.settings.root import Settings
 from mixid.signals import Signal
-from mixid_drivers.can.decoder import second_channel_frames
+from mixid_drivers.can.decoder import copied_frames, second_channel_frames
 from mixid_drivers.damage import Damage
 
 # No parameter depends on these. A one-bank engine may have anything in lambda_2.
 _INFORMATIVE = (Signal.COOLANT_C, Signal.MANIFOLD_PRESSURE_KPA, Signal.LAMBDA_2)
 # A few frames on another channel may be damaged lines of a log. A second bus sends far more.
 _MAX_SECOND_CHANNEL_FRAMES = 10
+# Of two interfaces on one bus, each may have lost some frames that the other has.
+_MAX_UNMATCHED_SHARE = 0.05
 
 
 class Findings(NamedTuple):
@@ -71,10 +73,11 @@ def _contested(settings: Settings, feed: Feed, damage: Damage) -> list[str]:
     if feed.traffic is None or settings.can.channel in feed.traffic.channels:
         return []
     for key, found in feed.inputs.items():
-        if (
-            isinstance(found, BusInput)
-            and damage.counts[second_channel_frames(found.selector)] > _MAX_SECOND_CHANNEL_FRAMES
-        ):
+        if not isinstance(found, BusInput):
+            continue
+        copies = damage.counts[copied_frames(found.selector)]
+        allowed = _MAX_SECOND_CHANNEL_FRAMES + _MAX_UNMATCHED_SHARE * copies
+        if damage.counts[second_channel_frames(found.selector)] > allowed:
             return [
                 f"{found.selector.message} comes on more than one of the channels"
                 f" {', '.join(sorted(feed.traffic.channels))}; name the right one as can.channel,"

@@ -10,6 +10,7 @@ from mixid.pipeline.run import Run
 from mixid.pipeline.screening import Rejected, require_layout, unchecked_functions, usable_part
 from mixid.pipeline.sensors import require_live_hfm, screened
 from mixid.pipeline.warm_up import identify_warm_up
+from mixid.pipeline.wiring import overruled
 from mixid.results.profile import Profile
 from mixid.results.result import Origin, Result
 from mixid.sampling.firing_order import EngineLayout
@@ -25,7 +26,7 @@ def evaluate(
     run: Run, settings: Settings, origin: Origin, profile: Profile | None = None
 ) -> list[Result]:
     """The results of a run."""
-    run, layout, reading_notes = prepared(run, settings)
+    run, layout, reading_notes, miswired = prepared(run, settings)
     banks = range(1, layout.banks + 1)
     point: dict[str, Any] = operating_point(run.signals, settings.engine)
     try:
@@ -34,7 +35,9 @@ def evaluate(
         require_live_hfm(run.signals)
     except Rejected as error:
         fields = {**point, "status": "rejected", "reason": str(error)}
-        return [_result(settings, origin, bank, fields) for bank in banks]
+        return [
+            _result(settings, origin, bank, overruled(fields, miswired.get(bank))) for bank in banks
+        ]
 
     sampler = Sampler(layout, settings.engine)
     sampler.feed(signals)
@@ -52,6 +55,8 @@ def evaluate(
             if settings.warm_up.enabled:
                 coolant = valid(signals.get(Signal.COOLANT_C, EMPTY))
                 outcomes[bank] = identify_warm_up(samples, coolant, settings, air_charge, profile)
+            elif bank in miswired:  # alone, so that it does not inform the other
+                outcomes |= identify_banks({bank: samples}, settings, air_charge, profile)
             else:
                 usable[bank] = samples
         except Rejected as error:
@@ -59,7 +64,10 @@ def evaluate(
     outcomes |= identify_banks(usable, settings, air_charge, profile)
     for fields in outcomes.values():
         fields["notes"] = (*notes, *fields.get("notes", ()))
-    return [_result(settings, origin, bank, point | outcomes[bank]) for bank in banks]
+    return [
+        _result(settings, origin, bank, overruled(point | outcomes[bank], miswired.get(bank)))
+        for bank in banks
+    ]
 
 
 def aborted(

@@ -1,7 +1,8 @@
 """One run's signals, cut from the stream."""
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from mixid.sampling.series import Signals
 from mixid.signals import Signal
@@ -20,6 +21,8 @@ class Run:
     """The ECU reported an override. Otherwise the run was found from its excitation."""
     unfit: str | None = None
     """A reason to reject it that its own signals do not show."""
+    messages: Mapping[Signal, str] = field(default_factory=dict)
+    """As a SignalBatch has them."""
 
     def digest(self) -> str:
         """A name that depends on the readings alone."""

@@ -1,5 +1,6 @@
 """Cuts a stream of signals into runs, and follows the open one."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,11 +13,14 @@ from mixid.pipeline.run import MAX_READINGS, MAX_RUN_S, Run
 from mixid.pipeline.screening import unsteady_speed
 from mixid.results.profile import Profile
 from mixid.results.result import RunningEstimate
+from mixid.sampling.copies import counted_once
 from mixid.sampling.series import EMPTY, Signals, between, join, since, valid
 from mixid.settings import Settings
 from mixid.signals import Series, Signal, SignalBatch
 
 SCAN_INTERVAL_S = 1.0
+COPIES_CONTEXT_S = 2.0
+"""Enough of the past to tell the copies among new readings."""
 LEFTOVER_S = 60.0
 """The length of the log's end that is kept while no run is found, to give the reason."""
 
@@ -36,6 +40,10 @@ class Pipeline:
         self._scanned_s = self._from_s = 0.0
         self._open_s: float | None = None
         self._online: OnlineEstimator | None = None
+        self._tracked: Signals = {}
+        """What the online estimator has been given: the open run, with each reading once."""
+        self._tracked_s = 0.0
+        self._messages: Mapping[Signal, str] = {}
         self._overridden = False
         self._found_any = self._found_proof = False
         self._speed_range_rpm = (np.inf, -np.inf)
@@ -47,6 +55,7 @@ class Pipeline:
 
     def feed(self, batch: SignalBatch) -> list[Run]:
         """Take the next readings; returns the runs that ended in them."""
+        self._messages = batch.messages or self._messages
         placed = self._clock.place(batch)
         signals = self._delays.push(placed, self._clock.now_s)
         self._arrived.append(signals)
@@ -71,7 +80,12 @@ class Pipeline:
             return []
         if self._online is None or self._online.start_s != self._open_s:
             self._online = OnlineEstimator(self._settings, self._open_s, self.profile)
-        return self._online.update(self._gather(), self._clock.now_s)
+            self._tracked, self._tracked_s = {}, self._open_s
+        now_s = self._clock.now_s
+        recent = counted_once(between(self._gather(), self._tracked_s - COPIES_CONTEXT_S)).signals
+        self._tracked = join([self._tracked, between(recent, self._tracked_s, now_s)])
+        self._tracked_s = now_s
+        return self._online.update(self._tracked, now_s)
 
     def leftover(self) -> Run | None:
         """The end of a finished stream in which no run was found."""
@@ -108,7 +122,7 @@ class Pipeline:
         keep_s = self._from_s if self._found_any else min(self._from_s, now_s - LEFTOVER_S)
         self._held = between(self._held, keep_s)
         if self._open_s is None:
-            self._online = None
+            self._online, self._tracked = None, {}
         return runs
 
     def _is_too_long(self, duration_s: float) -> bool:
@@ -124,7 +138,7 @@ class Pipeline:
             )
             return Run({}, duration_s, span.announced, reason)
         signals = since(between(self._held, span.start_s, span.end_s), span.start_s)
-        return Run(signals, duration_s, span.announced)
+        return Run(signals, duration_s, span.announced, messages=self._messages)
 
 
 BREAK_S = 2.0

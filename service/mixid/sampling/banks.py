@@ -1,4 +1,4 @@
-"""Tells from lambda which bank fires at each mark, where the recording does not say.
+"""Tells from lambda which bank fires at each mark, and which bank a lambda is of.
 
 A step of the injection time reaches a bank at that bank's next firing. So each way to share the
 segments of a cycle among the banks gives other fuel steps, and the right one explains lambda best.
@@ -11,7 +11,7 @@ import numpy as np
 
 from mixid.sampling.firing_order import EngineLayout
 from mixid.sampling.marks import Marks, paired_injections, reported_marks, segment_counts
-from mixid.sampling.series import EMPTY, Signals, valid
+from mixid.sampling.series import EMPTY, Signals, valid, values_at
 from mixid.signals import LAMBDA_OF_BANK, Floats, Series, Signal
 
 _MAX_DEAD_TIME_S = 0.6
@@ -20,8 +20,10 @@ _ANSWER_S = 0.1
 _MAX_UNEVEN_CYLINDERS = 8
 """Larger engines alternate between their banks; a V8 with a cross-plane crank does not."""
 _SPARE_LAGS = 2
+_OWN_LAGS = 6
 _MAX_ROWS = 8000
 _MIN_STEPS = 10
+_LEAST_STEP = 0.015
 _MIN_LEAD = 25.0
 """In twice the log-likelihood, of the best order over the next: five standard deviations."""
 _MIN_DECIDED_SHARE = 0.8
@@ -50,6 +52,83 @@ def with_banks(signals: Signals, layout: EngineLayout) -> Signals:
     time_s = segment_counts(signals, layout).time_s
     nearest = np.interp(time_s, marks.time_s, np.arange(len(banks))).round().astype(int)
     return {**signals, Signal.BANK: Series(time_s, banks[nearest])}
+
+
+def answered_banks(signals: Signals, layout: EngineLayout) -> dict[int, int]:
+    """For each bank's lambda, the bank whose injections it answers to, where the run shows that."""
+    sensors = {bank: valid(signals.get(name, EMPTY)) for bank, name in LAMBDA_OF_BANK.items()}
+    time_s, fuel_ms = _fuel_of_banks(signals, layout)
+    if len(time_s) < _MIN_STEPS or not np.ptp(time_s):
+        return {}
+    steps = np.nan_to_num(np.diff(fuel_ms))
+    # At rest, the fuel answers to lambda more than lambda to the fuel.
+    if (
+        np.sum(abs(steps) > _LEAST_STEP * np.nan_to_num(fuel_ms[:, 1:], nan=np.inf))
+        < 2 * _MIN_STEPS
+    ):
+        return {}
+    segment_s = float(np.diff(time_s).mean())
+    found = {}
+    for bank, sensor in sensors.items():
+        if not (_keeps_time(time_s, segment_s) and _keeps_time(sensor.time_s, segment_s)):
+            continue
+        change = np.nan_to_num(np.diff(values_at(sensor, time_s, _MAX_DEAD_TIME_S)))
+        if len(change) and (leads := _leads(steps, change, segment_s)).max() > _MIN_LEAD:
+            found[bank] = int(leads.argmax()) + 1
+    return found
+
+
+def _keeps_time(time_s: Floats, segment_s: float) -> bool:
+    """Whether timestamps tell one segment from the next, as batched ones are not."""
+    gaps_s = np.diff(time_s)
+    return bool(len(gaps_s) and np.median(abs(gaps_s - gaps_s.mean())) < segment_s / 2)
+
+
+def _fuel_of_banks(signals: Signals, layout: EngineLayout) -> tuple[Floats, Floats]:
+    """Some even instants, and a row for each bank with the injection time that it last got."""
+    if layout.banks == 2 and layout.has_marks:
+        marks = reported_marks(signals, layout)
+        if not len(marks.time_s):
+            return np.empty(0), np.empty((2, 0))
+        return marks.time_s, np.array(
+            [
+                paired_injections(signals, marks, layout, bank)[_last_own(marks.bank, bank)]
+                for bank in (1, 2)
+            ]
+        )
+    own = [valid(signals.get(name, EMPTY)) for name in (Signal.INJECTION_MS, Signal.INJECTION_2_MS)]
+    if layout.banks != 2 or not all(len(series.value) for series in own):
+        return np.empty(0), np.empty((2, 0))
+    return own[0].time_s, np.array([np.interp(own[0].time_s, *series) for series in own])
+
+
+def _last_own(order: Floats, bank: int) -> np.ndarray:
+    return np.maximum.accumulate(np.where(order == bank, np.arange(len(order)), 0))
+
+
+def _leads(steps: Floats, change: Floats, segment_s: float) -> Floats:
+    """By how much each bank's steps explain lambda's changes better than the other's.
+
+    The other's get more lags at both ends, since a mere delay is no evidence. Lambda's own past
+    stands in for its noise and for the slow part of its answer.
+    """
+    lags = _answer_lags(steps.sum(axis=0), change, segment_s)
+    if lags is None:
+        return np.zeros(2)
+    nearby = np.convolve(abs(steps).sum(axis=0) > 0, np.ones(len(lags)))
+    rows = np.flatnonzero(nearby) + lags[0]
+    rows = rows[(rows >= max(lags[-1], _OWN_LAGS)) & (rows < len(change) - _SPARE_LAGS)]
+    rows = rows[:: len(rows) // _MAX_ROWS + 1]
+    if len(rows) < 5 * len(lags):
+        return np.zeros(2)
+    past = change[rows[:, None] - np.arange(1, _OWN_LAGS + 1)]
+    narrow, wide = (
+        np.array(
+            [_cost(np.hstack((past, own[rows[:, None] - each])), change[rows]) for own in steps]
+        )
+        for each in (lags[_SPARE_LAGS:-_SPARE_LAGS], lags)
+    )
+    return np.asarray(wide[::-1] - narrow)
 
 
 def _stretches(marks: Marks, fuel_ms: Floats) -> list[np.ndarray]:
@@ -94,8 +173,7 @@ def _by_lambda(orders: Floats, fuel_ms: Floats, lambdas: Floats, segment_s: floa
         if len(rows) < 5 * len(lags):
             return None
         for index, order in enumerate(orders):
-            last_own = np.maximum.accumulate(np.where(order == bank, np.arange(len(order)), 0))
-            steps = np.diff(fuel[last_own])[rows[:, None] - lags]
+            steps = np.diff(fuel[_last_own(order, bank)])[rows[:, None] - lags]
             wide[index] += _cost(steps, change[rows])
             narrow[index] += _cost(steps[:, _SPARE_LAGS:-_SPARE_LAGS], change[rows])
     best = int(np.argmin(narrow))

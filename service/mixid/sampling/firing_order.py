@@ -170,6 +170,9 @@ def layout_mismatch(layout: EngineLayout, engine: EngineSettings) -> str | None:
 def _mean_segment_s(signals: Signals, usual_s: float) -> float:
     """From neighbours in the count: a mean holds where timestamps come in bursts."""
     time_s, counter = (column[:500] for column in signals[Signal.SEGMENT_COUNTER])
+    fresh = np.diff(counter, prepend=np.nan) != 0  # a live bus still has its copies
+    time_s, counter = time_s[fresh], counter[fresh]
     steps_s = np.diff(time_s)
+    usual_s = float(np.median(steps_s[steps_s > 0])) if (steps_s > 0).any() else usual_s
     steps_s = steps_s[(np.diff(counter) == 1) & (steps_s < 3 * usual_s + 0.01)]
     return float(steps_s.mean()) if steps_s.any() else usual_s

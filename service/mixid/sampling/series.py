@@ -44,6 +44,18 @@ def since(signals: Signals, origin_s: float) -> dict[Signal, Series]:
     }
 
 
+def by_frame(signals: Signals) -> list[list[Signal]]:
+    """The signals in groups that share their timestamps, as those of one frame or row do."""
+    groups: list[list[Signal]] = []
+    for name, (time_s, _) in signals.items():
+        same = (each for each in groups if np.array_equal(signals[each[0]].time_s, time_s))
+        if group := next(same, None):
+            group.append(name)
+        else:
+            groups.append([name])
+    return groups
+
+
 def valid(series: Series) -> Series:
     """The readings that have a value."""
     known = np.isfinite(series.value)

@@ -4,6 +4,7 @@ from mixid.ecu.converter import Converter
 from mixid.ecu.dbc.inputs import BusInput
 from mixid.ecu.survey import Survey
 from mixid.settings.root import Settings
+from mixid.signals import Signal
 from mixid_drivers.can.decoder import Decoder
 from mixid_drivers.damage import Damage
 
@@ -16,4 +17,5 @@ def decoding(
     decoder = Decoder(wanted, damage, settings.can.channel)
     conversions = {key: found.conversion for key, found in inputs.items()}
     slots = dict(zip(inputs, decoder.slots, strict=True))
-    return decoder, Converter(settings, conversions, slots, survey)
+    messages = {name: str(inputs[name].selector.message) for name in Signal if name in inputs}
+    return decoder, Converter(settings, conversions, slots, survey, messages)

@@ -68,7 +68,8 @@ class SignalReader:
             self._merger = Merger(xcp_is_fast, can_is_fast, max_delay_s(settings.limits))
         lacks_counter = acquisition.has_segment_event and Signal.SEGMENT_COUNTER not in slots
         self._counter = SegmentCounter(settings.engine.cylinders) if lacks_counter else None
-        self._converter = Converter(settings, conversions, slots, survey)
+        messages = self._codec.converter.messages if self._codec else None
+        self._converter = Converter(settings, conversions, slots, survey, messages)
 
     @property
     def late(self) -> int:
