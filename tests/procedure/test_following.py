@@ -15,17 +15,27 @@ from tests.support.loop import QUICK_BUS, Loop, settings_of
 from tests.support.oracle import Oracle, estimate
 
 ONE_BANK = {"cylinders": 4, "banks": 1}
-SMALL_TRANSIENTS = {"speed_rpm": 4500, "tau_s": 0.025, "bus_period_s": None}
+SMALL_TRANSIENTS = {
+    "speed_rpm": 4500,
+    "tau_s": 0.025,
+    "bus_period_s": None,
+    "injection_lead_deg": 0,
+}
 SHORT = {"min_excitation_s": 10, "max_excitation_s": 10}
 
 
-def informed_loop(sim=(), procedure=(), **told):
+def informed_loop(sim=(), procedure=(), lead=(), sections=(), **told):
     """Its running estimates are the truth, but for `told`, and never precise enough to end it."""
-    settings = settings_of(sim=QUICK_BUS | dict(sim), procedure=SHORT | dict(procedure))
+    settings = settings_of(
+        sim=QUICK_BUS | dict(sim), procedure=SHORT | dict(procedure), **dict(sections)
+    )
     loop = Loop(settings)
     values = loop.bench.truth(1) | told
     firing_s = 40 / settings.sim.speed_rpm
-    loop.pipeline = Oracle(*(estimate(bank, {"c": 1}, firing_s, **values) for bank in (1, 2)))
+    effects = loop.bench.effects()
+    lead = {"injection_lead_s": effects["injection_lead_s"] + effects["air_age_s"]} | dict(lead)
+    estimates = (estimate(bank, {"c": 1}, firing_s, **values) for bank in (1, 2))
+    loop.pipeline = Oracle(*(each.model_copy(update=lead) for each in estimates))
     return loop
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bench.benches import draw_bench
+from bench.benches import draw_simple_bench
 from mixid.cli.terminal import format_results
 from mixid.model.compensation import NO_COMPENSATION, Compensation
 from mixid.model.load_step import STANDARD_STEP_PCT, Effects, LoadStep, Size, as_measured
@@ -188,6 +188,6 @@ def test_a_prediction_of_the_first_release_is_not_shown_as_certain():
 
 
 def test_the_tuning_does_not_stop_on_a_plateau():
-    settings = settings_of(sim=draw_bench(1) | {"speed_rpm": 4000, "load_pct": 70})
+    settings = settings_of(sim=draw_simple_bench(1) | {"speed_rpm": 4000, "load_pct": 70})
     plant = true_plant(settings)
     assert size_pct(settings, best_compensation(plant), plant.hold_s).rms < 0.14

@@ -162,7 +162,7 @@ def test_a_fault_while_the_new_values_are_in_use_never_gets_them_kept(fault, wor
     ],
 )
 def test_an_ecu_that_breaks_its_promises_is_found_out(faults, in_ecu, words):
-    loop = ready_loop(**SHORT)
+    loop = ready_loop({"model": "basic"}, **SHORT)  # the fault halves a lag, so it needs one
     for fault in faults:
         loop.bench.inject(fault)
     proof = prove(loop)
@@ -246,7 +246,7 @@ def test_the_latest_whole_run_at_the_point_is_chosen():
 
 def lag_moves_ms(errors_ms, doubts_ms):
     """How far the other bank moves each bank's lag, if tau_s is so far off and so doubtful."""
-    loop = ready_loop()
+    loop = ready_loop({"model": "basic"})
     plant, results = true_plant(loop.settings), []
     true_s = plant.exact.tau_s
     for bank, (error_ms, doubt_ms) in enumerate(zip(errors_ms, doubts_ms, strict=True)):

@@ -101,7 +101,10 @@ class Excitation:
         if (stated_deg := settings.engine.injection_lead_deg) is not None:
             lead = Lead(stated_deg / 360 * revolution_s, stated_deg / 360 * revolution_s)
         self._lags = Lags(
-            TYPICAL_TAU_S_REVS * revolution_s, TYPICAL_FILM_REVS * revolution_s, lead=lead
+            TYPICAL_TAU_S_REVS * revolution_s,
+            TYPICAL_FILM_REVS * revolution_s,
+            lead=lead,
+            cycle_s=2 * revolution_s,
         )
         self._air_levels = Delay()
         self._transients = TransientBudget(settings, history, fuelling.lambda_levels)
@@ -128,11 +131,11 @@ class Excitation:
             direct_share = min(max(1 - fmean(p.a.value for p, _ in found), 0.0), MAX_DIRECT_SHARE)
             if self._settings.estimator.uses_full_model:  # the basic model has no lead
                 lead = self._lead_of(estimates)
-        self._lags = Lags(
-            fmean(manifolds_s or [self._lags.manifold_s]),
-            fmean(films_s or [self._lags.film_s]),
-            direct_share,
-            lead,
+        self._lags = self._lags._replace(
+            manifold_s=fmean(manifolds_s or [self._lags.manifold_s]),
+            film_s=fmean(films_s or [self._lags.film_s]),
+            direct_share=direct_share,
+            lead=lead,
         )
         self._firing_s = fmean([sample_s for _, sample_s in found] or [self._firing_s])
 
@@ -142,8 +145,8 @@ class Excitation:
             self._paths, self._tuned_s = paths, now_s
             self._tune(effort, now_s)
         air_level = self._air.level(now_s, self._air_bit_s()) if EnginePath.AIR in paths else 0.0
-        # The air of this cycle meets the trim of a lead ago, so the trim must hear of it first.
-        pedal_level = self._air_levels.recent(air_level, self._lags.lead.most_s, now_s)[0]
+        # The air meets fuel that was trimmed before it came, so the trim must hear of it first.
+        pedal_level = self._air_levels.recent(air_level, self._lags.notice_s, now_s)[0]
         pedal_pct = 0.0
         if pedal_level or EnginePath.AIR in paths:
             pedal_pct = self.pedal.offset_pct(pedal_level, now_s)

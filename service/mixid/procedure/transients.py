@@ -6,8 +6,9 @@ the sensor shows, so it is predicted from the running estimate. Once it has fade
 lambda's budget is free for the trim.
 
 The ECU computes an injection a lead before its cylinder takes the air. So a step of the air meets
-fuel that knew nothing of it, with the trim of that time. The pedal therefore follows its waveform a
-lead late, and the trim gives way in time.
+fuel that knew nothing of it, with the trim of that time, and with what the cylinder's film has kept
+of the trim of a cycle before. The pedal therefore follows its waveform that much later, and the
+trim gives way in time.
 """
 
 import math
@@ -31,6 +32,8 @@ FADE_S = 0.08
 """A predicted transient fades no faster than this, since the throttle may move late."""
 GROWTH = 1.1
 """Amplitudes grow by at most this factor per plan, so that an excess is seen while it is small."""
+JOINING_SHARE = 0.5
+"""The air joins a swinging trim at this share of its amplitude, and grows from there."""
 EXCESS = 1.05
 """A peak of lambda beyond this many budgets cuts the share of the budget that is planned with."""
 DEEPEST_CUT, RECOVERY, LEAST_TRUST = 0.85, 1.01, 0.3
@@ -54,6 +57,13 @@ class Lags(NamedTuple):
     direct_share: float = 1.0
     """Of the fuel, which passes the film. With all of it, a transient is as large as its step."""
     lead: Lead = Lead()
+    cycle_s: float = 0.0
+    """A cylinder's film gives back much of a trim at its next firing."""
+
+    @property
+    def notice_s(self) -> float:
+        """How long before a step of the air the trim must give way."""
+        return self.lead.most_s + self.cycle_s
 
     @property
     def is_estimated(self) -> bool:
@@ -70,10 +80,10 @@ class Lags(NamedTuple):
 
 
 class Delay:
-    """The recent values of a quantity that starts at 0. Each holds until the next."""
+    """The recent values of a quantity. Each holds until the next, and the first has always held."""
 
     def __init__(self) -> None:
-        self._past = deque([(-math.inf, 0.0)])
+        self._past: deque[tuple[float, float]] = deque()
 
     def recent(self, value: float, span_s: float, now_s: float) -> list[float]:
         """Add this value. Gives all that held during the last `span_s`, the oldest first."""
@@ -122,6 +132,7 @@ class TransientBudget:
         self._flow_pct = self._transient_pct = self._level_pct = self._peak_pct = 0.0
         self._budget_pct = self._air_pct = self._fuel_pct = 0.0
         self._trust = 1.0
+        self._transients_pct = Delay()
 
     def plan(
         self, lags: Lags, budget_pct: float, air_pct: float, fuel_pct: float
@@ -139,18 +150,21 @@ class TransientBudget:
         air_pct = min(self._trust * air_pct, step_pct / 2)
         if not lags.is_estimated:  # as if the fuel did not follow at all
             fuel_pct = min(fuel_pct, self._budget_pct - air_pct)
+        elif fuel_pct and not self._air_pct:
+            air_pct *= JOINING_SHARE
         self._air_pct = min(air_pct, GROWTH * self._air_pct or air_pct)
         self._fuel_pct = min(fuel_pct, GROWTH * self._fuel_pct or fuel_pct)
         return self._air_pct, self._fuel_pct
 
     def room_pct(self, lags: Lags, flow_pct: float, now_s: float) -> float:
-        """What is left for the trim in this cycle. `flow_pct` is asked the longest lead later."""
+        """What is left for the trim in this cycle. `flow_pct` is asked `lags.notice_s` later."""
         elapsed_s, self._now_s = max(now_s - self._now_s, 0.0), now_s
         self._watch(lags, elapsed_s)
         self._flow_pct = _lagged(self._flow_pct, flow_pct, THROTTLE_S, elapsed_s)
         ends_pct = self._planned.follow(lags, self._flow_pct, self._flow_pct, elapsed_s, now_s)
+        met_pct = self._transients_pct.recent(max(map(abs, ends_pct)), lags.cycle_s, now_s)
         faded_pct = _lagged(self._transient_pct, 0.0, FADE_S, elapsed_s)
-        self._transient_pct = max(*map(abs, ends_pct), faded_pct)
+        self._transient_pct = max(*met_pct, faded_pct)
         return max(self._budget_pct - self._transient_pct, 0.0)
 
     def _watch(self, lags: Lags, elapsed_s: float) -> None:
