@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 from bench.benches import PHYSICAL_RANGES, draw_bench
+from bench.scoring import miss_of
 from mixid.settings.simulator import BASIC_ENGINE, PHYSICAL_ONLY
 from mixid.simulator.bench import VirtualBench
 from mixid.simulator.engine import INJECTOR_DEAD_TIME_MS, PURGE_SHARE
@@ -120,6 +121,13 @@ def test_on_a_drawn_bench_lambda_first_moves_within_the_slack(seed):
     speed_rpm, load_pct = map_points()[8 * seed]
     step = Step(fuel=STEP, speed_rpm=speed_rpm, load_pct=load_pct, **draw_bench(seed))
     assert 0 < step.first_move_s() - step.truth["t_d"] < step.truth["t_d_slack_s"] <= 0.035
+
+
+def test_only_the_dead_time_is_scored_with_that_slack():
+    truth = {"t_d": 0.08, "tau_s": 0.08, "t_d_slack_s": 0.03}
+    misses = [miss_of("t_d", value, truth) for value in (0.07, 0.08, 0.11, 0.13)]
+    assert misses == pytest.approx([0.01, 0, 0, 0.02])
+    assert miss_of("tau_s", 0.11, truth) == pytest.approx(0.03)
 
 
 def lead_deg(bench):

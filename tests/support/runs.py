@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bench.benches import SIMPLE_BENCH, draw_simple_bench
-from bench.scoring import as_reported
+from bench.scoring import as_reported, miss_of
 from mixid.ecu.dbc.codec import BusCodec
 from mixid.estimation.checks.verdict import ESSENTIAL
 from mixid.model.film import Film, film_error_pct
@@ -49,8 +49,9 @@ class Simulated(NamedTuple):
 
     def assert_found(self, results):
         assert [result.bank for result in results] == list(self.truth)
+        effects = VirtualBench(self.settings).effects()
         for result in results:
-            assert_close_to(result, self.truth[result.bank])
+            assert_close_to(result, self.truth[result.bank] | effects)
 
 
 @functools.cache
@@ -91,7 +92,7 @@ def assert_close_to(result, truth):
     assert result.status == "converged", result.reason
     value = {name: parameter.value for name, parameter in result.parameters}
     assert abs(value["tau_s"] / truth["tau_s"] - 1) < 0.07
-    assert abs(value["t_d"] - truth["t_d"]) < 0.006
+    assert miss_of("t_d", value["t_d"], truth) < 0.006
     films = [Film(*(side[name] for name in Film._fields)) for side in (value, truth)]
     assert film_error_pct(*films) < 8
 
@@ -99,7 +100,7 @@ def assert_close_to(result, truth):
 def assert_within_error_bars(result, truth, sigmas=3.5):
     for name in ESSENTIAL:
         found = getattr(result.parameters, name)
-        assert abs(found.value - truth[name]) < sigmas * found.std, name
+        assert miss_of(name, found.value, truth) < sigmas * found.std, name
 
 
 def end_of(signals):
