@@ -43,7 +43,7 @@ def air_swing_pct(**told):
         QUICK_MANIFOLD | {"injection_lead_deg": 0, "tau_s": 0.08},
         {"sequence": "together"},
     )
-    loop = informed_loop(sim, SHORT | together, **told)
+    loop = informed_loop(sim, SHORT | together | {"max_excitation_s": 9}, **told)
     assert loop.identify().abort_reason is None
     return np.std(loop.flow_changes_pct[-300:-30])
 

@@ -152,7 +152,9 @@ class TransientBudget:
             fuel_pct = min(fuel_pct, self._budget_pct - air_pct)
         elif fuel_pct and not self._air_pct:
             air_pct *= JOINING_SHARE
-        self._air_pct = min(air_pct, GROWTH * self._air_pct or air_pct)
+        # A cut of the budget does not reach an amplitude that is still on its way up to it.
+        air_growth = GROWTH if self._trust == 1 else RECOVERY
+        self._air_pct = min(air_pct, air_growth * self._air_pct or air_pct)
         self._fuel_pct = min(fuel_pct, GROWTH * self._fuel_pct or fuel_pct)
         return self._air_pct, self._fuel_pct
 
