@@ -8,6 +8,8 @@ import time
 from collections import Counter
 from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from bench.scoring import as_reported, is_falsely_converged, print_table
 from mixid.daemon.profiles import Unfit
 from mixid.maps.build import Maps, build_maps
 from mixid.model.film import Film, film_error_pct
+from mixid.results.load import current
 from mixid.results.result import PARAMETER_NAMES, Result
 from mixid.settings import Settings
 from mixid.simulator.bench import VirtualBench
@@ -44,8 +47,8 @@ Truths = dict[tuple[int, tuple[float, float]], dict[str, float]]
 class TimedRig(CampaignRig):
     """Also measures each run's excitation, and counts the profiles that were given up."""
 
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(settings, map_points())
+    def __init__(self, settings: Settings, folder: Path) -> None:
+        super().__init__(settings, map_points(), folder)
         self.excitation_s: Counter[str] = Counter()
         self.misfits = 0
         self._last_s = self.now_s
@@ -74,9 +77,12 @@ def main() -> None:
 
 def _campaign(sim: Sim) -> tuple[dict[str, str], list[list[str]]]:
     """Its figures by name, and the rows of its maps' errors."""
-    rig, started_s = TimedRig(Settings(sim=sim)), time.process_time()
-    results = rig.run()
-    cpu_s, progress = time.process_time() - started_s, rig.campaign.progress
+    with TemporaryDirectory() as folder:
+        rig, started_s = TimedRig(Settings(sim=sim), Path(folder)), time.process_time()
+        rig.run()
+        cpu_s, at_first = time.process_time() - started_s, rig.campaign.progress
+        results = current(rig.refine())
+    refining_s, progress = time.process_time() - started_s - cpu_s, rig.campaign.progress
     misses_s = [abs(began_s + left_s - rig.now_s) for began_s, left_s in rig.time_left]
     first_runs = [result.set_point for result in results if result.run_id == results[0].run_id]
     per_point_s: Counter[tuple[float, float]] = Counter()
@@ -89,6 +95,8 @@ def _campaign(sim: Sim) -> tuple[dict[str, str], list[list[str]]]:
     figures = {
         "Campaign": progress.state,
         "Points converged": f"{progress.converged} of {progress.points}",
+        "Before they were estimated again": str(at_first.converged),
+        "Estimating again (s)": f"{refining_s:.0f}",
         "Runs": str(len(rig.time_left)),
         "Falsely converged": f"{wrong} of {len(converged)}",
         "Profiles given up": str(rig.misfits),

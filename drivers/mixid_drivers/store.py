@@ -59,7 +59,7 @@ class Store:
 
     An outcome is provisional, due (in the outbox) or delivered. A run is opened with provisional
     outcomes, and closing it replaces them. If the process dies first, they become due at the next
-    start. So each run ends in exactly one set of outcomes.
+    start. So each run ends in exactly one set of outcomes. Refined results may be added later.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -121,7 +121,8 @@ class Store:
     def latest_runs(self, topic: str, count: int) -> list[str]:
         """The runs of the newest `count` outcomes on a topic, newest first."""
         query = f"SELECT run_id FROM outcomes WHERE topic = ? ORDER BY number DESC LIMIT {count:d}"
-        return list(dict.fromkeys(row[0] for row in self._read(query, topic)))
+        rows = self._read(f"SELECT id FROM runs WHERE id IN ({query}) ORDER BY rowid DESC", topic)
+        return [row[0] for row in rows]
 
     def latest_payloads(self, topics: Sequence[str], count: int) -> list[str]:
         """The newest `count` outcomes on some topics, oldest first."""
@@ -147,7 +148,7 @@ class Store:
         )
 
     def close_run(self, run_id: str, outcomes: Sequence[Outcome]) -> None:
-        """Store a run's outcomes, and make them due. Closing it again changes nothing."""
+        """Store a run's outcomes, and make them due. Those that it has already stay as they are."""
         self._write(
             ("INSERT OR IGNORE INTO runs (id) VALUES (?)", run_id),
             ("DELETE FROM outcomes WHERE run_id = ? AND state = 'provisional'", run_id),

@@ -17,7 +17,7 @@ def test_the_recordings_of_a_campaign_give_the_same_maps(tmp_path):
     )
     rig = CampaignRig(settings, POINTS, tmp_path)
     live = rig.run()
-    assert (rig.campaign.progress.state, rig.campaign.progress.converged) == ("finished", 3)
+    assert (rig.campaign.ledger.state, rig.campaign.progress.converged) == ("finished", 3)
     assert "aborted" not in [result.status for result in live]
     for result in live:
         assert result.speed_rpm == pytest.approx(result.set_point.speed_rpm, rel=0.01)

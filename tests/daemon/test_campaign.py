@@ -7,6 +7,7 @@ import sys
 
 import jsonschema
 
+from mixid.campaign.machine import REFINING
 from mixid.cli import main
 from mixid.cli.virtual_cell import following_set_points
 from mixid.daemon.folders import state_folder
@@ -80,10 +81,11 @@ def test_the_shell_command_follows_a_campaign_through_restarts_of_daemon_and_bro
             wait_for(lambda: listener.heard("set_point")[-1]["state"] == "finished", "the farewell")
             assert "already" in listener.ask(GRID | {"id": progress(listener)["id"]})["reason"]
             end = progress(listener)
-    results = stored(settings)
+    everything = stored(settings)
+    results = [result for result in everything if not result["supersedes"]]
     assert before[0] == 50
     assert set(loads(results)[len(before) :]) == {40}
-    assert [json.loads(line) for line in output.splitlines()] == results
+    assert [json.loads(line) for line in output.splitlines()] == everything
     assert {result["command_id"] for result in results} == {end["id"]}
     assert any(result["parameters"] for result in results[-4:])
     assert (end["converged"] + end["failed"], shell.returncode) == (2, min(end["failed"], 1))
@@ -194,3 +196,40 @@ def test_mixid_sim_plays_the_test_cell_but_obeys_no_retained_or_absurd_request(
     request(4000, retain=True)
     assert main(["sim", "--test-cell", "--config", str(write_settings(tmp_path, broker.port))]) == 0
     assert set(points) == {(3000, 30)}
+
+
+def test_early_points_are_estimated_again_despite_an_abort_and_a_restart(
+    tmp_path, broker, listener
+):
+    short = {"min_excitation_s": 6, "max_excitation_s": 6}
+    sim = {"model": "basic", "noise": 0.1}
+    config = write_settings(
+        tmp_path, broker.port, campaign={"settle_s": 0.5}, sim=sim, procedure=short
+    )
+    settings = load_settings(config)
+    with (
+        engine_running(settings) as bench,
+        following_set_points(settings, bench),
+        DaemonThread(settings),
+    ):
+        listener.wait_ready()
+        assert listener.ask(GRID)["accepted"]
+        wait_for(lambda: progress(listener).get("reason") == REFINING, "the route's end", 120)
+        assert progress(listener)["state"] == "running"
+        wait_for(lambda: listener.heard("set_point")[-1]["state"] == "finished", "the farewell")
+        assert listener.ask({"id": "a", "action": "abort"})["accepted"]
+    listener.wait_state("offline")
+    first = stored(settings)[:2]
+
+    def published():
+        heard = listener.heard("result") + listener.heard("failure")
+        return {each["supersedes"]: each for each in heard if each["supersedes"]}
+
+    with DaemonThread(settings):
+        wait_for(lambda: first[1]["id"] in published(), "the new results", 60)
+    assert stored(settings)[:2] == first
+    for old in first:
+        new = published()[old["id"]]
+        assert stored(settings).count(new) == 1
+        assert (new["run_id"], new["set_point"]) == (old["run_id"], old["set_point"])
+        assert (state_folder(settings) / "profiles" / f"{new['profile']}.profile").exists()

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from mixid.cli import main
+from mixid.ecu.signal_table import TableLines, table_format
 from mixid.pipeline.readings import prepared
+from mixid.pipeline.replay import replay
 from mixid.pipeline.run import Run
 from mixid.sampling.copies import counted_once
 from mixid.sampling.senders import contested
@@ -14,7 +16,7 @@ from mixid.signals import Series, Signal
 from mixid.simulator.script import standard_run
 from tests.support.inputs import write_log
 from tests.support.rig import Rig
-from tests.support.runs import simulated
+from tests.support.runs import batch_of, simulated
 
 AIR, ONE, TWO = Signal.AIR_FLOW_KG_H, Signal.LAMBDA_1, Signal.LAMBDA_2
 BASIC = {"sim": {"model": "basic"}, "estimator": {"model": "basic"}}
@@ -138,6 +140,18 @@ def test_check_and_replay_name_the_identifier_and_the_duplicates(tmp_path, capsy
         output = " ".join(capsys.readouterr().out.split())
         assert "Two senders share Lambda (0x120)" in output
         assert "logged twice" in output
+
+
+def test_duplicate_rows_of_a_table_count_once(tmp_path):
+    signals = simulated().signals
+    head = table_format(list(signals)).header
+    rows = bytes(TableLines(list(signals), [batch_of(signals)])).splitlines(keepends=True)
+    found = []
+    for times in (1, 2):
+        (table := tmp_path / f"{times}.csv").write_bytes(head + b"".join(r * times for r in rows))
+        found.append(replay(table, simulated().settings)[0])
+    assert found[1].parameters == found[0].parameters
+    assert ["logged twice" in str(each.notes) for each in found] == [False, True]
 
 
 class EchoingRig(Rig):

@@ -1,12 +1,13 @@
 """The daemon's control cycle, analysis and campaign against the virtual bench in memory."""
 
-from mixid.campaign.machine import Campaign, Due, Missed, with_set_point
+from mixid.campaign.machine import Campaign, Due, Missed, verdicts_of, with_set_point
 from mixid.campaign.route import plan
 from mixid.daemon import analysis
 from mixid.daemon.admission import Admission
 from mixid.daemon.analysis import Closed, Failed, Opened, Recorded, Tracked
 from mixid.daemon.health import Health
 from mixid.daemon.profiles import Chosen, ProfileKeeper
+from mixid.daemon.refinement import refinements
 from mixid.pipeline.profile_file import configured_profile
 from mixid.results.result import Origin
 from tests.support.loop import ControlOnBench
@@ -80,6 +81,16 @@ class CampaignRig(Rig):
         """Until the campaign ends or pauses."""
         within_s = 200 * len(self.campaign.ledger.stops)
         self.run_until(lambda: not (self.campaign.is_running or self.control.origin), within_s)
+        return self.results
+
+    def refine(self):
+        """As the daemon does at the end. Needs the recordings. Gives all results, old and new."""
+        if due := self.campaign.due_for_refinement:
+            configured = configured_profile(self.settings)
+            for each in refinements(tuple(self.results), self.settings, configured, self._folder):
+                self.results += each.results
+                self.profiles[each.profile.id] = each.profile
+            self.campaign.refined(due, verdicts_of(self.results))
         return self.results
 
     def _analyse(self):

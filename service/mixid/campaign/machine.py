@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from mixid.campaign.records import CampaignProgress, CellRequest, Ledger, State, Stop
 from mixid.campaign.route import Point, name
+from mixid.results.load import current
 from mixid.results.result import Result, SetPoint
 from mixid.settings import Settings
 
@@ -18,6 +19,7 @@ END_NOTICE_S = 10.0
 """A pause or an end is repeated to the test cell this long. Later the cell may be in other use."""
 OVERHEAD_S = 8.0
 """A first guess at what a point takes beside settling and excitation."""
+REFINING = "The engine is free. The early points are being estimated again."
 SEND_RESUME = "Then send resume."
 
 
@@ -49,6 +51,14 @@ class Missed(NamedTuple):
     reason: str
 
 
+class Verdict(NamedTuple):
+    """Of one result, all that the count of points needs."""
+
+    point: Point
+    bank: int
+    is_converged: bool
+
+
 class Campaign:
     """Leads the engine through a route of points.
 
@@ -71,10 +81,16 @@ class Campaign:
 
     @classmethod
     def new(
-        cls, settings: Settings, campaign_id: str, route: Sequence[Point], now_s: float
+        cls,
+        settings: Settings,
+        campaign_id: str,
+        route: Sequence[Point],
+        now_s: float,
+        unrefined: tuple[str, ...] = (),
     ) -> "Campaign":
+        """`unrefined` is that of the last campaign's ledger."""
         stops = tuple(Stop(point=point) for point in route)
-        return cls(settings, Ledger(id=campaign_id, stops=stops), now_s)
+        return cls(settings, Ledger(id=campaign_id, stops=stops, unrefined=unrefined), now_s)
 
     @classmethod
     def restored(
@@ -112,6 +128,18 @@ class Campaign:
         return self.ledger.state in ("running", "paused")
 
     @property
+    def is_refining(self) -> bool:
+        """It has been through its route and let the engine go, but its results are not final."""
+        return self.ledger.state == "finished" and self.ledger.id in self.ledger.unrefined
+
+    @property
+    def due_for_refinement(self) -> str | None:
+        """The id of the oldest campaign that has ended and awaits `refined`."""
+        ledger = self.ledger
+        has_ended = not (self.is_open or ledger.run_id)
+        return next((each for each in ledger.unrefined if each != ledger.id or has_ended), None)
+
+    @property
     def request(self) -> CellRequest | None:
         """What to tell the test cell now, if anything."""
         ledger = self.ledger
@@ -128,10 +156,11 @@ class Campaign:
     def progress(self) -> CampaignProgress:
         states = [stop.state for stop in self.ledger.stops]
         stop = self._stop if self.is_open else None
+        reason = self._waits_for if self.is_running else self.ledger.reason
         return CampaignProgress(
             id=self.ledger.id,
-            state=self.ledger.state,
-            reason=self._waits_for if self.is_running else self.ledger.reason,
+            state="running" if self.is_refining else self.ledger.state,
+            reason=REFINING if self.is_refining else reason,
             points=len(states),
             converged=states.count("converged"),
             failed=states.count("failed"),
@@ -154,9 +183,15 @@ class Campaign:
             self._restart_wait()
 
     def abort(self) -> None:
-        """End the campaign for good. The caller aborts the run in progress."""
-        if self.is_open:
+        """End the campaign for good. The caller aborts the run in progress. Refining goes on."""
+        if self.is_open or self.is_refining:
             self._halt("aborted", None)
+
+    def refined(self, campaign_id: str, verdicts: Sequence[Verdict]) -> None:
+        """A campaign's runs have been estimated again. Count its points by the verdicts now."""
+        if campaign_id == self.ledger.id:
+            self._change(stops=tuple(_recounted(stop, verdicts) for stop in self.ledger.stops))
+        self._change(unrefined=tuple(each for each in self.ledger.unrefined if each != campaign_id))
 
     def step(self, now_s: float, situation: Situation) -> Due | Missed | None:
         """Advance to `now_s`. Returns what the caller must act on, if anything."""
@@ -186,6 +221,11 @@ class Campaign:
         if not results:
             return
         self._restart_wait()
+        ledger = self.ledger
+        # It takes one run to teach and an earlier one to learn.
+        teaches = any(result.bench_evidence for result in results)
+        if teaches and any(s.gave_data for s in ledger.stops) and ledger.id not in ledger.unrefined:
+            self._change(unrefined=(*ledger.unrefined, ledger.id))
         was_aborted = results[0].status == "aborted"
         self._change(aborts_in_a_row=self.ledger.aborts_in_a_row + 1 if was_aborted else 0)
         if not (was_aborted and self._was_interrupted):
@@ -327,6 +367,25 @@ class Campaign:
         guess_s = self._rules.settle_s + OVERHEAD_S + excitation_s
         per_point_s = self.ledger.spent_s / done if done and self.ledger.spent_s else guess_s
         return pending * per_point_s - min(self._on_point_s, 0.9 * per_point_s)
+
+
+def verdicts_of(results: Sequence[Result]) -> list[Verdict]:
+    """Of the results of a campaign that stand."""
+    return [
+        Verdict((point.speed_rpm, point.load_pct), result.bank, result.status == "converged")
+        for result in current(results)
+        if (point := result.set_point) and result.status != "aborted"
+    ]
+
+
+def _recounted(stop: Stop, verdicts: Sequence[Verdict]) -> Stop:
+    own = [verdict for verdict in verdicts if verdict.point == stop.point]
+    if not own:
+        return stop
+    banks = {verdict.bank for verdict in own if verdict.is_converged}
+    otherwise = "pending" if stop.state == "pending" else "failed"
+    state = "converged" if all(verdict.bank in banks for verdict in own) else otherwise
+    return stop.but(state=state, converged_banks=tuple(sorted(banks)))
 
 
 def with_set_point(results: Sequence[Result], point: Point | None) -> list[Result]:

@@ -44,6 +44,8 @@ class Ledger(_Stored):
     """The latest points in a row that failed without giving any data."""
     spent_s: float = 0.0
     """The time spent on the points that are done."""
+    unrefined: tuple[str, ...] = ()
+    """The campaigns, this one or earlier ones, that have runs yet to be estimated again."""
 
 
 class CellRequest(Record):
@@ -59,7 +61,7 @@ class CampaignProgress(Record):
     """How far a campaign is."""
 
     id: str = Field(description="The id of its command, and the command_id of its results.")
-    state: State
+    state: State = Field(description="It is running until its early points are estimated again.")
     reason: str | None = Field(None, description="Why it is paused, or what it waits for.")
     points: int
     converged: int = Field(description="Points at which every bank has converged.")

@@ -173,5 +173,6 @@ def _print_result(display: _Display, result: Result, as_json: bool) -> None:
         display.print(printable_json(result.model_dump_json()))
     elif point := result.set_point:
         verdict = f"{result.status.replace('_', ' ')}. {result.reason or ''}".rstrip()
+        again = ", estimated again" if result.supersedes else ""
         where = name((point.speed_rpm, point.load_pct))
-        display.print(printable(f"{where}, bank {result.bank}: {verdict}"))
+        display.print(printable(f"{where}, bank {result.bank}{again}: {verdict}"))

@@ -75,10 +75,11 @@ class Learner:
         folder = folder_to_read(self._settings)
         with_values = (
             run
-            for run in _by_run(_stored_results(folder))
+            for run in _by_run(each for each in _stored_results(folder) if not each.supersedes)
             if any(each.parameters for each in run) and campaign_id in (None, run[0].command_id)
         )
-        stored = [Candidate(f"run {run[0].run_id}", run) for run in deque(with_values, last)]
+        runs = _refined(deque(with_values, last), folder)
+        stored = [Candidate(f"run {run[0].run_id}", run) for run in runs]
         if not stored and campaign_id is not None:
             raise InputError(f"no run with values is of campaign {campaign_id}; check its id")
         found = {each.run_id: recording_of(folder / "recordings", each.run_id) for each in stored}
@@ -131,8 +132,16 @@ def _read_file(path: str, settings: Settings) -> list[Candidate] | InputError:
     return [Candidate(f"{valid_unicode(path)}, run {name}", run) for name, run in runs.items()]
 
 
-def _stored_results(folder: Path) -> Iterator[Result]:
-    for payload in stored_payloads(folder, RESULT_TOPICS):
+def _refined(runs: Sequence[list[Result]], folder: Path) -> list[list[Result]]:
+    """With the results that supersede theirs, which are stored further on."""
+    ids = {result.id for run in runs for result in run}
+    later = _stored_results(folder, holding='"supersedes":"')
+    newer = {result.supersedes: result for result in later if result.supersedes in ids}
+    return [[newer.get(result.id, result) for result in run] for run in runs]
+
+
+def _stored_results(folder: Path, holding: str = "") -> Iterator[Result]:
+    for payload in (text for text in stored_payloads(folder, RESULT_TOPICS) if holding in text):
         try:
             yield Result.model_validate_json(payload)
         except ValidationError:

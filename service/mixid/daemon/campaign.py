@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Iterable
 
-from mixid.campaign.machine import Campaign, Due, Missed, Situation, with_set_point
+from mixid.campaign.machine import REFINING, Campaign, Due, Missed, Situation, with_set_point
 from mixid.campaign.records import Ledger
 from mixid.campaign.route import Point, name, plan
 from mixid.daemon.admission import Admission
@@ -66,7 +66,8 @@ class CampaignRunner:
         route = plan(points, self._settings, self._admission.situation(now()).point)
         if obstacle := self._admission.new_campaign_obstacle(now()):
             raise InputError(obstacle)
-        campaign = Campaign.new(self._settings, campaign_id, route, now())
+        unrefined = self.campaign.ledger.unrefined if self.campaign else ()
+        campaign = Campaign.new(self._settings, campaign_id, route, now(), unrefined)
         # First stored as aborted: if this write times out but lands later, a restart must not
         # resume a campaign that was refused.
         provisional = campaign.ledger.but(state="aborted")
@@ -79,6 +80,8 @@ class CampaignRunner:
 
     async def pause(self) -> None:
         """Pause the campaign and abort its run. Raises InputError."""
+        if self.campaign and self.campaign.is_refining:
+            raise InputError(f"There is nothing to pause. {REFINING}")
         if not (self.campaign and self.campaign.is_running):
             raise InputError("No campaign is running, so there is nothing to pause.")
         self.campaign.pause(PAUSED)
@@ -96,9 +99,13 @@ class CampaignRunner:
 
     def abort(self) -> bool:
         """End the campaign; False if none was open. The caller aborts the run."""
-        if not (self.campaign and self.campaign.is_open):
+        campaign = self.campaign
+        # While it is refined, a run in progress is somebody else's, and the abort means that.
+        if not campaign or not (
+            campaign.is_open or (campaign.is_refining and not self._control.origin)
+        ):
             return False
-        self.campaign.abort()
+        campaign.abort()
         return True
 
     async def until_saved(self) -> None:

@@ -10,7 +10,7 @@ from mixid.daemon.health import Health
 from mixid.daemon.profiles import Chosen, Outlived, ProfileEvent, ProfileKeeper, Unfit
 from mixid.daemon.runtime import Worker
 from mixid.pipeline.profile_file import configured_profile, format_profile, unused_note
-from mixid.results.profile import SUFFIX
+from mixid.results.profile import SUFFIX, Profile
 from mixid.results.result import Result
 from mixid.settings import Settings
 
@@ -27,13 +27,13 @@ class ProfileFolder:
         self._folder = state_folder(settings) / PROFILES
         self._unwritten: asyncio.Queue[tuple[str, str]] = asyncio.Queue()
         self._is_writing = False
-        self._configured = configured_profile(settings)
-        self._unfit = why_unfit(self._configured, self._folder.parent) if self._configured else None
+        self.configured = configured_profile(settings)
+        self._unfit = why_unfit(self.configured, self._folder.parent) if self.configured else None
         if self._unfit:
-            self._configured = None
+            self.configured = None
         self.latest_id: str | None = None
         """Of the latest run's profile, or before any run of the configured one."""
-        self.note(Chosen(self._configured))
+        self.note(Chosen(self.configured))
 
     @property
     def is_writing(self) -> bool:
@@ -42,7 +42,11 @@ class ProfileFolder:
     def new_keeper(self, stored: Sequence[Result]) -> ProfileKeeper:
         """One that goes on from the latest stored results."""
         runs = [list(run) for _, run in itertools.groupby(stored, lambda each: each.run_id)]
-        return ProfileKeeper(self._settings, self._configured, runs)
+        return ProfileKeeper(self._settings, self.configured, runs)
+
+    def keep(self, profile: Profile) -> None:
+        """Store a profile that a result names."""
+        self._unwritten.put_nowait((f"{profile.id}{SUFFIX}", format_profile(profile)))
 
     def note(self, event: ProfileEvent) -> None:
         """Store and report what the keeper has decided."""
@@ -50,13 +54,13 @@ class ProfileFolder:
             case Chosen(profile):
                 self.latest_id = profile.id if profile else None
                 if profile:
-                    self._unwritten.put_nowait((f"{profile.id}{SUFFIX}", format_profile(profile)))
+                    self.keep(profile)
             case Unfit(sentence):
                 self._health.report("profile", sentence)
-                if self._configured:
-                    name = f"{self._configured.id}{UNFIT_SUFFIX}"
+                if self.configured:
+                    name = f"{self.configured.id}{UNFIT_SUFFIX}"
                     self._unwritten.put_nowait((name, f"{sentence}\n"))
-                    self._configured, self._unfit = None, sentence
+                    self.configured, self._unfit = None, sentence
             case Outlived():
                 # A campaign's own profile has ended with it. The configured one is still unfit.
                 self._health.update("profile", self._unfit)

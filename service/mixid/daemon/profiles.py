@@ -4,6 +4,7 @@ No I/O. All that it knows follows from the configured profile and the results so
 rebuilds it from the store. A campaign is known by its runs sharing a command's id.
 """
 
+import re
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from mixid.settings import Settings
 
 GIVEN_UP = "no longer fits this bench, and is not used further"
 """These words in a stored result's notes tell a restarted daemon where learning began afresh."""
+_GIVEN_UP_AFTER = re.compile(rf"{GIVEN_UP}: in the last (\d+)")
 
 
 class Chosen(NamedTuple):
@@ -110,9 +112,9 @@ class ProfileKeeper:
         lesson, command_id = learning.lesson_of(results), results[0].command_id
         if not lesson.results:
             return
-        if command_id and command_id == self._campaign_id and _was_given(self._learnt, results):
+        if command_id and command_id == self._campaign_id and was_given(self._learnt, results):
             self._of_campaign.append(lesson)
-        elif _was_given(self._configured, results):
+        elif was_given(self._configured, results):
             self._campaign_id, self._of_campaign = command_id, [lesson]
             self._under_configured.append(lesson)
         else:
@@ -146,7 +148,21 @@ class ProfileKeeper:
         return f"{sentence} The campaign learns afresh."
 
 
-def _was_given(profile: Profile | None, results: Sequence[Result]) -> bool:
+def unchanged_stretches(runs: Iterable[list[Result]]) -> list[list[list[Result]]]:
+    """A campaign's runs, split wherever it gave up its profile and learnt afresh.
+
+    The runs just before that, in which the change showed, belong to neither side.
+    """
+    stretches: list[list[list[Result]]] = [[]]
+    for run in runs:
+        if given_up := _GIVEN_UP_AFTER.search(" ".join(run[0].notes)):
+            del stretches[-1][max(len(stretches[-1]) + 1 - int(given_up[1]), 0) :]
+            stretches.append([])
+        stretches[-1].append(run)
+    return list(filter(None, stretches))
+
+
+def was_given(profile: Profile | None, results: Sequence[Result]) -> bool:
     """A run that goes without the profile that it was given names that in a note."""
     if profile is None:
         return not any(result.profile for result in results)

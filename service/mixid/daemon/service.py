@@ -19,6 +19,7 @@ from mixid.daemon.link_supervisor import LinkSupervisor
 from mixid.daemon.messages import Progress, Status
 from mixid.daemon.profile_folder import ProfileFolder
 from mixid.daemon.profiles import Chosen, Outlived, Unfit
+from mixid.daemon.refiner import Refiner
 from mixid.daemon.runtime import now, race, until
 from mixid.daemon.storage import Storage
 from mixid.ecu.link import LinkError
@@ -75,6 +76,7 @@ class Daemon:
         parts = (settings, self._control, self._storage, self._admission, self._launcher)
         self._campaigns: CampaignRunner = CampaignRunner(*parts, can_ask=lambda: self._broker.is_up)
         self._commands = CommandHandler(*parts, self._campaigns)
+        self._refiner = Refiner(settings, self._storage, self._profiles, self._campaigns)
         keeper = self._profiles.new_keeper(self._storage.results_at_start())
         self._analysis = AnalysisProcess(settings, keeper)
         self._notifier = Notifier()
@@ -100,6 +102,7 @@ class Daemon:
                 self._keep_answering(),
                 self._campaigns.keep_stepping(),
                 self._campaigns.keep_saving(),
+                self._refiner.keep_refining(),
                 self._keep_reporting(),
                 self._supervisor.keep_open(),
                 self._storage.keep_storing(),

@@ -16,6 +16,7 @@ from mixid.daemon.folders import state_folder
 from mixid.daemon.health import Health
 from mixid.daemon.runtime import Worker
 from mixid.ecu.link import RecordingFormat
+from mixid.results.load import current
 from mixid.results.result import Result
 from mixid.settings import Settings
 from mixid_drivers.recordings import Recordings
@@ -77,12 +78,13 @@ class Storage:
         return bool(self._unstored)
 
     def results_at_start(self) -> list[Result]:
-        """The latest results, oldest first. It blocks, so call it before the event loop runs."""
+        """The latest runs' first results, oldest first. It blocks, so call it at the start."""
         is_open = self.last_campaign and self.last_campaign.ledger.state in ("running", "paused")
         count = MAX_SEARCHED_RESULTS if is_open else RESULTS_AT_START
         try:
             payloads = self._store.latest_payloads(messages.RESULT_TOPICS, count)
-            return list(map(Result.model_validate_json, payloads))
+            results = map(Result.model_validate_json, payloads)
+            return [result for result in results if not result.supersedes]
         except (StoreError, ValidationError) as error:
             log.error("the latest results cannot be read, so none are learnt from: %s", error)
             return []
@@ -155,6 +157,11 @@ class Storage:
         self._unstored.append((run_id, _outcomes(outcomes)))
         self._has_unstored.set()
 
+    async def supersede(self, results: Sequence[Result]) -> None:
+        """Store a run's new results beside its first. Returns once that is done."""
+        await self._until_done(self._store.close_run, results[0].run_id, _outcomes(results))
+        self._has_due.set()
+
     async def keep_storing(self) -> None:
         """Store what `conclude` was given, however long the disk stays full."""
         while await self._has_unstored.wait():
@@ -199,11 +206,8 @@ class Storage:
 
     def _results_of(self, run_id: str) -> list[Result]:
         outcomes = self._store.outcomes_of(run_id)
-        return [
-            Result.model_validate_json(outcome.payload)
-            for outcome in outcomes
-            if outcome.topic in messages.RESULT_TOPICS
-        ]
+        payloads = (each.payload for each in outcomes if each.topic in messages.RESULT_TOPICS)
+        return current(list(map(Result.model_validate_json, payloads)))
 
     def _require_unused(self, command_id: str | None) -> None:
         if command_id is None:

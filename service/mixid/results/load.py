@@ -6,7 +6,7 @@ import json
 import re
 import sys
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -78,7 +78,7 @@ def holds_results(path: str) -> bool:
 
 
 def distinct(results: Iterable[Result]) -> Reading:
-    """Delivery is at least once, and a recording may have been replayed twice."""
+    """Delivery is at least once, and a recording may have been replayed twice or refined."""
     kept: dict[object, Result] = {}
     revised = set()
     for result in results:
@@ -88,7 +88,22 @@ def distinct(results: Iterable[Result]) -> Reading:
             revised.add(key)
         kept[key] = result
     note = f"{len(revised)} result(s) occur again with other values; the last of each is used"
-    return Reading(list(kept.values()), [note] if revised else [])
+    return Reading(current(list(kept.values())), [note] if revised else [])
+
+
+def current(results: Sequence[Result]) -> list[Result]:
+    """Without those that another supersedes. That takes their place, so runs stay in order."""
+    ids = {result.id for result in results}
+    newer = {old: each for each in results if (old := each.supersedes) in ids and old != each.id}
+    return [_newest(each, newer) for each in results if each.supersedes not in newer]
+
+
+def _newest(result: Result, newer: Mapping[str, Result]) -> Result:
+    for _ in newer:  # no more often, whatever an edited file says
+        if result.id not in newer:
+            break
+        result = newer[result.id]
+    return result
 
 
 def _text(path: str) -> str:

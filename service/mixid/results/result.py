@@ -120,6 +120,9 @@ class Result(Record):
     id: str = Field(description="Unique per run and bank, and the same on every delivery.")
     run_id: str = Field(description="Shared by the banks of a run.")
     command_id: str | None = Field(None, description="The id of the command that started the run.")
+    supersedes: str | None = Field(
+        None, description="The id of the result that this one refines, and takes the place of."
+    )
     source: str = Field(description="The log's path as given, or the CAN channel.")
     bank: int
     speed_rpm: float | None = None

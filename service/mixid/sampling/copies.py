@@ -1,8 +1,8 @@
 """Finds readings that were logged more than once, as by two interfaces or a gateway's echo.
 
 A copy would count as fresh evidence. It has the values of an earlier frame, but so has a signal
-that stands still. So it also takes a pattern that no single raster gives: every value comes two or
-three times, or a frame comes in addition to those that the raster calls for.
+that stands still. So it also takes a pattern that no single raster gives: every value comes two to
+four times, or a frame comes in addition to those that the raster calls for.
 """
 
 from collections.abc import Mapping
@@ -20,6 +20,8 @@ _MAX_LAG_S = 0.03
 _WINDOW = 41
 _MIN_WHOLE_SHARE = 0.9
 """Of so many values in a row, this share comes a whole multiple of times. Chance gives half."""
+_MIN_EXACT_SHARE = 0.7
+"""Or this share comes exactly so often, as where some copies are lost. Chance gives a quarter."""
 _CLOSE = 0.4
 """In periods: no raster's next frame comes so soon, unless it makes up for a late one."""
 _SAME_GAP = 0.15
@@ -87,7 +89,7 @@ def _frames(columns: list[Series]) -> _Frames:
 
 
 def _multiples(frames: _Frames) -> Mask:
-    """The copies where each value comes two or three times as often as it was measured."""
+    """The copies where each value comes two to four times as often as it was measured."""
     order = np.argsort(frames.content, kind="stable")
     content, time_s = frames.content[order], frames.time_s[order]
     is_first = np.append(True, (content[1:] != content[:-1]) | (np.diff(time_s) > _MAX_LAG_S))
@@ -102,8 +104,9 @@ def _multiples(frames: _Frames) -> Mask:
     for count in (2, 3, 4):
         whole = np.convolve(sizes % count == 0, window, "valid") >= _MIN_WHOLE_SHARE * _WINDOW
         # A signal that steps may well do so at every second frame only.
-        lively = np.convolve(is_new & (sizes == count), window, "valid") >= _WINDOW / 4
-        times[by_time[np.convolve(whole & lively, window) > 0]] = count
+        exact = np.convolve(is_new & (sizes == count), window, "valid") / _WINDOW
+        found = (whole & (exact >= 1 / 4)) | (exact >= _MIN_EXACT_SHARE)
+        times[by_time[np.convolve(found, window) > 0]] = count
     copies[order] = (np.arange(len(order)) - firsts[cluster]) % times[cluster] > 0
     return copies
 

@@ -23,7 +23,7 @@ _CLOSE, _LONG = 0.6, 0.85
 _MIN_OVERSHOOT = 0.25
 """Of a reading beyond both neighbours, in steps. White noise has 0.5, and a lasting step none."""
 _TIGHT, _LOPSIDED = 0.1, 0.35
-_COUNTERS = (Signal.SEGMENT_COUNTER, Signal.INJECTION_COUNTER)
+_BY_CYLINDER = (Signal.SPEED_RPM, Signal.LOAD_PCT, Signal.INJECTION_MS, Signal.INJECTION_2_MS)
 _PULSATING = (Signal.AIR_FLOW_KG_H, Signal.MANIFOLD_PRESSURE_KPA)
 
 
@@ -58,11 +58,9 @@ def _orders(name: Signal, cylinders: int, banks: int) -> Floats:
     """How often per cycle the engine itself may make a signal swing."""
     if name in _PULSATING:
         return np.array([cylinders], float)
-    if name in _COUNTERS:
-        return np.empty(0)
-    return np.arange(
-        1.0, 1 + (cylinders // banks if name in LAMBDA_OF_BANK.values() else cylinders)
-    )
+    if name in LAMBDA_OF_BANK.values():
+        return np.arange(1.0, 1 + cylinders // banks)
+    return np.arange(1.0, 1 + cylinders * (name in _BY_CYLINDER))
 
 
 def _zigzags(series: Series, speed: Series, orders: Floats, pulsates: bool) -> bool:
@@ -93,7 +91,10 @@ def _jumps_when_close(series: Series, least_gap: float) -> bool:
 
     That shows two senders of different rates, or of one rate and in no fixed order.
     """
-    change, gaps_s = np.diff(series.value), np.diff(series.time_s)[1:-1]
+    time_s, value = series
+    if (fresh := np.diff(value, prepend=np.nan) != 0).mean() > 1 / 2:  # stray copies say nothing
+        time_s, value = time_s[fresh], value[fresh]
+    change, gaps_s = np.diff(value), np.diff(time_s)[1:-1]
     steps = abs(change)
     overshoot = (steps[1:] + steps[:-1] - abs(change[1:] + change[:-1])) / 2
     steps, overshoot = steps[1:-1], (overshoot[1:] + overshoot[:-1]) / 2

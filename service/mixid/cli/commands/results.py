@@ -1,6 +1,7 @@
 """Print the results that the daemon has stored, as JSON lines.
 
-Oldest first, whether delivered or not. The daemon may be running; no broker is needed.
+Oldest first, whether delivered or not, and superseded ones too.
+The daemon may be running; no broker is needed.
 """
 
 import argparse
