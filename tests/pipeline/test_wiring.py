@@ -16,7 +16,7 @@ from mixid.signals import Series, Signal
 from mixid.simulator.script import standard_run
 from tests.support.inputs import write_log
 from tests.support.rig import Rig
-from tests.support.runs import batch_of, simulated
+from tests.support.runs import batch_of, simulated, time_synchronous, without
 
 AIR, ONE, TWO = Signal.AIR_FLOW_KG_H, Signal.LAMBDA_1, Signal.LAMBDA_2
 BASIC = {"sim": {"model": "basic"}, "estimator": {"model": "basic"}}
@@ -122,6 +122,14 @@ def test_a_lambda_of_the_other_bank_does_not_converge(sources, wrong, words):
     for result in run.results(run.signals | crossed):
         assert result.status == ("not_converged" if result.bank in wrong else "converged")
         assert result.bank not in wrong or words in result.reason
+
+
+@pytest.mark.parametrize("name", list(Signal))
+def test_a_bus_that_lacks_a_signal_raises_no_alarm(name):
+    signals = time_synchronous(simulated().signals, 0.007)
+    marks = {key: simulated().signals[key] for key in (Signal.SEGMENT_COUNTER, Signal.BANK)}
+    for whole in (simulated().signals, signals | marks):
+        assert not miswired(without(between(whole, 18, 24), [name]))
 
 
 @pytest.mark.parametrize("channels", [("can0", "can0"), ("can1", "can2")])

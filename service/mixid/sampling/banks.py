@@ -86,7 +86,8 @@ def _keeps_time(time_s: Floats, segment_s: float) -> bool:
 
 def _fuel_of_banks(signals: Signals, layout: EngineLayout) -> tuple[Floats, Floats]:
     """Some even instants, and a row for each bank with the injection time that it last got."""
-    if layout.banks == 2 and layout.has_marks:
+    is_paired = layout.injection_lag is not None or Signal.INJECTION_COUNTER in signals
+    if layout.banks == 2 and layout.has_marks and is_paired:
         marks = reported_marks(signals, layout)
         if not len(marks.time_s):
             return np.empty(0), np.empty((2, 0))

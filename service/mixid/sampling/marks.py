@@ -143,7 +143,7 @@ def _paired_by_counter(signals: Signals, marks: Marks, layout: EngineLayout) -> 
     counter = signals.get(Signal.INJECTION_COUNTER, EMPTY).value
     paired = np.full(len(marks.time_s), np.nan)
     latest = np.searchsorted(marks.time_s, time_s, side="right") - 1
-    waiting = np.arange(len(time_s))
+    waiting = np.arange(len(counter))  # none, if nothing counts the injections
     for offset in _PAIRING_ORDER:
         mark = np.clip(latest[waiting] + offset, 0, len(paired) - 1)
         match = (marks.counter[mark] == counter[waiting]) & (

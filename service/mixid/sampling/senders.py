@@ -13,7 +13,7 @@ from mixid.sampling.series import EMPTY, Signals, by_frame, valid
 from mixid.signals import LAMBDA_OF_BANK, Floats, Series, Signal
 
 _MIN_SIGMAS = 5.0
-_MIN_EXCESS = 0.15
+_MIN_EXCESS = 0.1
 """Of the distance to the neighbours over that between them."""
 _MIN_TRIPLES = 15
 _BLOCK = 2000
