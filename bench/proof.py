@@ -2,9 +2,11 @@
 
 The best that the ECU can do is searched on the virtual engine itself, with no use of the product's
 model. The proof's frames are then sent to the same engine again with other values in them, so
-that all sets of values meet the same steps and the same noise.
+that all sets of values meet the same steps and the same noise. One row takes the engine's true
+values for the result, which shows what the tuning alone loses.
 
-The runs are those of bench/excitation.py. `python -m bench.proof 2` takes only two of its benches.
+The runs are those of bench/excitation.py. `python -m bench.proof 2` takes only two of its benches,
+and `python -m bench.proof 2 true` only that row.
 """
 
 import math
@@ -33,9 +35,10 @@ from mixid.signals import LAMBDA_OF_BANK, Operation
 from mixid.simulator.bench import VirtualBench
 from tests.support.load_steps import best_values, own_values, size_pct
 from tests.support.loop import Loop, settings_of
-from tests.support.proof import prove
+from tests.support.proof import prove, true_results
 
-TARGET = 1.2
+TARGET = 1.15
+TRUE = "The true values"
 FIRST, WITH_PRESSURE, WITH_PROFILE = "A first run", "A first run, with pressure", "With a profile"
 SHORTER = "With a profile, `min_excitation_s = 8`"
 STEADY = {"brake_yield_pct": 0.0, "unregulated_rail": False}
@@ -49,6 +52,7 @@ class Bank(NamedTuple):
     benefit: Benefit
     new: Size
     best: Size
+    none: Size
     quiet_none: Size
     """Like the next, in a standard step on the engine with no noise."""
     quiet_new: Size
@@ -89,6 +93,7 @@ def repeat_with(
     held = [sent for sent in loop.sent if sent.request.override]
     moves = np.flatnonzero(np.diff([sent.request.pedal_offset_pct for sent in held])) + 1
     edges_s = np.array([held[move].time_s for move in moves[-proof.steps :]])
+    edges_s -= bench.effects()["injection_lead_s"]  # t_d is the fuel's, and the air comes sooner
     return [
         measure(series[LAMBDA_OF_BANK[bank]], edges_s + bench.truth(bank)["t_d"], proof.hold_s)[0]
         for bank in range(1, len(sets) + 1)
@@ -118,14 +123,19 @@ def proved(sim: dict[str, Any], outcome: Outcome, with_maps: bool = False) -> Ca
     written = [Compensation(**bank.new.values.model_dump()) for bank in proof.banks]
 
     def best_on(engine: Settings, start: Compensation) -> list[Size]:
-        """The banks are alike but for the dead time. The second start can only improve the best."""
+        """The banks are alike but for the dead time. With a lead there are several minima."""
         own = own_values(engine).stabilised(results[0].sample_time_s)
-        optimum = best_values(engine, proof.hold_s, [own, start])
+        no_lag, slow_film = own._replace(tau_s=0.0, a=0.0, b=0.0), own._replace(a=0.0, b=own.a)
+        slow_film = slow_film._replace(alpha=0.9, beta=own.alpha)
+        optimum = best_values(engine, proof.hold_s, [own, no_lag, slow_film, start])
         return repeat_with(loop, proof, engine, [optimum] * len(results))
 
     new, best = repeat_with(loop, proof, settings, written), best_on(settings, written[0])
+    none = repeat_with(loop, proof, settings, [NO_COMPENSATION] * len(results))
     banks = []
-    for result, bank, values, *noisy in zip(results, proof.banks, written, new, best, strict=True):
+    for result, bank, values, *noisy in zip(
+        results, proof.banks, written, new, best, none, strict=True
+    ):
         benefit = result.checks.compensation
         quiet = (size_pct(settings, each, benefit.hold_s) for each in (NO_COMPENSATION, values))
         banks.append(Bank(proof.status, bank.old, benefit, *noisy, *quiet))
@@ -152,11 +162,20 @@ def proved(sim: dict[str, Any], outcome: Outcome, with_maps: bool = False) -> Ca
     return Case(outcome.excitation_s, banks, exported)
 
 
+def _with_truth(seed: int) -> dict[str, list[Case]]:
+    def perfect(sim: dict[str, Any]) -> Outcome:
+        results = true_results(Loop(settings_of(sim=sim)))
+        return Outcome(0.0, 0.0, (1.0, 1.0), (1.0, 1.0), [(result, {}) for result in results])
+
+    sims = [sim_at(seed, place) for place in places_of(seed)[0]]
+    return {TRUE: [proved(sim, perfect(sim)) for sim in sims]}
+
+
 def _bench(seed: int) -> dict[str, list[Case]]:
     first, later = ([sim_at(seed, place) for place in places] for places in places_of(seed))
     outcomes = [identify({}, sim) for sim in first]
     profile, pressure = profile_from(outcomes), {"manifold_pressure": True}
-    return {
+    return _with_truth(seed) | {
         FIRST: list(map(proved, first, outcomes)),
         WITH_PRESSURE: [proved(sim, identify({}, sim | pressure)) for sim in first],
         WITH_PROFILE: [proved(sim, identify({}, sim, profile), with_maps=True) for sim in later],
@@ -171,6 +190,8 @@ def _spread(ratios: Sequence[float]) -> list[str]:
 
 def _row(cases: list[Case]) -> list[str]:
     banks = [bank for case in cases for bank in case.banks]
+    if not banks:
+        return [f"0 of {len(cases)}", *[""] * (len(SPREAD) + 2)]
     mean, bound = np.median(
         [(b.foreseen(b.benefit.compensated), b.foreseen(b.benefit.at_most)) for b in banks], axis=0
     )
@@ -184,6 +205,7 @@ def _row(cases: list[Case]) -> list[str]:
 
 FIGURES = {
     "RMS with the best values (%)": lambda b: b.best.rms,
+    "RMS, new / none": lambda b: b.new.rms / b.none.rms,
     "RMS, new / old": lambda b: b.new.rms / b.old.measured.rms_pct,
     "RMS with the old values, measured / predicted": (
         lambda b: b.old.measured.rms_pct / np.hypot(b.old.predicted.rms_pct, b.old.noise_pct)
@@ -210,12 +232,16 @@ def print_figures(benches: Iterable[dict[str, list[Case]]]) -> None:
         ("RMS / best", "Runs proved", "Excitation (s)", *SPREAD, "By the covariance: mean / 95%"),
         ([name, *_row(cases)] for name, cases in rows.items()),
     )
-    exported = [case.exported for case in rows[WITH_PROFILE] if case.exported]
-    print_table(
-        ("RMS / best, with a profile", *SPREAD),
-        ([name, *_spread([x for each in exported for x in each[name]])] for name in exported[0]),
-    )
-    banks = [bank for cases in rows.values() for case in cases for bank in case.banks]
+    estimated = [case for name, cases in rows.items() if name != TRUE for case in cases]
+    if exported := [case.exported for case in estimated if case.exported]:
+        print_table(
+            ("RMS / best, with a profile", *SPREAD),
+            (
+                [name, *_spread([x for each in exported for x in each[name]])]
+                for name in exported[0]
+            ),
+        )
+    banks = [bank for case in estimated or rows[TRUE] for bank in case.banks]
     print_table(
         ("Over all banks", "Least", "Median", "90th percentile", "Most"),
         (
@@ -231,10 +257,10 @@ def print_figures(benches: Iterable[dict[str, list[Case]]]) -> None:
     )
 
 
-def main(count: int = len(SEEDS)) -> None:
+def main(count: int | str = len(SEEDS), rows: str = "all") -> None:
     with ProcessPoolExecutor() as pool:
-        print_figures(pool.map(_bench, SEEDS[:count]))
+        print_figures(pool.map(_with_truth if rows == "true" else _bench, SEEDS[: int(count)]))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

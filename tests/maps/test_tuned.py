@@ -49,6 +49,14 @@ def test_they_beat_the_engines_own_film_and_leave_out_the_test_cells_flaws(struc
     assert tuned < 0.6 * min(plain, of_bench)
 
 
+def test_they_allow_for_a_lead_that_has_used_up_all_of_the_ecus_lag():
+    loop = ready_loop(STEADY | {"speed_rpm": 5000, "tau_s": 0.015, "injection_lead_deg": 720})
+    cell = build_maps(true_results(loop), tuned=True).banks[1].popitem()[1]
+    assert cell.values["ecu_lag"] == pytest.approx(0, abs=1e-9)
+    of_truth = best_compensation(true_plant(loop.settings), stays_near=True)
+    assert tuned_in(cell, 3) == pytest.approx(of_truth, abs=0.005)
+
+
 def test_a_filled_cell_is_tuned_too_and_a_missing_one_is_not():
     cells = build_maps(SQUARE, [2000, 2500, 4000], [30], tuned=True).banks[1].values()
     assert [cell.state("tuned_a") for cell in cells] == list(State)
@@ -61,7 +69,10 @@ def test_with_no_effects_they_are_the_engines_own():
     assert tuned_in(cell)[:5] == pytest.approx(own)
 
 
-@pytest.mark.parametrize("name", ["residual_share", "mixing_s", "film_steady_evaporation"])
+@pytest.mark.parametrize(
+    "name",
+    ["residual_share", "mixing_s", "film_steady_evaporation", "hfm_tail_share", "exhaust_shape_2"],
+)
 @pytest.mark.parametrize("value", [-1e8, 1.0, 1e8])
 def test_a_damaged_effect_gives_no_harmful_values(name, value):
     result = of_full_model(2000, 50, "lambda", {name: value})

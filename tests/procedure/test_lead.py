@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mixid.procedure.history import History, SignalHistory
+from mixid.procedure.machine import Phase
 from mixid.procedure.transients import Lags, Lead, TransientBudget
 from mixid.signals import Signal
 from tests.procedure.test_following import assert_gentle, informed_loop
@@ -24,18 +25,31 @@ def test_the_cylinders_stay_within_the_budget_with_the_estimated_lead(point):
 
 
 def test_and_with_one_that_is_in_doubt():
-    assert_gentle(informed_loop(LONGEST | FAST, SHORT, NO_LEAD | {"injection_lead_std_s": 1}), MOST)
+    in_doubt = NO_LEAD | {"injection_lead_std_s": 0.06}
+    assert_gentle(informed_loop(LONGEST | QUICK_MANIFOLD, SHORT, in_doubt), MOST)
 
 
 def test_and_under_the_basic_model_which_estimates_none():
     basic, together = {"estimator": {"model": "basic"}}, {"sequence": "together"}
-    assert_gentle(informed_loop(LONGEST | FAST, SHORT | together, NO_LEAD, basic), MOST)
+    assert_gentle(informed_loop(LONGEST | QUICK_MANIFOLD, SHORT | together, NO_LEAD, basic), MOST)
 
 
 @pytest.mark.parametrize("lead_deg", [0, 360, 720])
 def test_and_with_no_estimate_at_all(lead_deg):
     sim = LONGEST | QUICK_MANIFOLD | {"injection_lead_deg": lead_deg}
     assert_gentle(informed_loop(sim, SHORT | {"adaptive": False}), MOST)
+
+
+def test_the_last_air_step_too_comes_when_the_trim_expects_it():
+    loop = informed_loop(LONGEST | IDLE, SHORT)
+    loop.run_for(0.2)
+    loop.start()
+    loop.run_until(lambda: loop.procedure.phase is Phase.FUEL)
+    two_cycles_s = 240 / 700
+    loop.run_for(two_cycles_s - 0.03)
+    assert loop.sent[-1].request.pedal_offset_pct
+    loop.run_for(0.06)
+    assert not loop.sent[-1].request.pedal_offset_pct
 
 
 def air_swing_pct(**told):

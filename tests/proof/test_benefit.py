@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bench.benches import draw_simple_bench
+from bench.benches import draw_bench, draw_simple_bench
 from mixid.cli.terminal import format_results
 from mixid.model.compensation import NO_COMPENSATION, Compensation
 from mixid.model.load_step import STANDARD_STEP_PCT, Effects, LoadStep, Size, as_measured
@@ -93,6 +93,27 @@ def test_the_tuned_values_come_near_the_best_and_the_engines_own_do_not(sim):
     )
     assert tuned_pct < 1.1 * best_pct
     assert own_pct > 1.3 * best_pct
+
+
+@pytest.mark.parametrize(("seed", "speed_rpm", "load_pct"), [(1, 2000, 50), (6, 5000, 50)])
+def test_with_a_lead_they_come_near_the_best_and_leave_what_was_predicted(
+    seed, speed_rpm, load_pct
+):
+    settings = settings_of(sim=draw_bench(seed) | {"speed_rpm": speed_rpm, "load_pct": load_pct})
+    plant = true_plant(settings)
+    unaware = plant._replace(effects=plant.effects._replace(injection_lead_s=0, air_age_s=0))
+    values, found = best_compensation(plant), benefit(plant, plant, [plant])
+    best = best_values(
+        settings, plant.hold_s, [values, plant.exact.stabilised(plant.sample_time_s)]
+    )
+    none, tuned, unaware, best = (
+        size_pct(settings, each, plant.hold_s).rms
+        for each in (NO_COMPENSATION, values, best_compensation(unaware), best)
+    )
+    assert tuned < 1.15 * best < 0.7 * unaware
+    assert (none, tuned) == pytest.approx(
+        (found.uncompensated.rms_pct, found.compensated.rms_pct), rel=0.2
+    )
 
 
 def test_the_matched_lag_leaves_as_much_lean_as_rich():

@@ -271,6 +271,15 @@ def test_two_banks_help_each_other_as_far_as_they_are_alike(errors_ms, doubts_ms
     assert lag_moves_ms(errors_ms, doubts_ms) == pytest.approx(moves_ms, abs=0.5)
 
 
+def test_a_step_is_measured_from_when_its_air_reaches_the_sensor():
+    """That is a lead before its fuel. The lean start is most of what the best values leave."""
+    sim = {"speed_rpm": 1000, "load_pct": 60, "tau_s": 0.06, "injection_lead_deg": 720}
+    proof = prove(ready_loop(sim | {"unregulated_rail": False}))
+    for new in (bank.new for bank in proof.banks):
+        assert new.measured.rms_pct == pytest.approx(new.predicted.rms_pct, rel=0.15)
+        assert new.measured.peak_pct == pytest.approx(new.predicted.peak_pct, rel=0.15)
+
+
 def test_results_of_the_first_release_can_be_proved():
     loop = ready_loop({"model": "basic", "speed_rpm": 2000, "load_pct": 50})
     results = latest_run_at(read_results([STORED]).results, loop.settings, (2000, 50))
