@@ -20,7 +20,7 @@ _ANSWER_S = 0.1
 _MAX_UNEVEN_CYLINDERS = 8
 """Larger engines alternate between their banks; a V8 with a cross-plane crank does not."""
 _SPARE_LAGS = 2
-_OWN_LAGS = 6
+_OWN_LAGS = 24
 _MAX_ROWS = 8000
 _MIN_STEPS = 10
 _LEAST_STEP = 0.015
@@ -113,7 +113,7 @@ def _leads(steps: Floats, change: Floats, segment_s: float) -> Floats:
     The other's get more lags at both ends, since a mere delay is no evidence. Lambda's own past
     stands in for its noise and for the slow part of its answer.
     """
-    lags = _answer_lags(steps.sum(axis=0), change, segment_s)
+    lags = _answer_lags(steps.sum(axis=0), change, segment_s, widths=2)
     if lags is None:
         return np.zeros(2)
     nearby = np.convolve(abs(steps).sum(axis=0) > 0, np.ones(len(lags)))
@@ -188,11 +188,13 @@ def _cost(regressors: Floats, target: Floats) -> float:
     return len(target) * math.log(max(float(target @ target - weights @ pull), 1e-12))
 
 
-def _answer_lags(steps: Floats, change: Floats, segment_s: float) -> np.ndarray | None:
+def _answer_lags(
+    steps: Floats, change: Floats, segment_s: float, widths: int = 1
+) -> np.ndarray | None:
     """The segments after a step of the fuel in which lambda answers; None with too few steps."""
     longest = min(round(_MAX_DEAD_TIME_S / segment_s), len(steps) // 4)
     if np.count_nonzero(steps) < _MIN_STEPS or not longest:
         return None
     steepest = int(np.argmin([steps[: len(steps) - lag] @ change[lag:] for lag in range(longest)]))
-    width = int(np.clip(round(_ANSWER_S / segment_s), 4, 24))
+    width = widths * int(np.clip(round(_ANSWER_S / segment_s), 4, 24))
     return np.arange(max(steepest - width, 0) - _SPARE_LAGS, steepest + width + _SPARE_LAGS + 1)
