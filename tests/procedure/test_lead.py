@@ -40,16 +40,15 @@ def test_and_with_no_estimate_at_all(lead_deg):
     assert_gentle(informed_loop(sim, SHORT | {"adaptive": False}), MOST)
 
 
-def test_the_last_air_step_too_comes_when_the_trim_expects_it():
-    loop = informed_loop(LONGEST | IDLE, SHORT)
+def test_the_first_trim_leaves_room_for_the_pedals_return_to_rest():
+    loop = informed_loop(LONGEST | IDLE, SHORT | {"max_excitation_s": 20})
     loop.run_for(0.2)
     loop.start()
     loop.run_until(lambda: loop.procedure.phase is Phase.FUEL)
-    two_cycles_s = 240 / 700
-    loop.run_for(two_cycles_s - 0.03)
-    assert loop.sent[-1].request.pedal_offset_pct
-    loop.run_for(0.06)
-    assert not loop.sent[-1].request.pedal_offset_pct
+    centre_pct, flow_pct = loop.sent[-2].request.injection_trim_pct, abs(loop.flow_changes_pct[-2])
+    loop.run_for(0.1)
+    swing_pct = max(abs(sent.request.injection_trim_pct - centre_pct) for sent in loop.sent[-11:])
+    assert 1 < swing_pct < 12.5 - flow_pct
 
 
 def air_swing_pct(**told):

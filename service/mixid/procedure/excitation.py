@@ -148,12 +148,15 @@ class Excitation:
         # The air meets fuel that was trimmed before it came, so the trim must hear of it first.
         pedal_level = self._air_levels.recent(air_level, self._lags.notice_s, now_s)[0]
         pedal_pct = 0.0
-        if pedal_level or EnginePath.AIR in paths:
+        if EnginePath.AIR in paths:
             pedal_pct = self.pedal.offset_pct(pedal_level, now_s)
             self._pedal_moved_s = now_s
         trim_pct = self._trim_pct
         if self._fuelling.follows_air:
             room_pct = self._transients.room_pct(self._lags, air_level * self._flow_pct, now_s)
+            if EnginePath.AIR not in paths and now_s - self._pedal_moved_s < self._lags.notice_s:
+                # The pedal has gone back to rest with no notice.
+                room_pct = min(room_pct, max(self._budget_pct - self._flow_pct, 0.0))
             trim_pct = min(trim_pct, room_pct)
         fuel_level = self._fuel_level(now_s) if EnginePath.FUEL in paths else 0.0
         return self._fuelling.command(pedal_pct, fuel_level * trim_pct)
