@@ -186,7 +186,9 @@ def test_the_ecu_is_released_and_the_run_ends_once(name, phase, fuel):
     else:
         assert re.search(trouble.cause, ending.abort_reason or ""), ending
         if name in NEED_EXCITATION:
-            began_s = max(began_s, loops_by_phase(fuel)[Phase.AIR].now_s)
+            # Only the pedal shows that the fuel is not fixed, and it rests in the fuel's phase.
+            shown_in = Phase.BOTH if (name, phase) == ("fixing ignored", Phase.FUEL) else Phase.AIR
+            began_s = max(began_s, loops_by_phase(fuel)[shown_in].now_s)
         if phase in OVERRIDING or name in NEED_EXCITATION:
             assert detected_s - began_s <= trouble.within_s
 

@@ -209,7 +209,8 @@ def unfit(settings: Settings, history: History, now_s: float) -> str | None:
         return "The air flow is zero. Check the air flow sensor and [mapping]."
     if not history[Signal.INJECTION_MS].latest > 0:
         return "The ECU injects no fuel. Have the test cell hold a point with load."
-    return no_headroom(settings, lambda_levels(settings, history, now_s - 1))
+    levels = lambda_levels(settings, history, now_s - 1)
+    return no_headroom(settings, levels) or bad_mixture(settings, history, now_s)
 
 
 def unsteady(settings: Settings, history: History, now_s: float) -> str | None:
