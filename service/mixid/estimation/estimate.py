@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixid.estimation.checks.verdict import LateAir
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.fit.gaussian import Gaussian
 from mixid.estimation.fit.optimiser import Fit
@@ -13,6 +12,9 @@ from mixid.results.evidence import BenchEvidence
 from mixid.results.result import PARAMETER_NAMES, Parameter, Parameters, TauSource
 from mixid.settings.engine import ModelName, PrecisionLimits
 from mixid.signals import Floats
+
+LEAD_NAME = "injection_lead_s"
+"""Results give the lead in seconds."""
 
 _UNITS = {"tau_s": "s", "t_d": "s"}
 _MAX_LOG = 10.0
@@ -57,27 +59,32 @@ class Estimate:
     notes: tuple[str, ...] = ()
     likeliest: "Estimate | None" = None
     """The likelihood's maximum, if the method does not seek it."""
-    tau_s_source: TauSource = "lambda"
+    model_name: ModelName = "basic"
+    pressure_tau_s: float | None = None
+    """By the manifold pressure alone, where that was used."""
     profile_id: str | None = None
     bench_evidence: BenchEvidence | None = None
     components: tuple[Component, ...] = ()
-    """Of the posterior from this bank's lambda alone. Only the full model has these two."""
-    late_air: tuple[LateAir, ...] = ()
-    """Of the whole run. The final pass adds them."""
+    """Of the posterior from this bank's lambda alone."""
 
     @property
-    def model_name(self) -> ModelName:
-        return "full" if self.components else "basic"
-
-    @property
-    def tau_s_before_lambda_s(self) -> float:
-        """By the prior, and so by the manifold pressure alone where that was used."""
-        return p.TABLE[p.LOG_TAU_S].value(self.fit.prior.mean[p.LOG_TAU_S])
+    def tau_s_source(self) -> TauSource:
+        return "lambda" if self.pressure_tau_s is None else "pressure"
 
     def value_and_std(self, name: str) -> tuple[float, float]:
-        """Of a parameter, by its name in the table."""
+        """Of a parameter, by its name in results."""
+        if name == LEAD_NAME:
+            cycles, cycles_std = self.value_and_std(p.TABLE[p.LEAD].name)
+            return cycles * self.fit.problem.cycle_s, cycles_std * self.fit.problem.cycle_s
         value, std = reported(name, *self.reported)
         return float(value), float(std)
+
+    def advance_s(self) -> tuple[float, float]:
+        """How far the charge is ahead of its fuel's mark in the air signal, and the std of that."""
+        gradient = np.zeros(p.COUNT)
+        gradient[[p.LEAD, p.AIR_AGE]] = self.fit.problem.cycle_s, 1.0
+        mean, covariance = self.posterior
+        return float(gradient @ mean), float(gradient @ covariance @ gradient) ** 0.5
 
     def parameters(self, limits: PrecisionLimits) -> Parameters:
         """The seven parameters, each determined if its error bar is within its limit."""
@@ -93,7 +100,10 @@ class Estimate:
         """What the table reports under `derived`. A time `x_s` has its error bar in `x_std_s`."""
         values: dict[str, float] = {}
         rows = (row for row in p.TABLE if row.basic is None or self.model_name == "full")
-        for name in (row.name for row in rows if row.is_derived):
+        names = [row.name for row in rows if row.is_derived]
+        if self.model_name == "full" or self.posterior.mean[p.LEAD] > p.FIXED:
+            names.append(LEAD_NAME)
+        for name in names:
             value, std = self.value_and_std(name)
             if name.endswith("_s"):  # whole microseconds, so a time that was set comes back as set
                 values |= {name: round(value, 6), f"{name[:-2]}_std_s": round(std, 6)}

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from mixid.estimation import basic_model, full_model
 from mixid.estimation.estimate import Estimate
+from mixid.estimation.solution import solve
 from mixid.results.profile import Profile
 from mixid.sampling.samples import Samples
 from mixid.settings import Settings
@@ -12,20 +12,20 @@ from mixid.settings.engine import Method
 
 def estimate(samples: Samples, settings: Settings, profile: Profile | None = None) -> Estimate:
     """Run the method and the model that the settings name. Raises TooLittleData."""
-    if settings.estimator.uses_full_model:
-        return full_model.solve(samples, settings, profile).estimate
-    return _basic_estimator(settings.estimator.method)(samples, settings)
+    if other := _other_estimator(settings.estimator.method):
+        return other(samples, settings)
+    return solve(samples, settings, profile).estimate
 
 
 def load_kernels(settings: Settings) -> None:
     """Compile or load that method's kernels now, and not at the end of the first run."""
-    _basic_estimator(settings.estimator.method)
+    _other_estimator(settings.estimator.method)
 
 
-def _basic_estimator(method: Method) -> Callable[[Samples, Settings], Estimate]:
+def _other_estimator(method: Method) -> Callable[[Samples, Settings], Estimate] | None:
     """Importing a method compiles its kernels, so only the chosen one is imported."""
     if method == "adaptive-ekf":
-        return basic_model.estimate
+        return None
     if method == "augmented-ekf":
         from mixid.estimation.comparison import augmented_ekf
 

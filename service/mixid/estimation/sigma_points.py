@@ -5,10 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixid.estimation.estimate import Estimate
+from mixid.estimation.estimate import LEAD_NAME, Estimate
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.fit.gaussian import Gaussian
-from mixid.estimation.fit.prior import Prior
 from mixid.estimation.fit.uncertainty import scatter_ratios
 
 
@@ -17,19 +16,15 @@ def sigma_points(estimate: Estimate, names: Sequence[str], step: float) -> list[
 
     tau_s is the manifold's own. What the basic model takes as absent is in its doubt too.
     """
-    indices = [p.INDEX[name] for name in names]
+    indices = [p.LEAD if name == LEAD_NAME else p.INDEX[name] for name in names]
     normal = estimate.posterior if estimate.model_name == "full" else _with_effects(estimate)
-    # The bus's timing leaves c open too, which only the reported distribution knows.
-    timing = estimate.reported.std[p.SHARE_C] ** 2 - estimate.posterior.std[p.SHARE_C] ** 2
-    normal = normal.widened(p.SHARE_C, max(timing, 0.0) ** 0.5).part(indices)
-    variances, axes = np.linalg.eigh(normal.covariance / np.outer(normal.std, normal.std))
+    mean, covariance = normal = normal.part(indices)
+    variances, axes = np.linalg.eigh(covariance / np.outer(normal.std, normal.std))
     offsets = (axes * np.sqrt(np.maximum(variances, 0.0))).T * normal.std
+    scales = np.where(np.equal(indices, p.LEAD), estimate.fit.problem.cycle_s, 1.0)
     return [
-        {
-            p.TABLE[index].name: p.TABLE[index].value(x)
-            for index, x in zip(indices, point, strict=True)
-        }
-        for point in (normal.mean, *(normal.mean + step * offsets))
+        {name: p.TABLE[i].value(x) for name, i, x in zip(names, indices, point, strict=True)}
+        for point in scales * np.vstack((mean, mean + step * offsets))
     ]
 
 
@@ -42,6 +37,6 @@ def _with_effects(estimate: Estimate) -> Gaussian:
     mean, std = fit.prior.mean.copy(), fit.prior.std.copy()
     effects = [index for index in p.in_groups(p.EFFECTS) if p.TABLE[index].trend]
     mean[effects], std[effects] = p.MEAN[effects], np.maximum(p.STD, std)[effects]
-    freed = replace(fit, prior=Prior(mean, np.diag(std**2)))
+    freed = fit.under(replace(fit.prior, mean=mean, covariance=np.diag(std**2)))
     moved = Gaussian(p.bounded(fit.model.theta + freed.step), freed.normal.covariance)
     return moved.scaled(scatter_ratios(freed))

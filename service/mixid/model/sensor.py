@@ -16,7 +16,10 @@ SHAPE_NAMES = tuple(f"exhaust_shape_{n}" for n in range(1, len(SHAPE_LAGS_S) + 1
 """The weights, as results and profiles name them."""
 HFM_TAIL_S = 0.6
 """The lag of that share of an HFM's reading which follows slowly."""
+ONSET_SHARE = 0.02
+"""Of a step. The response counts as having set in when it has come so far."""
 
+_ONSET_AGES_S = 0.15 * np.linspace(0, 1, 60) ** 2
 _LEAST_S = 1e-10
 _LEAST_GAP = 1e-5
 """Lags in series are kept apart by this share, since their partial fractions divide by the gap."""
@@ -37,6 +40,19 @@ class Sensor(NamedTuple):
         lags_s, shares = self._modes()
         share: Floats = np.exp(-np.maximum(age_s, 0.0)[..., None] / lags_s) @ shares
         return share
+
+    def onset_delay_s(self) -> float:
+        """How much later the response sets in than it would without the free form."""
+        if not any(self.shape):
+            return 0.0
+        return self._onset_s() - self._replace(shape=())._onset_s()
+
+    def _onset_s(self) -> float:
+        """When the step response passes ONSET_SHARE for good."""
+        shown = 1 - self.unsettled(_ONSET_AGES_S)
+        return float(
+            np.interp(ONSET_SHARE, np.minimum.accumulate(shown[::-1])[::-1], _ONSET_AGES_S)
+        )
 
     def pulse_response(self, age_s: Floats, length_s: float) -> Floats:
         """The output so long after the start of a unit pulse, such as one firing's exhaust."""

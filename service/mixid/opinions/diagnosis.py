@@ -12,6 +12,7 @@ import numpy as np
 
 from mixid.estimation.estimate import Estimate
 from mixid.estimation.filter.cleaning import after_outlier
+from mixid.estimation.filter.noise import LAGS_S, SLOW, WHITE
 from mixid.results.evidence import Diagnosis, Finding
 from mixid.signals import Floats
 
@@ -158,9 +159,10 @@ def _unannounced_fuel(symptoms: Symptoms) -> Weighed:
     means = np.bincount(block, residual) / counts
     if len(means) < 8:
         return Weighed()
-    reading, combustion = map(fit.model.value, ("reading_variance", "combustion_variance"))
-    # The HFM's noise adds about as much again.
-    fast = 2 * (reading / counts.mean() + combustion * fit.problem.step_s / WANDER_BLOCK_S)
+    variances = fit.problem.variances
+    averaged = np.minimum(2 * np.array(LAGS_S[:SLOW]) / WANDER_BLOCK_S, 1.0)
+    # The slowest colour would hold the wander itself. The HFM's noise there is about as the rest.
+    fast = 2 * (variances[WHITE] / counts.mean() + averaged @ variances[:SLOW])
     ratio = max(float(means.var() / (SOUND_WANDER**2 + fast)), 1.0)
     return Weighed(
         len(means) / 4 * (ratio - 1 - math.log(ratio)),  # neighbouring blocks are correlated

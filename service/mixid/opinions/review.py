@@ -8,7 +8,6 @@ import numpy as np
 from mixid.estimation.brake import fit_brake
 from mixid.estimation.checks.assessment import Assessment
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.filter.parameters import INDEX
 from mixid.estimation.sigma_points import sigma_points
 from mixid.opinions.diagnosis import Symptoms, diagnose
 from mixid.opinions.frequency import frequency_response
@@ -37,9 +36,9 @@ def review(
     if air_charge is not None:
         checks["cylinder_air_flow_kg_h"] = float(np.mean(air_charge.cylinder_flow_kg_h.value))
         is_precise = air_charge.tau_s_std < MAX_OBSERVER_STD * air_charge.tau_s
-        if estimate.tau_s_source == "pressure":
+        if estimate.pressure_tau_s:
             # The full model's own fit of the pressure knows the HFM's lag; the observer does not.
-            checks["tau_s_from_pressure_s"] = estimate.tau_s_before_lambda_s
+            checks["tau_s_from_pressure_s"] = estimate.pressure_tau_s
         elif excitation.of_air and is_precise:
             checks["tau_s_from_pressure_s"] = air_charge.tau_s
             notes += _tau_s_notes(air_charge, assessment.parameters.tau_s)
@@ -69,9 +68,7 @@ def _benefit(estimate: Estimate, assessment: Assessment) -> Benefit:
     brake = fit_brake(problem, plant.exact.tau_s)
     mean, *spread = (
         plant_from(values, layout)._replace(brake=brake)
-        for values in sigma_points(
-            estimate, [n for n in PLANT_PARAMETERS if n in INDEX], SIGMA_STEP
-        )
+        for values in sigma_points(estimate, PLANT_PARAMETERS, SIGMA_STEP)
     )
     return benefit(plant._replace(brake=brake) if is_full else plant, mean, spread)
 

@@ -1,11 +1,9 @@
 """The banks' samples in, the fields of their results out."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from mixid.estimation.checks.assessment import assess
-from mixid.estimation.checks.late_air import late_air_fits
 from mixid.estimation.checks.traces import traces
 from mixid.estimation.checks.verdict import shows_the_bench
 from mixid.estimation.checks.verification import verify
@@ -41,8 +39,6 @@ def identify_banks(
         except TooLittleData:
             fields[bank] = {"status": "rejected", "reason": _TOO_LITTLE_DATA}
     limits = settings.estimator.max_std
-    late_air = late_air_fits(found.values(), limits)
-    found = {bank: replace(each, late_air=late_air) for bank, each in found.items()}
     if len(found) == 2 and all(
         each.model_name == "full"
         and shows_the_bench(verify(each, limits, banks[bank].bus_errors).figures)

@@ -1,6 +1,7 @@
 """The streaming sampler and the online estimator, for one open run."""
 
 from mixid.estimation.checks.assessment import running_parameters
+from mixid.estimation.estimate import Estimate
 from mixid.estimation.tracker import Tracker
 from mixid.pipeline.bank import sharing_evidence
 from mixid.pipeline.place import operating_point, placed
@@ -11,6 +12,7 @@ from mixid.sampling.banks import with_banks
 from mixid.sampling.firing_order import detect_layout
 from mixid.sampling.manifold import segment_means
 from mixid.sampling.sampler import Sampler
+from mixid.sampling.samples import Samples
 from mixid.sampling.series import Signals, between
 from mixid.settings import Settings
 
@@ -53,17 +55,23 @@ class OnlineEstimator:
             if estimate := tracker.update(samples, length_s):
                 banks[bank], found[bank] = samples, estimate
         self._estimates = [
-            RunningEstimate(
-                bank=bank,
-                samples=len(banks[bank].firings.time_s) // banks[bank].steps,
-                sample_time_s=banks[bank].sample_time_s,
-                parameters=running_parameters(estimate, self._settings.estimator.max_std),
-            )
+            self._running(bank, banks[bank], estimate)
             for bank, estimate in (
                 sharing_evidence(found, banks) if len(found) == 2 else found
             ).items()
         ]
         return self._estimates
+
+    def _running(self, bank: int, samples: Samples, estimate: Estimate) -> RunningEstimate:
+        advance_s, advance_std_s = estimate.advance_s()
+        return RunningEstimate(
+            bank=bank,
+            samples=len(samples.firings.time_s) // samples.steps,
+            sample_time_s=samples.sample_time_s,
+            parameters=running_parameters(estimate, self._settings.estimator.max_std),
+            injection_lead_s=advance_s,
+            injection_lead_std_s=advance_std_s,
+        )
 
     def _start(self, held: Signals, now_s: float) -> Sampler | None:
         steps_s = Cells.of(held, self.start_s, now_s).steps_s()

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from pydantic import ConfigDict, Field, ValidationError
 
+from mixid.estimation.filter import parameters as p
 from mixid.estimation.profile import trends
 from mixid.estimation.profile.learning import MAX_LOG_ODDS
+from mixid.model.sensor import SHAPE_LAGS_S, SHAPE_NAMES
 from mixid.results.profile import Coefficient, Profile
 from mixid.sampling.samples import MID_MAP
 from mixid.settings import Settings
@@ -31,12 +33,26 @@ MEANINGS = {
     "transport_flow_share": "The share of the dead time that goes inversely with the air flow",
     "residual_share": "The share of a cylinder's exhaust that is left from its last cycle",
     "residual_curvature": "Whether that gas mixes as 1 / lambda (1) or as lambda (0)",
-    "hfm_lag_s": "The HFM's lag and the age of its signal, in s",
+    "exhaust_curvature": "The same for the exhaust and the sensor",
+    **{
+        name: f"The weight of a further lag of {1000 * lag_s:g} ms in exhaust and meter"
+        for name, lag_s in zip(SHAPE_NAMES, SHAPE_LAGS_S, strict=True)
+    },
+    "injection_lead_cycles": "From an injection's mark to its cylinder's intake, in units of 720°",
+    "air_age_s": "The age of the air signal at its timestamps, in s",
+    "hfm_lag_s": "The HFM's lag, in s",
+    "hfm_tail_share": "The share of the HFM's reading that follows slowly",
     "film_load_exponent": "The slow film's time constant goes with manifold pressure to this power",
     "film_steady_evaporation": "Whether that film evaporates always (1) or in the intake only (0)",
     "rail_droop": "The share of injector flow that is lost per share of manifold pressure gained",
     "air_gain": "The small-signal gain from the HFM to the manifold",
     "pressure_lag_s": "The lag of the manifold pressure sensor, in s",
+    **{
+        p.TABLE[
+            index
+        ].name: f"The pressure's overshoot that decays in {lag_s:g} s, as the air cools"
+        for index, lag_s in zip(p.WARMING, p.WARMING_LAGS_S, strict=True)
+    },
 }
 
 _TERMS = {".".join(term.key): term for term in trends.TERMS}

@@ -20,6 +20,8 @@ from mixid.signals import Floats, Series
 
 MIN_STEP_K = 1.0
 """Windows closer in temperature than this make one point of the curves."""
+GAIN_PARTS = 8
+"""The gain's drift is its scatter over so many parts of a window."""
 
 
 class _Point(NamedTuple):
@@ -80,9 +82,11 @@ def _point(
     if assessment.reason:
         return None
     film = [getattr(assessment.parameters, name) for name in Film._fields]
-    tracked = found.fit.last.gain[found.fit.problem.scored]
+    problem = found.fit.problem
+    misses = (problem.reading / assessment.verification.modelled)[problem.scored]
+    gains = [part.mean() for part in np.array_split(misses, GAIN_PARTS)]
     # The gain's own drift cannot be told from the oil's share.
-    gain_std = assessment.derived.gain * float(tracked[len(tracked) // 4 :].std() / tracked.mean())
+    gain_std = assessment.derived.gain * float(np.std(gains))
     value = np.array([*(each.value for each in film), assessment.derived.gain])
     return _Point(coolant_c, value, np.array([*(each.std for each in film), max(gain_std, 1e-6)]))
 

@@ -48,7 +48,8 @@ def assess(estimate: Estimate, limits: PrecisionLimits, bus: BusErrors) -> Asses
 
 def running_parameters(estimate: Estimate, limits: PrecisionLimits) -> Parameters:
     """The parameters of an online estimate, which is not verified."""
-    excited = verdict.excited_parameters(excitation_of(estimate.fit.problem))
+    excitation = excitation_of(estimate.fit.problem)
+    excited = verdict.excited_parameters(excitation, estimate.model_name == "full")
     return _only(excited, estimate.parameters(limits))
 
 

@@ -34,8 +34,6 @@ MAX_CORRELATION_SIGMAS = 5.0
 MAX_STEP_MISFIT = 0.04
 """Of the step response, as a share of the step."""
 MAX_DISAGREEMENT_SIGMAS = 4.5
-MAX_LATE_AIR_GAIN = 3.0
-"""In log-likelihood: odds of 20 to 1 that the air flow is older than its timestamps."""
 
 MAX_BUS_SHARE = 0.7
 """If the bus's timing alone takes so much of a limit, a longer run would not help."""
@@ -86,21 +84,13 @@ class Disagreement(NamedTuple):
     """In units of the parameter's limit on std."""
 
 
-class LateAir(NamedTuple):
-    """A second fit, which takes the air flow as older than its timestamps."""
-
-    age_s: float
-    gain: float
-    """In log-likelihood, over the estimate's fit."""
-    limits: float
-    """The largest gap between the two in an essential parameter, in units of its limit on std."""
-
-
 class Figures(NamedTuple):
     """All that the verdict rests on."""
 
     precise: frozenset[str]
     """The parameters whose std is within its limit."""
+    has_free_exhaust: bool
+    """The model estimates the response of exhaust and meter, and does not take it as known."""
     excitation: Excitation
     air: PathModel
     fuel: PathModel
@@ -113,7 +103,6 @@ class Figures(NamedTuple):
     unexplained_pct: float
     correlations: tuple[Correlation, ...]
     disagreements: tuple[Disagreement, ...]
-    late_air: tuple[LateAir, ...]
     bus_share: float
     """The std of t_d or c that the bus's timing causes, as a share of its limit."""
     expected_gain: float
@@ -139,7 +128,8 @@ def determined(figures: Figures) -> frozenset[str]:
     """The parameters that the data pin down. A flaw of the model leaves none."""
     if flaw(figures):
         return frozenset()
-    return figures.precise & excited_parameters(figures.excitation) - _too_slow(figures)
+    excited = excited_parameters(figures.excitation, figures.has_free_exhaust)
+    return figures.precise & excited - _too_slow(figures)
 
 
 def _too_slow(figures: Figures) -> frozenset[str]:
@@ -152,11 +142,15 @@ def _too_slow(figures: Figures) -> frozenset[str]:
     return slow
 
 
-def excited_parameters(excitation: Excitation) -> frozenset[str]:
-    """Those whose path moved. The others are not determined, whatever their error bars."""
+def excited_parameters(excitation: Excitation, has_free_exhaust: bool) -> frozenset[str]:
+    """Those whose path moved. The others are not determined, whatever their error bars.
+
+    Only the air path tells an exhaust of free form from the film.
+    """
     if not (excitation.of_air or excitation.of_fuel):
         return frozenset()
-    at_rest = (*(() if excitation.of_air else ("tau_s",)), *(() if excitation.of_fuel else FILM))
+    shows_film = excitation.of_fuel and (excitation.of_air or not has_free_exhaust)
+    at_rest = (*(() if excitation.of_air else ("tau_s",)), *(() if shows_film else FILM))
     return frozenset(PARAMETER_NAMES).difference(at_rest)
 
 
@@ -175,7 +169,7 @@ def flaw(figures: Figures) -> str | None:
         )
     if reason := _unanswered_input(figures) or _stopped_at_bound(figures.at_bound):
         return reason
-    if reason := _late_air_flow(figures):
+    if reason := _no_direct_share(figures):
         return reason
     for name, sigmas, step_misfit in figures.correlations:
         if sigmas > MAX_CORRELATION_SIGMAS and step_misfit > MAX_STEP_MISFIT:
@@ -206,14 +200,7 @@ def _unanswered_input(figures: Figures) -> str | None:
     return None
 
 
-def _late_air_flow(figures: Figures) -> str | None:
-    for age_s, gain, limits in sorted(figures.late_air, key=lambda each: -each.gain):
-        if gain > MAX_LATE_AIR_GAIN and limits > 1:
-            return (
-                f"The air flow seems to be about {1000 * age_s:.0f} ms older than its timestamps,"
-                " which would falsify the result. Find the signal's age, and add it to delay_ms of"
-                " air_flow in [mapping]; if it has none, repeat the run."
-            )
+def _no_direct_share(figures: Figures) -> str | None:
     if figures.most_c < MIN_C:
         return (
             "No fuel seems to burn at once, as if lambda answered the air flow sooner than the"

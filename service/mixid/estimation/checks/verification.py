@@ -36,7 +36,7 @@ LEARNT_SHARE = 0.3
 _BOUNDED = [
     index
     for index in p.in_groups(p.DYNAMICS, p.FILM, p.EFFECTS)
-    if index not in (p.BETA, p.MIXING)  # an engine may well have no fast film and no mixing
+    if index not in (p.BETA, p.MIXING, *p.ABSENT_IF_IDEAL)  # an engine may well have none of these
 ]
 _LAGS = range(-10, 50)
 """In marks: where a correlation with an input is looked for."""
@@ -68,6 +68,7 @@ def verify(estimate: Estimate, limits: PrecisionLimits, bus: BusErrors) -> Verif
     excitation, model = excitation_of(problem), fit.model
     figures = Figures(
         precise=frozenset(name for name, each in estimate.parameters(limits) if each.determined),
+        has_free_exhaust=estimate.model_name == "full",
         excitation=excitation,
         air=PathModel(
             _answer(problem, model.air_path(), excitation.air_spread), model.value("tau_s")
@@ -83,7 +84,6 @@ def verify(estimate: Estimate, limits: PrecisionLimits, bus: BusErrors) -> Verif
         unexplained_pct=100 * residual[sound].std() / max(problem.reading[sound].std(), 1e-9),
         correlations=_correlations(fit, residual),
         disagreements=_disagreements(fit, limits),
-        late_air=estimate.late_air,
         bus_share=max(dead_time_std_s / max_std(limits, "t_d"), c_std / limits.c),
         expected_gain=(estimate.likeliest or estimate).fit.expected_gain,
     )
@@ -131,11 +131,12 @@ def _disagreements(fit: Fit, limits: PrecisionLimits) -> tuple[Disagreement, ...
     """
     gradients = np.array([gradient_of(name) for name in ESSENTIAL])
     tolerated = np.array([max_std(limits, name) for name in ESSENTIAL])
-    scores = fit.last.score.reshape(PARTS, -1, p.COUNT).sum(axis=1)
-    informations = fit.last.information.reshape(PARTS, -1, p.COUNT, p.COUNT).sum(axis=1)
+    scores, informations = (
+        each.reshape(PARTS, -1, *each.shape[1:]).sum(axis=1) for each in fit.last.per_block()
+    )
     found = []
     for score, information in zip(scores[::-1], informations[::-1], strict=True):
-        own = inverse(information + fit.prior.information)
+        own = inverse(information + fit.of_prior.information)
         rest = inverse(fit.information - information)
         gaps = abs(gradients @ (own @ score - rest @ (scores.sum(axis=0) - score)))
         stds = np.sqrt(np.diag(gradients @ (own + rest) @ gradients.T))

@@ -5,7 +5,7 @@ import numpy as np
 from mixid.estimation.comparison import augmented_kernel as augmented
 from mixid.estimation.comparison.groundwork import Groundwork
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.filter import engine_filter as ekf
+from mixid.estimation.filter import noise
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.filter.parameters import bounds
 from mixid.estimation.filter.problem import Model, Problem
@@ -29,7 +29,8 @@ EXPECTED_ERRORS = {
     p.LOG_TAU_SENSOR: 0.4,
 }
 _ESTIMATED = list(EXPECTED_ERRORS)
-_NOISES = [p.LOG_VAR_READING, p.LOG_VAR_COMBUSTION, p.LOG_VAR_AIR, p.LOG_VAR_DRIFT]
+AIR_VARIANCE = 0.004**2
+"""Of the HFM's noise per firing."""
 
 
 def estimate(samples: Samples, settings: Settings) -> Estimate:
@@ -39,13 +40,22 @@ def estimate(samples: Samples, settings: Settings) -> Estimate:
     return ground.appraised(ground.start.moved(dict(zip(_ESTIMATED, final, strict=True))))
 
 
+def noise_variances(problem: Problem, model: Model) -> Floats:
+    """Of a reading, a combustion, the air and the gain. All colour counts as the combustions'."""
+    held = float(model.sensor.unsettled(np.array(problem.sample_time_s)))
+    variances = problem.variances
+    combustion = variances[noise.FAST : noise.MISS].sum() * (1 + held) / (1 - held)
+    combustion += variances[noise.ROUGH]
+    return np.array([variances[noise.WHITE], combustion, AIR_VARIANCE, variances[noise.GAIN]])
+
+
 def parameter_path(problem: Problem, prior: Prior, start: Model) -> Floats:
     """The parameters after each reading. Across a gap only they and their covariance carry over."""
     theta = start.theta
     variance = np.minimum(list(EXPECTED_ERRORS.values()), prior.std[_ESTIMATED]) ** 2
     limits = np.array([bound[_ESTIMATED] for bound in bounds(theta)])
     films = problem.films(start)
-    lost_track = np.where(problem.use == ekf.RESUME, ekf.LOST_TRACK_VARIANCE, 0.0)
+    lost_track = np.where(problem.use == noise.RESUME, noise.LOST_TRACK_VARIANCE, 0.0)
     reading = np.where(problem.skipped, np.nan, problem.reading)
 
     parameters = slice(augmented.PARAMETERS)
@@ -57,11 +67,11 @@ def parameter_path(problem: Problem, prior: Prior, start: Model) -> Floats:
         inflow = 1 + theta[p.AIR_GAIN] * (air - 1) - ripple
         outflows = np.full(2 * films * problem.steps, fuel[0] - 1)
         x = np.concatenate((x[parameters], [air[0]], [problem.start_gain] * 3, outflows))
-        learnt, cov = cov[parameters, parameters], ekf.START_VARIANCE * np.eye(len(x))
+        learnt, cov = cov[parameters, parameters], noise.START_VARIANCE * np.eye(len(x))
         cov[parameters, parameters] = learnt
         augmented.run_augmented(
             mark_s, inflow, fuel, films, problem.reading_s[part], reading[part],
-            lost_track[part], np.exp(theta[_NOISES]), WALK_SHARE**2 * variance,
+            lost_track[part], noise_variances(problem, start), WALK_SHARE**2 * variance,
             limits, x, cov, path[part],
         )  # fmt: skip
     return path

@@ -9,15 +9,15 @@ from typing import Self
 
 import numpy as np
 
-from mixid.estimation import basic_model
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.filter import engine_filter as ekf
+from mixid.estimation.filter import noise
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.filter.problem import Model, Problem
 from mixid.estimation.fit.gaussian import Gaussian
 from mixid.estimation.fit.optimiser import Fit
 from mixid.estimation.fit.prior import Prior
 from mixid.estimation.fit.start import start_models
+from mixid.estimation.solution import solve
 from mixid.sampling.samples import Samples
 from mixid.sampling.series import period_s, values_at
 from mixid.settings import Settings
@@ -40,9 +40,9 @@ class Groundwork:
     @classmethod
     def of(cls, samples: Samples, settings: Settings) -> Self:
         """Raises TooLittleData."""
-        likeliest = basic_model.estimate(samples, settings)
+        likeliest = solve(samples, settings).estimate
         fit = likeliest.fit
-        guess = start_models(fit.problem, fit.prior, [fit.model.structure])[0]
+        guess = start_models(fit.problem, _of_its_structure(fit))[0]
         return cls(likeliest, fit.model.moved({i: guess.theta[i] for i in SOUGHT}))
 
     @property
@@ -53,7 +53,7 @@ class Groundwork:
     @property
     def prior(self) -> Prior:
         """In it the sensor's time constant is free if it is unknown or proved wrong."""
-        return self.likeliest.fit.prior
+        return _of_its_structure(self.likeliest.fit)
 
     def at_marks(self, delay_s: float = 0.0) -> Problem:
         """The problem with one reading per mark, taken so long after it; NaN if there is none."""
@@ -85,9 +85,13 @@ class Groundwork:
         return Estimate(fit, normal, normal, (*best.notes, *notes), best)
 
 
+def _of_its_structure(fit: Fit) -> Prior:
+    return replace(fit.prior, structures={fit.model.structure: 0.0})
+
+
 def with_readings(problem: Problem, reading: Floats) -> Problem:
     """Other readings at the same times. After a NaN the filter finds the sensor's state again."""
     known = np.isfinite(reading)
     follows = np.append(False, known[:-1])
-    use = np.where(known, np.where(follows, ekf.SCORE, ekf.RESUME), ekf.SKIP).astype(np.int8)
+    use = np.where(known, np.where(follows, noise.SCORE, noise.RESUME), noise.SKIP).astype(np.int8)
     return replace(problem, reading=reading, use=use)

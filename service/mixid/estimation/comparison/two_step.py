@@ -16,7 +16,7 @@ from mixid.estimation.filter.mixture import LEAST
 from mixid.estimation.filter.parameters import bounded
 from mixid.estimation.filter.problem import Model, Problem, Stretch
 from mixid.estimation.fit.optimiser import Fit, optimise
-from mixid.estimation.fit.search import basic_maxima
+from mixid.estimation.fit.search import walked
 from mixid.model.film import Transfer
 from mixid.sampling.samples import Samples
 from mixid.settings import Settings
@@ -45,7 +45,7 @@ def estimate(samples: Samples, settings: Settings) -> Estimate:
         fit = optimise(Fit.of(air_problem, ground.prior, ground.start))
     else:
         # With the film in the model, dead times one sample apart fit almost alike.
-        fit, *_ = basic_maxima(Fit.of(at_marks, ground.prior, ground.start), [])
+        fit, *_ = walked(Fit.of(at_marks, ground.prior, ground.start))
         notes.append(_NO_AIR_STEP)
     found = fit.model.theta
     model = ground.start.moved({i: found[i] for i in p.in_groups(p.DYNAMICS)})

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixid.estimation.filter import engine_filter as ekf
-from mixid.estimation.filter.problem import Model, Pass, Problem
+from mixid.estimation.filter import noise
+from mixid.estimation.filter.problem import Model, Problem
 from mixid.signals import Floats
 
 MAD_TO_STD = 1.4826
@@ -20,12 +20,13 @@ _LOUD_SHARE = 0.9
 _LOUD_TO_STD = 1.645
 
 
-def gated(problem: Problem, last: Pass) -> Problem:
+def gated(problem: Problem) -> Problem:
     """Skip the readings around each outlier, then let the filter find the sensor again.
 
-    A misfire lasts one firing. The sensor's decay from it is in the model, so that is kept.
+    A misfire lasts one firing. The filter follows the sensor's decay from it, so that is kept.
     """
-    miss = abs(problem.reading - last.prediction)
+    last = problem.schedule
+    miss = abs(last.innovation)
     scored = np.isfinite(last.variance)
     if not scored.any():
         return problem
@@ -37,8 +38,8 @@ def gated(problem: Problem, last: Pass) -> Problem:
     change = np.zeros(len(problem.use) + 1, np.int64)
     np.add.at(change, np.maximum(np.searchsorted(problem.reading_s, outlier_s) - 1, 0), 1)
     np.add.at(change, np.searchsorted(problem.reading_s, outlier_s + problem.sample_time_s), -1)
-    use = np.where(np.cumsum(change[:-1]) > 0, ekf.SKIP, problem.use).astype(np.int8)
-    use[1:][(use[:-1] == ekf.SKIP) & (use[1:] != ekf.SKIP)] = ekf.RESUME
+    use = np.where(np.cumsum(change[:-1]) > 0, noise.SKIP, problem.use).astype(np.int8)
+    use[1:][(use[:-1] == noise.SKIP) & (use[1:] != noise.SKIP)] = noise.RESUME
     return replace(problem, use=use)
 
 

@@ -1,8 +1,6 @@
-"""The engine's model from the exhaust valve to the reading: as a simulation, and as an EKF.
+"""The kernels that run the engine's model over one stretch: as a simulation, and in the EKF.
 
-The filter runs in the cylinder's time. A lambda reading taken at `t` tells of the exhaust that
-left at `t − td`, so the dead time needs no delay line, is continuous, and may have any length.
-Readings may come at any rate. The filter computes with dual numbers, which gives its sensitivities.
+The filter computes with dual numbers, which gives its sensitivities to the parameters.
 """
 
 import math
@@ -10,107 +8,16 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mixid.estimation.filter import parameters as p
-from mixid.estimation.filter.dual import (
-    Dual,
-    Duals,
-    at_least,
-    constant,
-    local_zeros,
-    value,
-    variables,
-)
-from mixid.estimation.filter.gradient import WIDTH, rows
-from mixid.estimation.filter.kalman import add_likelihood, assign, correct, project_few, settle
-from mixid.estimation.filter.mixture import CHARGE, KEPT, LAMBDA, SPEED, firings
+from mixid.estimation.filter.dual import gradient, local_zeros, value, variables
+from mixid.estimation.filter.exhaust import readings
+from mixid.estimation.filter.gradient import WIDTH, add_to, along, load, rows, store
+from mixid.estimation.filter.mixture import firings
+from mixid.estimation.filter.noise import FAST, GAIN, ROUGH, SMOOTH, STATES
+from mixid.estimation.filter.parameters import OF_LAMBDA
 from mixid.signals import Floats
 from mixid_drivers.jit import kernel, subkernel
 
-STATES = 5
-AIR_ERROR, GAIN, GAS, MIXED, SENSOR = range(STATES)
-"""The error that the HFM's noise leaves in the manifold; the gain; the lambda of the present
-firing's exhaust; and the outputs of the mixing and the sensor when that exhaust arrived."""
-
-START_VARIANCE = 0.003
-"""Of each state: about 5%, since a stretch may begin in the midst of the excitation."""
-LOST_TRACK_VARIANCE = 0.1
-"""Added to the sensor's state after readings were skipped."""
 _PENDING_READINGS = 64
-_NO_LAG_S = 1e-12
-
-# What to do with a reading: nothing; add it to the likelihood; only find the sensor's state again.
-SKIP, SCORE, RESUME = range(3)
-
-Weights = tuple[Dual, Dual, Dual]
-_TO_SENSOR = (GAS, MIXED, SENSOR)
-
-
-@subkernel
-def _start(x: Duals, gain: float, exhaust: float) -> None:
-    x[GAIN] = gain
-    x[GAS] = x[MIXED] = x[SENSOR] = exhaust
-
-
-@subkernel
-def _arrival_s(theta: Duals, mark_s: Floats, inputs: Floats, fired: Duals, k: int) -> Dual:
-    """When the exhaust of firing k reaches the sensor; never, after the last."""
-    if k == len(mark_s):
-        return constant(np.inf, theta[p.DEAD_TIME])
-    slowness = 1 / (fired[k, CHARGE] * inputs[SPEED, k])
-    arrival_s: Dual = mark_s[k] + theta[p.DEAD_TIME] * (1 + theta[p.TRANSPORT] * (slowness - 1))
-    return arrival_s
-
-
-@subkernel
-def _lags(theta: Duals) -> tuple[Dual, Dual, Dual]:
-    """The rates of the mixing and the sensor, and the weight that couples the two."""
-    sensor_s, mixing_s = math.exp(theta[p.LOG_TAU_SENSOR]), theta[p.MIXING]
-    # The floor keeps the gradient. Without one, the optimiser could not leave a mixing of 0.
-    mixing_s += max(_NO_LAG_S - value(mixing_s), 0.0)
-    if abs(value(mixing_s) - value(sensor_s)) < 1e-6:  # equal lags would divide by zero
-        mixing_s += 2e-6
-    return -1 / mixing_s, -1 / sensor_s, mixing_s / (mixing_s - sensor_s)
-
-
-@subkernel
-def _weights(lags: tuple[Dual, Dual, Dual], age_s: Dual) -> tuple[Dual, Weights]:
-    """So long after a firing's exhaust arrived: what the mixing has left of its earlier output,
-    and the weights of the states _TO_SENSOR in the sensor's output."""
-    mixing_rate, sensor_rate, coupling = lags
-    unmixed, held = math.exp(age_s * mixing_rate), math.exp(age_s * sensor_rate)
-    of_mixed = coupling * (unmixed - held)
-    return unmixed, (1 - of_mixed - held, of_mixed, held)
-
-
-@subkernel
-def _sensor(x: Duals, weights: Weights) -> Dual:
-    sensed: Dual = weights[0] * x[GAS] + weights[1] * x[MIXED] + weights[2] * x[SENSOR]
-    return sensed
-
-
-@subkernel
-def _next_firing(x: Duals, fired: Duals, k: int, unmixed: Dual, weights: Weights) -> Dual:
-    """The exhaust of firing k arrives. Returns the share by which its air is off."""
-    x[SENSOR] = _sensor(x, weights)
-    x[MIXED] = x[GAS] + unmixed * (x[MIXED] - x[GAS])
-    x[AIR_ERROR] *= fired[k - 1, KEPT]
-    off: Dual = x[AIR_ERROR] / fired[k, CHARGE]
-    x[GAS] = x[GAIN] * fired[k, LAMBDA] * (1 + off)
-    return off
-
-
-@subkernel
-def _skew(theta: Duals, sensor_rate: Dual, skew: Dual, change: Dual, elapsed_s: float) -> Dual:
-    """What the asymmetry s adds to a symmetric sensor's output, once that has made a change.
-
-    τ (1 + s sign ẏ) ẏ = u − y is a symmetric lag with the further input −s τ |ẏ|.
-    """
-    decay = max(elapsed_s, 1e-6) * sensor_rate
-    held = math.exp(decay)
-    drag = theta[p.ASYMMETRY] * (held - 1) / decay
-    free = change + (held - 1) * skew
-    moved: Dual = free / (1 + math.copysign(1.0, value(free)) * drag)
-    return skew + moved - change
 
 
 @kernel("void(f8[::1], f8[::1], f8[:, ::1], i8, i8, i8, f8, f8[::1], f8[::1])")
@@ -125,25 +32,11 @@ def simulate(
     reading_s: Floats,
     modelled: Floats,  # out, per reading
 ) -> None:
-    """Lambda over one stretch of consecutive firings, from the inputs alone.
-
-    Like the manifold and the films, the sensor starts in the steady state of the first inputs.
-    """
+    """Lambda over one stretch of consecutive firings, from the inputs alone."""
     fired = firings(theta, mark_s, inputs, films, cylinders, steps)
-    x, lags = np.zeros(STATES), _lags(theta)
-    _start(x, gain, gain * fired[0, LAMBDA])
-    k, skew, last = 0, 0.0, x[SENSOR]
-    arrived_s = _arrival_s(theta, mark_s, inputs, fired, 0)
-    next_s = _arrival_s(theta, mark_s, inputs, fired, 1)
+    simulated = readings(theta, mark_s, inputs, fired, reading_s)
     for n in range(len(reading_s)):
-        while next_s <= reading_s[n]:
-            k += 1
-            unmixed, weights = _weights(lags, at_least(next_s - arrived_s, 0.0))
-            _next_firing(x, fired, k, unmixed, weights)
-            arrived_s, next_s = next_s, _arrival_s(theta, mark_s, inputs, fired, k + 1)
-        sensed = _sensor(x, _weights(lags, at_least(reading_s[n] - arrived_s, 0.0))[1])
-        skew = _skew(theta, lags[1], skew, sensed - last, reading_s[n] - reading_s[max(n - 1, 0)])
-        modelled[n], last = sensed + skew, sensed
+        modelled[n] = gain * simulated[n]
 
 
 def empty_sums(blocks: int) -> Floats:
@@ -151,9 +44,26 @@ def empty_sums(blocks: int) -> Floats:
     return np.zeros((blocks, WIDTH, WIDTH))
 
 
+@subkernel
+def _settle(pending: Floats, count: int, sums: Floats, block: int) -> None:
+    """Add the outer products of so many readings' slopes to a block's sums.
+
+    This takes much of the filter's time. So a batch of readings is summed in single precision, and
+    two rows of the sum at a time, which stay in the processor's registers.
+    """
+    for i in range(0, OF_LAMBDA, 2):
+        first = second = along(0, 0.0)
+        for n in range(count):
+            slopes = load(pending, n)
+            first = first + pending[n, i] * slopes
+            second = second + pending[n, i + 1] * slopes
+        add_to(sums, (block, i), first)
+        add_to(sums, (block, i + 1), second)
+
+
 @kernel(
-    "f8(f8[::1], f8[::1], f8[:, ::1], i8, i8, i8, f8, f8[::1], f8[::1], i1[::1], i8[::1],"
-    " f8[:, :], f8[:, :, ::1])"
+    "f8(f8[::1], f8[::1], f8[:, ::1], i8, i8, i8, f8, f8[::1], f8[::1], f8[:, ::1], f8[:, ::1],"
+    " f8[::1], i8[::1], f8[::1], f8[:, :, ::1])"
 )
 def run_filter(
     parameters: Floats,
@@ -165,64 +75,44 @@ def run_filter(
     gain: float,
     reading_s: Floats,
     reading: Floats,
-    use: NDArray[np.int8],
+    held: Floats,
+    gains: Floats,
+    variance: Floats,
     block: NDArray[np.int64],
-    trace: Floats,  # out, per reading: prediction, its variance, gain
+    prediction: Floats,  # out, per reading
     sums: Floats,  # added to, per block
 ) -> float:
-    """Filter one stretch of consecutive firings; returns the negative log-likelihood."""
-    theta = variables(parameters)
-    fired = firings(theta, mark_s, inputs, films, cylinders, steps)
-    x, lags = local_zeros((STATES,)), _lags(theta)
-    _start(x, gain, gain)
-    var_reading, var_air = math.exp(theta[p.LOG_VAR_READING]), math.exp(theta[p.LOG_VAR_AIR])
-    var_combustion = math.exp(theta[p.LOG_VAR_COMBUSTION])
-    var_drift = math.exp(theta[p.LOG_VAR_DRIFT])
-    cov, row = local_zeros((STATES, STATES)), local_zeros((STATES,))
-    for i in range(STATES):
-        cov[i, i] = START_VARIANCE
+    """Filter one stretch of consecutive firings; returns half the sum of squared innovations.
 
-    cost, k, skew, last = 0.0, 0, x[AIR_ERROR], x[SENSOR]
-    arrived_s = _arrival_s(theta, mark_s, inputs, fired, 0)
-    next_s = _arrival_s(theta, mark_s, inputs, fired, 1)
-    pending, count = rows((2 * _PENDING_READINGS,), np.float32), 0
+    The information is the sum of the slopes' outer products. The score is a weighted sum of the
+    slopes, so the weight rides in their spare lane, and the same product gives both.
+    """
+    theta = variables(parameters[:WIDTH])
+    fired = firings(theta, mark_s, inputs, films, cylinders, steps)
+    simulated = readings(theta, mark_s, inputs, fired, reading_s)
+    x, cost = local_zeros((STATES,)), 0.0
+    pending, count = rows((_PENDING_READINGS,), np.float32), 0
     for n in range(len(reading)):
         if count == _PENDING_READINGS or (count and block[n] != block[n - 1]):
-            settle(pending, count, sums, block[n - 1])
+            _settle(pending, count, sums, block[n - 1])
             count = 0
-        while value(next_s) <= reading_s[n]:
-            k += 1
-            unmixed, weights = _weights(lags, at_least(next_s - arrived_s, 0.0))
-            off = _next_firing(x, fired, k, unmixed, weights)
-            arrived_s, next_s = next_s, _arrival_s(theta, mark_s, inputs, fired, k + 1)
-
-            # The same equations, linearised, for the covariance. The gain is a random walk.
-            assign(cov, row, project_few(cov, _TO_SENSOR, weights, 0.0, row), SENSOR)
-            variance = project_few(cov, (GAS, MIXED), (1 - unmixed, unmixed), 0.0, row)
-            assign(cov, row, variance, MIXED)
-            kept = fired[k - 1, KEPT]
-            variance = project_few(cov, (AIR_ERROR,), (kept,), (1 - kept) ** 2 * var_air, row)
-            assign(cov, row, variance, AIR_ERROR)
-            cov[GAIN, GAIN] += var_drift * (mark_s[k] - mark_s[k - 1])
-            slopes = x[GAIN] * fired[k, LAMBDA] / fired[k, CHARGE], fired[k, LAMBDA] * (1 + off)
-            assign(cov, row, project_few(cov, (AIR_ERROR, GAIN), slopes, var_combustion, row), GAS)
-
-        _, weights = _weights(lags, at_least(reading_s[n] - arrived_s, 0.0))
-        sensed = _sensor(x, weights)
-        skew = _skew(theta, lags[1], skew, sensed - last, reading_s[n] - reading_s[max(n - 1, 0)])
-        innovation, last = reading[n] - sensed - skew, sensed
-        trace[0, n], trace[1, n], trace[2, n] = value(sensed) + value(skew), np.nan, value(x[GAIN])
-        if use[n] == SKIP:
+        for i in range(GAIN):
+            x[i] *= held[n, i]
+        x[SMOOTH] = x[ROUGH] + held[n, SMOOTH] * (x[SMOOTH] - x[ROUGH])
+        predicted = gain * (1 + x[GAIN]) * simulated[n] + x[SMOOTH]
+        for i in range(FAST, GAIN):
+            predicted += x[i]
+        prediction[n] = value(predicted)
+        if gains[n, GAIN] == 0:  # skipped, and perhaps NaN
             continue
-        if use[n] == RESUME:
-            cov[SENSOR, SENSOR] += LOST_TRACK_VARIANCE
-        variance = project_few(cov, _TO_SENSOR, weights, var_reading, row)
-        if use[n] == SCORE:
-            trace[1, n] = value(variance)
-            cost += add_likelihood(pending, count, innovation, variance)
-            count += 1
-        correct(x, cov, row, variance, innovation)
-        last += innovation * (1 - var_reading / variance)  # a correction is no movement
+        innovation = reading[n] - predicted
+        for i in range(STATES):
+            x[i] += gains[n, i] * innovation
+        if variance[n] > 0:
+            root = 1 / math.sqrt(variance[n])
+            sigmas = root * value(innovation)
+            store(pending, count, root * gradient(innovation) + along(OF_LAMBDA, -sigmas))
+            cost, count = cost + sigmas**2 / 2, count + 1
     if count:
-        settle(pending, count, sums, block[len(reading) - 1])
+        _settle(pending, count, sums, block[len(reading) - 1])
     return cost

@@ -18,11 +18,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from mixid.estimation.filter.parameters import COUNT
+from mixid.estimation.filter.parameters import OF_LAMBDA
 from mixid.signals import Floats
 from mixid_drivers.jit import subkernel
 
-WIDTH = 1 << COUNT.bit_length()
+WIDTH = 1 << OF_LAMBDA.bit_length()
 """One lane per parameter and a spare one, rounded up to a power of two: LLVM takes other vectors
 apart."""
 

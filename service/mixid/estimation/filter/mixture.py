@@ -7,7 +7,8 @@ dual numbers.
 import math
 
 from mixid.estimation.filter import parameters as p
-from mixid.estimation.filter.dual import Dual, Duals, at_least, constant, zeros
+from mixid.estimation.filter.dual import Dual, Duals, at_least, constant, value, zeros
+from mixid.model.sensor import HFM_TAIL_S
 from mixid.signals import Floats
 from mixid_drivers.jit import subkernel
 
@@ -16,10 +17,9 @@ INPUTS = 5
 AIR, RIPPLE_COS, RIPPLE_SIN, FUEL, SPEED = range(INPUTS)
 
 # The columns of what the model gives per mark.
-OUTPUTS = 3
-CHARGE, KEPT, LAMBDA = range(OUTPUTS)
-"""The air in the cylinder; the share of the manifold's air that stays until the next mark; the
-exhaust's lambda."""
+OUTPUTS = 2
+CHARGE, LAMBDA = range(OUTPUTS)
+"""The air that meets the mark's fuel in the cylinder, and the lambda of its exhaust."""
 
 LEAST = 0.05
 """Of air and fuel. It keeps a wild trial of the optimiser from dividing by zero."""
@@ -31,7 +31,7 @@ def firings(
 ) -> Duals:
     """What each cylinder gets and expels. `films` take turns; a firing is `steps` marks long."""
     out = zeros((len(mark_s), OUTPUTS), theta)
-    _fill_manifold(theta, mark_s, inputs, out)
+    _take_in(theta, _manifold(theta, mark_s, inputs), mark_s, cylinders * steps, out)
     _burn(theta, inputs, films, steps, out)
     share = theta[p.RESIDUAL]
     curvature = theta[p.RESIDUAL_CURVATURE] * share * (1 - share)
@@ -43,33 +43,59 @@ def firings(
 
 
 @subkernel
-def _inflow(theta: Duals, inputs: Floats, k: int) -> Dual:
-    """The HFM's mean from mark k to the next."""
+def _inflow(theta: Duals, inputs: Floats, k: int, slow: float) -> Dual:
+    """The HFM's mean from mark k to the next, with what its tail holds back."""
     ripple = (
         theta[p.RIPPLE_COS] * inputs[RIPPLE_COS, k] + theta[p.RIPPLE_SIN] * inputs[RIPPLE_SIN, k]
     )
-    inflow: Dual = 1 + theta[p.AIR_GAIN] * (inputs[AIR, k] - 1) - ripple
+    held_back = theta[p.HFM_TAIL] * (inputs[AIR, k] * inputs[SPEED, k] - slow)
+    inflow: Dual = 1 + theta[p.AIR_GAIN] * (inputs[AIR, k] - 1 + held_back) - ripple
     return inflow
 
 
 @subkernel
-def _fill_manifold(theta: Duals, mark_s: Floats, inputs: Floats, out: Duals) -> None:
-    """The manifold lags the true flow, which leads the HFM: (1 + τh s) / (1 + τs s).
+def _manifold(theta: Duals, mark_s: Floats, inputs: Floats) -> Duals:
+    """Its air at each mark. It lags the true flow, which leads the HFM: (1 + τh s) / (1 + τs s).
 
     The air per segment is the flow over the speed, and only the flow has the HFM's lag.
     """
     per_tau_s = 1 / math.exp(theta[p.LOG_TAU_S])
     lead, speed = theta[p.HFM_LAG] * per_tau_s, inputs[SPEED]
+    air, slow = zeros((len(mark_s),), theta), inputs[AIR, 0] * speed[0]
     lagged, lagged_speed = constant(inputs[AIR, 0], lead), constant(speed[0], lead)
-    out[0, CHARGE], inflow = lagged, _inflow(theta, inputs, 0)
+    air[0], inflow = lagged, _inflow(theta, inputs, 0, slow)
     for k in range(len(mark_s) - 1):
-        draining = 1 + theta[p.SPEED_INPUT] * (speed[k] - 1)
-        kept = math.exp((mark_s[k] - mark_s[k + 1]) * draining * per_tau_s)
+        elapsed_s = mark_s[k + 1] - mark_s[k]
+        draining = 1 + value(theta[p.SPEED_INPUT]) * (speed[k] - 1)
+        kept = math.exp(-elapsed_s * draining * per_tau_s)
         lagged = inflow + kept * (lagged - inflow)
         lagged_speed = speed[k] + kept * (lagged_speed - speed[k])
-        before, inflow = inflow, _inflow(theta, inputs, k + 1)
+        slow += (inputs[AIR, k] * speed[k] - slow) * elapsed_s / (HFM_TAIL_S + elapsed_s)
+        before, inflow = inflow, _inflow(theta, inputs, k + 1, slow)
         rising = 0.5 * (before + inflow + speed[k] + speed[k + 1]) - lagged - lagged_speed
-        out[k, KEPT], out[k + 1, CHARGE] = kept, at_least(lagged + lead * rising, LEAST)
+        air[k + 1] = lagged + lead * rising
+    return air
+
+
+@subkernel
+def _take_in(theta: Duals, air: Duals, mark_s: Floats, cycle: int, out: Duals) -> None:
+    """The fuel of a mark meets the air of a later one, read off a Catmull-Rom spline."""
+    last = len(mark_s) - 1
+    marks_per_s = last / (mark_s[last] - mark_s[0])
+    ahead = theta[p.LEAD] * cycle + (theta[p.AIR_AGE] + theta[p.FUEL_SHIFT]) * marks_per_s
+    whole = math.floor(value(ahead))
+    t = ahead - whole
+    weights = (
+        t * (t * (2 - t) - 1) / 2,
+        t * t * (3 * t - 5) / 2 + 1,
+        t * (t * (4 - 3 * t) + 1) / 2,
+        t * t * (t - 1) / 2,
+    )
+    for k in range(last + 1):
+        charge = constant(0.0, t)
+        for i in range(4):
+            charge += weights[i] * air[min(max(k + whole + i - 1, 0), last)]
+        out[k, CHARGE] = at_least(charge, LEAST)
 
 
 @subkernel
@@ -97,8 +123,7 @@ def _burn(theta: Duals, inputs: Floats, films: int, steps: int, out: Duals) -> N
         rates[i], last_rate = since_last, rate
         kept = math.exp(log_kept * (rate + theta[p.STEADY_EVAPORATION] * (mean_rate - rate)))
 
-        shifted = (fuel[k - 1] - fuel[k + 1]) / 2 if 0 < k < len(fuel) - 1 else 0.0
-        injected = 1 + theta[p.SHARE_SUM] * (fuel[k] - 1 + theta[p.FUEL_SHIFT] * shifted)
+        injected = 1 + theta[p.SHARE_SUM] * (fuel[k] - 1)
         injected *= 1 - theta[p.RAIL] * (charge - 1)
         burnt = a * per_loss * (1 - kept) * slow[i] + b * fast[i] + c * injected
         slow[i] = kept * slow[i] + (1 - usually_kept) * injected

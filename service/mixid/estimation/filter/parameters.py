@@ -1,7 +1,7 @@
 """The table of the estimator's parameters. The parameter vector θ has one entry per row.
 
 To add a parameter, add a row and use its index in the model's equation, in mixture.py or
-engine_filter.py.
+exhaust.py.
 """
 
 import math
@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from mixid.model.sensor import SHAPE_NAMES
 from mixid.signals import Floats
 
 FIXED = 1e-7
@@ -26,7 +27,6 @@ class Group(Enum):
     EFFECTS = auto()
     """What a real bench adds to the model that an ECU compensates with."""
     DISTURBANCES = auto()
-    VARIANCES = auto()
 
 
 class Trend(NamedTuple):
@@ -55,7 +55,7 @@ class Row(NamedTuple):
     is_log: bool
     mean: float
     std: float
-    """With `mean`, the Gaussian prior; at the middle of the map if there is a trend."""
+    """With `mean`, the core of the prior; at the middle of the map if there is a trend."""
     lower: float
     upper: float
     max_step: float
@@ -91,7 +91,7 @@ def _effect(name: str, *numbers: float, trend: Trend, basic: float = 0.0) -> int
     return _row(name, EFFECTS, *numbers, derived=True, basic=basic, trend=trend)
 
 
-DYNAMICS, FILM, EFFECTS, DISTURBANCES, VARIANCES = Group
+DYNAMICS, FILM, EFFECTS, DISTURBANCES = Group
 
 # Name, group, the prior's mean and standard deviation, lower and upper bound, largest step.
 LOG_TAU_S = _row("tau_s", DYNAMICS, 0.13, 1.5, 0.003, 5.0, 0.7, log=True)
@@ -100,7 +100,7 @@ ALPHA = _row("alpha", FILM, 0.78, 0.3, MIN_POLE_GAP, 0.998, 0.15)
 # The fast film barely shows in lambda. The priors of β and b keep it from fitting the noise.
 BETA = _row("beta", FILM, 0.2, 0.15, 0.0, 0.9, 0.2)
 SHARE_B = _row("b", FILM, 0.03, 0.15, -1.0, 1.5, 0.3)
-SHARE_C = _row("c", FILM, 0.2, 0.5, -0.5, 1.5, 0.3)
+SHARE_C = _row("c", FILM, 0.2, 1.0, 0.005, 1.5, 0.3)
 # The small-signal gain of the fuel path.
 SHARE_SUM = _row("share_sum", FILM, 1.0, 0.15, 0.2, 3.0, 0.3, derived=True)
 LOG_TAU_SENSOR = _row(
@@ -125,10 +125,39 @@ RESIDUAL = _effect(
 # Whether those gases mix as 1 / λ (1) or as λ (0). Left open, since the difference is as small as
 # a real engine's other nonlinearities, and yet would decide the residual share.
 RESIDUAL_CURVATURE = _effect("residual_curvature", 0.6, 0.6, -3.0, 4.0, 1.0, trend=Trend(0.2))
-# The HFM's lag, and the age of its signal.
+# The same for exhaust and sensor. They respond to oxygen, which the meter then turns into lambda.
+EXHAUST_CURVATURE = _effect("exhaust_curvature", 0.5, 0.5, -2.0, 3.0, 1.0, trend=Trend(0.1))
+# The free form of the response of exhaust and meter; model/sensor.py has its equation. The prior
+# narrows towards the slow lags, which keeps the response smooth. Outside its bounds the first
+# weight would start the response backwards, or more steeply than the sensor can.
+SHAPE = tuple(
+    _effect(name, *numbers, 0.7, trend=Trend(numbers[1] / 6, "flow", slope_std=numbers[1] / 4))
+    for name, numbers in zip(
+        SHAPE_NAMES,
+        (
+            (0.5, 0.4, 0.0, 1.0),
+            (0.5, 0.5, -5.0, 5.0),
+            (0.0, 0.25, -5.0, 5.0),
+            (0.03, 0.08, -5.0, 5.0),
+            (0.025, 0.04, -5.0, 5.0),
+            (0.02, 0.025, -5.0, 5.0),
+        ),
+        strict=True,
+    )
+)
+# From the mark at which an injection is computed to that cylinder's intake. It is the crank's, so
+# θ holds it in cycles of 720°. It steps by a segment where the pulse grows.
+LEAD = _row(
+    "injection_lead_cycles", EFFECTS, 0.5, 0.35, 0.0, 2.0, 0.2,
+    basic=0.0, trend=Trend(0.06, "flow", slope_std=0.15),
+)  # fmt: skip
+# How much older the air flow is than its timestamps.
+AIR_AGE = _effect("air_age_s", 0.0, 0.002, -0.1, 0.3, 0.01, trend=Trend(0.0003, "speed"))
 HFM_LAG = _effect(
     "hfm_lag_s", 0.0075, 0.005, -0.1, 0.2, 0.01, trend=Trend(0.0003, "speed", slope_std=0.0015)
 )
+# The share of the HFM's reading that follows slowly.
+HFM_TAIL = _effect("hfm_tail_share", 0.02, 0.02, -0.3, 0.5, 0.1, trend=Trend(0.003))
 # κ: the slow film's time constant goes with manifold pressure to this power.
 FILM_LOAD = _effect(
     "film_load_exponent", -0.15, 0.3, -2.0, 2.0, 0.3, trend=Trend(0.03, slope_std=0.1)
@@ -141,23 +170,30 @@ RAIL = _effect("rail_droop", 0.03, 0.04, -0.5, 0.5, 0.1, trend=Trend(0.003, "loa
 AIR_GAIN = _effect(
     "air_gain", 1.0, 0.02, 0.2, 3.0, 0.3, trend=Trend(0.005, "flow", slope_std=0.01), basic=1.0
 )
-# The pressure sensor's lag. Only the fit of the manifold pressure uses it.
-PRESSURE_LAG = _effect("pressure_lag_s", 0.0015, 0.0015, -0.005, 0.3, 0.01, trend=Trend(0.0002))
-# Whether the manifold drains with the present speed (1), or with the mean speed (0).
-SPEED_INPUT = _row("speed_input", EFFECTS, 1.0, FIXED, 0.0, 2.0, 1.0, basic=0.0)
 
 # The HFM's pulsation, as far as a slow bus aliases it into the air.
 RIPPLE_COS = _row("ripple_cos", DISTURBANCES, 0.0, 0.1, -1.0, 1.0, 0.2)
 RIPPLE_SIN = _row("ripple_sin", DISTURBANCES, 0.0, 0.1, -1.0, 1.0, 0.2)
-# How many marks the injection time is out of step; 0 where a counter ties it to the marks.
-FUEL_SHIFT = _row("fuel_shift", DISTURBANCES, 0.0, FIXED, -50.0, 50.0, 1.0)
-# The lower bounds are the noise that rounding and timestamps add even to a noise-free engine.
-LOG_VAR_READING = _row("reading_variance", VARIANCES, 0.003**2, 4.0, 1e-4**2, 1.0, 4.0, log=True)
-LOG_VAR_COMBUSTION = _row(
-    "combustion_variance", VARIANCES, 0.005**2, 4.0, 2e-4**2, 1.0, 4.0, log=True
-)
-LOG_VAR_AIR = _row("air_variance", VARIANCES, 0.004**2, 1.5, 2e-4**2, 1.0, 2.0, log=True)
-LOG_VAR_DRIFT = _row("drift_variance_per_s", VARIANCES, 0.001**2, 1.5, 5e-5**2, 1.0, 2.0, log=True)
+# How much later the fuel is injected than its mark says; 0 where a counter ties it to the marks.
+FUEL_SHIFT = _row("fuel_shift_s", DISTURBANCES, 0.0, FIXED, -0.5, 0.5, 0.01)
+
+OF_LAMBDA = len(TABLE)
+"""So many rows come first, and are those that lambda can tell."""
+
+# Whether the manifold drains with the present speed (1), or with the mean speed (0).
+SPEED_INPUT = _row("speed_input", EFFECTS, 1.0, FIXED, 0.0, 2.0, 1.0, basic=0.0)
+# The pressure sensor's lag.
+PRESSURE_LAG = _effect("pressure_lag_s", 0.0015, 0.0015, -0.005, 0.3, 0.01, trend=Trend(0.0002))
+# Air warms when it is compressed, so pressure overshoots density. The free form of that: the
+# shares of a step that decay with each of these lags.
+WARMING_LAGS_S = (0.04, 0.15, 0.5)
+WARMING = tuple(
+    _row(
+        f"manifold_warming_{n}", EFFECTS, 0.04, 0.07, -1.0, 2.0, 0.2,
+        basic=0.0, trend=Trend(0.015, "flow", slope_std=0.02),
+    )
+    for n in range(1, len(WARMING_LAGS_S) + 1)
+)  # fmt: skip
 
 COUNT = len(TABLE)
 INDEX = {row.name: index for index, row in enumerate(TABLE)}
@@ -166,6 +202,8 @@ MEAN, STD, LOWER, UPPER, MAX_STEP = np.array(
 ).T
 OF_BENCH = [index for index, row in enumerate(TABLE) if row.trend]
 """The parameters that belong to the bench, not to the operating point."""
+ABSENT_IF_IDEAL = [*SHAPE, EXHAUST_CURVATURE, LEAD, HFM_TAIL, *WARMING]
+"""An ideal bench injects into the intake, and its instruments are plain lags."""
 
 
 def in_groups(*groups: Group) -> list[int]:

@@ -1,13 +1,14 @@
 """One bank's samples, laid out for the filter."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mixid.estimation.filter import engine_filter as ekf
-from mixid.estimation.filter import mixture
+from mixid.estimation.filter import mixture, noise
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.filter.air_noise import denoised
 from mixid.model.film import Film, FilmStructure, film_count
@@ -21,6 +22,9 @@ MIN_STRETCH = 20
 """The fewest firings between two gaps that are used. The filter needs about so many to start."""
 START_UP_S = 0.2
 """The start of a stretch that is left out of the likelihood, as the films' content is unknown."""
+JITTER_WEIGHT = 16.0
+"""Two rasters beat at a few frequencies, so their jitter is not white, and can pass for the ripple
+of the firings. It counts so many times over, about as it weighs at those frequencies."""
 
 
 class TooLittleData(Exception):
@@ -55,7 +59,8 @@ class Model(NamedTuple):
 
     @property
     def sensor(self) -> Sensor:
-        return Sensor(self.value("sensor_time_constant_s"), self.value("mixing_s"))
+        shape = tuple(self.theta[list(p.SHAPE)].tolist())
+        return Sensor(self.value("sensor_time_constant_s"), self.value("mixing_s"), shape)
 
     def air_path(self) -> "Model":
         """The same model, with no response to the injection time."""
@@ -70,14 +75,28 @@ class Pass(NamedTuple):
     """What one pass of the filter yields."""
 
     cost: float
-    """The negative log-likelihood."""
+    """The negative log-likelihood, less what is the same for every model of the problem."""
     prediction: Floats
     variance: Floats
     """NaN for a reading that was not scored."""
-    gain: Floats
-    score: Floats
-    information: Floats
-    """Like the score, per block."""
+    sums: Floats
+    """As the kernel leaves them."""
+
+    def totals(self) -> tuple[Floats, Floats]:
+        """The score and the information of the whole run."""
+        return _unpacked(self.sums.sum(axis=0))
+
+    def per_block(self) -> tuple[Floats, Floats]:
+        """Those of each block."""
+        return _unpacked(self.sums)
+
+
+def _unpacked(sums: Floats) -> tuple[Floats, Floats]:
+    used, blocks = slice(p.OF_LAMBDA), sums.shape[:-2]
+    score, information = np.zeros((*blocks, p.COUNT)), np.zeros((*blocks, p.COUNT, p.COUNT))
+    score[..., used] = sums[..., used, p.OF_LAMBDA]
+    information[..., used, used] = sums[..., used, used]
+    return score, information
 
 
 class Stretch(NamedTuple):
@@ -138,13 +157,19 @@ class Problem:
     start_gain: float
     pattern: Floats
     """What has been taken out of the readings because it repeats with the crank's angle."""
+    variances: Floats = field(default_factory=noise.USUAL.copy)
+    """Of the noise."""
+    around: Model | None = None
+    """The filter's covariances are linearised about this model, or else about the mean lambda."""
 
     @classmethod
     def of(cls, samples: Samples, dead_time_s: float = 0.0) -> Self:
         """The readings are chosen once, by a rough dead time, so that likelihoods compare."""
         parts = samples.stretches(MIN_STRETCH * samples.steps)
         time_s, value = samples.readings
-        spans = [np.searchsorted(time_s, part.time_s[[0, -1]] + dead_time_s) for part in parts]
+        # The air that meets the fuel of a stretch's last cycle may lie beyond it.
+        ends = [0, -1 - samples.cylinders * samples.steps]
+        spans = [np.searchsorted(time_s, part.time_s[ends] + dead_time_s) for part in parts]
         chosen = [(part, span) for part, span in zip(parts, spans, strict=True) if np.ptp(span)]
         if not chosen:
             raise TooLittleData
@@ -164,9 +189,9 @@ class Problem:
             stretches.append(Stretch.of(part.time_s, air[0], fuel, own, air[1:], speed))
             count += last - first
             starting = time_s[first:last] < part.time_s[0] + dead_time_s + START_UP_S
-            uses.append(np.where(starting, ekf.RESUME, ekf.SCORE).astype(np.int8))
+            uses.append(np.where(starting, noise.RESUME, noise.SCORE).astype(np.int8))
         use = np.concatenate(uses)
-        if np.sum(use == ekf.SCORE) < BLOCKS:
+        if np.sum(use == noise.SCORE) < BLOCKS:
             raise TooLittleData
         index = np.concatenate([np.arange(*span) for _, span in chosen])
         return cls(
@@ -190,43 +215,53 @@ class Problem:
         return self.sample_time_s / self.steps
 
     @property
+    def cycle_s(self) -> float:
+        """The mean time of 720°."""
+        return self.sample_time_s * self.cylinders
+
+    @property
     def scored(self) -> NDArray[np.bool_]:
         """The readings that count in the likelihood."""
-        return np.asarray(self.use == ekf.SCORE)
+        return np.asarray(self.use == noise.SCORE)
 
     @property
     def skipped(self) -> NDArray[np.bool_]:
         """The readings that are left out as outliers."""
-        return np.asarray(self.use == ekf.SKIP)
+        return np.asarray(self.use == noise.SKIP)
 
     def films(self, model: Model) -> int:
         """How many films take turns."""
         return film_count(model.structure, self.cylinders)
 
-    def with_older_air(self, age_s: float) -> Self:
-        """With the air flow taken as measured so long before its timestamps."""
-        stretches = []
-        for stretch in self.stretches:
-            inputs = stretch.inputs.copy()
-            for row in (mixture.AIR, mixture.RIPPLE_COS, mixture.RIPPLE_SIN):
-                inputs[row] = np.interp(stretch.mark_s + age_s, stretch.mark_s, inputs[row])
-            stretches.append(stretch._replace(inputs=inputs))
-        return replace(self, stretches=stretches)
+    @cached_property
+    def schedule(self) -> noise.Schedule:
+        """The filter's gains."""
+        level = np.full(len(self.reading), self.start_gain)
+        variances = self.variances.copy()
+        variances[noise.JITTER] *= JITTER_WEIGHT
+        return self.scheduled(variances, self.simulate(self.around) if self.around else level)
+
+    def scheduled(self, variances: Floats, modelled: Floats) -> noise.Schedule:
+        """The filter's gains for any noise, about any simulation."""
+        schedule = noise.Schedule.empty(len(self.reading))
+        for *_, part in self.stretches:
+            noise.run_covariance(
+                variances, self.reading_s[part], self.reading[part], modelled[part], self.use[part],
+                *(column[part] for column in schedule),
+            )  # fmt: skip
+        return schedule
 
     def filter(self, model: Model) -> Pass:
         """Run the EKF over every stretch."""
-        trace = np.empty((3, len(self.reading)))
-        sums = ekf.empty_sums(BLOCKS)
-        cost = 0.0
+        held, gains, variance, _ = self.schedule
+        prediction, sums, cost = np.empty(len(self.reading)), ekf.empty_sums(BLOCKS), 0.0
         for mark_s, inputs, part in self.stretches:
             cost += ekf.run_filter(
                 model.theta, mark_s, inputs, self.films(model), self.cylinders, self.steps,
-                self.start_gain, self.reading_s[part], self.reading[part], self.use[part],
-                self.block[part], trace[:, part], sums,
+                self.start_gain, self.reading_s[part], self.reading[part], held[part], gains[part],
+                variance[part], self.block[part], prediction[part], sums,
             )  # fmt: skip
-        prediction, variance, gain = trace
-        score, information = sums[:, : p.COUNT, p.COUNT], sums[:, : p.COUNT, : p.COUNT]
-        return Pass(cost, prediction, variance, gain, score, information)
+        return Pass(cost, prediction, variance, sums)
 
     def simulate(self, model: Model) -> Floats:
         """The model's lambda at each reading, from the inputs alone and at a constant gain."""

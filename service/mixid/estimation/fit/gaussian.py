@@ -94,6 +94,13 @@ class Gaussian(NamedTuple):
         covariance = self.covariance - gains @ information @ rows
         return Gaussian(self.mean + step, covariance), float(surprise) / 2
 
+    def cost_at(self, x: Floats) -> float:
+        """The negative log-density, less a constant."""
+        gap = x - self.mean
+        return (
+            float(gap @ inverse(self.covariance) @ gap + np.linalg.slogdet(self.covariance)[1]) / 2
+        )
+
     def widened(self, index: int, std: float) -> "Gaussian":
         """With independent doubt added to one entry."""
         covariance = self.covariance.copy()

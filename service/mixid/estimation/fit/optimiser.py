@@ -1,4 +1,4 @@
-"""The optimiser: Fisher scoring, θ ← θ + J⁻¹ s, damped and within bounds."""
+"""The log-posterior, and its optimiser: Fisher scoring, θ ← θ + J⁻¹ s, damped and within bounds."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +9,7 @@ from mixid.estimation.filter import parameters as p
 from mixid.estimation.filter.parameters import bounded
 from mixid.estimation.filter.problem import Model, Pass, Problem
 from mixid.estimation.fit.gaussian import Gaussian
-from mixid.estimation.fit.prior import Prior
+from mixid.estimation.fit.prior import Prior, Term
 from mixid.estimation.fit.quadratic import Peak, peak
 from mixid.signals import Floats
 
@@ -17,7 +17,6 @@ SETTLED = 0.03
 """Expected gain in log-likelihood at which to stop: a quarter of a standard deviation."""
 MAX_PASSES = 40
 
-_VARIANCES = np.isin(range(p.COUNT), p.in_groups(p.VARIANCES))
 _SHRINK = 0.3
 _SHORTEST = 0.02
 """The line search shortens a step that fails by _SHRINK, down to this share of it."""
@@ -40,27 +39,39 @@ class Fit:
         return cls(problem, prior, model, problem.filter(model))
 
     @cached_property
+    def of_prior(self) -> Term:
+        return self.prior.at(self.model.theta)
+
+    @cached_property
+    def _posterior(self) -> Term:
+        score, information = self.last.totals()
+        cost = self.last.cost + self.of_prior.cost + self.prior.structures[self.model.structure]
+        cost = cost if np.isfinite(cost + information.sum()) else np.inf
+        return Term(cost, score + self.of_prior.score, information + self.of_prior.information)
+
+    @property
     def cost(self) -> float:
         """The negative log-posterior; infinite where the filter broke down."""
-        cost = self.last.cost + self.prior.cost(self.model.theta)
-        return cost if np.isfinite(cost + self.information.sum()) else np.inf
+        return self._posterior.cost
 
-    @cached_property
+    @property
     def score(self) -> Floats:
         """Of the data and the prior."""
-        score: Floats = self.last.score.sum(axis=0) + self.prior.score(self.model.theta)
-        return score
+        return self._posterior.score
 
-    @cached_property
+    @property
     def information(self) -> Floats:
         """Of the data and the prior."""
-        information: Floats = self.last.information.sum(axis=0) + self.prior.information
-        return information
+        return self._posterior.information
 
     @property
     def normal(self) -> Gaussian:
         """The posterior, as far as it is Gaussian around this model."""
         return Gaussian(self.model.theta, self._peak.covariance)
+
+    @cached_property
+    def std(self) -> Floats:
+        return self.normal.std
 
     @property
     def step(self) -> Floats:
@@ -72,14 +83,23 @@ class Fit:
         """By how much the step should lower the cost."""
         return self._peak.gain
 
+    @property
+    def mass_cost(self) -> float:
+        """The negative logarithm of the mass around that maximum, after Laplace."""
+        return self.cost - self._peak.gain + self._peak.log_determinant / 2
+
     @cached_property
     def _peak(self) -> Peak:
         return peak(self.model.theta, self.score, self.information)
 
     def ahead(self, length: float = 1.0) -> Model:
         """The model after the damped step, or a part of it."""
-        theta = bounded(self.model.theta + length * _damped(self.step))
-        return self.model._replace(theta=theta)
+        step = self.step / max(1.0, np.max(abs(self.step / p.MAX_STEP)))
+        return self.model._replace(theta=bounded(self.model.theta + length * step))
+
+    def under(self, prior: Prior) -> "Fit":
+        """The same pass of the filter, with another prior."""
+        return Fit(self.problem, prior, self.model, self.last)
 
     def at(self, model: Model) -> "Fit":
         """The same problem at another model."""
@@ -101,13 +121,3 @@ def optimise(
         else:
             length *= _SHRINK
     return fit
-
-
-def _damped(step: Floats) -> Floats:
-    """Limit the noise variances one by one, and shorten the rest in its own direction."""
-    step = step.copy()
-    # Scoring is exact for a variance itself, not for its logarithm.
-    step[_VARIANCES] = np.log1p(np.maximum(step[_VARIANCES], -0.9))
-    step[_VARIANCES] = np.minimum(step, p.MAX_STEP)[_VARIANCES]
-    step[~_VARIANCES] /= max(1.0, np.max(abs(step / p.MAX_STEP)[~_VARIANCES]))
-    return step

@@ -2,11 +2,11 @@
 
 Segment means of the air per segment A, the speed N and the pressure P are related by
 
-    P = slope · (A + τh s (A + N)) / ((1 + τs s) (1 + τp s))
+    P = slope · W (A + (H − 1) (A + N)) / ((1 + τs s) (1 + τp s))
 
-with τh the HFM's lag and τp the pressure sensor's. Both signals are noisy, so the fit is the
-errors-in-variables one, in the frequency domain. Counting time in segments makes it exact for a
-speed that moves.
+where H undoes the HFM's lag, tail and age, W is the warming of the air, and τp the pressure
+sensor's lag. Both signals are noisy, so the fit is the errors-in-variables one, in the frequency
+domain. Counting time in segments makes it exact for a speed that moves.
 """
 
 from typing import NamedTuple
@@ -16,11 +16,13 @@ from numpy.typing import NDArray
 
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.filter.cleaning import MAD_TO_STD
-from mixid.estimation.fit.gaussian import Evidence, Gaussian, inverse
+from mixid.estimation.fit.gaussian import Evidence, inverse
+from mixid.estimation.fit.prior import Prior, Term
+from mixid.model.sensor import HFM_TAIL_S
 from mixid.sampling.samples import SegmentMeans
 from mixid.signals import Floats
 
-FITTED = [p.LOG_TAU_S, p.HFM_LAG, p.PRESSURE_LAG]
+FITTED = [p.LOG_TAU_S, p.HFM_LAG, p.AIR_AGE, p.HFM_TAIL, p.PRESSURE_LAG, *p.WARMING]
 MIN_SEGMENTS = 100
 HIGHEST_HZ = 15.0
 HIGHEST_PER_SEGMENT = 0.2
@@ -29,24 +31,17 @@ SLOPES = (0.3, 1.5)
 """The relative swing of the pressure over that of the air; below 1 by the pressure's offset."""
 MAX_UNEXPLAINED = 0.3
 """Of the pressure's spread in the band. With more, the pressure does not follow the air."""
-MODEL_ERROR = 0.003
-"""What the fit leaves out, such as the walls' heat, as a std of τs in units of itself."""
 AGE_DOUBT_S = 0.002
-"""On the HFM's lag. This fit times the air flow against the pressure, and lambda times it against
-the injection. The two differ by the pressure's age, and in how they take a pure delay."""
-DELAY_STDS_S = (0.0005, 0.01)
-LATE_EVIDENCE = 4.0
-"""A part of τh may be a pure delay, which would pass for a negative τp. Its wider prior is taken
-if that gains so much log-likelihood."""
+"""On the air's age. This fit times the air flow against the pressure, and lambda times it against
+the injection. The two differ by the pressure's own age."""
 
 _ITERATIONS = 30
 _FIRST_BIN = 2
 """Lower ones hold the sensors' drift."""
 _SPIKE_SIGMAS = 8.0
 _SLOPE = len(FITTED)
-"""The fit's vector has FITTED, then the slope, the pure delay, and two terms for the run's start
-and end not matching."""
-_FLAT = 1e3
+"""The fit's vector has FITTED, then the slope, and two terms for the run's start and end not
+matching."""
 
 Spectrum = NDArray[np.complex128]
 
@@ -61,59 +56,64 @@ class _Spectra(NamedTuple):
     pressure_variance: float
 
 
-class _Optimum(NamedTuple):
-    x: Floats
-    cost: float
-    prior: Gaussian
+class Manifold(NamedTuple):
+    """The fit of the pressure."""
+
+    tau_s: float
+    """With no lambda."""
+    evidence: Evidence
+    """On θ."""
 
 
-def pressure_evidence(means: SegmentMeans, prior: Gaussian) -> Evidence | None:
-    """On θ. None if there are too few segments, or the pressure does not follow the air."""
+def fit_manifold(means: SegmentMeans, prior: Prior) -> Manifold | None:
+    """None if there are too few segments, or the pressure does not follow the air."""
     if (spectra := _spectra(means)) is None:
         return None
-    usual, late = (_fitted(spectra, prior.part(FITTED), each) for each in DELAY_STDS_S)
-    x, _, known = late if late.cost < usual.cost - LATE_EVIDENCE else usual
+    x, covariance = _fitted(spectra, prior)
     unexplained = np.linalg.norm(_residual(spectra, x)[0]) / np.linalg.norm(spectra.pressure)
     if not (SLOPES[0] < x[_SLOPE] < SLOPES[1] and unexplained < MAX_UNEXPLAINED):
         return None
     misfit, slopes = _linearised(spectra, x)
-    information, score = 2 * (slopes.conj() @ slopes.T).real, -2 * (slopes.conj() @ misfit).real
     # The bins that matter may scatter more than the noise explains.
-    covariance = inverse(information + inverse(known.covariance))
     leverage = np.einsum("ib,ij,jb->b", slopes.conj(), covariance, slopes).real
     scatter = max(1.0, float(np.average(abs(misfit) ** 2, weights=leverage)))
-    of_others = np.append(np.zeros(_SLOPE), known.std[_SLOPE:] ** -2)
-    found = Evidence.at(x, score, information).scaled(1 / scatter)
-    found = found.plus(Evidence(np.diag(of_others), of_others * known.mean))
-    doubts = {p.LOG_TAU_S: MODEL_ERROR, p.HFM_LAG: AGE_DOUBT_S}
-    errors = np.array([doubts.get(index, 0.0) for index in FITTED])
-    return found.of_part(list(range(_SLOPE))).of_cause(np.eye(p.COUNT)[FITTED], 0 * errors, errors)
+    found = Evidence.at(x, *_score_and_information(misfit, slopes)).scaled(1 / scatter)
+    doubt = AGE_DOUBT_S * np.equal(FITTED, p.AIR_AGE)
+    on_theta = found.of_part(list(range(_SLOPE))).of_cause(
+        np.eye(p.COUNT)[FITTED], 0 * doubt, doubt
+    )
+    return Manifold(float(np.exp(x[0])), on_theta)
 
 
-def _fitted(spectra: _Spectra, prior: Gaussian, delay_std_s: float) -> _Optimum:
-    """Gauss-Newton steps, halved until they lower the cost."""
-    others = [(1.0, _FLAT), (0.0, delay_std_s), (0.0, _FLAT), (0.0, _FLAT)]
-    mean, std = np.array([*zip(prior.mean, prior.std, strict=True), *others]).T
-    known = Gaussian(mean, np.diag(std**2))
-    known.covariance[:_SLOPE, :_SLOPE] = prior.covariance
-    precision = inverse(known.covariance)
+def _score_and_information(misfit: Spectrum, slopes: Spectrum) -> tuple[Floats, Floats]:
+    return -2 * (slopes.conj() @ misfit).real, 2 * (slopes.conj() @ slopes.T).real
+
+
+def _fitted(spectra: _Spectra, prior: Prior) -> tuple[Floats, Floats]:
+    """The maximum and its covariance, by Gauss-Newton steps that shrink until they gain."""
+
+    def of_prior(x: Floats) -> Term:
+        theta = prior.mean.copy()
+        theta[FITTED] = x[:_SLOPE]
+        return prior.at(theta)
 
     def cost(x: Floats) -> float:
-        return float(
-            np.sum(abs(_whitened(spectra, x)) ** 2) + (x - mean) @ precision @ (x - mean) / 2
-        )
+        return float(np.sum(abs(_whitened(spectra, x)) ** 2)) + of_prior(x).cost
 
-    x, length = mean, 1.0
+    x, length = np.append(prior.mean[FITTED], (1.0, 0.0, 0.0)), 1.0
     for _ in range(_ITERATIONS):
-        misfit, slopes = _linearised(spectra, x)
-        pull = precision @ (mean - x) - 2 * (slopes.conj() @ misfit).real
-        step = inverse(2 * (slopes.conj() @ slopes.T).real + precision) @ pull
-        if length * step @ pull < 0.02:
+        score, information = _score_and_information(*_linearised(spectra, x))
+        known = of_prior(x)
+        score[:_SLOPE] += known.score[FITTED]
+        information[:_SLOPE, :_SLOPE] += known.information[np.ix_(FITTED, FITTED)]
+        covariance = inverse(information)
+        step = covariance @ score
+        if length * step @ score < 0.02:
             break
         trial = x + length * step / max(1.0, np.max(abs(step[:_SLOPE]) / p.MAX_STEP[FITTED]))
         trial[:_SLOPE] = np.clip(trial[:_SLOPE], p.LOWER[FITTED], p.UPPER[FITTED])
         x, length = (trial, min(2 * length, 1.0)) if cost(trial) < cost(x) else (x, length / 3)
-    return _Optimum(x, cost(x), known)
+    return x, covariance
 
 
 def _spectra(means: SegmentMeans) -> _Spectra | None:
@@ -149,10 +149,15 @@ def _without_spikes(values: Floats) -> Floats:
 
 def _residual(spectra: _Spectra, x: Floats) -> tuple[Spectrum, Spectrum]:
     """What the model misses of the pressure, and its response to the air."""
-    log_tau_s, hfm_s, sensor_s, slope, delay_s, stored, direct = x
-    manifold = 1 / (1 + np.exp(log_tau_s) * spectra.s)
-    lagging = slope * manifold / (1 + sensor_s * spectra.s)
-    leading = (1 + (hfm_s - delay_s) * spectra.s) * np.exp(delay_s * spectra.s) - 1
+    log_tau_s, hfm_s, age_s, tail, sensor_s, *warming, slope, stored, direct = x
+    s = spectra.s
+    manifold = 1 / (1 + np.exp(log_tau_s) * s)
+    overshoot = sum(
+        g * lag_s * s / (1 + lag_s * s) for g, lag_s in zip(warming, p.WARMING_LAGS_S, strict=True)
+    )
+    lagging = slope * (1 + overshoot) * manifold / (1 + sensor_s * s)
+    held_back = tail * HFM_TAIL_S * s / (1 + HFM_TAIL_S * s)
+    leading = (1 + hfm_s * s) * (1 + held_back) * np.exp(age_s * s) - 1
     modelled = lagging * (spectra.air + leading * (spectra.air + spectra.speed))
     return spectra.pressure - modelled - stored * manifold - direct, lagging * (1 + leading)
 

@@ -18,6 +18,8 @@ from mixid.signals import Floats
 
 TAUS_S = (0.035, 0.08, 0.17, 0.36)
 ALPHAS = (0.65, 0.78, 0.9)
+LEADS = (0.0, 0.3, 0.6, 0.9)
+"""In cycles."""
 SENSORS_S = (0.02, 0.045, 0.11)
 MAX_STD_FOR_ONE_START = 0.6
 SHARE_C_RANGE = (0.06, 0.9)
@@ -29,17 +31,20 @@ MAX_MARKS = 8000
 """Only so many marks of a stretch are used. That is plenty for a start value."""
 
 
-def start_models(
-    problem: Problem, prior: Prior, structures: Sequence[FilmStructure]
-) -> list[Model]:
+def start_models(problem: Problem, prior: Prior) -> list[Model]:
     """The best model of the grid per film structure and sensor, the best of all first."""
     base = Model(prior.mean).moved({p.DEAD_TIME: 0.0, p.SHARE_B: 0.0})
     bases = [
         base.moved({p.LOG_TAU_SENSOR: each})
         for each in _log_grid(prior, p.LOG_TAU_SENSOR, SENSORS_S)
     ]
-    log_taus = _log_grid(prior, p.LOG_TAU_S, TAUS_S)
-    found = [pair for each in bases for pair in _best_of_grid(problem, each, log_taus, structures)]
+    structures = list(prior.structures)
+    leads = LEADS if prior.std[p.LEAD] > LEADS[1] / 2 else [prior.mean[p.LEAD]]
+    airs = [
+        {p.LOG_TAU_S: log_tau_s, p.LEAD: lead}
+        for log_tau_s, lead in itertools.product(np.log(TAUS_S), leads)
+    ]
+    found = [pair for each in bases for pair in _best_of_grid(problem, each, airs, structures)]
     return [model for _, model in sorted(found, key=lambda pair: pair[0])]
 
 
@@ -51,10 +56,13 @@ def _log_grid(prior: Prior, parameter: int, times_s: Sequence[float]) -> list[fl
 
 
 def _best_of_grid(
-    problem: Problem, base: Model, log_taus: Sequence[float], structures: Sequence[FilmStructure]
+    problem: Problem,
+    base: Model,
+    air_values: Sequence[dict[int, float]],
+    structures: Sequence[FilmStructure],
 ) -> list[tuple[float, Model]]:
     """Response = air + film + c · (direct − film), so the best c has a closed form."""
-    airs = [base.air_path().moved({p.LOG_TAU_S: each}) for each in log_taus]
+    airs = [base.air_path().moved(each) for each in air_values]
     fuel_only = base.fuel_path().moved({p.SHARE_C: 0.0})
     films = [
         Model(fuel_only.theta, structure).moved({p.ALPHA: alpha})
@@ -63,15 +71,14 @@ def _best_of_grid(
     gram, correlation = _moments(problem, [*airs, *films, fuel_only.moved({p.SHARE_C: 1.0})])
     unit = np.eye(len(gram))
     best: dict[FilmStructure, tuple[float, Model]] = {}
-    for (i, air), (j, film) in itertools.product(enumerate(airs), enumerate(films, len(airs))):
+    for i, (j, film) in itertools.product(range(len(airs)), enumerate(films, len(airs))):
         fixed, per_c = unit[i] + unit[j], unit[-1] - unit[j]
         pull, curvature = per_c @ correlation - per_c @ gram @ fixed, per_c @ gram @ per_c
         c = np.clip(pull / (curvature + 1e-12), *SHARE_C_RANGE)
         error = fixed @ gram @ fixed - 2 * fixed @ correlation - 2 * c * pull + c**2 * curvature
         step = int(np.argmin(error))
         if film.structure not in best or error[step] < best[film.structure][0]:
-            values = {
-                p.LOG_TAU_S: air.theta[p.LOG_TAU_S],
+            values = air_values[i] | {
                 p.DEAD_TIME: step * problem.step_s / DELAYS_PER_MARK,
                 p.ALPHA: film.theta[p.ALPHA],
                 p.SHARE_C: c[step],

@@ -12,17 +12,14 @@ import numpy as np
 
 from mixid.estimation.estimate import Estimate
 from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.problem import Model
 from mixid.estimation.fit.gaussian import Evidence, Gaussian, mixture_of
 from mixid.estimation.fit.posterior import Component
+from mixid.estimation.fit.prior import Prior
 from mixid.estimation.fit.uncertainty import for_result, scatter_ratios
 from mixid.model.film import FilmStructure, time_constant_s
-from mixid.results.result import TauSource
 from mixid.sampling.samples import BusErrors
 from mixid.signals import Floats
-
-MARGIN = 1.08
-"""On every standard deviation, for what a sum of many Gaussians misses of the posterior's tails."""
-MANY_COMPONENTS = 4
 
 _SCATTERS = {p.LOG_TAU_S: 0.01} | {
     index: row.trend.scatter
@@ -31,9 +28,12 @@ _SCATTERS = {p.LOG_TAU_S: 0.01} | {
 }
 """The parameters that the banks share, each with the standard deviation between them."""
 SHARED = list(_SCATTERS)
+OTHER_BANK_WEIGHT = 0.5
+"""Of its evidence. The banks share the HFM's noise and the model's errors too."""
 SAME_ENGINE_SIGMAS = 3.0
 """Banks that differ by more in a shared parameter, as with two manifolds, are left apart."""
 _LEAST_DELAY_S = 1e-3
+_OF_ONSET = (p.MIXING, *p.SHAPE[:3])
 
 
 def weights_of(parts: Sequence[Component]) -> Floats:
@@ -47,7 +47,7 @@ def structure_weights(parts: Sequence[Component]) -> dict[FilmStructure, float]:
     """The total weight of each film structure; never 0."""
     totals: dict[FilmStructure, float] = {"bank": 1e-9, "cylinder": 1e-9}
     for part, weight in zip(parts, weights_of(parts), strict=True):
-        totals[part.fit.model.structure] += weight
+        totals[part.maximum.model.structure] += weight
     return totals
 
 
@@ -56,49 +56,76 @@ def joint(parts: Sequence[Component]) -> Gaussian:
     return mixture_of([part.normal for part in parts], weights_of(parts))
 
 
-def summarised(parts: Sequence[Component], tau_s_source: TauSource, bus: BusErrors) -> Estimate:
+def summarised(
+    parts: Sequence[Component], pressure_tau_s: float | None, bus: BusErrors
+) -> Estimate:
     """With the fit of the heaviest component of the likelier film structure."""
     totals = structure_weights(parts)
     fit = min(parts, key=lambda part: (-totals[part.maximum.model.structure], part.cost)).maximum
-    reported = posterior = joint(parts)
-    if tau_s_source == "lambda":
-        seen = [_as_lambda_sees(part.normal, fit.problem.sample_time_s) for part in parts]
-        reported = mixture_of(seen, weights_of(parts))
-    widening = scatter_ratios(fit) * (MARGIN if len(parts) >= MANY_COMPONENTS else 1.0)
+    seen = [_at_onset(part.normal) for part in parts]
+    if pressure_tau_s is None:
+        seen = [_as_lambda_sees(normal, fit.problem.sample_time_s) for normal in seen]
+    reported, posterior = mixture_of(seen, weights_of(parts)), joint(parts)
+    widening = scatter_ratios(fit)
     return Estimate(
         fit,
         for_result(reported.scaled(widening), fit, bus),
         posterior.scaled(widening),
-        tau_s_source=tau_s_source,
+        pressure_tau_s=pressure_tau_s,
         components=tuple(parts),
     )
 
 
-def own_evidence(estimate: Estimate, prior: Gaussian, kept: list[int]) -> Evidence:
+def bench_evidence(estimate: Estimate, prior: Prior) -> Evidence:
+    """What lambda and pressure have added to a prior, on the parameters OF_BENCH."""
+    return _evidence(estimate, prior, p.OF_BENCH)
+
+
+def _evidence(estimate: Estimate, prior: Prior, kept: list[int]) -> Evidence:
     """What turned a prior of some parameters into their posterior, less any excess scatter."""
     found = joint(estimate.components)
+    before = prior.at(found.mean).normal(found.mean).part(kept)
     widening = (estimate.posterior.std / found.std)[kept]
-    return found.part(kept).over(prior).scaled(1 / float(np.mean(widening**2)))
+    return found.part(kept).over(before).scaled(1 / float(np.mean(widening**2)))
 
 
 def with_other_bank(own: Estimate, other: Estimate, bus: BusErrors) -> Estimate:
     """A bank's estimate, given the other's lambda too. Unchanged if the two disagree."""
-    if not (own.components and other.components):
+    if not own.model_name == other.model_name == "full":
         return own
+    if any(own.fit.prior.is_free(i) > other.fit.prior.is_free(i) for i in SHARED):
+        return own  # the other's evidence holds only if the bench is ideal
     mine, theirs = own.posterior.part(SHARED), other.posterior.part(SHARED)
     if (abs(mine.mean - theirs.mean) > SAME_ENGINE_SIGMAS * np.hypot(mine.std, theirs.std)).any():
         return own
     scatter = np.array(list(_SCATTERS.values()))
-    evidence = own_evidence(other, other.fit.prior.normal.part(SHARED), SHARED)
+    evidence = _evidence(other, other.fit.prior, SHARED)
     evidence = evidence.of_cause(np.eye(len(SHARED)), 0 * scatter, scatter)
+    evidence = evidence.scaled(OTHER_BANK_WEIGHT)
     log_odds = other.bench_evidence.cylinder_log_odds if other.bench_evidence else 0.0
     parts = []
     for part in own.components:
         (mean, covariance), surprise = part.normal.given_on_part(SHARED, evidence)
-        cost = part.cost + surprise - log_odds * (part.fit.model.structure == "cylinder")
+        cost = part.cost + surprise - log_odds * (part.maximum.model.structure == "cylinder")
         parts.append(part._replace(cost=cost, normal=Gaussian(p.bounded(mean), covariance)))
-    both = summarised(parts, own.tau_s_source, bus)
+    both = summarised(parts, own.pressure_tau_s, bus)
     return replace(own, fit=both.fit, reported=both.reported, posterior=both.posterior)
+
+
+def _at_onset(normal: Gaussian) -> Gaussian:
+    """With the dead time up to the response's onset in place of the pure delay.
+
+    The free form's shortest lags cannot be told from a delay, but their sum with it can.
+    """
+    theta, slopes = normal.mean, np.eye(p.COUNT)
+    if not (delay_s := Model(theta).sensor.onset_delay_s()):
+        return normal
+    for index in _OF_ONSET:
+        nudge = normal.std[index] / 10
+        nudged = Model(theta).moved({index: theta[index] + nudge})
+        slopes[p.DEAD_TIME, index] = (nudged.sensor.onset_delay_s() - delay_s) / nudge
+    mean = Model(theta).moved({p.DEAD_TIME: theta[p.DEAD_TIME] + delay_s}).theta
+    return Gaussian(mean, slopes @ normal.covariance @ slopes.T)
 
 
 def _as_lambda_sees(normal: Gaussian, sample_time_s: float) -> Gaussian:

@@ -19,7 +19,7 @@ from mixid.signals import LAMBDA_OF_BANK, Floats
 
 MAX_LOG_RATIO = 1.5
 """A trend is followed no further from the middle of the map, where the load may be a guess."""
-UNKNOWN_SENSOR = (0.047, 0.4)
+UNKNOWN_SENSOR = (0.052, 0.4)
 """The time constant of a sensor that the user does not know, and the std of its logarithm."""
 
 ROWS = [p.TABLE[index] for index in p.OF_BENCH]

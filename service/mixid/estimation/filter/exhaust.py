@@ -1,0 +1,138 @@
+"""The engine's model from the exhaust valve to the meter's reading.
+
+A reading taken at `t` tells of the firings up to `t − td`, so the dead time needs no delay line, is
+continuous, and may have any length. Readings may come at any rate. The functions take floats or
+dual numbers.
+"""
+
+import math
+
+import numpy as np
+
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.filter.dual import Dual, Duals, at_least, constant, value, zeros
+from mixid.estimation.filter.exponential import exp
+from mixid.estimation.filter.mixture import CHARGE, LAMBDA, LEAST, SPEED
+from mixid.model.sensor import SHAPE_LAGS_S
+from mixid.signals import Floats
+from mixid_drivers.jit import subkernel
+
+_NO_LAG_S = 1e-12
+_LEAST_STEP_S = 1e-6
+_STAGES = len(SHAPE_LAGS_S)
+_SAME_STEP = 0.08
+"""Steps between readings that differ by less, as timestamps jitter, share their coefficients."""
+
+
+@subkernel
+def readings(
+    theta: Duals, mark_s: Floats, inputs: Floats, fired: Duals, reading_s: Floats
+) -> Duals:
+    """What the meter gives at these times. It starts in the steady state of the first firing."""
+    out = zeros((len(reading_s),), theta)
+    _sense(theta, mark_s, inputs, fired, reading_s, out)
+    _shape(theta, reading_s, out)
+    for n in range(len(reading_s)):
+        out[n] = 1 + _bent(out[n], -1.0 * theta[p.EXHAUST_CURVATURE])
+    return out
+
+
+@subkernel
+def _bent(excess: Dual, curvature: Dual) -> Dual:
+    """λ − 1 becomes 1 − 1 / λ at a curvature of 1. The opposite curvature bends it back."""
+    bent: Dual = excess / at_least(1 + curvature * excess, LEAST)
+    return bent
+
+
+@subkernel
+def _arrival_s(theta: Duals, mark_s: Floats, inputs: Floats, fired: Duals, k: int) -> Dual:
+    """When the exhaust of firing k reaches the sensor; never, after the last."""
+    if k == len(mark_s):
+        return constant(np.inf, theta[p.DEAD_TIME])
+    slowness = 1 / (fired[k, CHARGE] * inputs[SPEED, k])
+    dead_time_s = theta[p.DEAD_TIME] * (1 + theta[p.TRANSPORT] * (slowness - 1))
+    arrival_s: Dual = mark_s[k] + theta[p.FUEL_SHIFT] + dead_time_s
+    return arrival_s
+
+
+@subkernel
+def _lags(theta: Duals) -> tuple[Dual, Dual, Dual]:
+    """The rates of the mixing and the sensor, and the weight that couples the two."""
+    sensor_s, mixing_s = math.exp(theta[p.LOG_TAU_SENSOR]), theta[p.MIXING]
+    # The floor keeps the gradient. Without one, the optimiser could not leave a mixing of 0.
+    mixing_s += max(_NO_LAG_S - value(mixing_s), 0.0)
+    if abs(value(mixing_s) - value(sensor_s)) < 1e-6:  # equal lags would divide by zero
+        mixing_s += 2e-6
+    return -1 / mixing_s, -1 / sensor_s, mixing_s / (mixing_s - sensor_s)
+
+
+@subkernel
+def _followed(
+    lags: tuple[Dual, Dual, Dual], gas: Dual, mixed: Dual, sensed: Dual, age_s: Dual
+) -> tuple[Dual, Dual]:
+    """The outputs of the mixing and the sensor, so long after this gas arrived."""
+    mixing_rate, sensor_rate, coupling = lags
+    age_s = at_least(age_s, 0.0)
+    unmixed, held = math.exp(age_s * mixing_rate), math.exp(age_s * sensor_rate)
+    gap = mixed - gas
+    return gas + unmixed * gap, gas + coupling * (unmixed - held) * gap + held * (sensed - gas)
+
+
+@subkernel
+def _skew(theta: Duals, sensor_rate: Dual, skew: Dual, change: Dual, elapsed_s: float) -> Dual:
+    """What the asymmetry s adds to a symmetric sensor's output, once that has made a change.
+
+    τ (1 + s sign ẏ) ẏ = u − y is a symmetric lag with the further input −s τ |ẏ|.
+    """
+    decay = max(elapsed_s, _LEAST_STEP_S) * sensor_rate
+    held = math.exp(decay)
+    drag = theta[p.ASYMMETRY] * (held - 1) / decay
+    free = change + (held - 1) * skew
+    moved: Dual = free / (1 + math.copysign(1.0, value(free)) * drag)
+    return skew + moved - change
+
+
+@subkernel
+def _sense(
+    theta: Duals, mark_s: Floats, inputs: Floats, fired: Duals, reading_s: Floats, out: Duals
+) -> None:
+    """Transport, mixing and sensor, solved exactly for exhaust that changes at each firing."""
+    lags, k = _lags(theta), 0
+    gas = mixed = sensed = last = _bent(fired[0, LAMBDA] - 1, theta[p.EXHAUST_CURVATURE])
+    skew = constant(0.0, gas)
+    arrived_s = _arrival_s(theta, mark_s, inputs, fired, 0)
+    next_s = _arrival_s(theta, mark_s, inputs, fired, 1)
+    for n in range(len(reading_s)):
+        while value(next_s) <= reading_s[n]:
+            k += 1
+            mixed, sensed = _followed(lags, gas, mixed, sensed, next_s - arrived_s)
+            gas = _bent(fired[k, LAMBDA] - 1, theta[p.EXHAUST_CURVATURE])
+            arrived_s, next_s = next_s, _arrival_s(theta, mark_s, inputs, fired, k + 1)
+        _, now = _followed(lags, gas, mixed, sensed, reading_s[n] - arrived_s)
+        skew = _skew(theta, lags[1], skew, now - last, reading_s[n] - reading_s[max(n - 1, 0)])
+        out[n], last = now + skew, now
+
+
+@subkernel
+def _shape(theta: Duals, reading_s: Floats, out: Duals) -> None:
+    """Adds the free form. Each of its lags takes its input as linear between two readings."""
+    lagged, weights = zeros((_STAGES,), theta), zeros((_STAGES,), theta)
+    held, behind, step_s = np.empty(_STAGES), np.empty(_STAGES), 0.0
+    last = out[0]
+    for i in range(_STAGES):
+        lagged[i], weights[i] = last, theta[p.SHAPE[i]]
+    for n in range(1, len(reading_s)):
+        elapsed_s = max(reading_s[n] - reading_s[n - 1], _LEAST_STEP_S)
+        if abs(elapsed_s - step_s) > _SAME_STEP * step_s:
+            step_s = elapsed_s
+            for i in range(_STAGES):
+                held[i] = exp(-step_s / SHAPE_LAGS_S[i])
+                behind[i] = SHAPE_LAGS_S[i] / step_s * (1 - held[i])
+        before = last
+        shaped = now = last = out[n]
+        for i in range(_STAGES):
+            hump = held[i] * (lagged[i] - before) - behind[i] * (now - before)
+            shaped += weights[i] * hump
+            before, now = lagged[i], now + hump
+            lagged[i] = now
+        out[n] = shaped

@@ -1,0 +1,72 @@
+"""Adapts the filter to a run: the noise's variances, and the readings that no model explains."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mixid.estimation.filter import noise
+from mixid.estimation.filter.cleaning import cycle_pattern, gated
+from mixid.estimation.filter.problem import Model, Problem
+from mixid.estimation.fit.gaussian import inverse
+from mixid.signals import Floats
+
+LOG_VARIANCE_STD = 4.0
+"""Of the prior on each variance, around the usual one."""
+
+_GATING_ROUNDS = 3
+_ITERATIONS = 12
+_SETTLED = 1.0
+_MAX_GROWTH = 30.0
+_NUDGE = 1e-4
+
+
+def adapted(raw: Problem, model: Model, variances: Floats = noise.USUAL) -> Problem:
+    """With the noise and the disturbances that a model leaves. `variances` are a guess."""
+    pattern = cycle_pattern(raw, model)
+    problem = replace(raw, reading=raw.reading - pattern, pattern=pattern, variances=variances)
+    problem = without_outliers(problem, model)
+    return replace(problem, variances=_likeliest_variances(problem, problem.simulate(model)))
+
+
+def without_outliers(problem: Problem, model: Model) -> Problem:
+    """Skipping one may bare another, so this takes a few rounds."""
+    problem = replace(problem, around=model)
+    for _ in range(_GATING_ROUNDS):
+        before, problem = problem, gated(problem)
+        if problem is before:
+            break
+    return problem
+
+
+def _likeliest_variances(problem: Problem, modelled: Floats) -> Floats:
+    """By Fisher scoring, with the innovations' slopes from differences."""
+    scored, variances = problem.scored, problem.variances
+    for _ in range(_ITERATIONS):
+        nudged = variances * (1 + _NUDGE * np.eye(len(variances) + 1, len(variances), -1))
+        passes = [problem.scheduled(each, modelled) for each in nudged]
+        variance = np.array([each.variance[scored] for each in passes])
+        innovation = np.array([each.innovation[scored] for each in passes]) / np.sqrt(variance[0])
+        of_mean = (innovation[1:] - innovation[0]) / _NUDGE
+        of_variance = (variance[1:] / variance[0] - 1) / _NUDGE
+        score = of_variance @ (innovation[0] ** 2 - 1) / 2 - of_mean @ innovation[0]
+        score -= np.log(variances / noise.USUAL) / LOG_VARIANCE_STD**2
+        information = of_mean @ of_mean.T + of_variance @ of_variance.T / 2
+        step = _within(score, information + np.eye(len(score)) / LOG_VARIANCE_STD**2, variances)
+        variances = variances * (1 + step)
+        if step @ score < 2 * _SETTLED:
+            break
+    return variances
+
+
+def _within(score: Floats, information: Floats, variances: Floats) -> Floats:
+    """The step in shares of the variances, in which scoring is exact. Each is limited."""
+    least = np.maximum(noise.LEAST / variances, 1 / _MAX_GROWTH) - 1
+    step, free = np.zeros(len(score)), np.ones(len(score), bool)
+    while free.any():
+        rest = score[free] - information[np.ix_(free, ~free)] @ step[~free]
+        step[free] = inverse(information[np.ix_(free, free)]) @ rest
+        if (step >= least).all():
+            break
+        worst = np.argmax(least - step)
+        step[worst], free[worst] = least[worst], False
+    return np.minimum(step, _MAX_GROWTH)

@@ -1,0 +1,75 @@
+"""What a run's lambda is weighed against: the settings, a profile, and the manifold pressure."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from mixid.estimation import assumptions
+from mixid.estimation.filter import parameters as p
+from mixid.estimation.fit.pressure import Manifold, fit_manifold
+from mixid.estimation.fit.prior import Prior
+from mixid.estimation.profile import learning, trends
+from mixid.model.film import FilmStructure
+from mixid.results.profile import Profile
+from mixid.sampling.samples import Samples
+from mixid.settings import Settings
+
+CYLINDER_LOG_ODDS = 1.0
+"""For a film per cylinder, before any data: each port has its own walls."""
+NO_LEAD_COST = 3.0
+"""The log-odds against an engine without a lead."""
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """The priors of one bank in one run."""
+
+    prior: Prior
+    """Without the manifold pressure."""
+    is_full: bool
+    ideal: Prior | None = None
+    """The same if the bench is ideal, with the odds against that in its cost."""
+    profile: Profile | None = None
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, samples: Samples, settings: Settings, profile: Profile | None) -> Self:
+        is_full, lead_deg = settings.estimator.uses_full_model, settings.engine.injection_lead_deg
+        profile = profile if is_full else None
+        bench = trends.at_place(learning.coefficients_of(profile, settings.sensor), samples.place)
+        structures = _structures(samples, settings, profile)
+        prior = Prior.of(bench, samples, structures)
+        if not is_full:
+            prior = assumptions.assumed(prior, settings.sensor.known_s, samples.bus_errors)
+        if lead_deg is not None:
+            prior = prior.fixed(p.LEAD, lead_deg / 720)
+        may_be_ideal = is_full and not lead_deg
+        ideal = _ideal(prior, samples, settings) if may_be_ideal else None
+        return cls(prior, is_full, ideal, profile)
+
+    def with_pressure(self, samples: Samples) -> tuple[Prior, Manifold | None]:
+        """The prior, and the fit of the pressure if that is in it."""
+        means = samples.manifold if self.is_full else None
+        manifold = fit_manifold(means, self.prior) if means else None
+        return self.prior.given(manifold.evidence) if manifold else self.prior, manifold
+
+
+def _ideal(prior: Prior, samples: Samples, settings: Settings) -> Prior:
+    """A profile shifts the odds by how much likelier it has made that all those effects are 0."""
+    absent = [index for index in p.ABSENT_IF_IDEAL if prior.is_free(index)]
+    unlearnt = trends.at_place(trends.unlearnt(settings.sensor), samples.place)
+    before = unlearnt.part([p.OF_BENCH.index(index) for index in absent])
+    zero = np.zeros(len(absent))
+    cost = prior.normal.part(absent).cost_at(zero) - before.cost_at(zero)
+    return replace(prior.without(absent), offset=cost + NO_LEAD_COST * prior.is_free(p.LEAD))
+
+
+def _structures(
+    samples: Samples, settings: Settings, profile: Profile | None
+) -> dict[FilmStructure, float]:
+    """Each with its cost in the prior. With one cylinder per bank the two are the same."""
+    if settings.estimator.film_structure != "auto":
+        return {settings.estimator.film_structure: 0.0}
+    log_odds = CYLINDER_LOG_ODDS + (profile.cylinder_log_odds if profile else 0.0)
+    return {"bank": 0.0, "cylinder": -log_odds} if samples.cylinders > 1 else {"bank": 0.0}
