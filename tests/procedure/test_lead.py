@@ -41,7 +41,7 @@ def test_and_with_no_estimate_at_all(lead_deg):
 
 
 def test_the_first_trim_leaves_room_for_the_pedals_return_to_rest():
-    loop = informed_loop(LONGEST | IDLE, SHORT | {"max_excitation_s": 20})
+    loop = informed_loop(LONGEST | {"speed_rpm": 1500}, SHORT | {"max_excitation_s": 20})
     loop.run_for(0.2)
     loop.start()
     loop.run_until(lambda: loop.procedure.phase is Phase.FUEL)
