@@ -3,54 +3,51 @@
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 
-from mixid.estimation.filter import engine_filter as ekf
+from mixid.estimation.filter import noise
 from mixid.estimation.filter import parameters as p
-from mixid.estimation.filter.problem import Model, Problem
+from mixid.estimation.filter.problem import JITTER_WEIGHT, Model, Problem
 
 
-class _Engine(ExtendedKalmanFilter):
-    """State: manifold, gain, cylinder, sensor."""
-
-    def predict_x(self, u=0):
-        self.x = u
-
-
-def filterpy_predictions(problem: Problem, model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """Each reading's prediction and its variance, for a problem of one stretch."""
+def _simulated(problem: Problem, model: Model) -> np.ndarray:
+    """Lambda at each reading, from the inputs alone."""
     theta = model.theta
     (stretch,) = problem.stretches
     mark_s, air, fuel = stretch.mark_s, stretch.air, stretch.fuel
     steps, response = np.diff(fuel, prepend=fuel[0]), model.film.step_response(len(fuel))
     burnt = 1 + theta[p.SHARE_SUM] * (fuel[0] - 1 + np.convolve(steps, response))
     tau_s, tau_sensor = np.exp(theta[[p.LOG_TAU_S, p.LOG_TAU_SENSOR]])
-    var_reading, var_combustion, var_air, var_gain = np.exp(theta[p.in_groups(p.VARIANCES)])
     ripple = theta[[p.RIPPLE_COS, p.RIPPLE_SIN]] @ stretch.ripple
     inflow = 1 + theta[p.AIR_GAIN] * (air - 1) - ripple
-
-    peer = _Engine(dim_x=4, dim_z=1)
-    peer.x = np.array([air[0], *[problem.start_gain] * 3])
-    peer.P, peer.R = ekf.START_VARIANCE * np.eye(4), np.array([[var_reading]])
-    k, out = 0, []
-    for time_s, reading in zip(
-        problem.reading_s - theta[p.DEAD_TIME], problem.reading, strict=True
-    ):
+    k, manifold, sensor, out = 0, air[0], air[0] / burnt[0], []
+    for time_s in problem.reading_s - theta[p.DEAD_TIME]:
         while k + 1 < len(mark_s) and mark_s[k + 1] <= time_s:
-            period_s = mark_s[k + 1] - mark_s[k]
-            kept, held = np.exp(-period_s / tau_s), np.exp(-period_s / tau_sensor)
-            manifold, gain, cylinder, sensor = peer.x
-            manifold = kept * manifold + (1 - kept) * inflow[k]
+            period_s, gas = mark_s[k + 1] - mark_s[k], manifold / burnt[k]
+            sensor = gas + np.exp(-period_s / tau_sensor) * (sensor - gas)
+            manifold = inflow[k] + np.exp(-period_s / tau_s) * (manifold - inflow[k])
             k += 1
-            a, b = gain / burnt[k], manifold / burnt[k]
-            peer.F = np.array(
-                [[kept, 0, 0, 0], [0, 1, 0, 0], [a * kept, b, 0, 0], [0, 0, 1 - held, held]]
-            )
-            entry = np.array([[1 - kept, 0, 0], [0, 1, 0], [a * (1 - kept), b, 1], [0, 0, 0]])
-            peer.Q = entry * (var_air, var_gain * period_s, var_combustion) @ entry.T
-            peer.predict(
-                np.array([manifold, gain, a * manifold, cylinder + held * (sensor - cylinder)])
-            )
-        held = np.exp(-max(time_s - mark_s[k], 0.0) / tau_sensor)
-        row = np.array([[0, 0, 1 - held, held]])
-        peer.update(np.array([reading]), lambda _, row=row: row, row.dot)
+        gas = manifold / burnt[k]
+        out.append(gas + np.exp(-max(time_s - mark_s[k], 0.0) / tau_sensor) * (sensor - gas))
+    return problem.start_gain * np.array(out)
+
+
+def filterpy_predictions(problem: Problem, model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Each reading's prediction and its variance, for one stretch in which all are scored."""
+    modelled, variances, out = _simulated(problem, model), problem.variances, []
+    steps_s = np.maximum(np.diff(problem.reading_s, prepend=problem.reading_s[0]), 1e-6)
+    rates = np.diff(modelled, prepend=modelled[0]) / steps_s
+    peer = ExtendedKalmanFilter(dim_x=noise.STATES, dim_z=1)
+    peer.x, peer.P = np.zeros(noise.STATES), noise.START_VARIANCE * np.eye(noise.STATES)
+    for reading, level, rate, step_s in zip(problem.reading, modelled, rates, steps_s, strict=True):
+        held, feed = np.exp(-step_s / np.array(noise.LAGS_S)), np.eye(noise.STATES)
+        feed[noise.SMOOTH, noise.ROUGH] = 1 - held[noise.SMOOTH]
+        driven = variances[: noise.STATES] * (1 - held**2)
+        driven[noise.MISS] = variances[noise.MISS] * rate**2 * step_s
+        driven[noise.GAIN], driven[noise.SMOOTH] = variances[noise.GAIN] * step_s, 0.0
+        peer.F, peer.Q = feed * held, feed * driven @ feed.T
+        peer.predict()
+        row = np.ones((1, noise.STATES))
+        row[0, [noise.ROUGH, noise.GAIN]] = 0.0, level
+        white = variances[noise.WHITE] + JITTER_WEIGHT * variances[noise.JITTER] * rate**2
+        peer.update(np.array([reading - level]), lambda _, row=row: row, row.dot, white)
         out.append((reading - peer.y[0], peer.S[0, 0]))
     return tuple(np.transpose(out))

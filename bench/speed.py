@@ -20,9 +20,9 @@ from bench.runs import settings_at, simulate
 from bench.scoring import print_table
 from mixid.ecu.dbc.codec import BusCodec
 from mixid.ecu.dbc.lookup import DEFAULT_DBC
-from mixid.estimation.filter import engine_filter as ekf
+from mixid.estimation.filter import noise
+from mixid.estimation.filter import parameters as p
 from mixid.estimation.filter.problem import Model, Problem
-from mixid.estimation.fit.prior import Prior
 from mixid.pipeline.stream import Pipeline
 from mixid.sampling.firing_order import detect_layout
 from mixid.sampling.sampler import Sampler
@@ -30,6 +30,7 @@ from mixid.settings import Settings
 from mixid.simulator.engine_map import map_points
 from mixid.simulator.script import standard_run
 from mixid_drivers.logs.candump_writer import format_frame
+from tests.support.runs import basic_theta
 
 RUN_S = 36
 PEAK_KIB = (
@@ -66,15 +67,15 @@ def _filter_step() -> list[str]:
     signals = simulate(settings).series
     sampler = Sampler(detect_layout(signals, settings.engine), settings.engine)
     sampler.feed(signals)
-    problem = Problem.of(samples := sampler.samples(1))
-    problem = replace(problem, use=np.full_like(problem.use, ekf.SCORE))
-    model = Model(Prior.basic(0.03, samples.bus_errors).mean)
+    problem = Problem.of(sampler.samples(1))
+    problem = replace(problem, use=np.full_like(problem.use, noise.SCORE))
+    model = Model(basic_theta())
     ours_us, peer_us = (
         1e6 * _best_s(lambda run=run: run(problem, model)) / len(problem.reading)
         for run in (Problem.filter, filterpy_predictions)
     )
     figure = f"{peer_us / ours_us:.0f}× filterpy ({ours_us:.2f} µs against {peer_us:.0f} µs)"
-    return [f"EKF step; ours also carries {len(model.theta)} sensitivities", figure, "20×"]
+    return [f"EKF step; ours also carries {p.OF_LAMBDA} sensitivities", figure, "20×"]
 
 
 def _whole_replay(logs: list[Path]) -> list[str]:
@@ -95,7 +96,7 @@ def _whole_replay(logs: list[Path]) -> list[str]:
 
 def _online_load() -> list[str]:
     """As the daemon drives it: a batch every 50 ms, and an estimate four times a second."""
-    settings = settings_at((5000, 40), 0, {})
+    settings = settings_at((6000, 40), 0, {})
     codec, frames = BusCodec(settings), standard_run(settings)
     cuts = np.searchsorted([frame.time_s for frame in frames], np.arange(0, 35, 0.05))
     batches = list(map(codec.decode, (frames[a:b] for a, b in pairwise(cuts))))
@@ -105,7 +106,7 @@ def _online_load() -> list[str]:
         if number % 5 == 0:
             pipeline.track()
     share = (time.process_time() - began_s) / batches[-1].end_s
-    return ["Sampler and online estimator at 5000 rpm, both banks", f"{share:.1%} of a core", "10%"]
+    return ["Sampler and online estimator at 6000 rpm, both banks", f"{share:.1%} of a core", "10%"]
 
 
 def _scaling(folder: Path) -> Iterable[list[str]]:

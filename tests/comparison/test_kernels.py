@@ -12,7 +12,7 @@ from scipy.stats import chi2
 from mixid.estimation.comparison import augmented_ekf, regression, regression_kernel
 from mixid.estimation.comparison.groundwork import SOUGHT, with_readings
 from mixid.estimation.comparison.regression import Regression
-from mixid.estimation.filter import engine_filter as ekf
+from mixid.estimation.filter import noise
 from mixid.estimation.filter import parameters as p
 from mixid.model.film import Film
 from tests.comparison.sliding_window import PERIOD_S, model_of, prior_of, problem_of
@@ -149,13 +149,13 @@ def test_the_augmented_ekf_equals_filterpy_with_jacobians_by_differences(structu
     start = model_of(0.12, 0.024, Film(0.75, 0.25, 0.6, 0.1, 0.3))._replace(structure=structure)
     path = augmented_ekf.parameter_path(problem, prior_of(start, SOUGHT), start)
 
-    var_reading, *var_process = np.exp(start.theta[p.in_groups(p.VARIANCES)])
+    var_reading, *var_process = augmented_ekf.noise_variances(problem, start)
     expected = np.array(list(augmented_ekf.EXPECTED_ERRORS.values()))
     peer = ExtendedKalmanFilter(12 + 2 * films, 1)
     peer.x = np.concatenate(
         (start.theta[SOUGHT], [air[0], 1, 1, 1], np.full(2 * films, fuel[0] - 1))
     )
-    peer.P = np.diag([*expected**2, *[ekf.START_VARIANCE] * (4 + 2 * films)])
+    peer.P = np.diag([*expected**2, *[noise.START_VARIANCE] * (4 + 2 * films)])
     k = walks = 0
     for n, reading_s in enumerate(problem.reading_s):
         while (k + 1) * PERIOD_S <= reading_s - peer.x[1]:
@@ -169,8 +169,8 @@ def test_the_augmented_ekf_equals_filterpy_with_jacobians_by_differences(structu
             held = math.exp(-max(since_mark_s - x[1], 0) / math.exp(x[7]))
             return np.array([x[10] + held * (x[11] - x[10])])
 
-        if problem.use[n] != ekf.SKIP:
-            peer.P[11, 11] += ekf.LOST_TRACK_VARIANCE * (problem.use[n] == ekf.RESUME)
+        if problem.use[n] != noise.SKIP:
+            peer.P[11, 11] += noise.LOST_TRACK_VARIANCE * (problem.use[n] == noise.RESUME)
             peer.update(reading[n], lambda x: jacobian(sensed, x), sensed, var_reading)
             if peer.y[0] ** 2 / peer.S[0, 0] > chi2.ppf(0.995, 1):
                 peer.P[:8, :8] += np.diag((0.05 * expected) ** 2)

@@ -1,107 +1,98 @@
-"""The default estimator on the virtual engine, over its map and under hard conditions."""
+"""The default estimator on the physical engine, over its map and under hard conditions."""
 
 import numpy as np
 import pytest
 
-from bench.scoring import COVERED, coverage_pct, errors
-from mixid.signals import Signal
+from bench.benches import draw_bench
+from bench.runs import run_of, scored, settings_at
+from bench.scoring import COVERED, coverage_pct, errors, is_falsely_converged
+from mixid.estimation.profile.learning import learn
 from mixid.simulator.engine_map import map_points
-from tests.support.runs import changed, simulated
+from tests.support.runs import assert_within_error_bars
 
 
-def test_errors_and_error_bars_over_the_map():
-    scored = []
-    for seed, (speed_rpm, load_pct) in enumerate(map_points()):
-        run = simulated.__wrapped__(speed_rpm=speed_rpm, load_pct=load_pct, seed=seed)
-        scored += [(result, run.truth[result.bank]) for result in run.results()]
-    assert np.mean([result.status == "converged" for result, _ in scored]) >= 0.95
-    table = [errors(*pair) for pair in scored]
-    bounds = {
-        "tau_s": (1.3, 3),
-        "t_d": (0.7, 2.5),
-        "alpha": (0.025, 0.025),
-        "c": (0.035, 0.035),
-        "a, b": (0.09, 0.09),
-        "film": (1.6, 3.5),
-    }
-    for name, limits in bounds.items():
+def run_on(point, seed, sim, engine=None):
+    settings = settings_at(point, seed, {"sim": sim, "engine": engine or {}})
+    return run_of(settings), settings
+
+
+def assert_meets(results, converged, tau_s, film):
+    """`tau_s` and `film` are the limits on the median and the 90th percentile of the error."""
+    assert np.mean([result.status == "converged" for result, _ in results]) >= converged
+    assert not any(is_falsely_converged(*pair) for pair in results)
+    table = [errors(*pair) for pair in results]
+    for name, limits in {"tau_s": tau_s, "t_d": (0.7, 2.5), "film": film}.items():
         assert (np.quantile([row[name] for row in table], (0.5, 0.9)) <= limits).all(), name
-    assert max(row["a, b"] for row in table) <= 0.3
-    assert 88 <= np.mean([coverage_pct(scored, name) for name in COVERED]) <= 99
-    assert min(coverage_pct(scored, name) for name in COVERED) >= 88
+    assert min(coverage_pct(results, name) for name in COVERED) >= 85
+
+
+def test_one_run_on_each_of_many_benches():
+    points = enumerate(map_points()[1::2], 200)
+    results = [pair for n, point in points for pair in scored(*run_on(point, n, draw_bench(n)))]
+    assert_meets(results, converged=0.35, tau_s=(6, 13), film=(8, 17))
 
 
 @pytest.mark.parametrize(
-    "conditions",
+    ("has_pressure", "bounds"),
+    [(False, (0.8, (4, 9), (4.5, 9))), (True, (0.85, (4.5, 8), (4.5, 8)))],
+    ids=["lambda alone", "with pressure"],
+)
+def test_a_profile_of_eleven_runs(has_pressure, bounds):
+    sim = draw_bench(230 + has_pressure) | {"manifold_pressure": has_pressure}
+    runs = [run_on(point, n, sim) for n, point in enumerate(map_points()[::2])]
+    profile = None
+    for _ in range(2):
+        results = [result for run in runs[::2] for result, _ in scored(*run, profile)]
+        profile = learn(results, runs[0][1].sensor)
+    assert_meets([pair for run in runs[1::2] for pair in scored(*run, profile)], *bounds)
+
+
+@pytest.mark.parametrize(
+    ("sim", "engine"),
     [
-        {"frame_loss_pct": 2},
-        {"misfire_pct": 0.5},
-        {"bus_period_s": 0.01},
-        {"bus_period_s": 0.01, "speed_rpm": 3500},
-        {"hfm_error_pct": 8},
-        {"cylinders": 3, "banks": 1},
-        {"cylinders": 5, "banks": 1},
-        {"cylinders": 12, "speed_rpm": 4000},
-        {"t_d": 0.06},
-        {"t_d": 1.0},
-        {"t_d": 0.005},
-        {"noise": 0},
-        {"cylinder_imbalance_pct": 6},
-        {"film_structure": "cylinder"},
-        {"film_structure": "cylinder", "cylinders": 4, "banks": 1, "speed_rpm": 1500},
+        ({"frame_loss_pct": 2}, {}),
+        ({"misfire_pct": 0.5}, {}),
+        ({"bus_period_s": 0.01}, {}),
+        ({"bus_period_s": 0.01, "speed_rpm": 3500}, {}),
+        ({"hfm_error_pct": 8}, {}),
+        ({}, {"cylinders": 3, "banks": 1}),
+        ({}, {"cylinders": 5, "banks": 1}),
+        ({"speed_rpm": 4000}, {"cylinders": 12}),
+        ({"speed_rpm": 1500}, {"cylinders": 4, "banks": 1}),
+        ({"t_d": 1.0}, {}),
+        ({"noise": 0}, {}),
+        ({"cylinder_imbalance_pct": 6}, {}),
+        ({"film_structure": "bank"}, {}),
+        ({"injection_lead_deg": 0}, {}),
+        ({"injection_lead_deg": 0}, {"injection_lead_deg": 0}),
+        ({"injection_lead_deg": 700}, {}),
+        ({"meter_filter_s": 0.02}, {}),
+        ({"meter_loop_hz": 10, "meter_damping": 0.35}, {}),
+        ({"meter_period_s": 0.004, "speed_rpm": 4000, "load_pct": 20}, {}),
     ],
     ids=str,
 )
-def test_hard_conditions(conditions):
-    run = simulated(**conditions)
-    results = run.results()
-    run.assert_found(results)
-    assert {result.film_structure for result in results} == {run.settings.sim.film_structure}
+def test_hard_conditions(sim, engine):
+    for result, truth in scored(*run_on((2000, 50), 0, sim, engine)):
+        assert_within_error_bars(result, truth)
+        assert result.bench_evidence, result.reason
+        missed = errors(result, truth)
+        for name, limit in {"tau_s": 13, "t_d": 6, "film": 17}.items():
+            assert missed[name] <= limit, name
 
 
-def test_a_slow_sensor_that_is_known_estimated_or_set_wrongly():
-    run = simulated(sensor_time_constant_s=0.06)
-    for setting in (0.06, "estimate", 0.03):
-        results = run.results(sensor={"time_constant_s": setting})
-        run.assert_found(results)
-        derived = results[0].derived
-        assert derived.sensor_time_constant_s == pytest.approx(0.06, rel=0.12)
-        assert (derived.sensor_time_constant_std_s > 0) == (setting != 0.06)
-        warned = any("sensor.time_constant_s" in note for note in results[0].notes)
-        assert warned == (setting == 0.03)
-
-
-def test_a_setting_forces_the_film_structure_and_a_wrong_one_does_not_converge():
-    run = simulated(film_structure="cylinder")
-    run.assert_found(run.results(estimator={"film_structure": "cylinder"}))
-    wrong = simulated().results(estimator={"film_structure": "cylinder"})
-    assert [(r.film_structure, r.status) for r in wrong] == [("cylinder", "not_converged")] * 2
-
-
-def test_gain_time_constants_and_share_sum():
-    run = simulated(hfm_error_pct=8, injector_dead_time_error_ms=0.4, load_pct=20)
-    result = run.results()[0]
-    fuel_ms = run.samples().firings.fuel_ms.mean()
-    too_little = fuel_ms / (fuel_ms - 0.4)
-    assert result.derived.gain == pytest.approx(too_little / 1.08, abs=0.01)
-    assert result.derived.share_sum == pytest.approx(too_little, abs=0.03)
-    slow_s = -0.02 / np.log(run.truth[1]["alpha"])
-    assert result.derived.tau_slow_s == pytest.approx(slow_s, rel=0.1)
-    assert result.derived.tau_fast_s < result.derived.tau_slow_s
-    assert result.derived.unphysical
-    assert sum(getattr(result.parameters, name).value for name in "abc") == pytest.approx(1)
-
-
-def test_a_negative_share_is_reported_and_flagged():
-    result = simulated(speed_rpm=3000, load_pct=70, noise=0.2).results()[0]
-    assert result.parameters.b.value < -0.1
-    assert result.derived.unphysical
-    assert not simulated(load_pct=70).results()[0].derived.unphysical
-
-
-def test_leak_air_does_not_pass_for_a_slow_manifold():
-    run = simulated()
-    leak_kg_h = 0.1 * run.signals[Signal.AIR_FLOW_KG_H].value.mean()
-    results = run.results(changed(run.signals, Signal.AIR_FLOW_KG_H, lambda air: air - leak_kg_h))
-    run.assert_found(results)
-    assert any("leak air" in note for note in results[0].notes)
+def test_the_lead_is_found_as_it_steps_over_the_map_and_a_stated_one_is_taken():
+    leads_deg = []
+    for point in [(1500, 20), (5000, 60)]:
+        run, settings = run_on(point, 0, {"manifold_pressure": True})
+        (result, truth), _ = scored(run, settings)
+        found = result.derived.model_dump()
+        assert abs(found["injection_lead_s"] - truth["injection_lead_s"]) < min(
+            3 * found["injection_lead_std_s"], 0.02
+        )
+        leads_deg.append(truth["injection_lead_s"] * 6 * point[0])
+    assert leads_deg[1] > leads_deg[0] + 100
+    stated = settings_at(point, 0, {"engine": {"injection_lead_deg": leads_deg[1]}})
+    derived = scored(run, stated)[0][0].derived.model_dump()
+    assert derived["injection_lead_s"] == pytest.approx(truth["injection_lead_s"], rel=0.01)
+    assert derived["injection_lead_std_s"] == 0

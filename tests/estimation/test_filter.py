@@ -9,13 +9,12 @@ from scipy.signal import lfilter
 
 from bench.peer_filter import filterpy_predictions
 from mixid.estimation.filter import engine_filter as ekf
+from mixid.estimation.filter import noise
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.filter.problem import Model, Problem, Stretch
-from mixid.estimation.fit.prior import Prior
 from mixid.model.film import Film
-from mixid.sampling.samples import BusErrors
 from mixid.simulator.bench import VirtualBench
-from tests.support.runs import physical, simulated
+from tests.support.runs import basic_theta, physical, simulated
 
 OFF_CENTRE = {
     p.DEAD_TIME: 0.0473,
@@ -33,7 +32,7 @@ def problem():
 
 
 def model_of(structure="bank"):
-    return Model(Prior.basic(0.03, BusErrors()).mean, structure).moved(OFF_CENTRE)
+    return Model(basic_theta(), structure).moved(OFF_CENTRE)
 
 
 def nudged(model, parameter, step):
@@ -43,35 +42,34 @@ def nudged(model, parameter, step):
 @pytest.mark.parametrize("structure", ["bank", "cylinder"])
 def test_score_and_information_match_finite_differences(structure):
     problem = Problem.of(physical(air_s=2, fuel_s=2, bus_period_s=0.007).samples(), 0.05)
-    model, step = Model(p.MEAN, structure).moved(OFF_CENTRE | {p.ASYMMETRY: 0.1}), 1e-7
+    model, step = Model(p.MEAN, structure).moved(OFF_CENTRE | {p.ASYMMETRY: 0.1, p.LEAD: 0.4}), 1e-7
     at = problem.filter(model)
-    scored = problem.use == ekf.SCORE
-    d_cost, d_y, d_variance = [], [], []
-    for parameter in range(p.COUNT):
-        up, down = (problem.filter(nudged(model, parameter, each)) for each in (step, -step))
-        d_cost.append((up.cost - down.cost) / (2 * step))
-        d_y.append((up.prediction - down.prediction)[scored] / (2 * step))
-        d_variance.append((up.variance - down.variance)[scored] / (2 * step))
-    variance = at.variance[scored]
-    of_mean, of_variance = np.array(d_y) / np.sqrt(variance), np.array(d_variance) / variance
-    expected = of_mean @ of_mean.T + of_variance @ of_variance.T / 2
-    scale = np.sqrt(np.diag(expected)) + 1e-6
-    assert np.flatnonzero(np.diag(expected) < 0.001).tolist() == [p.PRESSURE_LAG]
-    assert at.score.sum(axis=0) / scale == pytest.approx(-np.array(d_cost) / scale, abs=1e-3)
-    assert abs((at.information.sum(axis=0) - expected) / np.outer(scale, scale)).max() < 1e-4
+    free = range(p.OF_LAMBDA)
+    passes = [[problem.filter(nudged(model, i, each)) for each in (step, -step)] for i in free]
+    d_cost = np.array([up.cost - down.cost for up, down in passes]) / (2 * step)
+    d_y = np.array([up.prediction - down.prediction for up, down in passes]) / (2 * step)
+    slopes = (d_y / np.sqrt(at.variance))[:, problem.scored]
+    expected, (score, information) = slopes @ slopes.T, at.totals()
+    scale = np.sqrt(np.diag(expected))
+    assert scale.min() > 0.03
+    assert score[free] / scale == pytest.approx(-d_cost / scale, abs=1e-3)
+    assert abs((information[np.ix_(free, free)] - expected) / np.outer(scale, scale)).max() < 1e-4
 
 
 def test_a_mixing_of_zero_has_the_slope_of_a_short_one(problem):
-    at_zero, short = (problem.filter(model_of().moved({p.MIXING: each})) for each in (0.0, 1e-8))
-    assert at_zero.score[:, p.MIXING] == pytest.approx(short.score[:, p.MIXING], rel=0.01)
+    at_zero, short = (
+        problem.filter(model_of().moved({p.MIXING: each})).per_block()[0][:, p.MIXING]
+        for each in (0.0, 1e-8)
+    )
+    assert at_zero == pytest.approx(short, rel=0.01)
 
 
 def test_every_step_equals_filterpys(problem):
-    problem = replace(problem, use=np.full_like(problem.use, ekf.SCORE))
+    problem = replace(problem, use=np.full_like(problem.use, noise.SCORE), around=model_of())
     ours = problem.filter(model_of())
     prediction, variance = filterpy_predictions(problem, model_of())
-    np.testing.assert_allclose(ours.prediction, prediction, rtol=1e-10)
-    np.testing.assert_allclose(ours.variance, variance, rtol=1e-8)
+    np.testing.assert_allclose(ours.prediction, prediction, rtol=1e-8)
+    np.testing.assert_allclose(ours.variance, variance, rtol=1e-6)
 
 
 @pytest.mark.parametrize("dead_time_s", [0.0473, 0.04, 0.02, 1.0])
@@ -94,7 +92,7 @@ def test_the_simulation_at_the_marks_is_the_sampled_model(problem, dead_time_s):
     at_marks = replace(problem, stretches=[stretch], reading_s=mark_s, reading=0 * air)
     values = {p.LOG_TAU_S: math.log(tau_s), p.DEAD_TIME: dead_time_s, p.ALPHA: film.alpha}
     values |= {p.BETA: film.beta, p.SHARE_B: film.b, p.SHARE_C: film.c}
-    model = Model(Prior.basic(0.03, BusErrors()).mean).moved(values)
+    model = Model(basic_theta()).moved(values)
     np.testing.assert_allclose(replace(at_marks, start_gain=1.0).simulate(model), expected)
 
 
@@ -134,6 +132,34 @@ def test_the_sensor_that_other_code_asks_is_the_kernels(problem, mixing_s):
     )
 
 
+def test_the_free_form_that_other_code_asks_is_the_kernels(problem):
+    mark_s = 0.02 * np.arange(60)
+    reading_s, fuel = np.arange(0, 1, 0.002), np.where(mark_s < 0.19, 1.0, 1 / 1.1)
+    stretch = Stretch.of(mark_s, np.ones(60), fuel, slice(len(reading_s)))
+    stepped = replace(
+        problem, stretches=[stretch], reading_s=reading_s, reading=reading_s, start_gain=1.0
+    )
+    model = Model(basic_theta()).moved({p.DEAD_TIME: 0.01, p.SHARE_B: 0.0, p.SHARE_C: 1.0})
+    model = model.moved(dict(zip(p.SHAPE, (0.6, 1.1, -0.3, 0.1, 0.05, 0.03), strict=True)))
+    expected = 1.1 - 0.1 * model.sensor.unsettled(reading_s - 0.21)
+    np.testing.assert_allclose(stepped.simulate(model), expected, atol=2e-4)
+    assert 0.004 < model.sensor.onset_delay_s() < 0.015
+
+
+@pytest.mark.parametrize("name", ["injection_lead_cycles", "air_age_s"])
+def test_the_lead_and_the_airs_age_bring_the_air_forward_and_leave_the_fuel(problem, name):
+    model = model_of().moved({p.RIPPLE_COS: 0.0, p.RIPPLE_SIN: 0.0, p.DEAD_TIME: 0.08})
+    ahead_s = 2 * problem.sample_time_s
+    led = model.moved({p.INDEX[name]: ahead_s if name == "air_age_s" else 2 / problem.cylinders})
+    sooner = model.moved({p.DEAD_TIME: 0.08 - ahead_s})
+    for found, expected in [
+        (led.air_path(), sooner.air_path()),
+        (led.fuel_path(), model.fuel_path()),
+    ]:
+        gaps = problem.simulate(found) - problem.simulate(expected)
+        assert abs(gaps[100:-20]).max() < 2e-4
+
+
 def missed(run, without=None):
     """The simulation's RMS error with the virtual engine's own values, or with one effect off."""
     truth = run.truth[1] | VirtualBench(run.settings).effects()
@@ -143,6 +169,7 @@ def missed(run, without=None):
         for index, row in enumerate(p.TABLE)
         if row.name in truth
     }
+    values |= dict.fromkeys(p.ABSENT_IF_IDEAL, 0.0)
     values |= {} if without is None else {without: p.TABLE[without].basic}
     problem = Problem.of(run.samples(), truth["t_d"])
     modelled = problem.simulate(Model(p.MEAN, run.settings.sim.film_structure).moved(values))

@@ -7,7 +7,6 @@ from mixid.estimation.checks.verdict import (
     Disagreement,
     Excitation,
     Figures,
-    LateAir,
     PathModel,
     determined,
     excited_parameters,
@@ -18,6 +17,7 @@ from mixid.estimation.checks.verdict import (
 ALL = frozenset({"tau_s", "t_d", "alpha", "beta", "a", "b", "c"})
 SOUND = Figures(
     precise=ALL,
+    has_free_exhaust=False,
     excitation=Excitation(air_spread=0.05, fuel_spread=0.05, air_s=10.0, fuel_s=10.0),
     air=PathModel(answer=0.5, time_constant_s=0.125),
     fuel=PathModel(answer=0.5, time_constant_s=0.0625),
@@ -28,7 +28,6 @@ SOUND = Figures(
     unexplained_pct=10.0,
     correlations=(Correlation("air flow", 2.0, 0.01),),
     disagreements=(Disagreement("c", 1.0, 0.2),),
-    late_air=(LateAir(0.012, -3.0, 2.0),),
     bus_share=0.1,
     expected_gain=0.01,
 )
@@ -48,10 +47,6 @@ def disagreeing(sigmas, limits):
     return {"disagreements": (*SOUND.disagreements, Disagreement("alpha", sigmas, limits))}
 
 
-def late(gain, limits):
-    return {"late_air": (*SOUND.late_air, LateAir(0.0204, gain, limits))}
-
-
 FLAWS = [
     ({"outliers_pct": 25.1}, "25% of the lambda readings are outliers"),
     ({"mean_abs_error_pct": 5.1}, "mean error 5.1%"),
@@ -60,8 +55,6 @@ FLAWS = [
     (disagreeing(4.6, 1.01), "disagree on alpha"),
     ({"fuel": PathModel(0.099, 0.06)}, "does not follow the injection time. Check"),
     ({"air": PathModel(0.099, 0.1)}, "does not follow the air flow. Check"),
-    (late(3.1, 1.01), "about 20 ms older than its timestamps"),
-    ({"late_air": (LateAir(0.01, 5, 2), LateAir(0.8, 6, 2)), "most_c": 0}, "about 800 ms older"),
     ({"most_c": 0.039}, "No fuel seems to burn at once"),
     ({"at_bound": ("tau_s", "t_d")}, "t_d is at its bound"),
     ({"at_bound": ("alpha", "c")}, "alpha, c lies at the bound"),
@@ -81,8 +74,6 @@ FLAWS = [
         correlated(50.0, 0.04),
         disagreeing(4.5, 10.0),
         disagreeing(50.0, 1.0),
-        late(3.0, 10.0),
-        late(50.0, 1.0),
         excited(air_spread=0.0061, fuel_spread=0.0021, air_s=1.0, fuel_s=1.0),
         {"air": PathModel(0.1, 2.0), "fuel": PathModel(0.1, 2.0)},
         {"expected_gain": 2.0},
@@ -122,7 +113,7 @@ def test_a_flaw_is_named_and_leaves_nothing_determined(changes, cause):
 def test_other_reasons_leave_what_was_determined(changes, cause, left):
     figures = SOUND._replace(**changes)
     assert cause in reason_not_converged(figures)
-    assert determined(figures) == excited_parameters(figures.excitation) == left
+    assert determined(figures) == excited_parameters(figures.excitation, False) == left
 
 
 @pytest.mark.parametrize("loose", [["tau_s"], ["t_d"], ["alpha"], ["c"], ["t_d", "c"]])
@@ -159,3 +150,11 @@ def test_a_time_constant_that_the_run_is_too_short_to_show_is_not_determined(cha
     assert f"so slow a response to determine {named};" in reason_not_converged(figures)
     assert determined(figures) == left
     assert not shows_the_bench(figures)
+
+
+@pytest.mark.parametrize(
+    ("changes", "left"),
+    [({}, ALL), (excited(air_spread=0.0), {"t_d"}), (excited(fuel_spread=0.0), {"t_d", "tau_s"})],
+)
+def test_only_the_air_path_tells_a_free_exhaust_from_the_film(changes, left):
+    assert determined(SOUND._replace(has_free_exhaust=True, **changes)) == left

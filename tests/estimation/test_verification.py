@@ -90,6 +90,8 @@ def test_the_other_figures_come_from_the_estimate():
     limits = PrecisionLimits(tau_s_pct=99, t_d_ms=99, alpha=9, beta=1e-9, a=1e-9, b=1e-9, c=9)
     figures, checks, *_ = verify(found(), limits, EXACT_BUS)
     assert figures.precise == {"tau_s", "t_d", "alpha", "c"}
+    assert not figures.has_free_exhaust
+    assert verify(replace(found(), model_name="full"), limits, EXACT_BUS).figures.has_free_exhaust
     assert figures.excitation == excitation_of(found().fit.problem)
     assert figures.disagreements == verification._disagreements(found().fit, limits)
     assert checks.parts_disagree_sigmas == max(each.sigmas for each in figures.disagreements) > 0
@@ -160,6 +162,7 @@ def test_each_path_is_measured_by_its_own_answer_and_time_constant():
         ("residual_share", -0.2, 0.001 / 0.3, False),
         ("beta", 0.0, 0.15, False),
         ("mixing_s", 0.0, 0.005, False),
+        ("injection_lead_cycles", 0.0, 0.35, False),
     ],
 )
 def test_a_parameter_is_at_its_bound_within_one_std(name, value, prior_std, is_at_bound):
@@ -177,12 +180,10 @@ def parts_with(pulls, information=1e6, prior=1e4):
     for (part, name), pull in pulls.items():
         scores[part, :, p.INDEX[name]] = pull * information / 6
     unit = np.eye(p.COUNT)
-    last = SimpleNamespace(
-        score=scores.reshape(24, -1), information=np.tile(information / 6 * unit, (24, 1, 1))
-    )
+    blocks = scores.reshape(24, -1), np.tile(information / 6 * unit, (24, 1, 1))
     return SimpleNamespace(
-        last=last,
-        prior=SimpleNamespace(information=prior * unit),
+        last=SimpleNamespace(per_block=lambda: blocks),
+        of_prior=SimpleNamespace(information=prior * unit),
         information=(4 * information + prior) * unit,
     )
 
@@ -214,7 +215,7 @@ def test_a_part_that_knows_little_of_a_parameter_is_not_compared():
 
 def test_each_part_is_weighed_by_its_own_information():
     fit = parts_with({(3, "c"): 1}, prior=0)
-    fit.last.information[:6] *= 2
+    fit.last.per_block()[1][:6] *= 2
     fit.information *= 5 / 4
     assert verification._disagreements(fit, LIMITS)[0].limits == pytest.approx(1 / 0.04)
 

@@ -9,6 +9,7 @@ from bench.benches import SIMPLE_BENCH, draw_simple_bench
 from bench.scoring import as_reported, miss_of
 from mixid.ecu.dbc.codec import BusCodec
 from mixid.estimation.checks.verdict import ESSENTIAL
+from mixid.estimation.filter import parameters as p
 from mixid.model.film import Film, film_error_pct
 from mixid.pipeline.replay import identify
 from mixid.sampling.firing_order import detect_layout
@@ -79,6 +80,13 @@ def drawn(seed, **sim):
     speed_rpm, load_pct = map_points()[7 * seed % len(map_points())]
     point = {"speed_rpm": speed_rpm, "load_pct": load_pct, "seed": seed}
     return physical.__wrapped__(**point | draw_simple_bench(seed) | sim)
+
+
+def basic_theta(sensor_s=0.03):
+    """The basic model's θ, with the seven parameters at their priors."""
+    theta = np.array([row.mean if row.basic is None else row.basic for row in p.TABLE])
+    theta[p.LOG_TAU_SENSOR] = np.log(sensor_s)
+    return theta
 
 
 def _run(settings, **schedule):

@@ -7,6 +7,7 @@ import numpy as np
 
 from mixid.estimation import assumptions
 from mixid.estimation.filter import parameters as p
+from mixid.estimation.fit.gaussian import Gaussian
 from mixid.estimation.fit.pressure import Manifold, fit_manifold
 from mixid.estimation.fit.prior import Prior
 from mixid.estimation.profile import learning, trends
@@ -37,15 +38,19 @@ class Knowledge:
     def of(cls, samples: Samples, settings: Settings, profile: Profile | None) -> Self:
         is_full, lead_deg = settings.estimator.uses_full_model, settings.engine.injection_lead_deg
         profile = profile if is_full else None
-        bench = trends.at_place(learning.coefficients_of(profile, settings.sensor), samples.place)
         structures = _structures(samples, settings, profile)
-        prior = Prior.of(bench, samples, structures)
-        if not is_full:
-            prior = assumptions.assumed(prior, settings.sensor.known_s, samples.bus_errors)
-        if lead_deg is not None:
-            prior = prior.fixed(p.LEAD, lead_deg / 720)
-        may_be_ideal = is_full and not lead_deg
-        ideal = _ideal(prior, samples, settings) if may_be_ideal else None
+
+        def prior_of(coefficients: Gaussian) -> Prior:
+            prior = Prior.of(trends.at_place(coefficients, samples.place), samples, structures)
+            if not is_full:
+                prior = assumptions.assumed(prior, settings.sensor.known_s, samples.bus_errors)
+            return prior if lead_deg is None else prior.fixed(p.LEAD, lead_deg / 720)
+
+        ideal = None
+        if is_full and not lead_deg:
+            stated = prior_of(learning.as_stated(profile, settings.sensor))
+            ideal = _ideal(stated, prior_of(trends.unlearnt(settings.sensor)))
+        prior = prior_of(learning.coefficients_of(profile, settings.sensor))
         return cls(prior, is_full, ideal, profile)
 
     def with_pressure(self, samples: Samples) -> tuple[Prior, Manifold | None]:
@@ -55,13 +60,11 @@ class Knowledge:
         return self.prior.given(manifold.evidence) if manifold else self.prior, manifold
 
 
-def _ideal(prior: Prior, samples: Samples, settings: Settings) -> Prior:
+def _ideal(prior: Prior, unlearnt: Prior) -> Prior:
     """A profile shifts the odds by how much likelier it has made that all those effects are 0."""
     absent = [index for index in p.ABSENT_IF_IDEAL if prior.is_free(index)]
-    unlearnt = trends.at_place(trends.unlearnt(settings.sensor), samples.place)
-    before = unlearnt.part([p.OF_BENCH.index(index) for index in absent])
     zero = np.zeros(len(absent))
-    cost = prior.normal.part(absent).cost_at(zero) - before.cost_at(zero)
+    cost = prior.normal.part(absent).cost_at(zero) - unlearnt.normal.part(absent).cost_at(zero)
     return replace(prior.without(absent), offset=cost + NO_LEAD_COST * prior.is_free(p.LEAD))
 
 

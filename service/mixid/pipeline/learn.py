@@ -77,22 +77,40 @@ def learn_in_rounds(
 ) -> Learnt:
     """Raises InputError if too few runs are sound, or if they are not of one bench.
 
+    The runs are tested against each other only once the rounds have settled. Before that their
+    evidence is too rough, and would show changes that are not there.
+    """
+    candidates, repeats = _distinct(offered)
+    candidates, rounds = _settled(candidates, settings, refit)
+    used, left_out = _select(candidates, settings, is_by_time)
+    if len(used) < sum(bool(learning.lesson_of(each.results).results) for each in candidates):
+        used, more = _settled(used, settings, refit)  # the odd runs have pulled at the others
+        rounds += more - 1
+    return Learnt(_profile_of(used, settings), used, repeats + left_out, rounds)
+
+
+def _settled(
+    candidates: list[Candidate], settings: Settings, refit: Refit
+) -> tuple[list[Candidate], int]:
+    """The runs as they are fitted together, and the rounds that this took.
+
     A run's evidence is linearised where its estimate lies. So each further round has `refit` fit
     the runs with the last profile, and learns afresh from those results.
     """
-    candidates, repeats = _distinct(offered)
     before: Gaussian | None = None
-    rounds = 0
-    while True:
-        rounds += 1
-        used, left_out = _select(candidates, settings, is_by_time)
-        profile = learning.learn((each for run in used for each in run.results), settings.sensor)
+    for rounds in range(1, MAX_ROUNDS):
+        profile = _profile_of(candidates, settings)
         now = learning.coefficients_of(profile, settings.sensor)
         moved = max(abs(now.mean - before.mean) / now.std) if before else math.inf
-        if moved < SETTLED_STDS or rounds == MAX_ROUNDS or not any(s.signals for s in candidates):
-            return Learnt(profile, used, repeats + left_out, rounds)
+        if moved < SETTLED_STDS or not (profile.results and any(s.signals for s in candidates)):
+            return candidates, rounds
         again = iter(refit([each for each in candidates if each.signals], profile))
         candidates, before = [next(again) if each.signals else each for each in candidates], now
+    return candidates, MAX_ROUNDS
+
+
+def _profile_of(candidates: Sequence[Candidate], settings: Settings) -> Profile:
+    return learning.learn((each for run in candidates for each in run.results), settings.sensor)
 
 
 def _has_values(results: Sequence[Result]) -> bool:

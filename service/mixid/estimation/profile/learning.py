@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mixid.estimation.filter import parameters as p
 from mixid.estimation.fit.gaussian import Evidence, Gaussian
 from mixid.estimation.profile import trends
 from mixid.results.evidence import BenchEvidence
@@ -19,16 +20,24 @@ MAX_LOG_ODDS = 6.0
 EVIDENCE_DIGITS, VALUE_DIGITS, STD_DIGITS, CORRELATION_DECIMALS = 8, 5, 4, 6
 
 _NAMES = [row.name for row in trends.ROWS]
+_SPREAD = trends.unlearnt(SensorSettings()).std
 _PLACES = {term.key: index for index, term in enumerate(trends.TERMS)}
 
 
 class Lesson(NamedTuple):
     """What some results say of the bench."""
 
-    evidence: Evidence
+    of_any_bench: Evidence
     """On the coefficients."""
+    if_ideal: Evidence
+    """That of results which name no lead. Their model took the bench to be ideal."""
     cylinder_log_odds: float
     results: int
+
+    @property
+    def evidence(self) -> Evidence:
+        """All of it, as far as it holds on any bench."""
+        return self.of_any_bench.plus(_on_any_bench(self.if_ideal))
 
 
 def lesson_of(results: Iterable[Result]) -> Lesson:
@@ -40,17 +49,22 @@ def lesson_of(results: Iterable[Result]) -> Lesson:
             continue
         if result.bank in LAMBDA_OF_BANK and (evidence := _evidence(found)):
             evidence = trends.on_coefficients(evidence, Place(speed_rpm, load_pct, result.bank))
-            lessons.append(Lesson(evidence, _limited(found.cylinder_log_odds), 1))
+            none, log_odds = trends.NO_EVIDENCE, _limited(found.cylinder_log_odds)
+            kinds = (
+                (none, evidence) if _takes_bench_as_ideal(found.parameters) else (evidence, none)
+            )
+            lessons.append(Lesson(*kinds, log_odds, 1))
     return total(lessons)
 
 
 def total(lessons: Sequence[Lesson]) -> Lesson:
     """What independent lessons say together."""
-    evidence = trends.NO_EVIDENCE
+    of_any_bench = if_ideal = trends.NO_EVIDENCE
     for lesson in lessons:
-        evidence = evidence.plus(lesson.evidence)
+        of_any_bench = of_any_bench.plus(lesson.of_any_bench)
+        if_ideal = if_ideal.plus(lesson.if_ideal)
     log_odds = sum(lesson.cylinder_log_odds for lesson in lessons)
-    return Lesson(evidence, log_odds, sum(lesson.results for lesson in lessons))
+    return Lesson(of_any_bench, if_ideal, log_odds, sum(lesson.results for lesson in lessons))
 
 
 def learn(
@@ -85,6 +99,15 @@ def profile_of(lesson: Lesson, sensor: SensorSettings, start: Profile | None = N
 
 
 def coefficients_of(profile: Profile | None, sensor: SensorSettings) -> Gaussian:
+    """On any bench. A profile with no lead was learnt as if the bench were ideal."""
+    stated = as_stated(profile, sensor)
+    if not profile or not _takes_bench_as_ideal(each.parameter for each in profile.coefficients):
+        return stated
+    unlearnt = trends.unlearnt(sensor)
+    return unlearnt.given(_on_any_bench(stated.over(unlearnt)))
+
+
+def as_stated(profile: Profile | None, sensor: SensorSettings) -> Gaussian:
     """A coefficient that the profile lacks, as an older or an edited one may, keeps its prior."""
     mean, covariance = trends.unlearnt(sensor)
     if profile and profile.coefficients:
@@ -104,6 +127,15 @@ def published(evidence: Evidence, cylinder_log_odds: float) -> BenchEvidence:
         pull=list(map(_rounded, evidence.pull)),
         cylinder_log_odds=_limited(cylinder_log_odds),
     )
+
+
+def _takes_bench_as_ideal(names: Iterable[str]) -> bool:
+    return {p.TABLE[index].name for index in p.ABSENT_IF_IDEAL}.isdisjoint(names)
+
+
+def _on_any_bench(if_ideal: Evidence) -> Evidence:
+    """Where the bench is not ideal, each value may be off by as much as benches differ."""
+    return if_ideal.of_cause(np.eye(len(_SPREAD)), 0 * _SPREAD, _SPREAD)
 
 
 def _evidence(found: BenchEvidence) -> Evidence | None:
