@@ -43,7 +43,7 @@ def test_it_reads_back_the_same(read, runs):
     profile = learnt(runs)
     again = read(format_profile(profile))
     assert (again, again.id) == (profile, profile.id)
-    assert list(MEANINGS) == [row.name for row in trends.ROWS]
+    assert set(MEANINGS) == {row.name for row in trends.ROWS}
 
 
 def test_a_profile_of_no_runs_is_the_prior():

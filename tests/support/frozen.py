@@ -1,4 +1,4 @@
-"""Runs that are kept as their samples, since a live run changes with the estimator that steers it."""
+"""Runs kept as their samples, since a live run changes with the estimator that steers it."""
 
 import json
 

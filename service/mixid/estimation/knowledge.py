@@ -18,6 +18,8 @@ from mixid.settings import Settings
 
 CYLINDER_LOG_ODDS = 1.0
 """For a film per cylinder, before any data: each port has its own walls."""
+DOUBT_FLOOR = 0.2
+"""The share of each standard deviation that no profile takes away."""
 NO_LEAD_COST = 3.0
 """The log-odds against an engine without a lead."""
 
@@ -46,11 +48,11 @@ class Knowledge:
                 prior = assumptions.assumed(prior, settings.sensor.known_s, samples.bus_errors)
             return prior if lead_deg is None else prior.fixed(p.LEAD, lead_deg / 720)
 
-        ideal = None
+        ideal, unlearnt = None, trends.unlearnt(settings.sensor)
         if is_full and not lead_deg:
             stated = prior_of(learning.as_stated(profile, settings.sensor))
-            ideal = _ideal(stated, prior_of(trends.unlearnt(settings.sensor)))
-        prior = prior_of(learning.coefficients_of(profile, settings.sensor))
+            ideal = _ideal(stated, prior_of(unlearnt))
+        prior = prior_of(_with_floor(learning.coefficients_of(profile, settings.sensor), unlearnt))
         return cls(prior, is_full, ideal, profile)
 
     def with_pressure(self, samples: Samples) -> tuple[Prior, Manifold | None]:
@@ -58,6 +60,12 @@ class Knowledge:
         means = samples.manifold if self.is_full else None
         manifold = fit_manifold(means, self.prior) if means else None
         return self.prior.given(manifold.evidence) if manifold else self.prior, manifold
+
+
+def _with_floor(learnt: Gaussian, unlearnt: Gaussian) -> Gaussian:
+    """The model's own errors do not average out over runs, so some of the first doubt stays."""
+    kept = DOUBT_FLOOR**2
+    return Gaussian(learnt.mean, (1 - kept) * learnt.covariance + kept * unlearnt.covariance)
 
 
 def _ideal(prior: Prior, unlearnt: Prior) -> Prior:

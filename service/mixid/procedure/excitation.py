@@ -46,6 +46,9 @@ SHORTEST_BIT_S = 0.01
 
 Only so fast a trim tells the direct share c from the fast film and from the exhaust's lags.
 """
+SHARP_SHARE = 0.5
+"""Once c and t_d are within this share of their limits, the bits are long again: the slow part of
+the exhaust's response then tells most, as it leaves tau_s open."""
 UNEVEN_FIRINGS = 1.25
 """Their length where no signal names the bank that fires.
 
@@ -106,6 +109,7 @@ class Excitation:
             lead=lead,
             cycle_s=2 * revolution_s,
         )
+        self._is_sharp = False
         self._air_levels = Delay()
         self._transients = TransientBudget(settings, history, fuelling.lambda_levels)
         self._paths = EnginePath(0)
@@ -136,6 +140,11 @@ class Excitation:
             film_s=fmean(films_s or [self._lags.film_s]),
             direct_share=direct_share,
             lead=lead,
+        )
+        limits = self._settings.estimator.max_std
+        self._is_sharp = bool(found) and all(
+            max(p.c.std / limits.c, 1000 * p.t_d.std / limits.t_d_ms) < SHARP_SHARE
+            for p, _ in found
         )
         self._firing_s = fmean([sample_s for _, sample_s in found] or [self._firing_s])
 
@@ -177,7 +186,7 @@ class Excitation:
 
     def _fuel_level(self, now_s: float) -> float:
         self._trimmed_since_s = min(self._trimmed_since_s, now_s)
-        if self._quick_fuel and now_s - self._trimmed_since_s > FUEL_PROBE_S:
+        if self._quick_fuel and not self._is_sharp and now_s - self._trimmed_since_s > FUEL_PROBE_S:
             return self._quick_fuel.level(
                 now_s, self._firings_per_bit * max(self._firing_s, SHORTEST_BIT_S)
             )

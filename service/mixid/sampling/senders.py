@@ -92,13 +92,13 @@ def _jumps_when_close(series: Series, least_gap: float) -> bool:
     That shows two senders of different rates, or of one rate and in no fixed order.
     """
     time_s, value = series
+    usual_s = np.quantile(np.diff(time_s), 0.8)
     if (fresh := np.diff(value, prepend=np.nan) != 0).mean() > 1 / 2:  # stray copies say nothing
         time_s, value = time_s[fresh], value[fresh]
     change, gaps_s = np.diff(value), np.diff(time_s)[1:-1]
     steps = abs(change)
     overshoot = (steps[1:] + steps[:-1] - abs(change[1:] + change[:-1])) / 2
     steps, overshoot = steps[1:-1], (overshoot[1:] + overshoot[:-1]) / 2
-    usual_s = np.quantile(gaps_s, 0.8)
     is_long = gaps_s >= _LONG * usual_s
     is_close = (gaps_s < _CLOSE * usual_s) & (gaps_s >= least_gap * usual_s)
     long_steps = (1 + _MIN_EXCESS) * steps[is_long]

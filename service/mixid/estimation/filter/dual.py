@@ -231,10 +231,10 @@ _define(
 
 @subkernel
 def variables(theta: Floats) -> Duals:
-    """The parameters as dual numbers, each with a slope of 1 in its own lane."""
+    """The parameters as dual numbers, each with a slope of 1 in its own lane, if it has one."""
     seeded: Duals = _duals(np.zeros(len(theta)), rows((len(theta),), np.float32))
     for index in range(len(theta)):
-        seeded[index] = _dual(theta[index], along(index, 1.0))
+        seeded[index] = _dual(theta[index], along(index % WIDTH, 1.0 * (index < WIDTH)))
     return seeded
 
 

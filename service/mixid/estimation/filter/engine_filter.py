@@ -40,8 +40,8 @@ def simulate(
 
 
 def empty_sums(blocks: int) -> Floats:
-    """For `run_filter`: per block the information, the score as its next column, and padding."""
-    return np.zeros((blocks, WIDTH, WIDTH))
+    """For `run_filter`: per block the information's rows, and then the score."""
+    return np.zeros((blocks, WIDTH + 1, WIDTH))
 
 
 @subkernel
@@ -82,12 +82,8 @@ def run_filter(
     prediction: Floats,  # out, per reading
     sums: Floats,  # added to, per block
 ) -> float:
-    """Filter one stretch of consecutive firings; returns half the sum of squared innovations.
-
-    The information is the sum of the slopes' outer products. The score is a weighted sum of the
-    slopes, so the weight rides in their spare lane, and the same product gives both.
-    """
-    theta = variables(parameters[:WIDTH])
+    """Filter one stretch of consecutive firings; returns half the sum of squared innovations."""
+    theta = variables(parameters)
     fired = firings(theta, mark_s, inputs, films, cylinders, steps)
     simulated = readings(theta, mark_s, inputs, fired, reading_s)
     x, cost = local_zeros((STATES,)), 0.0
@@ -111,7 +107,9 @@ def run_filter(
         if variance[n] > 0:
             root = 1 / math.sqrt(variance[n])
             sigmas = root * value(innovation)
-            store(pending, count, root * gradient(innovation) + along(OF_LAMBDA, -sigmas))
+            slopes = root * gradient(innovation)
+            store(pending, count, slopes)
+            add_to(sums, (block[n], WIDTH), -sigmas * slopes)
             cost, count = cost + sigmas**2 / 2, count + 1
     if count:
         _settle(pending, count, sums, block[len(reading) - 1])

@@ -22,9 +22,8 @@ from mixid.estimation.filter.parameters import OF_LAMBDA
 from mixid.signals import Floats
 from mixid_drivers.jit import subkernel
 
-WIDTH = 1 << OF_LAMBDA.bit_length()
-"""One lane per parameter and a spare one, rounded up to a power of two: LLVM takes other vectors
-apart."""
+WIDTH = 1 << (OF_LAMBDA - 1).bit_length()
+"""One lane per parameter, rounded up to a power of two: LLVM takes other vectors apart."""
 
 Gradient = Floats
 """To a type checker, a gradient is the array that it behaves like."""

@@ -32,7 +32,7 @@ def firings(
     """What each cylinder gets and expels. `films` take turns; a firing is `steps` marks long."""
     out = zeros((len(mark_s), OUTPUTS), theta)
     _take_in(theta, _manifold(theta, mark_s, inputs), mark_s, cylinders * steps, out)
-    _burn(theta, inputs, films, steps, out)
+    _burn(theta, mark_s, inputs, films, steps, out)
     share = theta[p.RESIDUAL]
     curvature = theta[p.RESIDUAL_CURVATURE] * share * (1 - share)
     for k in range(cylinders * steps, len(mark_s)):
@@ -99,7 +99,7 @@ def _take_in(theta: Duals, air: Duals, mark_s: Floats, cycle: int, out: Duals) -
 
 
 @subkernel
-def _burn(theta: Duals, inputs: Floats, films: int, steps: int, out: Duals) -> None:
+def _burn(theta: Duals, mark_s: Floats, inputs: Floats, films: int, steps: int, out: Duals) -> None:
     """The films give off vapour and take up their shares of the injection; the rest burns."""
     b, c = theta[p.SHARE_B], theta[p.SHARE_C]
     a = 1 - b - c
@@ -115,16 +115,21 @@ def _burn(theta: Duals, inputs: Floats, films: int, steps: int, out: Duals) -> N
     for i in range(turns):
         rates[i] = 1.0
     mean_rate = last_rate = rates[0]
+    # The manifold's warmth follows the change of its air, taken as even from mark to mark.
+    cooling = (mark_s[-1] - mark_s[0]) / (len(mark_s) - 1) / p.WARMING_LAGS_S[0]
+    held, warmth = math.exp(-cooling), constant(0.0, a)
     for k in range(len(fuel)):
         i, charge = k % turns, out[k, CHARGE]
-        rate = math.exp(-1.0 * theta[p.FILM_LOAD] * math.log(charge))
+        warmth = held * warmth + (1 - held) / cooling * (charge - out[max(k - 1, 0), CHARGE])
+        pressure = at_least(charge + theta[p.QUICK_WARMING] * warmth, LEAST)
+        rate = math.exp(-1.0 * theta[p.FILM_LOAD] * math.log(pressure))
         since_last = 0.5 / inputs[SPEED, max(k - 1, 0)] * (rate + last_rate)
         mean_rate += (since_last - rates[i]) / turns
         rates[i], last_rate = since_last, rate
         kept = math.exp(log_kept * (rate + theta[p.STEADY_EVAPORATION] * (mean_rate - rate)))
 
         injected = 1 + theta[p.SHARE_SUM] * (fuel[k] - 1)
-        injected *= 1 - theta[p.RAIL] * (charge - 1)
+        injected *= 1 - theta[p.RAIL] * (pressure - 1)
         burnt = a * per_loss * (1 - kept) * slow[i] + b * fast[i] + c * injected
         slow[i] = kept * slow[i] + (1 - usually_kept) * injected
         fast[i] = injected + fast_kept * (fast[i] - injected)

@@ -91,6 +91,11 @@ def _effect(name: str, *numbers: float, trend: Trend, basic: float = 0.0) -> int
     return _row(name, EFFECTS, *numbers, derived=True, basic=basic, trend=trend)
 
 
+def _warming(number: int, mean: float, std: float) -> int:
+    name, trend = f"manifold_warming_{number}", Trend(std / 5, "flow", slope_std=std / 3)
+    return _row(name, EFFECTS, mean, std, -1.0, 2.0, 0.3, basic=0.0, trend=trend)
+
+
 DYNAMICS, FILM, EFFECTS, DISTURBANCES = Group
 
 # Name, group, the prior's mean and standard deviation, lower and upper bound, largest step.
@@ -156,6 +161,10 @@ AIR_AGE = _effect("air_age_s", 0.0, 0.002, -0.1, 0.3, 0.01, trend=Trend(0.0003, 
 HFM_LAG = _effect(
     "hfm_lag_s", 0.0075, 0.005, -0.1, 0.2, 0.01, trend=Trend(0.0003, "speed", slope_std=0.0015)
 )
+# Air warms when it is compressed, so pressure overshoots density. The free form of that is the share
+# of a step that decays with each of these lags. Only the first is quick enough to show in the film.
+WARMING_LAGS_S = (0.025, 0.12, 0.5)
+QUICK_WARMING = _warming(1, 0.2, 0.2)
 # The share of the HFM's reading that follows slowly.
 HFM_TAIL = _effect("hfm_tail_share", 0.02, 0.02, -0.3, 0.5, 0.1, trend=Trend(0.003))
 # κ: the slow film's time constant goes with manifold pressure to this power.
@@ -163,7 +172,7 @@ FILM_LOAD = _effect(
     "film_load_exponent", -0.15, 0.3, -2.0, 2.0, 0.3, trend=Trend(0.03, slope_std=0.1)
 )
 # The slow film evaporates all the time (1), or only while the intake valve is open (0).
-STEADY_EVAPORATION = _effect("film_steady_evaporation", 0.5, 0.5, -1.5, 2.5, 0.7, trend=Trend(0.05))
+STEADY_EVAPORATION = _effect("film_steady_evaporation", 0.6, 0.5, -1.5, 2.5, 0.7, trend=Trend(0.1))
 # How much an injector's flow falls per rise of the manifold pressure, on an unregulated rail.
 RAIL = _effect("rail_droop", 0.03, 0.04, -0.5, 0.5, 0.1, trend=Trend(0.003, "load", 1.0))
 # The small-signal gain from the HFM to the manifold: leak air, or an error of the HFM's curve.
@@ -184,16 +193,7 @@ OF_LAMBDA = len(TABLE)
 SPEED_INPUT = _row("speed_input", EFFECTS, 1.0, FIXED, 0.0, 2.0, 1.0, basic=0.0)
 # The pressure sensor's lag.
 PRESSURE_LAG = _effect("pressure_lag_s", 0.0015, 0.0015, -0.005, 0.3, 0.01, trend=Trend(0.0002))
-# Air warms when it is compressed, so pressure overshoots density. The free form of that: the
-# shares of a step that decay with each of these lags.
-WARMING_LAGS_S = (0.04, 0.15, 0.5)
-WARMING = tuple(
-    _row(
-        f"manifold_warming_{n}", EFFECTS, 0.04, 0.07, -1.0, 2.0, 0.2,
-        basic=0.0, trend=Trend(0.015, "flow", slope_std=0.02),
-    )
-    for n in range(1, len(WARMING_LAGS_S) + 1)
-)  # fmt: skip
+WARMING = (QUICK_WARMING, _warming(2, 0.04, 0.1), _warming(3, 0.04, 0.06))
 
 COUNT = len(TABLE)
 INDEX = {row.name: index for index, row in enumerate(TABLE)}

@@ -94,7 +94,7 @@ class Pass(NamedTuple):
 def _unpacked(sums: Floats) -> tuple[Floats, Floats]:
     used, blocks = slice(p.OF_LAMBDA), sums.shape[:-2]
     score, information = np.zeros((*blocks, p.COUNT)), np.zeros((*blocks, p.COUNT, p.COUNT))
-    score[..., used] = sums[..., used, p.OF_LAMBDA]
+    score[..., used] = sums[..., -1, used]
     information[..., used, used] = sums[..., used, used]
     return score, information
 

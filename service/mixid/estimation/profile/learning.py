@@ -50,9 +50,8 @@ def lesson_of(results: Iterable[Result]) -> Lesson:
         if result.bank in LAMBDA_OF_BANK and (evidence := _evidence(found)):
             evidence = trends.on_coefficients(evidence, Place(speed_rpm, load_pct, result.bank))
             none, log_odds = trends.NO_EVIDENCE, _limited(found.cylinder_log_odds)
-            kinds = (
-                (none, evidence) if _takes_bench_as_ideal(found.parameters) else (evidence, none)
-            )
+            is_ideal = _takes_bench_as_ideal(found.parameters)
+            kinds = (none, evidence) if is_ideal else (evidence, none)
             lessons.append(Lesson(*kinds, log_odds, 1))
     return total(lessons)
 
