@@ -19,7 +19,7 @@ from mixid.estimation.fit.optimiser import Fit, optimise
 from mixid.estimation.fit.search import is_same
 
 AXES = [p.DEAD_TIME, p.LOG_TAU_SENSOR]
-SPACING = np.array([0.004, 0.2])
+SPACING = np.array([0.005, 0.14])
 """Of the cells. Each is a Gaussian window half as wide, so that together they weigh all alike."""
 REACH = 4.5
 """Cells are visited down to so much log-weight below the best."""

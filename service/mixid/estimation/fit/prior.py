@@ -19,7 +19,7 @@ USUAL_CYLINDERS = 3
 TAILS = 5.0
 """The degrees of freedom of Student's t. A bench that is unusual in one thing then pays little for
 it, and the rest need not bend to make up for that thing."""
-USUAL_C, LOG_C_STD = 0.2, 0.55
+USUAL_C, LOG_C_STD = 0.18, 0.55
 """c is log-normal. Every engine has an alias with c near 0, behind a dead time one firing short."""
 FASTEST_SENSOR_S, FASTEST_SENSOR_STD = 0.015, 0.15
 """Gas takes time to diffuse, so the sensor's tail ends there, unless its user states otherwise."""
@@ -123,6 +123,11 @@ class Prior:
     def is_free(self, parameter: int) -> bool:
         """Whether a parameter is estimated."""
         return bool(self.std[parameter] > 2 * p.FIXED)
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether it takes the bench as ideal. The basic model's does too."""
+        return not any(map(self.is_free, p.ABSENT_IF_IDEAL))
 
     def at(self, theta: Floats) -> Term:
         """The log-density."""

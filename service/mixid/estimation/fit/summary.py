@@ -28,7 +28,7 @@ _SCATTERS = {p.LOG_TAU_S: 0.01} | {
 }
 """The parameters that the banks share, each with the standard deviation between them."""
 SHARED = list(_SCATTERS)
-OTHER_BANK_WEIGHT = 0.5
+OTHER_BANK_WEIGHT = 0.4
 """Of its evidence. The banks share the HFM's noise and the model's errors too."""
 SAME_ENGINE_SIGMAS = 3.0
 """Banks that differ by more in a shared parameter, as with two manifolds, are left apart."""
@@ -93,7 +93,7 @@ def with_other_bank(own: Estimate, other: Estimate, bus: BusErrors) -> Estimate:
     """A bank's estimate, given the other's lambda too. Unchanged if the two disagree."""
     if not own.model_name == other.model_name == "full":
         return own
-    if any(own.fit.prior.is_free(i) > other.fit.prior.is_free(i) for i in SHARED):
+    if other.fit.prior.is_ideal and not own.fit.prior.is_ideal:
         return own  # the other's evidence holds only if the bench is ideal
     mine, theirs = own.posterior.part(SHARED), other.posterior.part(SHARED)
     if (abs(mine.mean - theirs.mean) > SAME_ENGINE_SIGMAS * np.hypot(mine.std, theirs.std)).any():

@@ -8,11 +8,20 @@ from mixid.estimation.fit.optimiser import Fit
 from mixid.sampling.samples import BusErrors
 from mixid.signals import Floats
 
+MANIFOLD_MISS, FILM_MISS, DIRECT_SHARE_MISS = 0.015, 0.08, 0.03
+"""What the model misses of a bench that is not ideal: standard deviations of τs, the slow film's
+time constant and c, as shares of them. The residuals hardly show it, as the fit absorbs it."""
+
 _IGNORANT_BETA_STD = 0.3
 
 
 def for_result(normal: Gaussian, fit: Fit, bus: BusErrors) -> Gaussian:
-    """With the doubt that the bus's delay adds, and β's error bar from the data alone."""
+    """With the doubt that the bus's delay and the model add, and β's from the data alone."""
+    if not fit.prior.is_ideal:
+        alpha, c = normal.mean[[p.ALPHA, p.SHARE_C]]
+        normal = normal.widened(p.LOG_TAU_S, MANIFOLD_MISS)
+        normal = normal.widened(p.ALPHA, FILM_MISS * alpha * np.log(alpha))
+        normal = normal.widened(p.SHARE_C, DIRECT_SHARE_MISS * c)
     mean, total = normal.widened(p.DEAD_TIME, bus.delay_s)
     total[p.BETA, p.BETA] = _without_prior(total[p.BETA, p.BETA], fit.prior.std[p.BETA])
     return Gaussian(mean, total)
@@ -39,4 +48,8 @@ def scatter_ratios(fit: Fit) -> Floats:
 
 def _without_prior(variance: float, prior_std: float) -> float:
     """β's variance from the data alone. With its tight prior it would always seem determined."""
-    return max(variance, 1 / max(1 / variance - prior_std**-2, _IGNORANT_BETA_STD**-2))
+    return max(variance, 1 / max(1 / variance - prior_std**-2, MANIFOLD_MISS, FILM_MISS, DIRECT_SHARE_MISS = 0.015, 0.08, 0.03
+"""What the model misses of a bench that is not ideal: standard deviations of τs, the slow film's
+time constant and c, as shares of them. The residuals hardly show it, as the fit absorbs it."""
+
+_IGNORANT_BETA_STD**-2))
