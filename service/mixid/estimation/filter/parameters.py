@@ -161,8 +161,8 @@ AIR_AGE = _effect("air_age_s", 0.0, 0.002, -0.1, 0.3, 0.01, trend=Trend(0.0003, 
 HFM_LAG = _effect(
     "hfm_lag_s", 0.0075, 0.005, -0.1, 0.2, 0.01, trend=Trend(0.0003, "speed", slope_std=0.0015)
 )
-# Air warms when it is compressed, so pressure overshoots density. The free form of that is the share
-# of a step that decays with each of these lags. Only the first is quick enough to show in the film.
+# Air warms when it is compressed, so pressure overshoots density. Its free form is the share of
+# a step that decays with each of these lags. Only the first is quick enough to show in the film.
 WARMING_LAGS_S = (0.025, 0.12, 0.5)
 QUICK_WARMING = _warming(1, 0.2, 0.2)
 # The share of the HFM's reading that follows slowly.

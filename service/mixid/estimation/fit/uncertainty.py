@@ -48,8 +48,4 @@ def scatter_ratios(fit: Fit) -> Floats:
 
 def _without_prior(variance: float, prior_std: float) -> float:
     """β's variance from the data alone. With its tight prior it would always seem determined."""
-    return max(variance, 1 / max(1 / variance - prior_std**-2, MANIFOLD_MISS, FILM_MISS, DIRECT_SHARE_MISS = 0.015, 0.08, 0.03
-"""What the model misses of a bench that is not ideal: standard deviations of τs, the slow film's
-time constant and c, as shares of them. The residuals hardly show it, as the fit absorbs it."""
-
-_IGNORANT_BETA_STD**-2))
+    return max(variance, 1 / max(1 / variance - prior_std**-2, _IGNORANT_BETA_STD**-2))
