@@ -124,6 +124,14 @@ def test_the_table_gives_the_true_tau_s_of_the_results_kind(source, true_ms):
     assert (last["tau_s"], last["HFM"]) == (true_ms, "10.0")
 
 
+@pytest.mark.parametrize(("slack_s", "shown"), [(0.0, "50.0"), (0.03, "50.0 to 80.0")])
+def test_the_true_dead_time_is_a_range_where_short_lags_hide_it(slack_s, shown):
+    table = format_results([converged(2000, 50)], {1: truth(2000, 50) | {"t_d_slack_s": slack_s}})
+    assert f"  {shown}\n" in table
+    assert ("too short to tell from a delay" in table) == bool(slack_s)
+    assert "too short to tell from a delay" in page_of([converged(2000, 50)]).text_content()
+
+
 def test_heat_maps_mark_failed_filled_and_missing_cells():
     hole = (2000, 35)
     results = [converged(*point) for point in POINTS[:12] if point != hole]

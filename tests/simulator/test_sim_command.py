@@ -125,10 +125,15 @@ def test_it_prints_the_truth_and_ends_on_sigterm(tmp_path):
     (tmp_path / "sim.toml").write_text('[can]\ninterface = "virtual"\n[sim]\nload_pct = 70')
     arguments = [sys.executable, "-m", "mixid", "sim", "--config", tmp_path / "sim.toml"]
     with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) as process:
-        lines = [process.stdout.readline() for _ in range(18)]
+        lines = []
+        for line in process.stdout:
+            lines.append(line)
+            if line.startswith("Sending on"):
+                break
         process.send_signal(signal.SIGTERM)
         assert process.wait(PATIENCE_S) == 0
     assert "bank 2:  tau_s 0.1782  t_d 0.0807" in lines[2]
+    assert "too short to tell from a delay" in lines[3]
     assert {"  residual_share 0.0887\n", "  unregulated_rail true\n"} <= set(lines)
     assert lines[-1].startswith("Sending on")
 

@@ -21,6 +21,8 @@ _WIDTH = 100
 LONG_S = 0.5
 """A job gets a progress bar once it has taken so long."""
 _LEGEND = "? marks a value that the data do not determine."
+_RANGE_LEGEND = "The true t_d is a range: t_d includes lags too short to tell from a delay."
+_SLACK = "t_d_slack_s"
 _TITLES = {
     "bank": "",
     "status": "",
@@ -75,6 +77,8 @@ def _run_lines(banks: list[Result], truth: Truth) -> Iterable[str]:
         yield "  " + "".join(map(str.ljust, row, widths)).rstrip()
     if any("?" in cell for row in rows for cell in row):
         yield f"  {_LEGEND}"
+    if any(each.parameters and truth.get(each.bank, {}).get(_SLACK) for each in banks):
+        yield f"  {_RANGE_LEGEND}"
     yield from _remarks(banks)
     yield from _benefits(banks)
 
@@ -103,6 +107,8 @@ def _truth_column(truth: Mapping[str, float], result: Result) -> dict[str, str]:
         film_s = truth["a"] * time_constant_s(truth["alpha"], result.sample_time_s)
         truth = {**truth, "tau_s": truth["tau_s"] - truth.get("film_load_exponent", 0.0) * film_s}
     parameters = {name: _scaled(name, truth[name]) for name in PARAMETER_NAMES}
+    if slack_s := truth.get(_SLACK):
+        parameters["t_d"] += f" to {_scaled('t_d', truth['t_d'] + slack_s).strip()}"
     effects = {name: _padded(shown, truth[name]) for name, shown in SHOWN.items() if name in truth}
     return {"status": "truth", **parameters, **effects}
 

@@ -32,7 +32,11 @@ def estimates(parameters: Parameters) -> Html:
     return tag(
         "div",
         table("table.estimates", ("Parameter", "Value", "Std", "95% range"), rows),
-        tag("small", "The grey line spans ±20% of a time, ±0.2 of the others."),
+        tag(
+            "small",
+            "The grey line spans ±20% of a time, ±0.2 of the others. The dead time includes the"
+            " injection's lead, and lags too short to tell from a delay.",
+        ),
     )
 
 

@@ -88,6 +88,11 @@ def _print_truth(settings: "Settings") -> None:
     for bank in range(1, settings.engine.banks + 1):
         values = "  ".join(f"{name} {value:.4f}" for name, value in bench.truth(bank).items())
         print(f"  bank {bank}:  {values}")
+    if slack_s := bench.effects()["t_d_slack_s"]:
+        print(
+            f"  An estimate of t_d may rightly be up to {slack_s:.4f} s longer: it includes the"
+            " lags that are too short to tell from a delay."
+        )
     print("True effects:")
     for name, size in bench.effects().items():
         shown = str(size).lower() if isinstance(size, bool) else f"{size:.4f}"
