@@ -61,8 +61,9 @@ def test_the_shell_command_follows_a_campaign_through_restarts_of_daemon_and_bro
 ):
     """A point may take a second run."""
     short = {"min_excitation_s": 5, "max_excitation_s": 5}
+    sim = {"model": "basic", "noise": 0.1}
     config = write_settings(
-        tmp_path, broker.port, campaign={"settle_s": 0.5}, sim={"noise": 0.1}, procedure=short
+        tmp_path, broker.port, campaign={"settle_s": 0.5}, sim=sim, procedure=short
     )
     settings = load_settings(config)
     command = [sys.executable, "-m", "mixid", "campaign", "--config", config, "--json"]
@@ -85,7 +86,8 @@ def test_the_shell_command_follows_a_campaign_through_restarts_of_daemon_and_bro
     results = [result for result in everything if not result["supersedes"]]
     assert before[0] == 50
     assert set(loads(results)[len(before) :]) == {40}
-    assert [json.loads(line) for line in output.splitlines()] == everything
+    assert [each["id"] for each in json_lines(output)] == [each["id"] for each in everything]
+    assert json_lines(output) == everything
     assert {result["command_id"] for result in results} == {end["id"]}
     assert any(result["parameters"] for result in results[-4:])
     assert (end["converged"] + end["failed"], shell.returncode) == (2, min(end["failed"], 1))

@@ -17,6 +17,7 @@ from mixid_drivers.can.bus import BusError
 from mixid_drivers.can.frame import Frame
 from tests.support.loop import Loop
 from tests.support.rig import Rig
+from tests.support.runs import BASIC
 
 SHORT = Settings(procedure={"sequence": "together", "min_excitation_s": 2, "max_excitation_s": 2})
 PHASES = ["checking", "disabling", "settling", "air", "fuel", "both"]
@@ -117,7 +118,7 @@ class Playback(Rig):
     """Somebody else's frames on a bus that we only listen to."""
 
     def __init__(self, frames):
-        super().__init__(Settings(can={"listen_only": True}))
+        super().__init__(Settings(can={"listen_only": True}, **BASIC))
         self.frames = frames[::-1]
 
     def receive(self):
@@ -134,8 +135,8 @@ class Playback(Rig):
 
 @pytest.mark.parametrize("with_status", [True, False])
 def test_listening_finds_each_run_with_or_without_status_frames(with_status):
-    first = standard_run(Settings(), 4, 4, start_s=0.0)
-    frames = first + standard_run(Settings(), 4, 4, start_s=first[-1].time_s + 0.01)
+    first = standard_run(Settings(**BASIC), 4, 4, start_s=0.0)
+    frames = first + standard_run(Settings(**BASIC), 4, 4, start_s=first[-1].time_s + 0.01)
     rig = Playback([f for f in frames if with_status or f.can_id not in (0x80, 0x130)])
     rig.run_until(lambda: rig.now_s > frames[-1].time_s + 3, within_s=99)
     assert [type(e) for e in rig.events if isinstance(e, Opened | Closed)] == [Opened, Closed] * 2
@@ -146,7 +147,7 @@ def test_listening_finds_each_run_with_or_without_status_frames(with_status):
 
 
 def test_losing_the_bus_while_listening_ends_the_run():
-    rig = Playback(standard_run(Settings(), 4, 4, start_s=0.0))
+    rig = Playback(standard_run(Settings(**BASIC), 4, 4, start_s=0.0))
     rig.run_until(lambda: any(isinstance(event, Opened) for event in rig.events))
     rig.broken.add("receive")
     rig.run_until(lambda: rig.results)

@@ -10,7 +10,7 @@ import time
 import jsonschema
 import pytest
 
-from bench.scoring import as_reported
+from bench.scoring import as_reported, miss_of
 from mixid.daemon.folders import state_folder
 from mixid.results.result import Result
 from mixid.settings import load_settings
@@ -32,6 +32,7 @@ from tests.support.cell import (
     write_settings,
 )
 from tests.support.parts import ROOT, program
+from tests.support.runs import BASIC
 
 
 def test_a_run_converges_and_its_recording_replays_to_the_same_result(
@@ -58,7 +59,7 @@ def test_a_run_converges_and_its_recording_replays_to_the_same_result(
         truth, found = bench.truth(result["bank"]) | bench.effects(), result["parameters"]
         truth = as_reported(Result.model_validate(result), truth)
         assert found["tau_s"]["value"] == pytest.approx(truth["tau_s"], rel=0.07)
-        assert found["t_d"]["value"] == pytest.approx(truth["t_d"], abs=0.006)
+        assert miss_of("t_d", found["t_d"]["value"], truth) < 0.006
     assert listener.heard("result") == results
     assert results[0]["run_id"] not in str(listener.heard("failure"))
     assert json_lines(mixid(capsys, config, "results")[1])[-2:] == results
@@ -214,7 +215,7 @@ def test_a_listener_on_two_channels_finds_anothers_run_and_sends_nothing(
     monkeypatch.setattr("mixid_drivers.can.bus.MERGE_WAIT_S", 5)
     monkeypatch.setattr("mixid.daemon.analysis.ListenOnlyAnalysis.SILENCE_S", 30)
     can = {"channel": "ecu", "extra_channels": ["meter"], "listen_only": True}
-    config = write_settings(tmp_path, broker.port, can=can)
+    config = write_settings(tmp_path, broker.port, can=can, **BASIC)
     settings = load_settings(config)
     frames = standard_run(settings, 4, 4, start_s=1e9)
 
@@ -242,23 +243,24 @@ def test_a_listener_on_two_channels_finds_anothers_run_and_sends_nothing(
     assert nameless(replayed) == nameless(results)
 
 
-def test_the_demo_shows_progress_and_the_truth_and_leaves_only_its_report(tmp_path):
-    """Progress is sampled, so only a phase that lasts some seconds is sure to be shown.
-
-    On a machine that stalls, tuning the pedal can take half of this run.
-    """
-    length = {"min_excitation_s": 10, "max_excitation_s": 10}
-    config = write_settings(tmp_path, 1, can={"interface": "nonesuch"}, procedure=length)
-    command = [sys.executable, "-m", "mixid", "demo", "--config", config]
+@pytest.mark.parametrize("flags", [[], ["--xcp"]], ids=["can", "xcp"])
+def test_the_demo_converges_beside_the_truth_and_leaves_only_its_report(tmp_path, flags):
+    """The settings are the defaults, but for a bus and a broker that it must ignore."""
+    config = tmp_path / "bench.toml"
+    config.write_text('[can]\ninterface = "nonesuch"\n[mqtt]\nhost = "127.0.0.1"\nport = 1')
+    command = [sys.executable, "-m", "mixid", "demo", "--config", config, *flags]
     for _ in range(ATTEMPTS):
         demo = subprocess.run(command, capture_output=True, text=True, timeout=200, cwd=tmp_path)
         if "aborted" not in demo.stdout:
             break
-    assert demo.returncode in (0, 1), demo.stderr
+    assert demo.returncode == 0, demo.stdout + demo.stderr
     assert re.search(r"%  air.*%  both", demo.stderr, re.S), demo.stdout + demo.stderr
     assert "Traceback" not in demo.stderr
-    assert "±" in demo.stdout
-    assert "tru" in demo.stdout.lower()
+    assert len(re.findall(r"  converged +truth", demo.stdout)) == 2
+    dead_times_ms = re.findall(r"([\d.]+) ± [\d.]+ +([\d.]+) to ([\d.]+)", demo.stdout)
+    assert len(dead_times_ms) == 2
+    for found, least, most in dead_times_ms:
+        assert float(least) <= float(found) <= float(most)
     report = tmp_path / "mixid-demo.html"
     assert demo.stdout.endswith(f"{report}\n")
     assert "Lambda over time" in report.read_text(encoding="utf-8")

@@ -18,8 +18,9 @@ from tests.support.runs import assert_close_to
 DATA = ROOT / "tests" / "data"
 SOUND = str(DATA / "v6_2000_50.log.gz")
 CAUSES = {"purge_stays_on": "purge", "frozen_sensor": "frozen", "no_excitation": "no excitation"}
-IMPRECISE = ("v6_3000_70", "v6_5000_50")
-"""The manifold is so fast here that one run cannot tell it from an unknown sensor."""
+IMPRECISE = ("v6_3000_70", "v6_4000_30", "v6_5000_50", "misfires", "slow_bus")
+"""The manifold is so fast, or the readings so poor, that one run cannot tell the parameters from an
+unknown lead, exhaust and meter. The basic model, which knows these, converges."""
 
 
 def replayed(capsys, *args):
@@ -86,9 +87,10 @@ def test_measured_fuel_steps(capsys, tmp_path, model):
         capsys, shared("real/fuel_steps_2000rpm.log.gz"), "--config", config
     )
     assert (status, result.status) == (1, "not_converged")
-    # The basic model's t_d includes the second lag, which the full model reports apart.
-    assert 0.07 < result.parameters.t_d.value + (result.derived.mixing_s or 0) < 0.1
-    assert result.parameters.t_d.value + result.parameters.t_d.std > 0.07
+    assert 0.06 < result.parameters.t_d.value < 0.08  # lambda first moves after about 70 ms
+    if model == "full":
+        assert result.checks.mean_abs_error_pct < 0.2
+        assert {name for name, found in result.parameters if found.determined} <= {"t_d"}
     assert result.checks.mean_abs_error_pct < 0.3
     assert not result.parameters.tau_s.determined
     assert "air path" in result.reason
@@ -130,7 +132,7 @@ def test_the_table_is_readable_and_a_terminal_gets_a_bar():
     os.close(ours), os.close(theirs)
     assert "2000 rpm, 50% load" in table
     assert table.count("converged") == 2
-    assert table.count("±") == 2 * (7 + 8)  # the parameters and the effects
+    assert table.count("±") == 2 * (7 + 10)  # the parameters and the effects
     assert max(map(len, table.splitlines()[1:])) <= 100
 
 

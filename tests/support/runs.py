@@ -23,6 +23,8 @@ from mixid.simulator.script import standard_run
 
 STATUS = (Signal.OVERRIDE_ACTIVE, *ECU_FUNCTIONS)
 SEGMENT_SYNCHRONOUS = (Signal.SEGMENT_COUNTER, Signal.BANK, Signal.INJECTION_COUNTER)
+BASIC = {"sim": {"model": "basic"}, "estimator": {"model": "basic"}}
+"""The sections that give a right result cheaply, for tests of what is done with one."""
 
 
 class Simulated(NamedTuple):

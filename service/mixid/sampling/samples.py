@@ -83,8 +83,9 @@ class Samples:
 
     @property
     def sample_time_s(self) -> float:
-        """The mean time from firing to firing."""
-        return self.steps * float(np.diff(self.firings.time_s)[self.firings.follows[1:]].mean())
+        """The mean time from firing to firing; NaN if none follows another."""
+        steps_s = np.diff(self.firings.time_s)[self.firings.follows[1:]]
+        return self.steps * float(steps_s.mean()) if steps_s.size else np.nan
 
     def between(self, start_s: float, end_s: float) -> "Samples":
         """The firings of a stretch of time, with all readings: some answer them after its end."""
