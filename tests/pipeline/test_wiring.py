@@ -8,6 +8,7 @@ from mixid.ecu.signal_table import TableLines, table_format
 from mixid.pipeline.readings import prepared
 from mixid.pipeline.replay import replay
 from mixid.pipeline.run import Run
+from mixid.results.result import Origin
 from mixid.sampling.copies import counted_once
 from mixid.sampling.senders import contested
 from mixid.sampling.series import between
@@ -16,10 +17,9 @@ from mixid.signals import Series, Signal
 from mixid.simulator.script import standard_run
 from tests.support.inputs import write_log
 from tests.support.rig import Rig
-from tests.support.runs import batch_of, simulated, time_synchronous, without
+from tests.support.runs import BASIC, batch_of, simulated, time_synchronous, without
 
 AIR, ONE, TWO = Signal.AIR_FLOW_KG_H, Signal.LAMBDA_1, Signal.LAMBDA_2
-BASIC = {"sim": {"model": "basic"}, "estimator": {"model": "basic"}}
 
 
 def merged(*parts):
@@ -176,3 +176,21 @@ def test_a_live_run_on_a_bus_with_an_echo_converges():
     for result in rig.finish():
         assert result.status == "converged", result.reason
         assert "logged twice" in str(result.notes)
+
+
+class TwoMetersRig(Rig):
+    def receive(self):
+        frames = super().receive()
+        others = [
+            frame._replace(time_s=frame.time_s + 2e-4, data=bytes([0x10, 0x29, 0x10, 0x29, 3]))
+            for frame in frames
+            if frame.can_id == 0x120
+        ]
+        return sorted(frames + others, key=lambda frame: frame.time_s)
+
+
+def test_a_live_run_does_not_start_with_two_meters_on_an_identifier():
+    rig = TwoMetersRig(Settings(**BASIC))
+    rig.run_for(1)
+    assert "Two senders share Lambda (0x120)" in rig.control.start(Origin("can0", "r"), rig.now_s)
+    assert not rig.sent

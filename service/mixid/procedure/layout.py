@@ -1,20 +1,22 @@
-"""Whether the bus contradicts `[engine]`. A bank that the settings leave out would go unwatched."""
+"""Whether the bus contradicts `[engine]`, or has two senders on one identifier.
+
+A bank that the settings leave out would go unwatched, and a run on mixed readings is wasted.
+"""
 
 import math
 from collections import deque
+from collections.abc import Mapping
 
 import numpy as np
 
 from mixid.procedure.conditions import STEADY_S
+from mixid.sampling.copies import counted_once
 from mixid.sampling.firing_order import detect_layout, layout_mismatch
+from mixid.sampling.senders import contested, two_senders
 from mixid.sampling.series import EMPTY, Signals, between, join, valid
 from mixid.settings.engine import EngineSettings
 from mixid.signals import Signal, SignalBatch
 
-SIGNALS = (
-    *(Signal.SPEED_RPM, Signal.SEGMENT_COUNTER, Signal.BANK, Signal.LAMBDA_1, Signal.LAMBDA_2),
-    *(Signal.INJECTION_MS, Signal.INJECTION_2_MS),
-)
 LEAST_SPAN_S = 0.75
 """The segment frames of a shorter time say little where they come in bursts."""
 JUDGED_READINGS = 500
@@ -81,12 +83,38 @@ def _injection_is_one_banks(signals: Signals) -> bool:
     return parities.size >= LEAST_CHANGES and bool(parities.min() == parities.max())
 
 
+def shared_identifier(
+    signals: Signals, engine: EngineSettings, messages: Mapping[Signal, str]
+) -> str | None:
+    """The reason, if a signal that a run would use has two senders."""
+    times_s = signals.get(Signal.SPEED_RPM, EMPTY).time_s
+    if not times_s.size:
+        return None
+    # Both halves must agree, as a stall or a coarse clock can make one sender's readings zigzag.
+    middle_s = (times_s[0] + times_s[-1]) / 2
+    early = _two_senders(between(signals, -math.inf, middle_s), engine, messages)
+    return early and _two_senders(between(signals, middle_s), engine, messages)
+
+
+def _two_senders(
+    signals: Signals, engine: EngineSettings, messages: Mapping[Signal, str]
+) -> str | None:
+    signals = counted_once(signals).signals
+    layout = detect_layout(signals, engine)
+    unused = {Signal.LAMBDA_2, Signal.INJECTION_2_MS} if layout.banks == 1 else set()
+    for names in contested(signals, layout.cylinders, layout.banks):
+        if set(names) - unused:
+            return two_senders(names, messages)
+    return None
+
+
 class LayoutWatch:
     """Keeps the last seconds of a live bus, and judges them at most once per PERIOD_S."""
 
     def __init__(self, engine: EngineSettings) -> None:
         self._engine = engine
         self._batches: deque[tuple[float, SignalBatch]] = deque()
+        self._messages: Mapping[Signal, str] = {}
         self._judged_s = -math.inf
         self._reason: str | None = None
 
@@ -95,14 +123,15 @@ class LayoutWatch:
         if batches and (batch.clock_jumped or batch.end_s < batches[-1][1].end_s):
             batches.clear()
         batches.append((now_s, batch))
+        self._messages = batch.messages or self._messages
         while batches[0][0] < now_s - STEADY_S:
             batches.popleft()
 
     def obstacle(self, now_s: float) -> str | None:
         if now_s - self._judged_s >= PERIOD_S:
-            signals = join(
-                {signal: batch.series[signal] for signal in SIGNALS if signal in batch.series}
-                for _, batch in self._batches
-            )
-            self._judged_s, self._reason = now_s, contradiction(signals, self._engine)
+            signals = join(batch.series for _, batch in self._batches)
+            self._judged_s = now_s
+            # A second sender of the segment frames would pass for more cylinders.
+            shared = shared_identifier(signals, self._engine, self._messages)
+            self._reason = shared or contradiction(signals, self._engine)
         return self._reason

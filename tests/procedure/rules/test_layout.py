@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from mixid.procedure.layout import LayoutWatch, contradiction
+from mixid.procedure.layout import LayoutWatch, contradiction, shared_identifier
 from mixid.settings.engine import EngineSettings
 from mixid.signals import Series, Signal, SignalBatch
 from tests.support.histories import HAIR, says
@@ -159,3 +159,33 @@ def test_an_injection_time_in_frames_of_its_own_is_not_judged_by_the_marks():
     signals = bus(injection_time=held_for_two(64))
     signals[Signal.INJECTION_MS].time_s[:] += 0.001
     assert contradiction(signals, EngineSettings()) is None
+
+
+def of_two_meters(name, banks=2):
+    """A second meter, which reads 0.1 more, sends shortly after each frame of the first."""
+    signals = bus(banks=banks, count=256)
+    time_s = (signals[name].time_s[:, None] + [0, 0.002]).ravel()
+    noise = np.random.default_rng(0).normal(0, 0.003, len(time_s))
+    return signals | {name: Series(time_s, np.resize([1.0, 1.1], len(time_s)) + noise)}
+
+
+@pytest.mark.parametrize("name", [Signal.LAMBDA_1, Signal.LAMBDA_2])
+def test_two_senders_on_one_identifier_refuse_the_start_and_are_named(name):
+    watch = LayoutWatch(EngineSettings())
+    watch.observe(SignalBatch(of_two_meters(name), 2, messages={name: "Lambda (0x120)"}), 0)
+    watch.observe(SignalBatch({}, 2), 0)
+    assert says(watch.obstacle(0), "Two senders share Lambda (0x120)")
+
+
+def test_two_senders_of_a_bank_that_the_engine_lacks_do_not_count():
+    assert shared_identifier(of_two_meters(Signal.LAMBDA_2, banks=1), ONE_BANK, {}) is None
+    assert shared_identifier(of_two_meters(Signal.LAMBDA_1, banks=1), ONE_BANK, {})
+
+
+@pytest.mark.parametrize("half", [(0, 0.99), (1, 2)])
+def test_readings_that_zigzag_in_one_half_only_refuse_nothing(half):
+    mixed = of_two_meters(Signal.LAMBDA_1)
+    time_s, value = mixed[Signal.LAMBDA_1]
+    kept = (value < 1.05) | ((half[0] <= time_s) & (time_s < half[1]))
+    signals = mixed | {Signal.LAMBDA_1: Series(time_s[kept], value[kept])}
+    assert shared_identifier(signals, EngineSettings(), {}) is None
