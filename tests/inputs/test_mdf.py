@@ -32,7 +32,7 @@ from tests.support.rasters import (
     replayed_as_mdf,
     write_mdf,
 )
-from tests.support.runs import between, shifted, simulated, without
+from tests.support.runs import assert_within_error_bars, between, shifted, simulated, without
 
 FOUR = {"cylinders": 4, "banks": 1, "speed_rpm": 2300}
 
@@ -84,9 +84,12 @@ def test_a_segment_counter_needs_no_injection_counter():
     signals = without(run.signals, [Signal.INJECTION_COUNTER])
     found, paired = run.results(signals)[0].parameters, run.results()[0].parameters
     assert found.c.value == pytest.approx(paired.c.value, abs=1e-6)
-    # Far from its mark, an injection time may be meant for either.
-    late = signals | shifted({Signal.INJECTION_MS: signals[Signal.INJECTION_MS]}, 0.006)
-    assert "injection_counter" in run.results(late)[0].reason
+    # Far from its mark, an injection time may be meant for either, and the fit must find which.
+    for lag_s in (0.006, -0.004):
+        far = signals | shifted({Signal.INJECTION_MS: signals[Signal.INJECTION_MS]}, lag_s)
+        for result in run.results(far):
+            assert_within_error_bars(result, run.truth[result.bank])
+            assert result.status == "converged" or "injection_counter" in result.reason
 
 
 def banks_told(settings, signals):

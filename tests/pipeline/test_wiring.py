@@ -67,6 +67,22 @@ def test_each_reading_counts_once(lags_s, during):
         assert np.isin(found[name].time_s, time_s).mean() > 0.99, name
 
 
+@pytest.mark.parametrize("segments", [4, 6, 8, 12])
+def test_a_stepping_value_whose_last_digit_flips_has_no_copies(segments):
+    steps = np.repeat(np.random.default_rng(0).choice([7.523, 8.484], 300), segments)
+    index = np.arange(len(steps))
+    for flips in (True, steps < 8):
+        dithered = Series(index / 100, steps + 0.001 * flips * (index % 2))
+        assert not counted_once({Signal.INJECTION_MS: dithered}).copies
+
+
+def test_an_echo_halfway_between_later_frames_counts_once():
+    own = simulated().signals[ONE]
+    lag_s = 1.5 * np.median(np.diff(own.time_s))
+    found = counted_once(echoed({ONE: own}, [lag_s])).signals[ONE]
+    assert len(found.time_s) == pytest.approx(len(own.time_s), rel=0.01)
+
+
 def test_duplicates_give_the_clean_result_and_a_note():
     run = simulated()
     found = run.results(echoed(run.signals, [1e-4], [ONE, TWO, AIR]))

@@ -119,11 +119,22 @@ def _lag_s(frames: _Frames, copies: Mask) -> float:
 def _is_held(frames: _Frames, copies: Mask) -> bool:
     """Whether the repeats are those of a signal that is sent faster than it is measured."""
     repeats = (frames.content[1:] == frames.content[:-1])[copies[1:]]
-    if not len(repeats) or repeats.mean() < _MIN_WHOLE_SHARE:
+    if not len(repeats) or (repeats.mean() < _MIN_WHOLE_SHARE and _leaves_raster(frames, copies)):
         return False
     time_s = frames.time_s
     mean_gap_s = np.diff(time_s).clip(max=np.quantile(np.diff(time_s), 0.99)).mean()
     return bool(abs(_lag_s(frames, copies) - mean_gap_s) < _SAME_GAP * mean_gap_s)
+
+
+def _leaves_raster(frames: _Frames, copies: Mask) -> bool:
+    """Whether the frames around the copies keep time without them, as an echo's originals do.
+
+    A held value whose last digit flips to and fro also repeats an earlier frame, but leaves holes.
+    """
+    kept = np.flatnonzero(~copies)
+    gaps_s, has_copy = np.diff(frames.time_s[kept]), np.diff(kept) > 1
+    is_even = abs(np.diff(gaps_s)) < _CLOSE * gaps_s[:-1]
+    return bool(is_even[has_copy[:-1]].sum() >= _MIN_WHOLE_SHARE * has_copy.sum())
 
 
 def _period_s(gaps_s: Floats) -> float:
