@@ -142,9 +142,11 @@ def test_the_default_least_length_gives_way_to_a_shorter_longest(model, most_s, 
 
 def test_a_small_direct_share_behind_a_slow_sensor_is_not_taken_for_a_longer_dead_time():
     """The run is also told from a proof, in which the fuel follows the air too."""
-    # The basic engine's dead time is a pure one, which no lag of a meter blurs.
+    # With no mixing, the basic engine's dead time is a pure one, which no short lag blurs.
     sim = SIMPLE_BENCH | {"speed_rpm": 4000, "load_pct": 40, "film_structure": "cylinder"}
-    loop = informed_loop(sim | {"sensor_time_constant_s": 0.079, "bus_period_s": None})
+    loop = informed_loop(
+        sim | {"sensor_time_constant_s": 0.079, "mixing_s": 0, "bus_period_s": None}
+    )
     pipeline = Pipeline(loop.settings)
     loop.pipeline.feed = pipeline.feed
     assert loop.identify().abort_reason is None

@@ -149,9 +149,14 @@ class Pedal:
 
     def _recent_gain(self, now_s: float) -> float:
         """The least gain that explains the flow's last peak; 0 if that is no clear one."""
-        moved_pct = self._peak_pct(now_s) - self._rest_peak_pct
+        moved_pct = self._peak_pct(now_s) - self._rest_peak_pct - self._rounding_pct(now_s)
         sent_pct = abs(self._sent_pct.since(now_s - 2 * REST_S).value).max(initial=0.0)
         return float(moved_pct / sent_pct) if moved_pct >= CLEAR_FLOW_PCT and sent_pct else 0.0
+
+    def _rounding_pct(self, now_s: float) -> float:
+        """Half a count of the air flow's signal. At low load a count can be several percent."""
+        levels = np.unique(self._flow.since(now_s - 2 * REST_S).value)
+        return 50 * float(np.diff(levels).min()) / self._rest_kg_h if levels.size > 1 else 0.0
 
     def _lopsidedness(self, gain: float, now_s: float) -> float:
         """By how much the stronger side's gain exceeds the mean gain.
