@@ -1,4 +1,4 @@
-"""The estimator on drawn benches: alone, with manifold pressure, and with a bench profile.
+"""The estimator with a bench profile, on drawn benches: with lambda alone, and with pressure too.
 
 Each bench is run at 22 points of the map. A profile is learnt from 11 of them, and scored on the
 other 11.
@@ -6,82 +6,41 @@ other 11.
 
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any, NamedTuple
+from dataclasses import replace
 
-from bench.benches import draw_bench, sensor_setting_s
+from bench.benches import draw_bench
 from bench.runs import run_of, scored, settings_at
 from bench.scoring import HEADER, Scored, print_table, row
 from mixid.estimation.profile.learning import learn
 from mixid.pipeline.run import Run
 from mixid.settings import Settings
+from mixid.signals import Signal
 from mixid.simulator.engine_map import map_points
+from tests.support.runs import without
 
-SEEDS = range(100, 106)
+SEEDS = range(30100, 30106)
 """Of the benches. The estimator was developed on others."""
-LEARNING_ROUNDS = 3
-
-ONE_RUN = "One run"
-WITH_PRESSURE = "One run, with pressure"
-WITH_PROFILE = "With a profile"
-WITH_BOTH = "With a profile and pressure"
-KNOWN_SENSOR = "One run, sensor known to 30%"
-ANY_KAPPA = "One run, κ as drawn"
-UNMODELLED = "Unmodelled tails, with pressure"
-UNMODELLED_PROFILE = "Unmodelled tails, with a profile and pressure"
-BASIC_MODEL = 'One run, `model = "basic"`, sensor known to 30%'
-ROWS = (
-    *(ONE_RUN, WITH_PRESSURE, WITH_PROFILE, WITH_BOTH),
-    *(KNOWN_SENSOR, ANY_KAPPA, UNMODELLED, UNMODELLED_PROFILE, BASIC_MODEL),
-)
+LEARNING_ROUNDS = 2
 
 
-class Simulated(NamedTuple):
-    settings: Settings
-    run: Run
-
-    def scored(self, **sections: Any) -> list[Scored]:
-        profile = sections.pop("profile", None)
-        settings = Settings.model_validate({"sim": self.settings.sim, **sections})
-        return scored(self.run, settings, profile)
-
-    def without_pressure(self) -> "Simulated":
-        signals = {name: each for name, each in self.run.signals.items() if "pressure" not in name}
-        return self._replace(run=Run(signals, self.run.duration_s, self.run.announced))
-
-
-def _runs(seed: int, sim: dict[str, Any]) -> list[Simulated]:
-    points = map_points()[seed % 2 :: 2]
-    runs = [settings_at(point, 100 * seed + n, {"sim": sim}) for n, point in enumerate(points)]
-    return [Simulated(settings, run_of(settings)) for settings in runs]
-
-
-def _all(runs: list[Simulated], **sections: Any) -> list[Scored]:
-    return [pair for run in runs for pair in run.scored(**sections)]
-
-
-def _alone_and_with_profile(runs: list[Simulated]) -> tuple[list[Scored], list[Scored]]:
-    taught, tested = runs[::2], runs[1::2]
-    alone = latest = _all(taught)
-    for round_ in range(1, LEARNING_ROUNDS + 1):
-        profile = learn((result for result, _ in latest), Settings().sensor)
-        latest = _all(tested if round_ == LEARNING_ROUNDS else taught, profile=profile)
-    return alone + _all(tested), latest
+def with_profile(runs: list[tuple[Run, Settings]]) -> list[Scored]:
+    """Every second run, with the profile of the others."""
+    profile = None
+    for _ in range(LEARNING_ROUNDS):
+        results = [result for run in runs[::2] for result, _ in scored(*run, profile)]
+        profile = learn(results, Settings().sensor)
+    return [pair for run in runs[1::2] for pair in scored(*run, profile)]
 
 
 def _bench(seed: int) -> dict[str, list[Scored]]:
-    pressure, sensor = {"manifold_pressure": True}, {"time_constant_s": sensor_setting_s(seed)}
-    rows = {}
-    runs = _runs(seed, draw_bench(seed) | {"film_load_exponent": 0.0})
-    rows[ONE_RUN], rows[WITH_PROFILE] = _alone_and_with_profile(runs)
-    rows[KNOWN_SENSOR] = _all(runs[::2], sensor=sensor)
-    rows[BASIC_MODEL] = _all(runs[::2], sensor=sensor, estimator={"model": "basic"})
-    runs = _runs(seed, draw_bench(seed) | pressure)
-    rows[WITH_PRESSURE], rows[WITH_BOTH] = _alone_and_with_profile(runs)
-    rows[ANY_KAPPA] = _all([run.without_pressure() for run in runs[::2]])
-    if seed in SEEDS[:2]:
-        runs = _runs(seed, draw_bench(seed) | pressure)
-        rows[UNMODELLED], rows[UNMODELLED_PROFILE] = _alone_and_with_profile(runs)
-    return rows
+    sim, points = draw_bench(seed) | {"manifold_pressure": True}, map_points()[seed % 2 :: 2]
+    settings = [settings_at(point, 100 * seed + n, {"sim": sim}) for n, point in enumerate(points)]
+    runs = [(run_of(each), each) for each in settings]
+    by_lambda = [
+        (replace(run, signals=without(run.signals, [Signal.MANIFOLD_PRESSURE_KPA])), each)
+        for run, each in runs
+    ]
+    return {"With a profile": with_profile(by_lambda), "And pressure": with_profile(runs)}
 
 
 def main() -> None:
@@ -90,7 +49,7 @@ def main() -> None:
         for bench in pool.map(_bench, SEEDS):
             for name, pairs in bench.items():
                 rows[name] += pairs
-    print_table(("", *HEADER), ([name, *row(rows[name])] for name in ROWS))
+    print_table(("", *HEADER), ([name, *row(pairs)] for name, pairs in rows.items()))
 
 
 if __name__ == "__main__":

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from bench.accuracy import with_profile
 from bench.benches import draw_bench
 from bench.runs import run_of, scored, settings_at
 from bench.scoring import COVERED, coverage_pct, errors, is_falsely_converged
-from mixid.estimation.profile.learning import learn
 from mixid.simulator.engine_map import map_points
 from tests.support.runs import assert_within_error_bars
 
@@ -40,11 +40,7 @@ def test_one_run_on_each_of_many_benches():
 def test_a_profile_of_eleven_runs(has_pressure, bounds):
     sim = draw_bench(230 + has_pressure) | {"manifold_pressure": has_pressure}
     runs = [run_on(point, n, sim) for n, point in enumerate(map_points()[::2])]
-    profile = None
-    for _ in range(2):
-        results = [result for run in runs[::2] for result, _ in scored(*run, profile)]
-        profile = learn(results, runs[0][1].sensor)
-    assert_meets([pair for run in runs[1::2] for pair in scored(*run, profile)], *bounds)
+    assert_meets(with_profile(runs), *bounds)
 
 
 @pytest.mark.parametrize(

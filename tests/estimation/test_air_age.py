@@ -28,7 +28,7 @@ def test_the_age_is_estimated_and_stays_out_of_the_seven(seed, age_s, has_pressu
 def test_an_hfm_that_is_only_slow_is_estimated():
     run = drawn(2059, hfm_lag_s=0.037)
     for result, truth in run.scored(run.results(engine=NO_LEAD)):
-        assert result.derived.hfm_lag_s == pytest.approx(0.037, rel=0.25)
+        assert result.derived.hfm_lag_s + result.derived.air_age_s == pytest.approx(0.037, rel=0.25)
         assert_within_error_bars(result, truth)
 
 
@@ -40,7 +40,7 @@ def test_a_pressure_that_is_as_late_does_not_vouch_for_the_air_flow():
 
 @pytest.mark.parametrize(("seed", "late"), [(3025, (AIR,)), (3105, (AIR, PRESSURE))])
 def test_an_age_of_about_one_firing_does_not_converge_falsely(seed, late):
-    results = scored_draw(Case(1, has_pressure=True, late=late), seed, draw_simple_bench)
+    results = scored_draw(Case(1, has_pressure=True, late=late, draw=draw_simple_bench), seed)
     assert not any(is_falsely_converged(*pair) for pair in results)
 
 

@@ -13,6 +13,7 @@ from mixid.estimation.filter import noise
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.filter.problem import Model, Problem, Stretch
 from mixid.model.film import Film
+from mixid.model.sensor import Sensor
 from mixid.simulator.bench import VirtualBench
 from tests.support.runs import basic_theta, physical, simulated
 
@@ -143,7 +144,13 @@ def test_the_free_form_that_other_code_asks_is_the_kernels(problem):
     model = model.moved(dict(zip(p.SHAPE, (0.6, 1.1, -0.3, 0.1, 0.05, 0.03), strict=True)))
     expected = 1.1 - 0.1 * model.sensor.unsettled(reading_s - 0.21)
     np.testing.assert_allclose(stepped.simulate(model), expected, atol=2e-4)
-    assert 0.004 < model.sensor.onset_delay_s() < 0.015
+
+
+def test_the_onset_is_later_by_what_the_free_form_takes_to_reach_two_percent():
+    plain, slowed = Sensor(0.03), Sensor(0.03, 0.0, (1.0, 1.0, 0.0, 0.0, 0.0, 0.0))
+    onset_s = -0.03 * math.log(0.98) + slowed.onset_delay_s()
+    assert slowed.unsettled(np.array(onset_s)) == pytest.approx(0.98, abs=3e-4)
+    assert plain.onset_delay_s() == 0
 
 
 @pytest.mark.parametrize("name", ["injection_lead_cycles", "air_age_s"])

@@ -13,7 +13,7 @@ from mixid.estimation.fit.prior import Prior
 from mixid.estimation.profile import learning, trends
 from mixid.model.film import FilmStructure
 from mixid.results.profile import Profile
-from mixid.sampling.samples import Samples
+from mixid.sampling.samples import Samples, SegmentMeans
 from mixid.settings import Settings
 
 CYLINDER_LOG_ODDS = 1.0
@@ -34,6 +34,7 @@ class Knowledge:
     ideal: Prior | None = None
     """The same if the bench is ideal, with the odds against that in its cost."""
     profile: Profile | None = None
+    uses_pressure: bool = True
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -55,9 +56,13 @@ class Knowledge:
         prior = prior_of(_with_floor(learning.coefficients_of(profile, settings.sensor), unlearnt))
         return cls(prior, is_full, ideal, profile)
 
+    def pressure_of(self, samples: Samples) -> SegmentMeans | None:
+        """If it is to be used."""
+        return samples.manifold if self.is_full and self.uses_pressure else None
+
     def with_pressure(self, samples: Samples) -> tuple[Prior, Manifold | None]:
         """The prior, and the fit of the pressure if that is in it."""
-        means = samples.manifold if self.is_full else None
+        means = self.pressure_of(samples)
         manifold = fit_manifold(means, self.prior) if means else None
         return self.prior.given(manifold.evidence) if manifold else self.prior, manifold
 

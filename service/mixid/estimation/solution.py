@@ -9,10 +9,11 @@ from mixid.estimation.estimate import Estimate
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.filter.problem import Problem
 from mixid.estimation.fit.gaussian import Gaussian
-from mixid.estimation.fit.optimiser import Fit
+from mixid.estimation.fit.optimiser import Fit, optimise
 from mixid.estimation.fit.posterior import components, mass_cost
 from mixid.estimation.fit.pressure import Manifold
-from mixid.estimation.fit.search import maxima_of, refitted, under_narrower
+from mixid.estimation.fit.prior import Prior
+from mixid.estimation.fit.search import CLOSE, maxima_of, refitted, under_narrower
 from mixid.estimation.fit.summary import bench_evidence, structure_weights, summarised
 from mixid.estimation.knowledge import Knowledge
 from mixid.estimation.profile import learning
@@ -20,13 +21,12 @@ from mixid.results.profile import Profile
 from mixid.sampling.samples import Samples
 from mixid.settings import Settings
 
+CONFLICT = 3.0
+"""The log-odds at which lambda overrules the manifold pressure."""
 UNUSUAL_SIGMAS = 3.0
 """A parameter so far from its prior gets a note."""
 
-_NO_PRESSURE = (
-    "The manifold pressure does not follow the air flow, so it was not used; check its sensor and"
-    " its signal."
-)
+_NO_PRESSURE = "The manifold pressure {}, so it was not used; check its sensor and its signal."
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,10 @@ def solve(samples: Samples, settings: Settings, profile: Profile | None = None) 
     knowledge = Knowledge.of(samples, settings, profile)
     prior, manifold = knowledge.with_pressure(samples)
     maxima = maxima_of(samples, prior)
+    if manifold and _contradicts_pressure(maxima[0], knowledge.prior):
+        note = _NO_PRESSURE.format("and lambda disagree on tau_s")
+        knowledge, manifold = replace(knowledge, uses_pressure=False, notes=(note,)), None
+        maxima = maxima_of(samples, knowledge.prior)
     if not knowledge.is_full:
         while freer := assumptions.without_worst(maxima[0]):
             maxima = maxima_of(samples, freer)
@@ -68,18 +72,29 @@ def _solution(
     # A profile learns what the run says if nothing is taken to be ideal.
     evidence = learning.published(bench_evidence(estimate, knowledge.prior), _log_odds(estimate))
     if knowledge.ideal:
-        ideal = under_narrower(knowledge.ideal.given(maxima[0].prior.evidence), maxima)
-        if ideal and mass_cost(ideal_parts := components(ideal)) < mass_cost(parts):
-            estimate = summarised(ideal_parts, estimate.pressure_tau_s, samples.bus_errors)
-    unused = [_NO_PRESSURE] if samples.manifold and not manifold else []
+        prior = knowledge.ideal.given(maxima[0].prior.evidence)
+        if ideal := under_narrower(prior, maxima):
+            ideal_parts, tau_s = components(ideal), estimate.pressure_tau_s
+            if manifold and mass_cost(ideal_parts) < mass_cost(parts):
+                tau_s = math.exp(prior.normal.given(prior.evidence).mean[p.LOG_TAU_S])
+            estimate = summarised([*ideal_parts, *parts], tau_s, samples.bus_errors)
+    unused = [_NO_PRESSURE.format("does not follow the air flow")]
+    notes = (*knowledge.notes, *(unused if knowledge.pressure_of(samples) and not manifold else ()))
     estimate = replace(
         estimate,
         model_name="full",
-        notes=(*_unusual(estimate.fit.prior.normal, estimate.posterior), *unused),
+        notes=(*_unusual(estimate.fit.prior.normal, estimate.posterior), *notes),
         profile_id=knowledge.profile.id if knowledge.profile else None,
         bench_evidence=evidence,
     )
     return Solution(estimate, knowledge, maxima)
+
+
+def _contradicts_pressure(fit: Fit, without: Prior) -> bool:
+    """Whether lambda is far less likely given the pressure than without it."""
+    _, of_pressure = without.normal.given_on_part(list(range(p.COUNT)), fit.prior.evidence)
+    alone = optimise(fit.under(without), settled=CLOSE)
+    return fit.mass_cost - of_pressure > alone.mass_cost + CONFLICT
 
 
 def _log_odds(estimate: Estimate) -> float:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixid.estimation.estimate import Estimate
+from mixid.estimation.estimate import Estimate, reported
 from mixid.estimation.filter.cleaning import after_outlier
 from mixid.estimation.filter.noise import LAGS_S, SLOW, WHITE
 from mixid.results.evidence import Diagnosis, Finding
@@ -73,7 +73,9 @@ def _slow_sensor(symptoms: Symptoms) -> Weighed:
     estimate, expected_s = symptoms.estimate, symptoms.sensor_s
     if expected_s is None:
         return Weighed()
-    found_s, std_s = estimate.value_and_std("sensor_time_constant_s")
+    # Of the best fit alone. The setting is in the prior, so the posterior always keeps it open.
+    fit = estimate.fit
+    found_s, std_s = map(float, reported("sensor_time_constant_s", *fit.normal))
     excess = math.log(found_s / (SOUND_SENSOR_RATIO * expected_s))
     return Weighed(
         _beyond(excess, math.hypot(std_s / found_s, symptoms.sensor_doubt)),

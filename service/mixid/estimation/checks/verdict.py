@@ -204,7 +204,8 @@ def _no_direct_share(figures: Figures) -> str | None:
     if figures.most_c < MIN_C:
         return (
             "No fuel seems to burn at once, as if lambda answered the air flow sooner than the"
-            " injection. Check the age of the air flow signal, and its delay_ms in [mapping]."
+            " injection. Check the age of the air flow signal, and its delay_ms in [mapping];"
+            " under the basic model, also state engine.injection_lead_deg."
         )
     return None
 

@@ -62,13 +62,13 @@ def refitted(raw: Problem, prior: Prior, known: Sequence[Fit]) -> list[Fit]:
 
 def under_narrower(prior: Prior, known: Sequence[Fit]) -> list[Fit]:
     """The maxima under a prior that holds more parameters; none if they fit clearly worse."""
-    problem, bests, found = known[0].problem, _best_per_structure(known), list[Fit]()
-    for structure in prior.structures:
-        start = _fresh(bests.get(structure, known[0]), prior)._replace(structure=structure)
-        _add(Fit.of(problem, prior, start), found)
-    if found[0].mass_cost > known[0].mass_cost + ALTERNATIVE_MARGIN:
-        return []
-    return walked(found[0], [each.model for each in found[1:]])
+    bests, found = _best_per_structure(known), list[Fit]()
+    others = [
+        known[0].model._replace(structure=each) for each in prior.structures if each not in bests
+    ]
+    for model in (*(fit.model for fit in known), *others):
+        _add(Fit.of(known[0].problem, prior, _fresh(model, prior)), found)
+    return _leading(found) if found[0].mass_cost < known[0].mass_cost + ALTERNATIVE_MARGIN else []
 
 
 def walked(fit: Fit, starts: Sequence[Model] = ()) -> list[Fit]:
@@ -105,7 +105,7 @@ def _starts_around(fit: Fit) -> Iterator[Model]:
     The lead moves with the dead time, which leaves the air path's delay as it is.
     """
     theta, problem, prior = fit.model.theta, fit.problem, fit.prior
-    fresh = _fresh(fit, prior)
+    fresh = _fresh(fit.model, prior)
     for structure in prior.structures.keys() - {fresh.structure}:
         yield fresh._replace(structure=structure)
     if prior.is_free(p.LOG_TAU_SENSOR):
@@ -119,9 +119,9 @@ def _starts_around(fit: Fit) -> Iterator[Model]:
             yield fresh.moved(later)
 
 
-def _fresh(fit: Fit, prior: Prior) -> Model:
-    kept = {index: fit.model.theta[index] for index in _KEPT if prior.is_free(index)}
-    return Model(prior.mean, fit.model.structure).moved(kept)
+def _fresh(model: Model, prior: Prior) -> Model:
+    kept = {index: model.theta[index] for index in _KEPT if prior.is_free(index)}
+    return Model(prior.mean, model.structure).moved(kept)
 
 
 def _held_at(fit: Fit, start: Model, to_beat: float) -> Fit:

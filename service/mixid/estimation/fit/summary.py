@@ -14,7 +14,7 @@ from mixid.estimation.estimate import Estimate
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.filter.problem import Model
 from mixid.estimation.fit.gaussian import Evidence, Gaussian, mixture_of
-from mixid.estimation.fit.posterior import Component
+from mixid.estimation.fit.posterior import Component, mass_cost
 from mixid.estimation.fit.prior import Prior
 from mixid.estimation.fit.uncertainty import for_result, scatter_ratios
 from mixid.model.film import FilmStructure, time_constant_s
@@ -29,7 +29,7 @@ _SCATTERS = {p.LOG_TAU_S: 0.01} | {
 """The parameters that the banks share, each with the standard deviation between them."""
 SHARED = list(_SCATTERS)
 OTHER_BANK_WEIGHT = 0.4
-"""Of its evidence. The banks share the HFM's noise and the model's errors too."""
+"""Of its evidence, unless the bench is ideal. The banks share the model's errors too."""
 SAME_ENGINE_SIGMAS = 3.0
 """Banks that differ by more in a shared parameter, as with two manifolds, are left apart."""
 _LEAST_DELAY_S = 1e-3
@@ -59,9 +59,13 @@ def joint(parts: Sequence[Component]) -> Gaussian:
 def summarised(
     parts: Sequence[Component], pressure_tau_s: float | None, bus: BusErrors
 ) -> Estimate:
-    """With the fit of the heaviest component of the likelier film structure."""
-    totals = structure_weights(parts)
-    fit = min(parts, key=lambda part: (-totals[part.maximum.model.structure], part.cost)).maximum
+    """With the fit of the heaviest component of the likelier kind of bench and film structure."""
+    kinds = [
+        [part for part in parts if part.maximum.prior.is_ideal == is_] for is_ in (True, False)
+    ]
+    likelier = min(filter(None, kinds), key=mass_cost)
+    totals = structure_weights(likelier)
+    fit = min(likelier, key=lambda part: (-totals[part.maximum.model.structure], part.cost)).maximum
     seen = [_at_onset(part.normal) for part in parts]
     if pressure_tau_s is None:
         seen = [_as_lambda_sees(normal, fit.problem.sample_time_s) for normal in seen]
@@ -83,9 +87,11 @@ def bench_evidence(estimate: Estimate, prior: Prior) -> Evidence:
 
 def _evidence(estimate: Estimate, prior: Prior, kept: list[int]) -> Evidence:
     """What turned a prior of some parameters into their posterior, less any excess scatter."""
-    found = joint(estimate.components)
+    found = joint(
+        [each for each in estimate.components if each.maximum.prior.is_ideal == prior.is_ideal]
+    )
     before = prior.at(found.mean).normal(found.mean).part(kept)
-    widening = (estimate.posterior.std / found.std)[kept]
+    widening = scatter_ratios(estimate.fit)[kept]
     return found.part(kept).over(before).scaled(1 / float(np.mean(widening**2)))
 
 
@@ -101,7 +107,7 @@ def with_other_bank(own: Estimate, other: Estimate, bus: BusErrors) -> Estimate:
     scatter = np.array(list(_SCATTERS.values()))
     evidence = _evidence(other, other.fit.prior, SHARED)
     evidence = evidence.of_cause(np.eye(len(SHARED)), 0 * scatter, scatter)
-    evidence = evidence.scaled(OTHER_BANK_WEIGHT)
+    evidence = evidence.scaled(1.0 if own.fit.prior.is_ideal else OTHER_BANK_WEIGHT)
     log_odds = other.bench_evidence.cylinder_log_odds if other.bench_evidence else 0.0
     parts = []
     for part in own.components:
