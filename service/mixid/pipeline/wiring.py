@@ -48,6 +48,8 @@ def crossed_lambdas(signals: Signals, layout: EngineLayout) -> dict[int, str]:
         return {}
     elif len(doubtful) == 2:
         cause = f"The lambda signals seem to be exchanged between the banks: {shown}."
+        if not layout.is_pairing_sure:
+            cause += " Or each injection time is meant for the next mark: map injection_counter."
     else:
         cause = f"Both lambda signals seem to be of one bank's exhaust: {shown}."
     return dict.fromkeys(doubtful, f"{cause} {_CURE}")

@@ -18,6 +18,8 @@ _FINE_STEP_S = 0.006
 _MAX_STEPS = 12
 _EARLIEST_INJECTION = -0.25
 """In segments. An injection time that is stamped still earlier belongs to the mark before."""
+_SURE_LAG = 0.25
+"""In segments. An injection time that is stamped later after a mark may be meant for the next."""
 _METER_PERIOD_S = 0.005
 POLLED_AGE_PERIODS = 0.4
 """The std of a polled value's age, in periods of its source: the oldest is 2.5 std off."""
@@ -41,6 +43,11 @@ class EngineLayout:
     """The segments are known, but not which bank fires in them."""
     age_stds_s: Mapping[Signal, float] = field(default_factory=dict)
     """How much older than their timestamps the readings of some signals may be."""
+
+    @property
+    def is_pairing_sure(self) -> bool:
+        """No injection time is stamped so far from its mark that it may be another's."""
+        return abs(self.injection_lag or 0.0) <= _SURE_LAG
 
     def segment_s(self, speed_rpm: Floats) -> Floats:
         """The time for 720° / cylinders."""

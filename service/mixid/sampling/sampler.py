@@ -28,8 +28,6 @@ _AGE_STD_PERIODS = 0.125
 """On a time-synchronous bus, signals differ in age by an unknown part of their period."""
 _EDGE_STD_PERIODS = 0.04
 _COARSE_LEVELS = 12
-_SURE_LAG = 0.25
-"""In segments. An injection time that is stamped later after a mark may be meant for the next."""
 
 
 class Sampler:
@@ -100,7 +98,7 @@ class Sampler:
         if self._paired:
             # A step of the air lies somewhere between two of its frames.
             unseen_s = _EDGE_STD_PERIODS * self.layout.periods_s.get(Signal.AIR_FLOW_KG_H, 0.0)
-            is_sure = abs(self.layout.injection_lag or 0.0) <= _SURE_LAG
+            is_sure = self.layout.is_pairing_sure
             fuel_shift_s = 0.0 if is_sure else self.layout.periods_s[Signal.INJECTION_MS] / 2
             return math.hypot(_STAMP_STD_S, min(unseen_s, 1.0)), fuel_shift_s
         slowest_s = max(
