@@ -37,7 +37,8 @@ HOLD = Approved(Command(override=True))
 class DbcBench(BenchBus):
     """The virtual engine behind a DBC link. The tests use `settings` and these members only."""
 
-    cycles_to_confirm = 6
+    cycles_to_confirm = 8
+    """One for each way, 40 ms until the ECU confirms, and up to 20 ms until its status frame."""
 
     def __init__(self):
         super().__init__(settings_of())

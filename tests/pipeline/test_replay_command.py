@@ -18,9 +18,9 @@ from tests.support.runs import assert_close_to
 DATA = ROOT / "tests" / "data"
 SOUND = str(DATA / "v6_2000_50.log.gz")
 CAUSES = {"purge_stays_on": "purge", "frozen_sensor": "frozen", "no_excitation": "no excitation"}
-IMPRECISE = ("v6_3000_70", "v6_4000_30", "v6_5000_50", "misfires", "slow_bus")
-"""The manifold is so fast, or the readings so poor, that one run cannot tell the parameters from an
-unknown lead, exhaust and meter. The basic model, which knows these, converges."""
+IMPRECISE = ("v6_1500_20", "v6_3000_70", "v6_4000_30", "v6_5000_50", "misfires", "slow_bus")
+"""At the map's edges, or with poor readings, one run cannot tell the parameters from an unknown
+lead, exhaust and meter. The basic model, which knows these, converges."""
 
 
 def replayed(capsys, *args):

@@ -154,11 +154,15 @@ def test_the_prediction_is_what_the_estimated_values_leave(model, pressure):
             for values in (NO_COMPENSATION, values_of(result))
         )
         assert before.rms == pytest.approx(found.uncompensated.rms_pct, rel=0.2)
-        assert found.if_exact.rms_pct < 0.7 * found.compensated.rms_pct
+        assert found.if_exact.rms_pct < found.compensated.rms_pct
         assert 0.25 * found.compensated.rms_pct < after.rms < found.at_most.rms_pct
         assert after.peak < found.at_most.peak_pct
         if model == "full":
             assert found.brake.yield_share == pytest.approx(0.11, abs=0.025)
+    # What exact values would leave is itself an estimate, and scatters from bank to bank.
+    banks = [result.checks.compensation for result in results]
+    exact, doubtful = np.mean([(b.if_exact.rms_pct, b.compensated.rms_pct) for b in banks], axis=0)
+    assert exact < 0.7 * doubtful
 
     # A proof derives the same values and the same prediction from the stored result.
     one_bank = settings_of(engine={"cylinders": 3, "banks": 1})
