@@ -1,5 +1,6 @@
 """The lambda sensor's response to the gas that reaches it."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,6 @@ _ONSET_AGES_S = 0.15 * np.linspace(0, 1, 60) ** 2
 _LEAST_S = 1e-10
 _LEAST_GAP = 1e-5
 """Lags in series are kept apart by this share, since their partial fractions divide by the gap."""
-_SETTLED = 12
-"""Time constants after which nothing is left of a pulse."""
 
 
 class Sensor(NamedTuple):
@@ -45,14 +44,7 @@ class Sensor(NamedTuple):
         """How much later the response sets in than it would without the free form."""
         if not any(self.shape):
             return 0.0
-        return self._onset_s() - self._replace(shape=())._onset_s()
-
-    def _onset_s(self) -> float:
-        """When the step response passes ONSET_SHARE for good."""
-        shown = 1 - self.unsettled(_ONSET_AGES_S)
-        return float(
-            np.interp(ONSET_SHARE, np.minimum.accumulate(shown[::-1])[::-1], _ONSET_AGES_S)
-        )
+        return _onset_s(self) - _onset_s(self._replace(shape=()))
 
     def pulse_response(self, age_s: Floats, length_s: float) -> Floats:
         """The output so long after the start of a unit pulse, such as one firing's exhaust."""
@@ -60,10 +52,13 @@ class Sensor(NamedTuple):
 
     def cycle_response(self, age: Floats, sample_time_s: float, cylinders: int) -> Floats:
         """The output `age` firings after that of one cylinder which is always leaner by 1."""
-        cycle_s = cylinders * sample_time_s
-        starts_s = cycle_s * np.arange(1 + _SETTLED * self._modes()[0].sum() // cycle_s + 1)
-        pulses = self.pulse_response(sample_time_s * age[..., None] + starts_s, sample_time_s)
-        output: Floats = pulses.sum(axis=-1)
+        lags_s, shares = self._modes()
+        age_s, cycle_s = sample_time_s * age, cylinders * sample_time_s
+        # The pulses of all earlier cycles are a geometric series in each mode.
+        since_s = (age_s + cycle_s)[..., None]
+        last = np.exp((sample_time_s - since_s) / lags_s) - np.exp(-since_s / lags_s)
+        earlier = last @ (shares / -np.expm1(-cycle_s / lags_s))
+        output: Floats = self.pulse_response(age_s, sample_time_s) + earlier
         return output
 
     def _modes(self) -> tuple[Floats, Floats]:
@@ -71,12 +66,20 @@ class Sensor(NamedTuple):
         stages = [(max(self.mixing_s, _LEAST_S), 1.0)]
         if any(self.shape):
             stages += zip(SHAPE_LAGS_S, self.shape, strict=True)
-        lags_s, chain, shares = np.array([self.time_constant_s]), np.ones(1), np.ones(1)
+        lags_s, chain, shares = [self.time_constant_s], [1.0], [1.0]
         for lag_s, weight in stages:
-            while (abs(lags_s - lag_s) < _LEAST_GAP * lag_s).any():
+            while any(abs(each - lag_s) < _LEAST_GAP * lag_s for each in lags_s):
                 lag_s *= 1 + 2 * _LEAST_GAP
-            passed = chain * lags_s / (lags_s - lag_s)
-            before, chain = np.append(chain, 0.0), np.append(passed, 1 - passed.sum())
-            lags_s = np.append(lags_s, lag_s)
-            shares = np.append(shares, 0.0) + weight * (chain - before)
-        return lags_s, shares
+            passed = [x * each / (each - lag_s) for x, each in zip(chain, lags_s, strict=True)]
+            before, chain = [*chain, 0.0], [*passed, 1 - sum(passed)]
+            changes = zip([*shares, 0.0], chain, before, strict=True)
+            shares = [share + weight * (now - was) for share, now, was in changes]
+            lags_s.append(lag_s)
+        return np.array(lags_s), np.array(shares)
+
+
+@lru_cache(1024)
+def _onset_s(sensor: Sensor) -> float:
+    """When the step response passes ONSET_SHARE for good."""
+    shown = 1 - sensor.unsettled(_ONSET_AGES_S)
+    return float(np.interp(ONSET_SHARE, np.minimum.accumulate(shown[::-1])[::-1], _ONSET_AGES_S))

@@ -19,6 +19,8 @@ from mixid_drivers.jit import subkernel
 
 _NO_LAG_S = 1e-12
 _LEAST_STEP_S = 1e-6
+_NO_SHAPE = 1e-9
+"""Weights that are held at 0 stay below this, and are not worth their time."""
 _STAGES = len(SHAPE_LAGS_S)
 _SAME_STEP = 0.08
 """Steps between readings that differ by less, as timestamps jitter, share their coefficients."""
@@ -116,23 +118,27 @@ def _sense(
 @subkernel
 def _shape(theta: Duals, reading_s: Floats, out: Duals) -> None:
     """Adds the free form. Each of its lags takes its input as linear between two readings."""
-    lagged, weights = zeros((_STAGES,), theta), zeros((_STAGES,), theta)
-    held, behind, step_s = np.empty(_STAGES), np.empty(_STAGES), 0.0
-    last = out[0]
-    for i in range(_STAGES):
-        lagged[i], weights[i] = last, theta[p.SHAPE[i]]
+    if not sum([abs(value(theta[index])) for index in p.SHAPE]) > _NO_SHAPE:
+        return
+    lagged, shares = zeros((_STAGES,), theta), zeros((_STAGES + 1,), theta)
+    held, of_now, of_before = np.empty(_STAGES), np.empty(_STAGES), np.empty(_STAGES)
+    last, shares[0], step_s = out[0], 1.0, 0.0
+    for i in range(_STAGES):  # the weights of the humps, as shares of each lag's output
+        lagged[i], shares[i + 1] = last, theta[p.SHAPE[i]]
+        shares[i] -= theta[p.SHAPE[i]]
     for n in range(1, len(reading_s)):
         elapsed_s = max(reading_s[n] - reading_s[n - 1], _LEAST_STEP_S)
         if abs(elapsed_s - step_s) > _SAME_STEP * step_s:
             step_s = elapsed_s
             for i in range(_STAGES):
                 held[i] = exp(-step_s / SHAPE_LAGS_S[i])
-                behind[i] = SHAPE_LAGS_S[i] / step_s * (1 - held[i])
+                of_now[i] = 1 - SHAPE_LAGS_S[i] / step_s * (1 - held[i])
+                of_before[i] = 1 - held[i] - of_now[i]
         before = last
-        shaped = now = last = out[n]
+        now = last = out[n]
+        shaped = shares[0] * now
         for i in range(_STAGES):
-            hump = held[i] * (lagged[i] - before) - behind[i] * (now - before)
-            shaped += weights[i] * hump
-            before, now = lagged[i], now + hump
-            lagged[i] = now
+            now = held[i] * lagged[i] + of_before[i] * before + of_now[i] * now
+            before, lagged[i] = lagged[i], now
+            shaped += shares[i + 1] * now
         out[n] = shaped

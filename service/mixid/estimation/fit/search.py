@@ -5,6 +5,7 @@ several lags is taken for the sensor's. So the search walks over a grid of start
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,11 @@ from mixid.estimation.fit.prior import Prior
 from mixid.estimation.fit.start import start_models
 from mixid.model.film import FilmStructure
 from mixid.sampling.samples import Samples
+from mixid.sampling.series import period_s
+from mixid.signals import Series
 
+SEARCH_PERIOD_S = 0.01
+"""The walk takes a reading only about this often. Its maxima are then fitted to all."""
 ROUGH = 30.0
 """Expected gain in log-posterior at which the first optimisation stops."""
 CLOSE = 0.3
@@ -25,7 +30,7 @@ HELD = 5.0
 """The same, for a start that is held in its cell of the grid."""
 ALTERNATIVE_MARGIN = 10.0
 """A maximum within so much log-posterior of the best one stays a possibility."""
-WALK_MARGIN = 30.0
+WALK_MARGIN = 20.0
 """Within so much, the walk goes on from each film structure's best maximum."""
 SENSOR_STEP = 0.8
 """Of the grid, in the logarithm of the sensor's time constant."""
@@ -44,11 +49,13 @@ _KEPT = [
 
 def maxima_of(samples: Samples, prior: Prior) -> list[Fit]:
     """From no start values, the best first. Raises TooLittleData."""
+    every = max(1, round(SEARCH_PERIOD_S / period_s(samples.readings)))
+    thinned = replace(samples, readings=Series._make(each[::every] for each in samples.readings))
     first, *others = start_models(Problem.of(samples), prior)
-    raw = Problem.of(samples, first.dead_time_s)
+    raw = Problem.of(thinned, first.dead_time_s)
     rough = optimise(Fit.of(without_outliers(raw, first), prior, first), settled=ROUGH).ahead()
     found = walked(Fit.of(adapted(raw, rough), prior, rough), others)
-    return refitted(raw, prior, found)
+    return refitted(Problem.of(samples, found[0].model.dead_time_s), prior, found)
 
 
 def refitted(raw: Problem, prior: Prior, known: Sequence[Fit]) -> list[Fit]:

@@ -33,6 +33,8 @@ OTHER_BANK_WEIGHT = 0.4
 SAME_ENGINE_SIGMAS = 3.0
 """Banks that differ by more in a shared parameter, as with two manifolds, are left apart."""
 _LEAST_DELAY_S = 1e-3
+_LIGHT = 0.02
+"""A component with less weight is not worth its onset's slopes."""
 _OF_ONSET = (p.MIXING, *p.SHAPE[:3])
 
 
@@ -66,10 +68,14 @@ def summarised(
     likelier = min(filter(None, kinds), key=mass_cost)
     totals = structure_weights(likelier)
     fit = min(likelier, key=lambda part: (-totals[part.maximum.model.structure], part.cost)).maximum
-    seen = [_at_onset(part.normal) for part in parts]
+    weights = weights_of(parts)
+    seen = [
+        _at_onset(part.normal, is_heavy)
+        for part, is_heavy in zip(parts, weights > _LIGHT, strict=True)
+    ]
     if pressure_tau_s is None:
         seen = [_as_lambda_sees(normal, fit.problem.sample_time_s) for normal in seen]
-    reported, posterior = mixture_of(seen, weights_of(parts)), joint(parts)
+    reported, posterior = mixture_of(seen, weights), joint(parts)
     widening = scatter_ratios(fit)
     return Estimate(
         fit,
@@ -118,7 +124,7 @@ def with_other_bank(own: Estimate, other: Estimate, bus: BusErrors) -> Estimate:
     return replace(own, fit=both.fit, reported=both.reported, posterior=both.posterior)
 
 
-def _at_onset(normal: Gaussian) -> Gaussian:
+def _at_onset(normal: Gaussian, is_heavy: bool) -> Gaussian:
     """With the dead time up to the response's onset in place of the pure delay.
 
     The free form's shortest lags cannot be told from a delay, but their sum with it can.
@@ -126,8 +132,8 @@ def _at_onset(normal: Gaussian) -> Gaussian:
     theta, slopes = normal.mean, np.eye(p.COUNT)
     if not (delay_s := Model(theta).sensor.onset_delay_s()):
         return normal
-    for index in _OF_ONSET:
-        nudge = normal.std[index] / 10
+    for index in _OF_ONSET if is_heavy else ():
+        nudge = normal.covariance[index, index] ** 0.5 / 10
         nudged = Model(theta).moved({index: theta[index] + nudge})
         slopes[p.DEAD_TIME, index] = (nudged.sensor.onset_delay_s() - delay_s) / nudge
     mean = Model(theta).moved({p.DEAD_TIME: theta[p.DEAD_TIME] + delay_s}).theta
