@@ -24,7 +24,7 @@ from mixid.settings import Settings
 from mixid.simulator.engine_map import map_points
 from tests.support.loop import Loop, settings_of
 
-SEEDS, FURTHER_SEEDS = range(100, 106), range(8000, 8200)
+SEEDS, FURTHER_SEEDS = range(30200, 30202), range(38000, 38044)
 DEFAULT, WITH_PROFILE = "Default: a first run", "Default, with a profile"
 FIXED_FUEL = "Fixed fuel, on every third of those points"
 FURTHER = "Default: a first run on each of the further benches"

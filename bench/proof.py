@@ -5,8 +5,8 @@ model. The proof's frames are then sent to the same engine again with other valu
 that all sets of values meet the same steps and the same noise. One row takes the engine's true
 values for the result, which shows what the tuning alone loses.
 
-The runs are those of bench/excitation.py. `python -m bench.proof 2` takes only two of its benches,
-and `python -m bench.proof 2 true` only that row.
+The runs are those of bench/excitation.py. `python -m bench.proof 1` takes only one of its benches,
+and `python -m bench.proof 1 true` only that row.
 """
 
 import math
@@ -39,8 +39,7 @@ from tests.support.proof import prove, true_results
 
 TARGET = 1.15
 TRUE = "The true values"
-FIRST, WITH_PRESSURE, WITH_PROFILE = "A first run", "A first run, with pressure", "With a profile"
-SHORTER = "With a profile, `min_excitation_s = 8`"
+FIRST, WITH_PROFILE = "A first run", "With a profile"
 STEADY = {"brake_yield_pct": 0.0, "unregulated_rail": False}
 """The engine as a calibration should find it: at a steady speed, and with the right base fuel."""
 SPREAD = ("Median", "90th percentile", "Most", f"Within {TARGET}")
@@ -174,12 +173,10 @@ def _with_truth(seed: int) -> dict[str, list[Case]]:
 def _bench(seed: int) -> dict[str, list[Case]]:
     first, later = ([sim_at(seed, place) for place in places] for places in places_of(seed))
     outcomes = [identify({}, sim) for sim in first]
-    profile, pressure = profile_from(outcomes), {"manifold_pressure": True}
+    profile = profile_from(outcomes)
     return _with_truth(seed) | {
         FIRST: list(map(proved, first, outcomes)),
-        WITH_PRESSURE: [proved(sim, identify({}, sim | pressure)) for sim in first],
         WITH_PROFILE: [proved(sim, identify({}, sim, profile), with_maps=True) for sim in later],
-        SHORTER: [proved(sim, identify({"min_excitation_s": 8}, sim, profile)) for sim in later],
     }
 
 

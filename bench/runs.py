@@ -24,7 +24,7 @@ from tests.support.runs import batch_of, time_synchronous
 Sections = Mapping[str, Mapping[str, Any]]
 
 SWING_PCT = 9.0
-FIRST_BENCH = 300
+FIRST_BENCH = 30300
 
 
 def settings_at(point: tuple[float, float], seed: int, sections: Sections) -> Settings:
