@@ -132,7 +132,10 @@ def test_the_table_is_readable_and_a_terminal_gets_a_bar():
     os.close(ours), os.close(theirs)
     assert "2000 rpm, 50% load" in table
     assert table.count("converged") == 2
-    assert table.count("±") == 2 * (7 + 10)  # the parameters and the effects
+    bars = {row[:24].strip(): row.count("±") for row in table.splitlines()}
+    for title in ("tau_s (ms)", "t_d (ms)", "alpha", "beta", "a", "b", "c"):
+        assert bars[title] == 2, title
+    assert sum(bars.values()) >= 2 * (7 + 10)  # a bench that is not ideal has more effects
     assert max(map(len, table.splitlines()[1:])) <= 100
 
 
