@@ -38,6 +38,7 @@ def problem_of(air, fuel, reading, cylinders=1):
         mean_fuel_ms=1.0,
         start_gain=1.0,
         pattern=np.zeros(len(air)),
+        variances=noise.LEAST,
     )
 
 

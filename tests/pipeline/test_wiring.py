@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from bench.benches import draw_bench
+from bench.runs import run_of, settings_at
 from mixid.cli import main
 from mixid.ecu.signal_table import TableLines, table_format
 from mixid.pipeline.readings import prepared
@@ -14,6 +16,7 @@ from mixid.sampling.senders import contested
 from mixid.sampling.series import between
 from mixid.settings import Settings
 from mixid.signals import Series, Signal
+from mixid.simulator.engine_map import map_points
 from mixid.simulator.script import standard_run
 from tests.support.inputs import write_log
 from tests.support.rig import Rig
@@ -210,3 +213,14 @@ def test_a_live_run_does_not_start_with_two_meters_on_an_identifier():
     rig.run_for(1)
     assert "Two senders share Lambda (0x120)" in rig.control.start(Origin("can0", "r"), rig.now_s)
     assert not rig.sent
+
+
+@pytest.mark.parametrize(
+    ("seed", "point", "sim"),
+    [(20240, (1500, 20), {}), (20100, (3000, 60), {"noise": 0.15})],
+    ids=["unequal runners", "a quiet speed"],
+)
+def test_a_sound_bench_is_not_called_miswired(seed, point, sim):
+    place = map_points().index(point)
+    settings = settings_at(point, 100 * seed + place, {"sim": draw_bench(seed) | sim})
+    assert prepared(run_of(settings), settings)[3] == {}

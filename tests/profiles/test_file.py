@@ -30,7 +30,7 @@ def read(tmp_path):
 def test_format_1_opens_with_its_id_and_values():
     profile = read_profile(SAMPLE)
     assert (profile.id, profile.results) == ("bbd539357357", 22)
-    known = learning.coefficients_of(profile, SENSOR)
+    known = learning.as_stated(profile, SENSOR)
     at_middle = trends.at_place(known, trends.MID_MAP)
     found = {row.name: row.value(x) for row, x in zip(trends.ROWS, at_middle.mean, strict=True)}
     for name, term in [("sensor_time_constant_s", "bank_1"), ("air_gain", "level")]:
@@ -57,12 +57,12 @@ def test_the_id_follows_the_numbers_and_not_their_spelling(read):
     assert read(same, "utf-16").id == read(TEXT).id
     edited = read(TEXT.replace(SENSOR_LINE, "bank_1 = { value = 0.06, std = 0.005 }"))
     assert edited.id != read(TEXT).id
-    assert learning.coefficients_of(edited, SENSOR).std[0] == pytest.approx(0.005 / 0.06)
+    assert learning.as_stated(edited, SENSOR).std[0] == pytest.approx(0.005 / 0.06)
 
 
 def test_a_deleted_value_gets_its_prior_back(read):
-    whole, prior = learning.coefficients_of(read(TEXT), SENSOR), trends.unlearnt(SENSOR)
-    rest = learning.coefficients_of(read(TEXT.replace(SENSOR_LINE, "")), SENSOR)
+    whole, prior = learning.as_stated(read(TEXT), SENSOR), trends.unlearnt(SENSOR)
+    rest = learning.as_stated(read(TEXT.replace(SENSOR_LINE, "")), SENSOR)
     assert (rest.mean[0], rest.std[0]) == (prior.mean[0], prior.std[0])
     assert not rest.covariance[0, 1:].any()
     np.testing.assert_allclose(rest.covariance[1:, 1:], whole.covariance[1:, 1:])

@@ -1,5 +1,7 @@
 """Which profile the daemon gives each run, on made-up evidence."""
 
+import re
+
 import pytest
 
 from mixid.daemon.profiles import Chosen, Outlived, ProfileKeeper, Unfit
@@ -84,7 +86,8 @@ def test_a_change_too_small_for_one_run_shows_in_several_even_across_restarts():
     assert len(bench.stored) > 21
     (sentence,) = bench.misfits
     assert f"{profile.id} no longer fits" in sentence
-    assert "sensor_time_constant_s is about 0.057, not 0.05" in sentence
+    found_s = float(re.search(r"sensor_time_constant_s is about (\S+), not 0.05", sentence)[1])
+    assert found_s == pytest.approx(1.15 * SENSOR_S, abs=0.0006)
     assert [(each.profile, each.notes) for each in bench.stored[-1]] == [(None, (sentence,))] * 2
     assert bench.run() is None
 

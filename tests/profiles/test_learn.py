@@ -3,6 +3,8 @@
 import gzip
 import json
 import shutil
+from dataclasses import replace
+from unittest import mock
 
 import pytest
 
@@ -10,8 +12,9 @@ import mixid
 from bench.benches import SIMPLE_BENCH
 from mixid.cli import main
 from mixid.daemon.folders import state_folder
+from mixid.pipeline.learn import Candidate, learn_in_rounds
 from mixid.pipeline.profile_file import read_profile
-from mixid.settings import load_settings
+from mixid.settings import Settings, load_settings
 from mixid_drivers.store import Outcome, Store
 from tests.support.profiles import SAMPLE, SENSOR_S, learnt, run_on, value_of
 from tests.support.results import as_lines, failed, saved
@@ -76,6 +79,19 @@ def test_two_benches_are_refused_though_no_single_run_stands_out(learn, tmp_path
     status, profile, said = learn(saved(tmp_path / "a", results_with([0.05] * 6 + [0.058] * 6)))
     assert (status, profile) == (2, None)
     assert "not of one unchanged bench" in said
+
+
+def test_runs_are_tested_against_each_other_only_once_they_are_fitted_together():
+    """Alone, a run's evidence may be linearised at another place on a ridge."""
+    alone = [
+        Candidate(f"run{n}", run_on(n, 0.04 if n < 4 else 0.06), mock.Mock()) for n in range(8)
+    ]
+
+    def refit(candidates, profile):
+        return [replace(each, results=run_on(int(each.name[3:]))) for each in candidates]
+
+    found = learn_in_rounds(alone, Settings(), refit, is_by_time=True)
+    assert (found.left_out, found.profile) == ([], learnt(8))
 
 
 def test_too_few_sound_runs_are_refused_with_the_reasons(learn, tmp_path):
@@ -149,11 +165,10 @@ def logs(tmp_path_factory):
 def test_recordings_give_the_bench_and_its_profile_sharpens_a_replay(logs, capsys):
     profile, settings = read_profile(logs / "a.profile"), load_settings(logs / "s.toml")
     assert profile.results == 3
-    for found, truth in [
-        (value_of(profile), SIM["sensor_time_constant_s"]),
-        (value_of(profile, "hfm_lag_s", "level"), SIM["hfm_lag_s"]),
-    ]:
-        assert abs(found.value - truth) < 3 * found.std < 0.8 * truth
+    sensor, lead = value_of(profile), value_of(profile, "injection_lead_cycles", "level")
+    truth = SIM["sensor_time_constant_s"]
+    assert abs(sensor.value - truth) < 3 * sensor.std < 0.8 * truth
+    assert lead.value < 3 * lead.std < 0.3
 
     def replayed(*flags):
         main(["replay", "--json", str(logs / "run1.log"), "--config", str(logs / "s.toml"), *flags])

@@ -3,16 +3,21 @@
 import pytest
 
 from bench.benches import SIMPLE_BENCH
+from bench.runs import run_of, settings_at
+from bench.scoring import as_reported
 from mixid.cli import main
 from mixid.cli.advice import advise
 from mixid.cli.check import Checklist
 from mixid.daemon.profiles import Unfit
 from mixid.ecu.survey import Survey, Tally
+from mixid.pipeline.evaluate import evaluate
 from mixid.pipeline.profile_file import format_profile, read_profile
+from mixid.results.result import Origin
 from mixid.settings import Settings
+from mixid.simulator.bench import VirtualBench
 from tests.support.profiles import SAMPLE, learnt, run_on
 from tests.support.rig import Rig
-from tests.support.runs import physical
+from tests.support.runs import assert_within_error_bars, physical
 
 SAMPLE_BENCH = SIMPLE_BENCH | {
     "transport_flow_share": 0.5,
@@ -31,24 +36,35 @@ SAMPLE_BENCH = SIMPLE_BENCH | {
 """The virtual bench that the sample was learnt on."""
 
 
-@pytest.mark.parametrize("factor", [1.0, 1.2])
-def test_a_run_goes_without_a_profile_whose_sensor_is_a_fifth_too_fast(factor):
-    """Each bank's own fit does not notice so little, and would converge with tau_s 10% off."""
+@pytest.mark.parametrize("factor", [1.0, 1.2, 1.7])
+def test_a_slower_sensor_than_the_profiles_is_allowed_for_or_named(factor):
+    """A fifth is too little to be sure of, and with no floor on the doubt puts tau_s 10% off."""
     profile = read_profile(SAMPLE)
     sim = SAMPLE_BENCH | {"sensor_time_constant_s": factor * SAMPLE_BENCH["sensor_time_constant_s"]}
-    for result in physical(speed_rpm=5000, load_pct=40, **sim).results(profile=profile):
-        notes = [note for note in result.notes if profile.id in note]
+    run = physical(speed_rpm=5000, load_pct=40, **sim)
+    for result, truth in run.scored(run.results(profile=profile)):
+        assert_within_error_bars(result, truth, sigmas=3)
+        notes = [note for note in result.notes if "far from" in note or profile.id in note]
         if factor == 1:
             assert (result.status, result.profile, notes) == ("converged", profile.id, [])
-        else:
+        elif factor > 1.5:
             assert result.profile is None
-            assert "sensor_time_constant_s is about 0.05" in notes[0]
+            assert "sensor_time_constant_s is about" in notes[-1]
+
+
+def test_a_profile_with_no_lead_puts_nothing_wrong_into_an_engine_that_has_one():
+    settings, profile = settings_at((2500, 50), 0, {}), read_profile(SAMPLE)
+    bench, origin = VirtualBench(settings), Origin("simulated", "run")
+    for result in evaluate(run_of(settings), settings, origin, profile):
+        assert result.profile == profile.id
+        truth = as_reported(result, bench.truth(result.bank) | bench.effects())
+        assert_within_error_bars(result, truth, sigmas=3)
 
 
 def test_the_daemon_follows_a_run_with_its_profile_and_gives_it_up_on_a_new_sensor(monkeypatch):
     given = []
     monkeypatch.setattr(
-        "mixid.pipeline.online.Tracker.update", lambda self, *_: given.append(self._model._profile)
+        "mixid.pipeline.online.Tracker.update", lambda self, *_: given.append(self._profile)
     )
     rig = Rig(
         Settings(

@@ -129,7 +129,7 @@ class ProfileKeeper:
             return None
         is_learning = self.chosen is not self._configured
         before = self._of_campaign if is_learning else self._under_configured
-        start = learning.coefficients_of(self._configured, self._settings.sensor)
+        start = learning.as_stated(self._configured, self._settings.sensor)
         # With no profile to start from, only a campaign's earlier runs can be contradicted.
         least_before = 0 if self._configured else 1
         found = recent_change(start, [*before, lesson], is_learning, least_before)

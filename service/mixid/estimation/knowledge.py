@@ -20,8 +20,8 @@ CYLINDER_LOG_ODDS = 1.0
 """For a film per cylinder, before any data: each port has its own walls."""
 DOUBT_FLOOR = 0.2
 """The share of each standard deviation that no profile takes away."""
-NO_LEAD_COST = 3.0
-"""The log-odds against an engine without a lead."""
+IDEAL_LOG_ODDS = 3.0
+"""For an ideal bench, once its user states that it has no lead. Otherwise the odds are even."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Knowledge:
 
         ideal, unlearnt = None, trends.unlearnt(settings.sensor)
         if is_full and not lead_deg:
-            stated = prior_of(learning.as_stated(profile, settings.sensor))
+            stated = prior_of(_with_floor(learning.as_stated(profile, settings.sensor), unlearnt))
             ideal = _ideal(stated, prior_of(unlearnt))
         prior = prior_of(_with_floor(learning.coefficients_of(profile, settings.sensor), unlearnt))
         return cls(prior, is_full, ideal, profile)
@@ -78,7 +78,7 @@ def _ideal(prior: Prior, unlearnt: Prior) -> Prior:
     absent = [index for index in p.ABSENT_IF_IDEAL if prior.is_free(index)]
     zero = np.zeros(len(absent))
     cost = prior.normal.part(absent).cost_at(zero) - unlearnt.normal.part(absent).cost_at(zero)
-    return replace(prior.without(absent), offset=cost + NO_LEAD_COST * prior.is_free(p.LEAD))
+    return replace(prior.without(absent), offset=cost - IDEAL_LOG_ODDS * (p.LEAD not in absent))
 
 
 def _structures(

@@ -83,7 +83,7 @@ def _solution(
     estimate = replace(
         estimate,
         model_name="full",
-        notes=(*_unusual(estimate.fit.prior.normal, estimate.posterior), *notes),
+        notes=(*_unusual(estimate.fit.prior, estimate.posterior), *notes),
         profile_id=knowledge.profile.id if knowledge.profile else None,
         bench_evidence=evidence,
     )
@@ -105,10 +105,11 @@ def _log_odds(estimate: Estimate) -> float:
     return math.log(totals["cylinder"] / totals["bank"]) + costs["cylinder"] - costs["bank"]
 
 
-def _unusual(expected: Gaussian, found: Gaussian) -> Iterator[str]:
+def _unusual(expected: Prior, found: Gaussian) -> Iterator[str]:
     """A note on each of the bench's values in a result that lies far from its prior."""
     for row, value, mean, std in zip(p.TABLE, found.mean, expected.mean, expected.std, strict=True):
-        if row.trend and row.is_derived and abs(value - mean) > UNUSUAL_SIGMAS * std:
+        is_estimated = row.trend and row.is_derived and expected.is_free(p.INDEX[row.name])
+        if is_estimated and abs(value - mean) > UNUSUAL_SIGMAS * std:
             yield (
                 f"{row.name} is {row.value(value):.2g} on this bench, far from the"
                 f" {row.value(mean):.2g} that was expected. The estimate allows for that."

@@ -30,7 +30,7 @@ def evaluate_checked(
 
 def change_from(profile: Profile, results: Iterable[Result], settings: Settings) -> Change:
     """The likeliest change of the bench between a profile and all these results."""
-    known = learning.coefficients_of(profile, settings.sensor)
+    known = learning.as_stated(profile, settings.sensor)
     return likeliest_change(known, learning.lesson_of(results).evidence)
 
 

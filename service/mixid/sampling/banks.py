@@ -73,9 +73,11 @@ def answered_banks(signals: Signals, layout: EngineLayout) -> dict[int, int]:
         if not (_keeps_time(time_s, segment_s) and _keeps_time(sensor.time_s, segment_s)):
             continue
         change = np.nan_to_num(np.diff(values_at(sensor, time_s, _MAX_DEAD_TIME_S)))
-        if len(change) and (leads := _leads(steps, change, segment_s)).max() > _MIN_LEAD:
-            found[bank] = int(leads.argmax()) + 1
-    return found
+        if len(change):
+            found[bank] = _leads(steps, change, segment_s)
+    # Both sensors see the same steps, so what one shows far less clearly is its runners' timing.
+    least = max([_MIN_LEAD, *(leads.max() / 2 for leads in found.values())])
+    return {bank: int(leads.argmax()) + 1 for bank, leads in found.items() if leads.max() > least}
 
 
 def _keeps_time(time_s: Floats, segment_s: float) -> bool:

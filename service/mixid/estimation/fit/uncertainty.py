@@ -16,13 +16,14 @@ _IGNORANT_BETA_STD = 0.3
 
 
 def for_result(normal: Gaussian, fit: Fit, bus: BusErrors) -> Gaussian:
-    """With the doubt that the bus's delay and the model add, and β's from the data alone."""
+    """With the doubt that the bus's timing and the model add, and β's from the data alone."""
     if not fit.prior.is_ideal:
         alpha, c = normal.mean[[p.ALPHA, p.SHARE_C]]
         normal = normal.widened(p.LOG_TAU_S, MANIFOLD_MISS)
         normal = normal.widened(p.ALPHA, FILM_MISS * alpha * np.log(alpha))
         normal = normal.widened(p.SHARE_C, DIRECT_SHARE_MISS * c)
-    mean, total = normal.widened(p.DEAD_TIME, bus.delay_s)
+    dead_time_std_s, c_std = timing_stds(fit, bus)
+    mean, total = normal.widened(p.DEAD_TIME, dead_time_std_s).widened(p.SHARE_C, c_std)
     total[p.BETA, p.BETA] = _without_prior(total[p.BETA, p.BETA], fit.prior.std[p.BETA])
     return Gaussian(mean, total)
 
