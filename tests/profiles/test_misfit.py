@@ -68,7 +68,7 @@ def test_the_daemon_follows_a_run_with_its_profile_and_gives_it_up_on_a_new_sens
     )
     rig = Rig(
         Settings(
-            sim=SAMPLE_BENCH | {"sensor_time_constant_s": 0.07},
+            sim=SAMPLE_BENCH | {"sensor_time_constant_s": 0.1},
             estimator={"profile": SAMPLE},
             procedure={"min_excitation_s": 14, "max_excitation_s": 14},
         )

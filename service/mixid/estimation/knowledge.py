@@ -21,7 +21,7 @@ CYLINDER_LOG_ODDS = 1.0
 DOUBT_FLOOR = 0.2
 """The share of each standard deviation that no profile takes away."""
 IDEAL_LOG_ODDS = 3.0
-"""For an ideal bench, once its user states that it has no lead. Otherwise the odds are even."""
+"""For an ideal bench, once its user states that it has no lead. Otherwise as much against."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,10 @@ def _ideal(prior: Prior, unlearnt: Prior) -> Prior:
     absent = [index for index in p.ABSENT_IF_IDEAL if prior.is_free(index)]
     zero = np.zeros(len(absent))
     cost = prior.normal.part(absent).cost_at(zero) - unlearnt.normal.part(absent).cost_at(zero)
-    return replace(prior.without(absent), offset=cost - IDEAL_LOG_ODDS * (p.LEAD not in absent))
+    return replace(
+        prior.without(absent),
+        offset=cost + (IDEAL_LOG_ODDS if p.LEAD in absent else -IDEAL_LOG_ODDS),
+    )
 
 
 def _structures(

@@ -13,7 +13,7 @@ from mixid.estimation.fit.optimiser import Fit, optimise
 from mixid.estimation.fit.posterior import components, mass_cost
 from mixid.estimation.fit.pressure import Manifold
 from mixid.estimation.fit.prior import Prior
-from mixid.estimation.fit.search import CLOSE, maxima_of, refitted, under_narrower
+from mixid.estimation.fit.search import CLOSE, ideal_maxima, maxima_of, refitted
 from mixid.estimation.fit.summary import bench_evidence, structure_weights, summarised
 from mixid.estimation.knowledge import Knowledge
 from mixid.estimation.profile import learning
@@ -73,7 +73,7 @@ def _solution(
     evidence = learning.published(bench_evidence(estimate, knowledge.prior), _log_odds(estimate))
     if knowledge.ideal:
         prior = knowledge.ideal.given(maxima[0].prior.evidence)
-        if ideal := under_narrower(prior, maxima):
+        if ideal := ideal_maxima(prior, maxima):
             ideal_parts, tau_s = components(ideal), estimate.pressure_tau_s
             if manifold and mass_cost(ideal_parts) < mass_cost(parts):
                 tau_s = math.exp(prior.normal.given(prior.evidence).mean[p.LOG_TAU_S])

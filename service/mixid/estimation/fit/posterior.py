@@ -48,9 +48,12 @@ def components(maxima: Sequence[Fit]) -> list[Component]:
     waiting: list[tuple[float, int, Cell, Fit, Fit]] = []
 
     def queue(cell: Cell, fit: Fit, maximum: Fit) -> None:
+        """A ridge may flatten, so a cell counts as halfway between its guess and its neighbour."""
         centre = dict(zip(AXES, SPACING * cell, strict=True))
         guess = fit.under(prior.near(centre, SPACING / 2))
-        heapq.heappush(waiting, (guess.mass_cost, next(order), cell, guess, maximum))
+        heapq.heappush(
+            waiting, ((guess.mass_cost + fit.mass_cost) / 2, next(order), cell, guess, maximum)
+        )
 
     for fit in maxima:
         queue(tuple(np.rint(fit.model.theta[AXES] / SPACING).astype(int).tolist()), fit, fit)
@@ -60,7 +63,9 @@ def components(maxima: Sequence[Fit]) -> list[Component]:
     while waiting and waiting[0][0] < best + REACH and len(found) < MAX_CELLS:
         *_, cell, guess, maximum = heapq.heappop(waiting)
         known = seen.setdefault((guess.model.structure, *cell), [])
-        if known and guess.model is not maximum.model:
+        if known and (
+            guess.model is not maximum.model or any(f.model is guess.model for f in known)
+        ):
             continue
         fit = optimise(guess, _PASSES_PER_CELL, TRUSTED_GAIN)
         if any(is_same(fit, other) for other in known):

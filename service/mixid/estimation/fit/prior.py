@@ -140,7 +140,7 @@ class Prior:
             log_volume + tails @ np.log(spread) / 2 - (self.evidence.pull + of_evidence) @ theta / 2
         )
         score = of_evidence - weighted @ sigmas
-        information = self.evidence.information + weighted @ whitening
+        information = self.evidence.information + weighted / spread @ whitening
 
         c = theta[p.SHARE_C]
         sensor_floor = min(math.log(FASTEST_SENSOR_S), self.mean[p.LOG_TAU_SENSOR] - math.log(2))

@@ -67,14 +67,15 @@ def refitted(raw: Problem, prior: Prior, known: Sequence[Fit]) -> list[Fit]:
     return _leading([optimise(found[0]), *found[1:]])
 
 
-def under_narrower(prior: Prior, known: Sequence[Fit]) -> list[Fit]:
-    """The maxima under a prior that holds more parameters; none if they fit clearly worse."""
-    bests, found = _best_per_structure(known), list[Fit]()
-    others = [
-        known[0].model._replace(structure=each) for each in prior.structures if each not in bests
-    ]
-    for model in (*(fit.model for fit in known), *others):
-        _add(Fit.of(known[0].problem, prior, _fresh(model, prior)), found)
+def ideal_maxima(prior: Prior, known: Sequence[Fit]) -> list[Fit]:
+    """The maxima under a prior with no lead, from known ones; none if they fit clearly worse."""
+    problem, best, found = known[0].problem, known[0].model, list[Fit]()
+    starts = [_fresh(best._replace(structure=each), prior) for each in prior.structures]
+    for model in (fit.model for fit in known):  # what passed for a lead may be the air's age
+        age_s = model.theta[p.AIR_AGE] + model.theta[p.LEAD] * problem.cycle_s
+        starts.append(_fresh(model, prior).moved({p.AIR_AGE: age_s}))
+    for start in starts:
+        _add(Fit.of(problem, prior, start), found)
     return _leading(found) if found[0].mass_cost < known[0].mass_cost + ALTERNATIVE_MARGIN else []
 
 
