@@ -18,8 +18,11 @@ from tests.support.runs import assert_close_to
 DATA = ROOT / "tests" / "data"
 SOUND = str(DATA / "v6_2000_50.log.gz")
 CAUSES = {"purge_stays_on": "purge", "frozen_sensor": "frozen", "no_excitation": "no excitation"}
-IMPRECISE = ("v6_1500_20", "v6_3000_70", "v6_4000_30", "v6_5000_50", "misfires", "slow_bus")
-"""At the map's edges, or with poor readings, one run cannot tell the parameters from an unknown
+IMPRECISE = (
+    *("v6_1500_20", "v6_3000_70", "v6_4000_30", "v6_5000_50"),
+    *("misfires", "slow_bus", "no_command_frames"),
+)
+"""With swings of ±6%, one run often cannot tell the parameters from an unknown
 lead, exhaust and meter. The basic model, which knows these, converges."""
 
 

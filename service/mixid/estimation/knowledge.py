@@ -18,8 +18,6 @@ from mixid.settings import Settings
 
 CYLINDER_LOG_ODDS = 1.0
 """For a film per cylinder, before any data: each port has its own walls."""
-DOUBT_FLOOR = 0.2
-"""The share of each standard deviation that no profile takes away."""
 IDEAL_LOG_ODDS = 3.0
 """For an ideal bench, once its user states that it has no lead. Otherwise as much against."""
 
@@ -51,9 +49,13 @@ class Knowledge:
 
         ideal, unlearnt = None, trends.unlearnt(settings.sensor)
         if is_full and not lead_deg:
-            stated = prior_of(_with_floor(learning.as_stated(profile, settings.sensor), unlearnt))
+            stated = prior_of(
+                trends.with_floor(learning.as_stated(profile, settings.sensor), unlearnt)
+            )
             ideal = _ideal(stated, prior_of(unlearnt))
-        prior = prior_of(_with_floor(learning.coefficients_of(profile, settings.sensor), unlearnt))
+        prior = prior_of(
+            trends.with_floor(learning.coefficients_of(profile, settings.sensor), unlearnt)
+        )
         return cls(prior, is_full, ideal, profile)
 
     def pressure_of(self, samples: Samples) -> SegmentMeans | None:
@@ -65,12 +67,6 @@ class Knowledge:
         means = self.pressure_of(samples)
         manifold = fit_manifold(means, self.prior) if means else None
         return self.prior.given(manifold.evidence) if manifold else self.prior, manifold
-
-
-def _with_floor(learnt: Gaussian, unlearnt: Gaussian) -> Gaussian:
-    """The model's own errors do not average out over runs, so some of the first doubt stays."""
-    kept = DOUBT_FLOOR**2
-    return Gaussian(learnt.mean, (1 - kept) * learnt.covariance + kept * unlearnt.covariance)
 
 
 def _ideal(prior: Prior, unlearnt: Prior) -> Prior:

@@ -110,7 +110,7 @@ SHARE_C = _row("c", FILM, 0.2, 1.0, 0.005, 1.5, 0.3)
 SHARE_SUM = _row("share_sum", FILM, 1.0, 0.15, 0.2, 3.0, 0.3, derived=True)
 LOG_TAU_SENSOR = _row(
     "sensor_time_constant_s", DYNAMICS, 0.05, 1.0, 0.001, 1.0, 0.7,
-    log=True, derived=True, trend=Trend(0.02, "flow", slope_std=0.03, bank_std=0.1),
+    log=True, derived=True, trend=Trend(0.02, "flow", slope_std=0.06, bank_std=0.1),
 )  # fmt: skip
 
 # The sensor's time constant is τ (1 + s) towards lean and τ (1 − s) towards rich.
@@ -125,7 +125,7 @@ MIXING = _effect(
 TRANSPORT = _effect("transport_flow_share", 0.45, 0.25, -1.0, 1.5, 0.5, trend=Trend(0.05))
 # The share of a cylinder's exhaust that is left over from its last cycle.
 RESIDUAL = _effect(
-    "residual_share", 0.08, 0.04, -0.2, 0.6, 0.08, trend=Trend(0.007, "load", -0.5, 0.02)
+    "residual_share", 0.08, 0.04, -0.2, 0.6, 0.08, trend=Trend(0.015, "load", -0.5, 0.02)
 )
 # Whether those gases mix as 1 / λ (1) or as λ (0). Left open, since the difference is as small as
 # a real engine's other nonlinearities, and yet would decide the residual share.
@@ -136,7 +136,7 @@ EXHAUST_CURVATURE = _effect("exhaust_curvature", 0.5, 0.5, -2.0, 3.0, 1.0, trend
 # narrows towards the slow lags, which keeps the response smooth. Outside its bounds the first
 # weight would start the response backwards, or more steeply than the sensor can.
 SHAPE = tuple(
-    _effect(name, *numbers, 0.7, trend=Trend(numbers[1] / 6, "flow", slope_std=numbers[1] / 4))
+    _effect(name, *numbers, 0.7, trend=Trend(numbers[1] / 3, "flow", slope_std=numbers[1] / 3))
     for name, numbers in zip(
         SHAPE_NAMES,
         (

@@ -8,9 +8,9 @@ from mixid.estimation.fit.optimiser import Fit
 from mixid.sampling.samples import BusErrors
 from mixid.signals import Floats
 
-MANIFOLD_MISS, FILM_MISS, DIRECT_SHARE_MISS = 0.015, 0.08, 0.03
-"""What the model misses of a bench that is not ideal: standard deviations of τs, the slow film's
-time constant and c, as shares of them. The residuals hardly show it, as the fit absorbs it."""
+MANIFOLD_MISS, FILM_MISS, DIRECT_SHARE_MISS = 0.015, 0.08, 0.015
+"""What the model misses of a bench that is not ideal: standard deviations of τs and the slow film's
+time constant as shares of them, and of c. The residuals hardly show it, as the fit absorbs it."""
 
 _IGNORANT_BETA_STD = 0.3
 
@@ -18,10 +18,10 @@ _IGNORANT_BETA_STD = 0.3
 def for_result(normal: Gaussian, fit: Fit, bus: BusErrors) -> Gaussian:
     """With the doubt that the bus's timing and the model add, and β's from the data alone."""
     if not fit.prior.is_ideal:
-        alpha, c = normal.mean[[p.ALPHA, p.SHARE_C]]
+        alpha = normal.mean[p.ALPHA]
         normal = normal.widened(p.LOG_TAU_S, MANIFOLD_MISS)
         normal = normal.widened(p.ALPHA, FILM_MISS * alpha * np.log(alpha))
-        normal = normal.widened(p.SHARE_C, DIRECT_SHARE_MISS * c)
+        normal = normal.widened(p.SHARE_C, DIRECT_SHARE_MISS)
     dead_time_std_s, c_std = timing_stds(fit, bus)
     mean, total = normal.widened(p.DEAD_TIME, dead_time_std_s).widened(p.SHARE_C, c_std)
     total[p.BETA, p.BETA] = _without_prior(total[p.BETA, p.BETA], fit.prior.std[p.BETA])

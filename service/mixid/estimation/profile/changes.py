@@ -13,6 +13,7 @@ from mixid.estimation.filter import parameters as p
 from mixid.estimation.fit.gaussian import Evidence, Gaussian
 from mixid.estimation.profile import trends
 from mixid.estimation.profile.learning import Lesson, total
+from mixid.settings.engine import SensorSettings
 
 CHANGE_SIGMAS = 4.0
 SUSPECT_SIGMAS, SUSPECT_SENSOR_SIGMAS = 3.5, 2.6
@@ -20,15 +21,23 @@ SUSPECT_SIGMAS, SUSPECT_SENSOR_SIGMAS = 3.5, 2.6
 WINDOWS = (1, 2, 3, 4, 6, 8, 12, 16)
 """How many of the latest runs are summed. A small change needs many, and a recent one few."""
 
+HARDWARE = (
+    *(p.LOG_TAU_SENSOR, p.ASYMMETRY, p.MIXING, p.LEAD),
+    *(p.AIR_AGE, p.HFM_LAG, p.AIR_GAIN, p.RAIL, p.PRESSURE_LAG),
+)
+"""What a new sensor, pipe or ECU setting moves. The other parameters also take up the model's
+errors, which differ over the map."""
+
 _SHIFTS = [
     levels
-    for every in map(trends.levels_of, trends.ROWS)
+    for every in (trends.levels_of(p.TABLE[index]) for index in HARDWARE)
     for levels in [every, *([one] for one in every if len(every) > 1)]
 ]
 """The sets of coefficients that one change may move: a parameter on all banks, or on one."""
 _DIRECTIONS = np.array([np.isin(range(len(trends.TERMS)), levels) for levels in _SHIFTS], float)
 _HARMLESS = np.array([trends.TERMS[levels[0]].trend.scatter for levels in _SHIFTS])
 """The estimate allows for a shift of this size in any run, so the test does too."""
+_UNLEARNT = trends.unlearnt(SensorSettings())
 _OF_SENSOR = [trends.TERMS[levels[0]].row is p.TABLE[p.LOG_TAU_SENSOR] for levels in _SHIFTS]
 
 
@@ -62,7 +71,7 @@ class Change(NamedTuple):
 
 def likeliest_change(known: Gaussian, evidence: Evidence) -> Change:
     """Of the coefficients, between what is known and what independent evidence says."""
-    information, pull = evidence
+    (information, pull), known = evidence, trends.with_floor(known, _UNLEARNT)
     blur = _DIRECTIONS @ np.linalg.inv(np.eye(len(pull)) + information @ known.covariance)
     score = blur @ (pull - information @ known.mean)
     precision = np.maximum(np.sum(blur @ information * _DIRECTIONS, axis=1), 1e-9)

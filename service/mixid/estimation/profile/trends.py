@@ -21,6 +21,8 @@ MAX_LOG_RATIO = 1.5
 """A trend is followed no further from the middle of the map, where the load may be a guess."""
 UNKNOWN_SENSOR = (0.052, 0.4)
 """The time constant of a sensor that the user does not know, and the std of its logarithm."""
+DOUBT_FLOOR = 0.25
+"""The share of each standard deviation that no profile takes away."""
 
 ROWS = [p.TABLE[index] for index in p.OF_BENCH]
 _TRENDS = [row.trend for row in ROWS if row.trend]
@@ -105,6 +107,12 @@ def unlearnt(sensor: SensorSettings) -> Gaussian:
             slope = TERMS.index(Term(row, trend, SLOPE))
             covariance[slope, slope] = (shrink * trend.slope_std) ** 2
     return Gaussian(mean, covariance)
+
+
+def with_floor(learnt: Gaussian, first: Gaussian) -> Gaussian:
+    """The model's own errors do not average out over runs, so some of the first doubt stays."""
+    kept = DOUBT_FLOOR**2
+    return Gaussian(learnt.mean, (1 - kept) * learnt.covariance + kept * first.covariance)
 
 
 def at_place(coefficients: Gaussian, place: Place) -> Gaussian:
