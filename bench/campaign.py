@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from bench.benches import draw_bench
-from bench.scoring import as_reported, is_falsely_converged, print_table
+from bench.scoring import as_reported, is_falsely_converged, miss_of, print_table
 from mixid.daemon.profiles import Unfit
 from mixid.maps.build import Maps, build_maps
 from mixid.model.film import Film, film_error_pct
@@ -130,7 +130,7 @@ def _row(maps: Maps, truths: Truths) -> list[str]:
     for (bank, point), truth in truths.items():
         found = maps.banks[bank][point].values
         if set(PARAMETER_NAMES) <= found.keys():
-            miss = {name: abs(found[name] - truth[name]) for name in PARAMETER_NAMES}
+            miss = {name: miss_of(name, found[name], truth) for name in PARAMETER_NAMES}
             films = (Film(*(side[name] for name in Film._fields)) for side in (found, truth))
             times = 100 * miss["tau_s"] / truth["tau_s"], 1000 * miss["t_d"]
             shares = (miss[name] for name in ("alpha", "beta", "a", "b", "c"))

@@ -172,3 +172,16 @@ def test_a_first_run_on_a_new_bench_converges_under_honest_error_bars():
     for name in ("tau_s", "t_d", "alpha", "c"):
         found = getattr(result.parameters, name)
         assert abs(found.value - truth[name]) < 3 * found.std, name
+
+
+@pytest.mark.parametrize(("c_std", "is_quick"), [(0.021, True), (0.019, False)])
+def test_the_fuels_bits_are_long_again_once_c_and_the_dead_time_are_sharp(c_std, is_quick):
+    loop = informed_loop()
+    stds, truth = {"c": c_std, "t_d": 0.001}, loop.bench.truth(1)
+    loop.pipeline = Oracle(*(estimate(bank, stds, 0.02, **truth) for bank in (1, 2)))
+    loop.identify()
+    trims = np.array(
+        [sent.request.injection_trim_pct for sent in loop.sent if sent.request.override]
+    )
+    turns = np.count_nonzero(np.diff(np.sign(trims[-450:-50] - np.median(trims))))
+    assert (turns > 70) == is_quick, turns

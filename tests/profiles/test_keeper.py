@@ -81,15 +81,22 @@ def test_a_change_too_small_for_one_run_shows_in_several_even_across_restarts():
         bench.run()
     while not bench.misfits:
         bench.restart(profile)
-        assert bench.run(sensor_s=1.15 * SENSOR_S) == profile
+        assert bench.run(sensor_s=1.55 * SENSOR_S) == profile
         assert len(bench.stored) < 26
     assert len(bench.stored) > 21
     (sentence,) = bench.misfits
     assert f"{profile.id} no longer fits" in sentence
     found_s = float(re.search(r"sensor_time_constant_s is about (\S+), not 0.05", sentence)[1])
-    assert found_s == pytest.approx(1.15 * SENSOR_S, abs=0.0006)
+    assert found_s == pytest.approx(1.55 * SENSOR_S, abs=0.001)
     assert [(each.profile, each.notes) for each in bench.stored[-1]] == [(None, (sentence,))] * 2
     assert bench.run() is None
+
+
+def test_a_shift_within_the_doubt_that_runs_keep_is_no_change():
+    bench = Bench(learnt(30))
+    for _ in range(16):
+        bench.run(sensor_s=1.3 * SENSOR_S)
+    assert not bench.misfits
 
 
 def test_runs_from_before_a_profile_are_not_held_against_it():

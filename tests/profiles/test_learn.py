@@ -67,16 +67,16 @@ def test_results_give_one_round_and_each_run_counts_once(learn, tmp_path):
 
 @pytest.mark.parametrize("odd", [[0], [3], [7, 8]])
 def test_runs_that_contradict_the_rest_are_named_and_left_out(learn, tmp_path, odd):
-    results = results_with([0.08 if n in odd else SENSOR_S for n in range(9)])
+    results = results_with([0.09 if n in odd else SENSOR_S for n in range(9)])
     status, profile, said = learn(saved(tmp_path / "a", results))
     assert (status, profile.results) == (0, 18 - 2 * len(odd))
     assert value_of(profile).value == pytest.approx(SENSOR_S, rel=0.01)
     for number in odd:
-        assert f"run{number}: contradicts the rest: sensor_time_constant_s is about 0.08" in said
+        assert f"run{number}: contradicts the rest: sensor_time_constant_s is about 0.09" in said
 
 
 def test_two_benches_are_refused_though_no_single_run_stands_out(learn, tmp_path):
-    status, profile, said = learn(saved(tmp_path / "a", results_with([0.05] * 6 + [0.058] * 6)))
+    status, profile, said = learn(saved(tmp_path / "a", results_with([0.05] * 6 + [0.078] * 6)))
     assert (status, profile) == (2, None)
     assert "not of one unchanged bench" in said
 
@@ -84,7 +84,7 @@ def test_two_benches_are_refused_though_no_single_run_stands_out(learn, tmp_path
 def test_runs_are_tested_against_each_other_only_once_they_are_fitted_together():
     """Alone, a run's evidence may be linearised at another place on a ridge."""
     alone = [
-        Candidate(f"run{n}", run_on(n, 0.04 if n < 4 else 0.06), mock.Mock()) for n in range(8)
+        Candidate(f"run{n}", run_on(n, 0.04 if n < 4 else 0.08), mock.Mock()) for n in range(8)
     ]
 
     def refit(candidates, profile):
@@ -133,10 +133,10 @@ def test_it_replaces_only_a_profile(learn, tmp_path, config):
 def test_of_stored_runs_those_since_the_last_change_count(learn, config):
     assert "no daemon has stored anything" in learn("--config", config)[2]
     old = [run_on(n, 0.05, command_id="map") for n in range(7)]
-    store(config, *old, [failed(2000, 50)], *(run_on(n, 0.06) for n in range(7, 11)))
+    store(config, *old, [failed(2000, 50)], *(run_on(n, 0.08) for n in range(7, 11)))
     status, profile, said = learn("--config", config)
     assert (status, profile.results, said.count("from before a change")) == (0, 8, 7)
-    assert value_of(profile).value == pytest.approx(0.06, rel=0.01)
+    assert value_of(profile).value == pytest.approx(0.08, rel=0.01)
     assert learn("--config", config, "--campaign", "map")[1] == learnt(7)
     assert learn("--config", config, "--last", 3)[1].results == 6
     assert learn("--config", config, "--campaign", "other")[0] == 2

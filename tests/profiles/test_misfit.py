@@ -85,7 +85,7 @@ def test_a_replay_warns_of_what_only_its_runs_together_show(tmp_path, capsys, mo
     profile = learnt(30)
     (path := tmp_path / "a.profile").write_text(format_profile(profile))
     for numbers, status in [([0] * 6, 0), (range(6), 1)]:
-        runs = [run_on(n, 0.057, profile) for n in numbers]
+        runs = [run_on(n, 0.0775, profile) for n in numbers]
         monkeypatch.setattr("mixid.cli.parallel.replay_all", lambda *_, runs=runs: runs)
         assert main(["replay", "log", "--profile", str(path)]) == status
         table, warnings = capsys.readouterr()
