@@ -27,8 +27,11 @@ def assert_meets(results, converged, tau_s, film):
 
 
 def test_one_run_on_each_of_many_benches():
-    points = enumerate(map_points()[1::2], 200)
-    results = [pair for n, point in points for pair in scored(*run_on(point, n, draw_bench(n)))]
+    """Every second bench has manifold pressure."""
+    results = []
+    for seed, point in enumerate(map_points()[1::2], 200):
+        sim = draw_bench(seed) | {"manifold_pressure": seed % 2 == 1}
+        results += scored(*run_on(point, seed, sim))
     assert_meets(results, converged=0.35, tau_s=(6, 13), film=(8, 17))
 
 

@@ -67,12 +67,9 @@ def test_evidence_on_a_part_and_on_a_cause():
     assert_same(evidence_of(MEASURED).of_cause(design, offset, scatter), expected)
 
 
-def test_a_conflict_is_the_gap_between_prior_and_data():
-    prior, data = (
-        Gaussian(np.zeros(1), np.array([[9.0]])),
-        Gaussian(np.full(1, 10.0), np.array([[16.0]])),
-    )
-    assert_same(prior.conflicts(prior.given(evidence_of(data)), least=0.01), ([10], [2]))
+def test_the_cost_is_the_negative_log_density():
+    normal = Gaussian(np.ones(1), np.array([[4.0]]))
+    assert normal.cost_at(np.array([5.0])) == pytest.approx(2 + np.log(2))
 
 
 def test_a_mixture_has_the_spread_between_its_parts():

@@ -125,16 +125,6 @@ class Gaussian(NamedTuple):
         score = axes.T @ (precisions * (axes @ (self.mean - prior.mean)))
         return Evidence.at(prior.mean, score, axes.T * (precisions - 1) @ axes)
 
-    def conflicts(self, posterior: "Gaussian", least: float) -> tuple[Floats, Floats]:
-        """Per entry, how far the data alone lie from this prior: in its unit, and in stds.
-
-        The data count as having taken at least the share `least` off the variance.
-        """
-        variance = np.diag(self.covariance)
-        learnt = np.maximum(1 - np.diag(posterior.covariance) / variance, least)
-        shift = posterior.mean - self.mean
-        return shift / learnt, abs(shift) / np.sqrt(learnt * variance)
-
 
 def mixture_of(normals: Sequence[Gaussian], weights: Floats) -> Gaussian:
     """The mean and covariance of a weighted sum of Gaussians."""
