@@ -18,7 +18,7 @@ from mixid.signals import Signal
 from mixid.simulator.engine_map import map_points
 from tests.support.runs import without
 
-SEEDS = range(30100, 30106)
+SEEDS = range(30120, 30126)
 """Of the benches. The estimator was developed on others."""
 LEARNING_ROUNDS = 2
 

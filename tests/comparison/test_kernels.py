@@ -146,6 +146,7 @@ def test_the_augmented_ekf_equals_filterpy_with_jacobians_by_differences(structu
     reading[40] += 0.02  # fails the χ² test
     reading[50:53] = np.nan
     problem = with_readings(problem_of(air, fuel, reading, cylinders=3), reading)
+    problem = replace(problem, variances=noise.USUAL)
     start = model_of(0.12, 0.024, Film(0.75, 0.25, 0.6, 0.1, 0.3))._replace(structure=structure)
     path = augmented_ekf.parameter_path(problem, prior_of(start, SOUGHT), start)
 

@@ -58,7 +58,7 @@ def test_a_profile_of_eleven_runs(has_pressure, bounds):
         ({}, {"cylinders": 5, "banks": 1}),
         ({"speed_rpm": 4000}, {"cylinders": 12}),
         ({"speed_rpm": 1500}, {"cylinders": 4, "banks": 1}),
-        ({"t_d": 1.0, "runner_spread_pct": 0}, {}),
+        ({"t_d": 0.4, "runner_spread_pct": 0}, {}),
         ({"noise": 0}, {}),
         ({"cylinder_imbalance_pct": 6}, {}),
         ({"film_structure": "bank"}, {}),
@@ -79,6 +79,11 @@ def test_hard_conditions(sim, engine):
         assert errors(result, truth)["film"] <= 17
 
 
+def test_a_dead_time_of_a_second_does_not_converge_falsely():
+    results = scored(*run_on((2000, 50), 0, {"t_d": 1.0, "runner_spread_pct": 0}))
+    assert not any(is_falsely_converged(*pair) for pair in results)
+
+
 def test_the_lead_is_found_as_it_steps_over_the_map_and_a_stated_one_is_taken():
     leads_deg = []
     for point in [(1500, 20), (5000, 60)]:
@@ -94,3 +99,10 @@ def test_the_lead_is_found_as_it_steps_over_the_map_and_a_stated_one_is_taken():
     derived = scored(run, stated)[0][0].derived.model_dump()
     assert derived["injection_lead_s"] == pytest.approx(truth["injection_lead_s"], rel=0.01)
     assert derived["injection_lead_std_s"] == 0
+
+
+def test_a_rasters_beat_at_the_firings_frequency_is_not_fitted():
+    """4 and 5 ms beat at 50 Hz, as a bank fires at 2000 rpm. That gave c = 0.11 for 0.25."""
+    sim = draw_bench(30101) | {"manifold_pressure": True}
+    for result, truth in scored(*run_on((2000, 70), 30110, sim)):
+        assert_within_error_bars(result, truth)

@@ -118,7 +118,10 @@ def test_a_table_of_the_same_run(tmp_path, capsys, signals):
     header = "TimeStamp;nmot;mshfm_w;lamsoni_w;te_w;rl_w;tmot\nsec.ms;rpm;kg/h;-;ms;;°C"
     rows = (";".join(f"{v:.6f}".replace(".", ",") for v in row) for row in np.transpose(columns))
     (path := tmp_path / "run.csv").write_text("\n".join([header, *rows, ""]), encoding="latin-1")
-    _, (result,) = replay(capsys, "--config", EXAMPLES / "me7.toml", path)
+    # With no segment frames, the full model leaves the fuel's timing too open to converge.
+    example = (EXAMPLES / "me7.toml").read_text("utf-8")
+    (config := tmp_path / "me7.toml").write_text(f'{example}\n[estimator]\nmodel = "basic"\n')
+    _, (result,) = replay(capsys, "--config", config, path)
     assert_near_truth(result)
 
 

@@ -17,7 +17,8 @@ def test_the_measured_responses_are_the_engines():
         held = (1 - 1 / z) / (0.02 * s)
         expected = np.exp(-truth["t_d"] * s) * held / (1 + 0.03 * s)
         if name == "air":
-            expected /= 1 + truth["tau_s"] * s
+            kept = np.exp(-0.02 / truth["tau_s"])
+            expected *= (1 - kept) / (z - kept)
         else:
             films = (("a", "alpha"), ("b", "beta"))
             expected *= truth["c"] + sum(

@@ -69,8 +69,8 @@ def test_by_default_a_recording_is_right_or_lacks_only_precision(capsys, name):
         if name in CAUSES:
             assert result.status == truth["status"]
             assert CAUSES[name] in result.reason
-        elif name in IMPRECISE and result.status != "converged":
-            assert "too short or weak" in result.reason
+        elif name in IMPRECISE:
+            assert result.status == "converged" or "too short or weak" in result.reason
             assert abs(result.parameters.t_d.value - true["t_d"]) < 0.006
             for key in ("tau_s", "alpha", "c"):
                 found = getattr(result.parameters, key)

@@ -38,6 +38,7 @@ def _with_effects(estimate: Estimate) -> Gaussian:
     fit = (estimate.likeliest or estimate).fit
     mean, std = fit.prior.mean.copy(), fit.prior.std.copy()
     effects = [index for index in p.in_groups(p.EFFECTS) if p.TABLE[index].trend]
+    effects = [index for index in effects if index not in p.ABSENT_IF_IDEAL]
     mean[effects], std[effects] = p.MEAN[effects], np.maximum(p.STD, std)[effects]
     freed = fit.under(replace(fit.prior, mean=mean, covariance=np.diag(std**2)))
     moved = Gaussian(p.bounded(fit.model.theta + freed.step), freed.normal.covariance)

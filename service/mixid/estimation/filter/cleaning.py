@@ -53,11 +53,12 @@ def after_outlier(problem: Problem, model: Model) -> np.ndarray:
     return recovering if np.any(problem.scored & ~recovering) else skipped
 
 
-def cycle_pattern(problem: Problem, model: Model) -> Floats:
+def cycle_pattern(problem: Problem, model: Model, with_beat: bool = False) -> Floats:
     """The part of each reading that repeats with the crank's angle.
 
     Unequal injectors give the harmonics of the cycle. The exhaust's pulses give those of the
-    firing, and scale a wideband sensor's distance from lambda 1 as well.
+    firing, and scale a wideband sensor's distance from lambda 1 as well. The beat of two rasters
+    makes a reading's age swing, and counts as far as that keeps step with the firings.
     """
     pattern = np.zeros(len(problem.reading))
     modelled = problem.simulate(model)
@@ -69,6 +70,9 @@ def cycle_pattern(problem: Problem, model: Model) -> Floats:
     waves = [firing, firing * (modelled - 1) / _USUAL_SWING]
     for harmonic in range(min(problem.cylinders - 1, max(2, problem.cylinders // 2 + 1))):
         waves.append(waves[-1] * cycle if harmonic else cycle)
+    if with_beat:
+        slope = np.gradient(modelled)
+        waves += [slope / (slope.std() + 1e-12) * each for each in (cycle, firing, firing**2)]
     regressors = np.stack(waves, axis=1).view(np.float64)
     for *_, part in problem.stretches:
         used, target = regressors[part][sound[part]], residual[part][sound[part]]

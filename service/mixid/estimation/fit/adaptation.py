@@ -12,6 +12,9 @@ from mixid.signals import Floats
 
 LOG_VARIANCE_STD = 4.0
 """Of the prior on each variance, around the usual one."""
+BEATING_S = 0.0005
+"""With more jitter, the meter's raster beats with the bus's. A wrong model would fit that beat with
+the ripple of its firings, so it is taken out. With less, that ripple is worth keeping."""
 
 _GATING_ROUNDS = 3
 _ITERATIONS = 12
@@ -22,10 +25,17 @@ _NUDGE = 1e-4
 
 def adapted(raw: Problem, model: Model, variances: Floats = noise.USUAL) -> Problem:
     """With the noise and the disturbances that a model leaves. `variances` are a guess."""
-    pattern = cycle_pattern(raw, model)
+    problem = _cleaned(raw, model, variances, with_beat=False)
+    variances = _likeliest_variances(problem, problem.simulate(model))
+    if variances[noise.JITTER] > BEATING_S**2:
+        return _cleaned(raw, model, variances, with_beat=True)
+    return replace(problem, variances=variances)
+
+
+def _cleaned(raw: Problem, model: Model, variances: Floats, with_beat: bool) -> Problem:
+    pattern = cycle_pattern(raw, model, with_beat)
     problem = replace(raw, reading=raw.reading - pattern, pattern=pattern, variances=variances)
-    problem = without_outliers(problem, model)
-    return replace(problem, variances=_likeliest_variances(problem, problem.simulate(model)))
+    return without_outliers(problem, model)
 
 
 def without_outliers(problem: Problem, model: Model) -> Problem:

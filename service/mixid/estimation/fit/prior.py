@@ -25,6 +25,8 @@ FASTEST_SENSOR_S, FASTEST_SENSOR_STD = 0.015, 0.15
 """Gas takes time to diffuse, so the sensor's tail ends there, unless its user states otherwise."""
 SOONEST_EXHAUST, SOONEST_EXHAUST_STD = 0.6, 0.15
 """In cycles. The dead time tails off below that, as the charge stays in its cylinder so long."""
+HIGHEST_KAPPA, HIGHEST_KAPPA_STD = 0.1, 0.1
+"""κ tails off above that, since published films get quicker with load."""
 
 NO_EVIDENCE = Evidence(np.zeros((p.COUNT, p.COUNT)), np.zeros(p.COUNT))
 
@@ -147,7 +149,9 @@ class Prior:
         too_fast = min(theta[p.LOG_TAU_SENSOR] - sensor_floor, 0.0) / FASTEST_SENSOR_STD
         soonest_std_s = SOONEST_EXHAUST_STD * self.cycle_s
         too_soon = min(theta[p.DEAD_TIME] - SOONEST_EXHAUST * self.cycle_s, 0.0) / soonest_std_s
+        too_high = max(theta[p.FILM_LOAD] - HIGHEST_KAPPA, 0.0) / HIGHEST_KAPPA_STD
         for index, sigma, slope in (
+            (p.FILM_LOAD, too_high, (too_high > 0) / HIGHEST_KAPPA_STD),
             (p.DEAD_TIME, too_soon, (too_soon < 0) / soonest_std_s),
             (p.SHARE_C, math.log(c / USUAL_C) / LOG_C_STD, 1 / (LOG_C_STD * c)),
             (p.LOG_TAU_SENSOR, too_fast, (too_fast < 0) / FASTEST_SENSOR_STD),

@@ -76,7 +76,11 @@ def ideal_maxima(prior: Prior, known: Sequence[Fit]) -> list[Fit]:
         starts.append(_fresh(model, prior).moved({p.AIR_AGE: age_s}))
     for start in starts:
         _add(Fit.of(problem, prior, start), found)
-    return _leading(found) if found[0].mass_cost < known[0].mass_cost + ALTERNATIVE_MARGIN else []
+    if found[0].mass_cost > known[0].mass_cost + ALTERNATIVE_MARGIN:
+        return []
+    for start in _with_other_sensors(found[0]):
+        _add(_held_at(found[0], start, found[0].cost + WALK_MARGIN), found)
+    return _leading(found)
 
 
 def walked(fit: Fit, starts: Sequence[Model] = ()) -> list[Fit]:
@@ -116,15 +120,19 @@ def _starts_around(fit: Fit) -> Iterator[Model]:
     fresh = _fresh(fit.model, prior)
     for structure in prior.structures.keys() - {fresh.structure}:
         yield fresh._replace(structure=structure)
-    if prior.is_free(p.LOG_TAU_SENSOR):
-        for step in (SENSOR_STEP, -SENSOR_STEP):
-            yield fresh.moved({p.LOG_TAU_SENSOR: theta[p.LOG_TAU_SENSOR] + step})
+    yield from _with_other_sensors(fit)
     for firings in sorted({1, -1, problem.cylinders, -problem.cylinders}, key=abs):
         later = {p.DEAD_TIME: theta[p.DEAD_TIME] + firings * problem.sample_time_s}
         if prior.is_free(p.LEAD):
             later[p.LEAD] = theta[p.LEAD] + firings / problem.cylinders
         if later[p.DEAD_TIME] > 0:
             yield fresh.moved(later)
+
+
+def _with_other_sensors(fit: Fit) -> Iterator[Model]:
+    fresh = _fresh(fit.model, fit.prior)
+    for step in (SENSOR_STEP, -SENSOR_STEP) if fit.prior.is_free(p.LOG_TAU_SENSOR) else ():
+        yield fresh.moved({p.LOG_TAU_SENSOR: fresh.theta[p.LOG_TAU_SENSOR] + step})
 
 
 def _fresh(model: Model, prior: Prior) -> Model:
