@@ -8,6 +8,8 @@ import numpy as np
 from mixid.estimation.estimate import LEAD_NAME, Estimate
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.fit.gaussian import Gaussian
+from mixid.estimation.fit.optimiser import optimise
+from mixid.estimation.fit.search import CLOSE
 from mixid.estimation.fit.uncertainty import scatter_ratios
 
 
@@ -31,7 +33,7 @@ def sigma_points(estimate: Estimate, names: Sequence[str], step: float) -> list[
 
 
 def _with_effects(estimate: Estimate) -> Gaussian:
-    """The full model's posterior, as far as one step of the optimiser from a basic fit finds it.
+    """The posterior of an ideal bench with effects, at the maximum nearest to a basic fit.
 
     The effects' priors cannot just be added, as the seven parameters have absorbed most of them.
     """
@@ -41,5 +43,5 @@ def _with_effects(estimate: Estimate) -> Gaussian:
     effects = [index for index in effects if index not in p.ABSENT_IF_IDEAL]
     mean[effects], std[effects] = p.MEAN[effects], np.maximum(p.STD, std)[effects]
     freed = fit.under(replace(fit.prior, mean=mean, covariance=np.diag(std**2)))
-    moved = Gaussian(p.bounded(fit.model.theta + freed.step), freed.normal.covariance)
-    return moved.scaled(scatter_ratios(freed))
+    found = optimise(freed, settled=CLOSE)
+    return found.normal.scaled(scatter_ratios(found))

@@ -30,6 +30,9 @@ _SCATTERS = {p.LOG_TAU_S: 0.01} | {
 SHARED = list(_SCATTERS)
 OTHER_BANK_WEIGHT = 0.4
 """Of its evidence, unless the bench is ideal. The banks share the model's errors too."""
+SLOW_HFM_MISS = 0.6
+"""Undoing a long lag of the HFM amplifies its noise, which shortens the lag's estimate and τs with
+it. This share of what exceeds a usual lag is in the doubt on τs."""
 SAME_ENGINE_SIGMAS = 3.0
 """Banks that differ by more in a shared parameter, as with two manifolds, are left apart."""
 _LEAST_DELAY_S = 1e-3
@@ -158,4 +161,6 @@ def _as_lambda_sees(normal: Gaussian, sample_time_s: float) -> Gaussian:
     of_delay /= delay_s
     mean = theta.copy()
     mean[p.LOG_TAU_S] = math.log(delay_s)
-    return Gaussian(mean, slopes @ normal.covariance @ slopes.T)
+    unusual_s = max(theta[p.HFM_LAG] - p.MEAN[p.HFM_LAG] - p.STD[p.HFM_LAG], 0.0)
+    seen = Gaussian(mean, slopes @ normal.covariance @ slopes.T)
+    return seen.widened(p.LOG_TAU_S, SLOW_HFM_MISS * unusual_s / delay_s)
