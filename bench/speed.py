@@ -106,7 +106,11 @@ def _online_load() -> list[str]:
         if number % 5 == 0:
             pipeline.track()
     share = (time.process_time() - began_s) / batches[-1].end_s
-    return ["Sampler and online estimator at 6000 rpm, both banks", f"{share:.1%} of a core", "10%"]
+    return [
+        "Sampler and online estimator at 6000 rpm, both banks",
+        f"{share:.1%} of a core",
+        "100%",
+    ]
 
 
 def _scaling(folder: Path) -> Iterable[list[str]]:

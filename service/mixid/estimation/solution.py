@@ -65,19 +65,19 @@ def updated(solution: Solution, samples: Samples) -> Solution:
 def _solution(
     maxima: list[Fit], knowledge: Knowledge, manifold: Manifold | None, samples: Samples
 ) -> Solution:
-    parts = components(maxima)
-    estimate = summarised(parts, manifold.tau_s if manifold else None, samples.bus_errors)
+    parts, tau_s = components(maxima), manifold.tau_s if manifold else None
+    if knowledge.ideal:
+        prior = knowledge.ideal.given(maxima[0].prior.evidence)
+        if ideal := ideal_maxima(prior, maxima):
+            ideal_parts = components(ideal)
+            if manifold and mass_cost(ideal_parts) < mass_cost(parts):
+                tau_s = math.exp(prior.normal.given(prior.evidence).mean[p.LOG_TAU_S])
+            parts = [*ideal_parts, *parts]
+    estimate = summarised(parts, tau_s, samples.bus_errors)
     if not knowledge.is_full:
         return Solution(replace(estimate, notes=knowledge.notes), knowledge, maxima)
     # A profile learns what the run says if nothing is taken to be ideal.
     evidence = learning.published(bench_evidence(estimate, knowledge.prior), _log_odds(estimate))
-    if knowledge.ideal:
-        prior = knowledge.ideal.given(maxima[0].prior.evidence)
-        if ideal := ideal_maxima(prior, maxima):
-            ideal_parts, tau_s = components(ideal), estimate.pressure_tau_s
-            if manifold and mass_cost(ideal_parts) < mass_cost(parts):
-                tau_s = math.exp(prior.normal.given(prior.evidence).mean[p.LOG_TAU_S])
-            estimate = summarised([*ideal_parts, *parts], tau_s, samples.bus_errors)
     unused = [_NO_PRESSURE.format("does not follow the air flow")]
     notes = (*knowledge.notes, *(unused if knowledge.pressure_of(samples) and not manifold else ()))
     estimate = replace(
