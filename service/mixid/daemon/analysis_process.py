@@ -16,8 +16,9 @@ from multiprocessing.connection import Connection
 from mixid.daemon import analysis
 from mixid.daemon.control import Cycle
 from mixid.daemon.profiles import ProfileKeeper
-from mixid.daemon.runtime import STOP_SIGNALS, Worker
+from mixid.daemon.runtime import STOP_SIGNALS
 from mixid.settings import Settings
+from mixid_drivers.worker import Worker
 
 
 class AnalysisProcess:

@@ -219,4 +219,4 @@ class BrokerSession:
 def _news(status: Status) -> object:
     """The parts of the status whose change is published at once, not at the next heartbeat."""
     campaign = status.campaign and status.campaign.model_dump(exclude={"reason", "time_left_s"})
-    return status.state, status.run_id, status.problems, campaign
+    return status.state, status.ecu_unattended, status.run_id, status.problems, campaign

@@ -5,8 +5,8 @@ import contextlib
 import logging
 
 from mixid.daemon.health import Health
-from mixid.daemon.runtime import Worker
 from mixid.ecu.link import EcuLink, LinkError
+from mixid_drivers.worker import Worker
 
 RETRY_S = 0.5
 _CLOSE_WAIT_S = 2.0

@@ -106,6 +106,9 @@ class Status(Record):
 
     state: str = Field(description='"idle", a phase of a run, or what stands in the way of one.')
     obstacle: str | None = Field(None, description="When idle: why identify would be refused.")
+    ecu_unattended: bool = Field(
+        False, description="The ECU may hold a run's values, and mixid cannot reach it."
+    )
     run_id: str | None = Field(None, description="The run in progress.")
     campaign: CampaignProgress | None = Field(None, description="The latest, even if it has ended.")
     profile: str | None = Field(None, description="The id of the latest run's bench profile.")

@@ -20,11 +20,11 @@ from mixid.campaign.machine import Verdict, verdicts_of
 from mixid.daemon.folders import state_folder
 from mixid.daemon.messages import RESULT_TOPICS
 from mixid.daemon.refinement import Refined, refinements
-from mixid.daemon.runtime import Worker
 from mixid.results.profile import Profile
 from mixid.results.result import Result
 from mixid.settings import Settings
 from mixid_drivers.store import stored_payloads
+from mixid_drivers.worker import Worker
 
 _LOWEST_PRIORITY = 19
 _MAIN = f"from {__name__} import serve; serve()"

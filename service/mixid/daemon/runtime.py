@@ -2,14 +2,10 @@
 
 import asyncio
 import gc
-import queue
 import signal
 import sys
-import threading
 from collections.abc import Callable, Coroutine
-from concurrent.futures import Future
-from functools import partial
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 _POLL_S = 0.01
 
@@ -40,45 +36,6 @@ async def race(*jobs: Coroutine[Any, Any, None]) -> None:
         await asyncio.gather(*tasks, return_exceptions=True)
     for task in done:
         task.result()
-
-
-P = ParamSpec("P")
-T = TypeVar("T")
-
-
-class Worker:
-    """A thread that does jobs in order. Unlike in an executor, a hung job cannot block the exit."""
-
-    def __init__(self, name: str) -> None:
-        self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None]
-        self._jobs = queue.SimpleQueue()
-        self._thread = threading.Thread(target=self._work, name=name, daemon=True)
-
-    @property
-    def backlog(self) -> int:
-        """Jobs not yet begun. Whoever submits without waiting must keep this bounded."""
-        return self._jobs.qsize()
-
-    def submit(self, job: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> asyncio.Future[T]:
-        """Queue a job. Cancelling the future skips a job that has not begun."""
-        if self._thread.ident is None:  # only now, so that the daemon forks with no threads
-            self._thread.start()
-        future: Future[T] = Future()
-        self._jobs.put((partial(job, *args, **kwargs), future))
-        return asyncio.wrap_future(future)
-
-    def close(self) -> None:
-        """End the thread after the jobs that are queued."""
-        self._jobs.put(None)
-
-    def _work(self) -> None:
-        while entry := self._jobs.get():
-            job, future = entry
-            if future.set_running_or_notify_cancel():
-                try:
-                    future.set_result(job())
-                except Exception as error:
-                    future.set_exception(error)
 
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)

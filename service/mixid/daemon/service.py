@@ -51,12 +51,17 @@ log = logging.getLogger(__name__)
 class Daemon:
     """Serves one bench."""
 
-    def __init__(self, settings: Settings, *, prefer_mqtt_5: bool = True) -> None:
-        """Raises InputError for bad settings. A missing bus or broker is waited for instead."""
+    def __init__(
+        self, settings: Settings, *, config: str | None = None, prefer_mqtt_5: bool = True
+    ) -> None:
+        """Raises InputError for bad settings. A missing bus or broker is waited for instead.
+
+        `config` is the settings' file, by which other commands find this bench.
+        """
         tls_context(settings.mqtt)
         self._settings = settings
         self._prefer_mqtt_5 = prefer_mqtt_5
-        self._link = link_for(settings, state_folder(settings))
+        self._link = link_for(settings, state_folder(settings), config)
         self._health = Health()
         self._supervisor = LinkSupervisor(self._link, self._health)
         self._control = RunControl(settings, self._link)
@@ -124,6 +129,7 @@ class Daemon:
         return Status(
             state=state,
             obstacle=self._admission.command_obstacle(now()) if state == "idle" else None,
+            ecu_unattended=self._link.is_unattended,
             run_id=origin.run_id if origin else None,
             campaign=campaign.progress if campaign else None,
             profile=self._profiles.latest_id,

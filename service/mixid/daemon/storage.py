@@ -14,13 +14,13 @@ from mixid.campaign.records import Ledger
 from mixid.daemon import messages
 from mixid.daemon.folders import state_folder
 from mixid.daemon.health import Health
-from mixid.daemon.runtime import Worker
 from mixid.ecu.link import RecordingFormat
 from mixid.results.load import current
 from mixid.results.result import Result
 from mixid.settings import Settings
 from mixid_drivers.recordings import Recordings
 from mixid_drivers.store import Outcome, Store, StoreError
+from mixid_drivers.worker import Worker
 
 RETRY_S = 1.0
 PATIENCE_S = 3.0

@@ -112,6 +112,10 @@ class EcuLink(Protocol):
     def is_unreleased(self) -> bool:
         """The link is not open, and the ECU may still hold values that a run wrote."""
 
+    @property
+    def is_unattended(self) -> bool:
+        """The ECU may hold values that a run wrote, and the link cannot reach it."""
+
     def open(self, on_loss: Callable[[LinkError], None]) -> None:
         """Connect, or raise LinkError.
 

@@ -10,7 +10,7 @@ from mixid.settings.root import Settings
 from mixid_drivers.errors import InputError
 
 
-def link_for(settings: Settings, folder: Path) -> EcuLink:
+def link_for(settings: Settings, folder: Path, config: str | None = None) -> EcuLink:
     """A link that is not yet open. `folder` is the bench's own. Raises InputError."""
     journal = Journal(folder)
     if settings.xcp.a2l:

@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
     from mixid.daemon.service import Daemon
     from mixid_drivers.systemd import background_logging
 
-    daemon = Daemon(settings)
+    daemon = Daemon(settings, config=args.config)
     favour_control_loop()
 
     async def serve() -> None:

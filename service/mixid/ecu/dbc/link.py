@@ -53,7 +53,7 @@ class DbcLink:
 
     medium = "CAN bus"
     recording_format = CANDUMP
-    is_unreleased = False  # the ECU's time-out sees to that
+    is_unreleased = is_unattended = False  # the ECU's time-out sees to that
 
     def __init__(
         self, settings: Settings, open_bus: Callable[[Settings], Bus] | None = None

@@ -102,6 +102,10 @@ class XcpLink:
         return self._failure is not None and self._journal.is_open
 
     @property
+    def is_unattended(self) -> bool:
+        return self.is_unreleased
+
+    @property
     def losses(self) -> Losses:
         on_can = self._can.losses if self._can else Losses()
         return Losses(
