@@ -34,7 +34,7 @@ def test_the_sample():
         Event("segment synchronous", "segment", 0, None),
         Event("10 ms raster", "10ms", 1, 0.01),
     )
-    assert (ecu.xcp.timeout_s, ecu.xcp.timestamp_bytes, ecu.xcp.timestamp_tick_s) == (
+    assert (ecu.xcp.timeouts_s["can"], ecu.xcp.timestamp_bytes, ecu.xcp.timestamp_tick_s) == (
         0.025,
         2,
         4e-5,
@@ -54,6 +54,7 @@ def test_the_file_that_xcplite_wrote():
     ecu = read_a2l(shared("real/xcp/toy_ecu.a2l"))
     assert (ecu.epk, ecu.warnings) == (Epk("1", 0x80000000), ())
     assert (ecu.xcp.udp, ecu.xcp.timestamp_tick_s) == (("127.0.0.1", 15555), 1e-9)
+    assert (ecu.xcp.timeouts_s["udp"], ecu.xcp.segments) == (1, (0, 1))
     speed = ecu.measurement("nmot")
     assert (speed.address, speed.extension, speed.unit) == (0x1E26C, 1, "rpm")
     assert (speed.events, speed.is_fixed_to_events) == ((1,), False)

@@ -78,7 +78,7 @@ def test_xcpplus_comes_first_and_a_transport_may_hold_the_events():
     events = block("EVENT", '"a" "a" 4 DAQ_STIM 1 5 5 0') + block("EVENT", '"b" "b" 5 STIM 1 0 0 0')
     udp = block("XCP_ON_UDP_IP", '0x104 5556 ADDRESS "127.0.0.1"' + block("DAQ", events))
     ecu = read(xcp(protocol_layer()), xcp(protocol_layer(timeout_ms=80), udp, name="XCPplus 1"))
-    assert (ecu.xcp.timeout_s, ecu.xcp.udp) == (0.08, ("127.0.0.1", 5556))
+    assert (ecu.xcp.timeouts_s["udp"], ecu.xcp.udp) == (0.08, ("127.0.0.1", 5556))
     assert [(event.channel, event.period_s) for event in ecu.events] == [(4, 0.0005)]
 
 
@@ -99,3 +99,26 @@ def test_a_flawed_part_is_left_out_with_a_warning():
         "this EVENT is ignored",
         "this XCP_ON_CAN is ignored",
     ]
+
+
+def test_a_transport_has_its_own_timeout_and_lends_it_to_no_other():
+    can = block("XCP_ON_CAN", "0x100 " + protocol_layer(timeout_ms=25))
+    assert read(xcp(can)).xcp.timeouts_s == {"can": 0.025}
+    both = read(xcp(protocol_layer(timeout_ms=2000), can))
+    assert both.xcp.timeouts_s == {"can": 0.025, "udp": 2, "tcp": 2}
+
+
+@pytest.mark.parametrize("timeout_ms", [0, -5, "0xFFFF", "1e999", "soon"])
+def test_an_absurd_timeout_is_none(timeout_ms):
+    assert read(xcp(protocol_layer(timeout_ms=timeout_ms))).xcp.timeouts_s == {}
+
+
+def test_the_segments_are_those_that_xcp_numbers():
+    def segment(number, interface="XCP"):
+        if_data = xcp(block("SEGMENT", f"{number} 2 0 0 0"), name=interface)
+        return block("MEMORY_SEGMENT", f's "" DATA FLASH INTERN 0 8 -1 -1 -1 -1 -1 {if_data}')
+
+    segments = segment(2), segment("0x00", "XCPplus 1"), segment(2), segment(5, "ETK"), segment(300)
+    ecu = read(block("MOD_PAR", '"" ' + "".join(segments)))
+    assert ecu.xcp.segments == (0, 2)
+    assert "this SEGMENT is ignored" in ecu.warnings[0]

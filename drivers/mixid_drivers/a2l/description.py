@@ -63,9 +63,10 @@ class CanTransport:
 
 @dataclass(frozen=True)
 class XcpDescription:
-    """The facts of IF_DATA XCP or XCPplus. Each is None where the file does not give it."""
+    """The facts of IF_DATA XCP or XCPplus. Each is None or empty where the file lacks it."""
 
-    timeout_s: float | None = None
+    timeouts_s: Mapping[str, float] = field(default_factory=dict)  # T1, by "udp", "tcp" or "can"
+    segments: tuple[int, ...] = ()  # the numbers by which XCP knows the memory segments
     byte_order: ByteOrder | None = None
     address_granularity: int | None = None  # bytes per address
     timestamp_bytes: int | None = None

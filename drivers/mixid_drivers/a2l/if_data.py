@@ -30,6 +30,8 @@ _TIME_UNITS = {
     for name, power in (("NS", -9), ("US", -6), ("MS", -3), ("S", 0), ("PS", -12))
     for digit in range(1 if name == "S" else 3)
 }
+_TRANSPORTS = {"udp": "XCP_ON_UDP_IP", "tcp": "XCP_ON_TCP_IP", "can": "XCP_ON_CAN"}
+_LONGEST_TIMEOUT_MS = 10_000  # a longer one, such as 0xFFFF, is a placeholder
 _EXTENDED_FLAG = 1 << 31
 _ID_BITS = (1 << 29) - 1
 # The interfaces whose KP_BLOB has a measurement's address, and the address's place in it.
@@ -59,8 +61,8 @@ def read_xcp(module: Module, warnings: list[str]) -> tuple[XcpDescription, tuple
         except InputError as error:
             warnings.append(f"{error}; IF_DATA {name} is ignored")
     # A transport layer may have a protocol layer and events of its own. The common ones come first.
-    blocks = [child for root in roots for child in root.children]
-    blocks += [inner for child in blocks for inner in child.children if "XCP_ON" in child.kind]
+    common = [child for root in roots for child in root.children]
+    blocks = common + [inner for it in common for inner in it.children if "XCP_ON" in it.kind]
 
     def first(
         kind: str, read: Callable[[Block], T | None], among: list[Block] = blocks
@@ -74,8 +76,16 @@ def read_xcp(module: Module, warnings: list[str]) -> tuple[XcpDescription, tuple
         if block.kind == "EVENT" and (event := attempt(_event, block)):
             events.setdefault(event.channel, event)
     stamp_bytes, tick_s = first("TIMESTAMP_SUPPORTED", _timestamp, daq) or (None, None)
+    timeouts_s = {}
+    for transport, kind in _TRANSPORTS.items():
+        own = [inner for block in common if block.kind == kind for inner in block.children]
+        if timeout_s := first("PROTOCOL_LAYER", _timeout_s, own + common):
+            timeouts_s[transport] = timeout_s
+    segments = [block for part in module.blocks("MOD_PAR") for block in _segments(part)]
+    numbers = {attempt(lambda segment: segment.integer(0, 0, 255), block) for block in segments}
     xcp = XcpDescription(
-        timeout_s=first("PROTOCOL_LAYER", lambda layer: layer.integer(1) / 1000 or None),
+        timeouts_s=timeouts_s,
+        segments=tuple(sorted(number for number in numbers if number is not None)),
         byte_order=first("PROTOCOL_LAYER", lambda layer: _choice(layer, _BYTE_ORDERS)),
         address_granularity=first("PROTOCOL_LAYER", lambda layer: _choice(layer, _GRANULARITIES)),
         timestamp_bytes=stamp_bytes,
@@ -94,6 +104,12 @@ def _choice(block: Block, choices: Mapping[str, T]) -> T | None:
 
 def _seconds(count: int, power: int) -> float:
     return float(f"{count}e{power}")
+
+
+def _timeout_s(layer: Block) -> float | None:
+    """T1, the time within which the ECU answers an ordinary command."""
+    timeout_ms = layer.number(1)
+    return timeout_ms / 1000 if 1 <= timeout_ms <= _LONGEST_TIMEOUT_MS else None
 
 
 def _event(block: Block) -> Event | None:
@@ -172,11 +188,19 @@ def remapped_ranges(parameters: Block) -> list[range]:
     """The addresses that XCP reaches at other addresses, by the ADDRESS_MAPPING of a segment."""
     return [
         range(mapping.integer(0), mapping.integer(0) + mapping.integer(2))
+        for segment in _segments(parameters)
+        for mapping in segment.options("ADDRESS_MAPPING")
+        if mapping.integer(0) != mapping.integer(1)
+    ]
+
+
+def _segments(parameters: Block) -> list[Block]:
+    """What XCP says of each memory segment in a MOD_PAR."""
+    return [
+        inner
         for segment in parameters.all("MEMORY_SEGMENT")
         for if_data in segment.all("IF_DATA")
-        if if_data.name in XCP_NAMES
+        if if_data.words and if_data.name in XCP_NAMES
         for inner in if_data.walk()
         if inner.kind == "SEGMENT"
-        for mapping in inner.options("ADDRESS_MAPPING")
-        if mapping.integer(0) != mapping.integer(1)
     ]

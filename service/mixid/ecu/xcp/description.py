@@ -27,6 +27,10 @@ class XcpEcu(NamedTuple):
     timestamp: Timestamp | None
     identification: Identification | None
     is_big_endian: bool
+    timeout_s: float | None
+    """The A2L's T1 on the chosen transport: the time within which the ECU answers a command."""
+    segments: tuple[int, ...]
+    """The numbers of the memory segments, each of which has its own pages."""
 
 
 def describe(settings: Settings, a2l: Description, problems: ProblemSink = STRICT) -> XcpEcu:
@@ -52,9 +56,19 @@ def describe(settings: Settings, a2l: Description, problems: ProblemSink = STRIC
             found.add("xcp: the A2L has no CAN identifiers; set command_id and response_id")
     size, tick_s = a2l.xcp.timestamp_bytes, a2l.xcp.timestamp_tick_s
     timestamp = Timestamp(size, tick_s) if size and tick_s else None
-    is_big_endian = (a2l.xcp.byte_order or a2l.byte_order) == "big"
     field = None if a2l.xcp.identification is None else Identification(a2l.xcp.identification)
-    return XcpEcu(inputs, outputs, a2l.events, software, can_ids, timestamp, field, is_big_endian)
+    return XcpEcu(
+        inputs=inputs,
+        outputs=outputs,
+        events=a2l.events,
+        software=software,
+        can_ids=can_ids,
+        timestamp=timestamp,
+        identification=field,
+        is_big_endian=(a2l.xcp.byte_order or a2l.byte_order) == "big",
+        timeout_s=a2l.xcp.timeouts_s.get(settings.xcp.transport),
+        segments=a2l.xcp.segments,
+    )
 
 
 def _lacking_commands(settings: Settings) -> str | None:
