@@ -124,11 +124,13 @@ class ControlOnBench(BenchBus):
 
 
 class _AlteredLink(DbcLink):
-    """Alters the signals on their way in, and the pedal on its way out."""
+    """Alters the signals on their way in, and the commands on their way out."""
 
     def __init__(self, settings, open_bus, rewire, pedal_scale):
         super().__init__(settings, open_bus)
         self.rewire, self.pedal_scale = rewire, pedal_scale
+        self.delayed = None
+        """Given each override, it says what is in force instead."""
         self.last_request = None
 
     def poll(self):
@@ -140,6 +142,8 @@ class _AlteredLink(DbcLink):
     def apply(self, approved):
         self.last_request = approved.request
         if command := approved.command:
+            if self.delayed and command.override:
+                command = self.delayed(command)
             pedal_pct = self.pedal_scale * command.pedal_offset_pct
             scaled = dataclasses.replace(command, pedal_offset_pct=pedal_pct)
             approved = dataclasses.replace(approved, command=scaled)

@@ -153,7 +153,9 @@ class Excitation:
         if paths != self._paths or now_s - self._tuned_s >= TUNE_PERIOD_S:
             self._paths, self._tuned_s = paths, now_s
             self._tune(effort, now_s)
-        air_level = self._air.level(now_s, self._air_bit_s()) if EnginePath.AIR in paths else 0.0
+        air_level = 0.0
+        if EnginePath.AIR in paths:
+            air_level = self._air.level(now_s, self._air_bit_s(), self._lags.link_step_s)
         # The air meets fuel that was trimmed before it came, so the trim must hear of it first.
         pedal_level = self._air_levels.recent(air_level, self._lags.notice_s, now_s)[0]
         pedal_pct = 0.0
@@ -186,13 +188,14 @@ class Excitation:
 
     def _fuel_level(self, now_s: float) -> float:
         self._trimmed_since_s = min(self._trimmed_since_s, now_s)
+        step_s = self._lags.link_step_s
         if self._quick_fuel and not self._is_sharp and now_s - self._trimmed_since_s > FUEL_PROBE_S:
-            return self._quick_fuel.level(
-                now_s, self._firings_per_bit * max(self._firing_s, SHORTEST_BIT_S)
-            )
-        return self._fuel.level(now_s, _bit_s(FUEL_BIT_PER_TAU * self._lags.film_s))
+            bit_s = self._firings_per_bit * max(self._firing_s, SHORTEST_BIT_S)
+            return self._quick_fuel.level(now_s, bit_s, step_s)
+        return self._fuel.level(now_s, _bit_s(FUEL_BIT_PER_TAU * self._lags.film_s), step_s)
 
     def _tune(self, effort: float, now_s: float) -> None:
+        self._lags = self._lags._replace(link_step_s=self._history.link_step_s)
         self._watch_lambda(now_s)
         if self._settings.warm_up.enabled:
             self._recentre(now_s)

@@ -81,6 +81,11 @@ class History(dict[Signal, SignalHistory]):
 
     def __init__(self, delays_s: Mapping[str, float] | None = None) -> None:
         self._delays_s = delays_s or {}
+        self.link_step_s = 0.0
+        """The shortest time for which the link can hold a command, as last measured.
+
+        A command may take as long to come into force, and pedal and trim do so one after the other.
+        """
 
     def observe(self, batch: SignalBatch, now_s: float) -> None:
         for signal, series in batch.series.items():

@@ -130,6 +130,10 @@ class Procedure:
         """The link is still putting the ECU's own values back, so no release counts yet."""
         self._restoring_s = now_s
 
+    def saw_link_step(self, step_s: float) -> None:
+        """The link can hold a command for no less than this, so no bit is made shorter."""
+        self._history.link_step_s = step_s
+
     def advise(self, estimates: Sequence[RunningEstimate]) -> None:
         """Let the activity follow the running estimates."""
         if self.phase in STAGES:

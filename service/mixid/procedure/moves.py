@@ -28,7 +28,7 @@ GROSS_FLOW_CHANGE = 0.15
 VALVES_FALL, VALVES_RISE = 0.1, 0.2
 """What they explain before the excitation. Shutting the EGR valve lets in much more air."""
 PEDAL_LAG_S = 0.3
-"""Bus, ECU and throttle turn a pedal offset into air flow within this."""
+"""Bus, ECU and throttle turn a pedal offset into air flow within this, plus the link's step."""
 MAX_GROWTH = 2.0
 """A larger offset may give this many times the set amplitude, or the swing seen if that is more."""
 SLOW_BUS_HZ, UNSEEN_OVERSHOOT = 40, 2.0
@@ -96,7 +96,7 @@ class OwnSwing:
         self._unlearnt: deque[tuple[float, float, float]] = deque()
         """Times, changes of the flow, and offsets that had taken effect by then.
 
-        They wait for PEDAL_LAG_S, so that a move of the cell is not learnt before it is judged.
+        They wait for the pedal's lag, so that a move of the cell is not learnt before it is judged.
         """
         self._sent_pct = self._learnt_pct = (0.0, 0.0)
         """The lowest and highest offset: of all, and of those whose effect has been learnt."""
@@ -108,13 +108,15 @@ class OwnSwing:
         """The offsets have just become larger than any whose effect is known."""
         return self._sent_pct != self._learnt_pct
 
-    def record(self, offset_pct: float, flow_change: float, now_s: float) -> None:
+    def record(
+        self, offset_pct: float, flow_change: float, now_s: float, lag_s: float = PEDAL_LAG_S
+    ) -> None:
         self._sent_pct = _widened(self._sent_pct, offset_pct)
         self._recent.append((now_s, offset_pct))
-        while len(self._recent) > 1 and self._recent[1][0] <= now_s - PEDAL_LAG_S:
+        while len(self._recent) > 1 and self._recent[1][0] <= now_s - lag_s:
             self._recent.popleft()
         self._unlearnt.append((now_s, flow_change, self._recent[0][1]))
-        while self._unlearnt[0][0] <= now_s - PEDAL_LAG_S:
+        while self._unlearnt[0][0] <= now_s - lag_s:
             _, change, effective_pct = self._unlearnt.popleft()
             self._seen = _widened(self._seen, change)
             self._learnt_pct = _widened(self._learnt_pct, effective_pct)
@@ -151,6 +153,7 @@ class AirFlowRule:
     def __init__(self, settings: Settings, history: History, now_s: float) -> None:
         self._limits = settings.limits
         self._amplitude = settings.procedure.air_amplitude_pct / 100
+        self._history = history
         self._past = history[Signal.AIR_FLOW_KG_H]
         self._level = _quick_level(settings, history, Signal.AIR_FLOW_KG_H, now_s)
         self._held_kg_h = self._flow_kg_h = self._smooth_kg_h = self._level.before
@@ -170,7 +173,9 @@ class AirFlowRule:
 
     def record(self, command: Command, now_s: float) -> None:
         """Call with every command from `begin_excitation` on."""
-        self._swing.record(command.pedal_offset_pct, self._flow_kg_h / self._held_kg_h - 1, now_s)
+        change = self._flow_kg_h / self._held_kg_h - 1
+        lag_s = PEDAL_LAG_S + self._history.link_step_s
+        self._swing.record(command.pedal_offset_pct, change, now_s, lag_s)
         self._fall, self._rise = self._swing.reach()
         if self._level.rate_hz < SLOW_BUS_HZ:
             self._rise *= UNSEEN_OVERSHOOT

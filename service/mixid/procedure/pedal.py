@@ -71,6 +71,7 @@ class Pedal:
 
     def __init__(self, settings: Settings, history: History, response: ResponseCheck) -> None:
         self._limit_pct = settings.limits.max_pedal_offset_pct
+        self._history = history
         self._flow = history[Signal.AIR_FLOW_KG_H]
         self._response = response
         self._sent_pct = SignalHistory()
@@ -189,7 +190,7 @@ class Pedal:
                 step_s = min(self._now_s - last_s, LONGEST_RAMP_STEP_S)
                 step_pct = (BLIND_RAMP_PCT_S if is_blind else RAMP_PCT_S) * step_s
                 offsets_pct.append(min(offsets_pct[-1] + step_pct, self._limit_pct))
-            held_s = self._now_s
+            held_s = self._now_s + self._history.link_step_s
             while self._now_s < held_s + HOLD_S:
                 yield sign * offsets_pct[-1]
             sides[sign] = _side(

@@ -10,11 +10,14 @@ from mixid.procedure.conditions import LAMBDA_DELAY_S, lambda_signals
 from mixid.procedure.history import History, SignalHistory
 from mixid.sampling import frozen
 from mixid.settings.root import Settings
-from mixid.signals import Command, Series, Signal
+from mixid.signals import Command, Floats, Series, Signal
 
 WINDOW_S = 2.0
 LAGS_S = np.arange(0.005, 0.3, 0.04)
-"""The delays that the regression tries. Bus, ECU and throttle together take less than the last."""
+"""The delays that the regression tries. Bus, ECU and throttle together take less than the last.
+
+A slow link stretches them by its step.
+"""
 SIGMAS = 3.0
 SPARE_READINGS = 4
 """A regression needs this many more readings than it has weights."""
@@ -79,16 +82,16 @@ class Gain(NamedTuple):
 UNKNOWN = Gain(0.0, math.inf)
 
 
-def fit_gains(commands: Sequence[Series], signal: Series) -> list[Gain]:
+def fit_gains(commands: Sequence[Series], signal: Series, lags_s: Floats = LAGS_S) -> list[Gain]:
     """The signal's gain for each command.
 
     The signal is regressed on delayed copies of the commands. A gain is the sum of a command's
     weights, so it depends on neither the length nor the shape of the lag.
     """
-    count, taps = signal.value.size, len(commands) * LAGS_S.size
+    count, taps = signal.value.size, len(commands) * lags_s.size
     if count < taps + SPARE_READINGS or not (mean := signal.value.mean()) > 0:
         return [UNKNOWN] * len(commands)
-    earlier_s = signal.time_s[:, None] - LAGS_S
+    earlier_s = signal.time_s[:, None] - lags_s
     delayed = np.hstack(
         [
             sent.value[np.maximum(np.searchsorted(sent.time_s, earlier_s, side="right") - 1, 0)]
@@ -102,7 +105,7 @@ def fit_gains(commands: Sequence[Series], signal: Series) -> list[Gain]:
     weights = inverse @ (delayed.T @ response_pct)
     misfit = np.sum((response_pct - delayed @ weights) ** 2) / (count - taps - 1)
     variance = max(misfit, LEAST_NOISE_PCT**2, LEAST_MISFIT_SHARE**2 * response_pct.var())
-    owns = [slice(first, first + LAGS_S.size) for first in range(0, taps, LAGS_S.size)]
+    owns = [slice(first, first + lags_s.size) for first in range(0, taps, lags_s.size)]
     return [
         Gain(float(weights[own].sum()), SIGMAS * math.sqrt(variance * abs(inverse[own, own].sum())))
         for own in owns
@@ -187,9 +190,8 @@ class ResponseCheck:
 
     def check(self, now_s: float) -> str | None:
         """The reason to abort, if any. It also updates `pedal_gain`."""
-        pedal, trim = (
-            sent.since(now_s - WINDOW_S - LAGS_S[-1]) for sent in (self._pedal_pct, self._trim_pct)
-        )
+        start_s = now_s - WINDOW_S - self._lags_s[-1]
+        pedal, trim = self._pedal_pct.since(start_s), self._trim_pct.since(start_s)
         reason = self._pedal_ignored(pedal, trim, now_s) if pedal.value.any() else None
         for signal in (Signal.INJECTION_MS, Signal.INJECTION_2_MS):
             if injection := self._history.get(signal):
@@ -209,6 +211,10 @@ class ResponseCheck:
         fuel_swings = bool(fuel_ms) and max(fuel_ms) > (1 + CLEAR_FUEL_SWING) * min(fuel_ms)
         return fuel_swings or self._lambda_swings(now_s)
 
+    @property
+    def _lags_s(self) -> Floats:
+        return np.linspace(LAGS_S[0], LAGS_S[-1] + self._history.link_step_s, LAGS_S.size)
+
     def _lambda_swings(self, now_s: float) -> bool:
         """The quartiles are compared, because misfires do not move them."""
         for signal in lambda_signals(self._settings):
@@ -220,7 +226,7 @@ class ResponseCheck:
 
     def _pedal_ignored(self, pedal: Series, trim: Series, now_s: float) -> str | None:
         recent = self._history[Signal.AIR_FLOW_KG_H].since(now_s - WINDOW_S)
-        (gain,) = fit_gains([pedal], recent)
+        (gain,) = fit_gains([pedal], recent, self._lags_s)
         limit_pct = self._settings.limits.max_pedal_offset_pct
         least = LOST_GAIN_SHARE * self.pedal_gain.value if self.pedal_gain.is_clear else -math.inf
         trim_swings = np.ptp(trim.value) >= CLEAR_TRIM_PCT
@@ -256,7 +262,7 @@ class ResponseCheck:
         is_fixed = math.isfinite(self._fixed_since_s)
         start_s = max(now_s - WINDOW_S, self._fixed_since_s if is_fixed else -math.inf)
         recent = injection.since(start_s)
-        _, of_trim = fit_gains([pedal, _averaged(trim, TRIM_MEAN_S)], recent)
+        _, of_trim = fit_gains([pedal, _averaged(trim, TRIM_MEAN_S)], recent, self._lags_s)
         least, most = TRIM_GAIN_RANGE
         applied = least - of_trim.margin <= of_trim.value <= most + of_trim.margin
         if not applied and _trim_is_active(trim):
@@ -266,7 +272,7 @@ class ResponseCheck:
             ) + ("" if is_fixed else ONLY_IF_FIXED)
         if not (is_fixed and _is_active(pedal) and self.pedal_gain.is_clear):
             return None
-        of_pedal, _ = fit_gains([pedal, trim], recent)
+        of_pedal, _ = fit_gains([pedal, trim], recent, self._lags_s)
         if of_pedal.value - of_pedal.margin > FOLLOWING_SHARE * self.pedal_gain.value:
             return f"The injection time follows the pedal though it was fixed. {FIX_CURE}"
         return None

@@ -59,11 +59,13 @@ class Lags(NamedTuple):
     lead: Lead = Lead()
     cycle_s: float = 0.0
     """A cylinder's film gives back much of a trim at its next firing."""
+    link_step_s: float = 0.0
+    """On a slow link the trim may come into force this much before or after its pedal offset."""
 
     @property
     def notice_s(self) -> float:
         """How long before a step of the air the trim must give way."""
-        return self.lead.most_s + self.cycle_s
+        return self.lead.most_s + self.cycle_s + self.link_step_s
 
     @property
     def is_estimated(self) -> bool:
@@ -164,7 +166,8 @@ class TransientBudget:
         self._watch(lags, elapsed_s)
         self._flow_pct = _lagged(self._flow_pct, flow_pct, THROTTLE_S, elapsed_s)
         ends_pct = self._planned.follow(lags, self._flow_pct, self._flow_pct, elapsed_s, now_s)
-        met_pct = self._transients_pct.recent(max(map(abs, ends_pct)), lags.cycle_s, now_s)
+        span_s = lags.cycle_s + 2 * lags.link_step_s
+        met_pct = self._transients_pct.recent(max(map(abs, ends_pct)), span_s, now_s)
         faded_pct = _lagged(self._transient_pct, 0.0, FADE_S, elapsed_s)
         self._transient_pct = max(*met_pct, faded_pct)
         return max(self._budget_pct - self._transient_pct, 0.0)

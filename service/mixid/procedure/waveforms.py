@@ -10,13 +10,15 @@ MAX_HOLD_S = 1.5
 MAX_STEP_S = 0.9
 HIGHEST_HZ = 25.0
 """The top of a chirp: a quarter of the rate of the commands."""
+STEPS_PER_CYCLE = 4
+"""The same on a link that is slower than the commands."""
 QUICK_TAPS = 0b100010000
 """For a sequence of 511 bits, which outlasts any dead time even at one bit per command."""
 
 
 class Waveform(Protocol):
-    def level(self, now_s: float, bit_s: float) -> float:
-        """From −1 to 1. `bit_s` is about the time constant of the path."""
+    def level(self, now_s: float, bit_s: float, step_s: float = 0.0) -> float:
+        """From −1 to 1. `bit_s` is about the time constant of the path; `step_s` is the link's."""
 
 
 def waveforms(shape: Shape) -> tuple[Waveform, Waveform]:
@@ -44,8 +46,9 @@ class Prbs:
         self._sign = 0
         self._turned_s = math.inf
 
-    def level(self, now_s: float, bit_s: float) -> float:
+    def level(self, now_s: float, bit_s: float, step_s: float = 0.0) -> float:
         if now_s >= self._bit_ends_s:
+            bit_s = max(bit_s, step_s)
             on_time = now_s - self._bit_ends_s < bit_s
             self._bit_ends_s = (self._bit_ends_s if on_time else now_s) + bit_s
             sign = self._next_sign()
@@ -72,11 +75,11 @@ class Steps:
         self._count = 0
         self._ends_s = -math.inf
 
-    def level(self, now_s: float, bit_s: float) -> float:
+    def level(self, now_s: float, bit_s: float, step_s: float = 0.0) -> float:
         if now_s >= self._ends_s:
             self._count += 1
             hold_s = self._pace * min(max(6 * bit_s, MAX_STEP_S / 2), MAX_STEP_S)
-            self._ends_s = now_s + hold_s * self._HOLDS[self._count % len(self._HOLDS)]
+            self._ends_s = now_s + max(hold_s * self._HOLDS[self._count % len(self._HOLDS)], step_s)
         return 1 if self._count % 2 else -1
 
 
@@ -89,9 +92,10 @@ class Chirp:
         self._last_s: float | None = None
         self._age_s = self._cycles = 0.0
 
-    def level(self, now_s: float, bit_s: float) -> float:
+    def level(self, now_s: float, bit_s: float, step_s: float = 0.0) -> float:
         elapsed_s = 0.0 if self._last_s is None else now_s - self._last_s
         self._last_s, self._age_s = now_s, self._age_s + elapsed_s
-        low_hz, high_hz = (min(cycles / bit_s, HIGHEST_HZ) for cycles in self._cycles_per_bit)
+        top_hz = 1 / max(1 / HIGHEST_HZ, STEPS_PER_CYCLE * step_s)
+        low_hz, high_hz = (min(cycles / bit_s, top_hz) for cycles in self._cycles_per_bit)
         self._cycles += elapsed_s * low_hz * (high_hz / low_hz) ** (self._age_s / self._sweep_s % 1)
         return math.cos(math.tau * self._cycles)

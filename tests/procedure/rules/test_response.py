@@ -121,8 +121,9 @@ def gains(monkeypatch):
     """Sets what the regressions find, so that a gain can lie exactly on a boundary."""
     found = {"air": UNKNOWN, "fuel_of_pedal": UNKNOWN, "fuel_of_trim": UNKNOWN}
 
-    def fit(commands, signal):
+    def fit(commands, signal, lags_s):
         found["windows_s"] = commands[0].time_s[0], signal.time_s[:1].tolist()
+        found["lags_s"] = lags_s
         return [found["fuel_of_pedal"], found["fuel_of_trim"]] if commands[1:] else [found["air"]]
 
     monkeypatch.setattr(response, "fit_gains", fit)
