@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import os
 import random
 
 import numpy as np
@@ -158,6 +159,36 @@ def test_includes(tmp_path):
         read_a2l(path)
     (tmp_path / "address.txt").unlink()
     with pytest.raises(InputError, match=r"b\.a2l, line 2: cannot read .*address\.txt"):
+        read_a2l(path)
+
+
+@pytest.mark.parametrize(
+    ("leaf", "cause"),
+    [(" " * 3_000_000, "repeated files make more than 10 MB"), ("", "more than 10000 files")],
+    ids=["large", "empty"],
+)
+def test_files_that_are_included_again_and_again_are_refused(tmp_path, leaf, cause):
+    for level in range(30):
+        (tmp_path / f"{level}.a2l").write_text(f"/include {level + 1}.a2l\n" * 2)
+    (tmp_path / "30.a2l").write_text(leaf)
+    with pytest.raises(InputError, match=rf"\.a2l, line \d: .*{cause}"):
+        read_a2l(tmp_path / "0.a2l")
+
+
+def test_a_snippet_may_be_included_by_every_object(tmp_path):
+    (tmp_path / "address.txt").write_text("ECU_ADDRESS 0x77")
+    objects = (measurement(f"m{number}", "/include address.txt") for number in range(500))
+    (path := tmp_path / "ecu.a2l").write_text(project(*objects))
+    assert read_a2l(path).measurement("m499").address == 0x77
+
+
+def test_what_would_fill_the_memory_is_not_read(tmp_path):
+    with (path := tmp_path / "ecu.a2l").open("wb") as file:
+        file.truncate(500_000_001)
+    with pytest.raises(InputError, match="more than 500 MB"):
+        read_a2l(path)
+    path.write_text(f'/include "{os.devnull}"')
+    with pytest.raises(InputError, match="cannot read"):
         read_a2l(path)
 
 

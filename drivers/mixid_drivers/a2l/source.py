@@ -1,7 +1,11 @@
 """The text of an A2L with its included files in place, and where each part of it came from."""
 
 import bisect
+import contextlib
+import functools
 import re
+import stat
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,6 +15,9 @@ from mixid_drivers.text import decode_text, marked_encoding, printable
 
 _MOST_FILES = 10_000
 _MOST_NESTED_FILES = 50
+_MB = 1_000_000
+_MOST_BYTES = 500 * _MB  # of all files together
+_MOST_REPEATED_BYTES = 10 * _MB  # of files that were included before: a few could fill any memory
 
 _NEXT_INCLUDE = re.compile(
     rf'{up_to("include")}(?P<directive>/include){GAP}(?:"(?P<quoted>[^"\r\n]*)"|(?P<bare>{WORD}))?'
@@ -54,16 +61,14 @@ class _Splicer:
         self.texts: list[str] = []
         self.pieces: list[_Piece] = []
         self._length = 0
-        self._files = 0
+        self._files = self._bytes = self._repeated_bytes = 0
+        self._texts_of: dict[Path, str] = {}
+        self._find = functools.cache(_find)
+        self._resolve = functools.cache(Path.resolve)
 
     def add_file(self, path: Path, parents: tuple[Path, ...], origin: str) -> None:
         """`origin` starts each message, and names the /include that led here."""
-        text = _read(path, origin)
-        self._files += 1
-        if path.resolve() in (parent.resolve() for parent in parents):
-            raise InputError(printable(f"{origin}{path} includes itself"))
-        if self._files > _MOST_FILES or len(parents) > _MOST_NESTED_FILES:
-            raise InputError(printable(f"{origin}too many files are included"))
+        text = self._admit(path, parents, origin)
         position, line, last = 0, 1, text.rfind("/include")
         while position <= last and (found := _NEXT_INCLUDE.match(text, position)):
             start = found.start("directive")
@@ -72,13 +77,39 @@ class _Splicer:
             if not (name := found["quoted"] or found["bare"]):
                 raise InputError(printable(f"{here}/include names no file"))
             if not name.lower().endswith(_GRAMMARS):
-                folders = [file.parent for file in (path, *parents[:1])]
-                self.add_file(_find(name, folders), (*parents, path), here)
+                folders = tuple(file.parent for file in (path, *parents[:1]))
+                self.add_file(self._find(name, folders), (*parents, path), here)
             line += _line_ends(text, position, found.end())
             position = found.end()
         self._add(text[position:], path, line)
         if parents:
             self._add("\n", path, line + _line_ends(text, position, len(text)))
+
+    def _admit(self, path: Path, parents: tuple[Path, ...], origin: str) -> str:
+        """A file's text, if it keeps the whole within the limits."""
+        size = _size(path, origin)
+        own = self._resolve(path)
+        self._files += 1
+        self._bytes += size
+        self._repeated_bytes += size * (own in self._texts_of)
+        if own in map(self._resolve, parents):
+            excess = f"{path} includes itself"
+        elif self._files > _MOST_FILES:
+            excess = f"more than {_MOST_FILES} files are included"
+        elif len(parents) > _MOST_NESTED_FILES:
+            excess = f"the included files are nested more than {_MOST_NESTED_FILES} deep"
+        elif self._repeated_bytes > _MOST_REPEATED_BYTES:
+            excess = (
+                f"{path} is included again, and the repeated files make more than"
+                f" {_MOST_REPEATED_BYTES // _MB} MB; include each file once"
+            )
+        elif self._bytes > _MOST_BYTES:
+            excess = f"with {path} the A2L has more than {_MOST_BYTES // _MB} MB"
+        else:
+            if own not in self._texts_of:
+                self._texts_of[own] = _read(path, origin)
+            return self._texts_of[own]
+        raise InputError(printable(origin + excess))
 
     def _add(self, text: str, path: Path, line: int) -> None:
         self.pieces.append(_Piece(self._length, path, line))
@@ -90,7 +121,7 @@ def _line_ends(text: str, start: int, end: int) -> int:
     return text.count("\n", start, end) or text.count("\r", start, end)
 
 
-def _find(name: str, folders: list[Path]) -> Path:
+def _find(name: str, folders: tuple[Path, ...]) -> Path:
     """An included file, whose name may come from Windows: with backslashes, and in any case."""
     relative = Path(name.replace("\\", "/"))
     for folder in folders:
@@ -108,12 +139,26 @@ def _find(name: str, folders: list[Path]) -> Path:
     return folders[0] / relative
 
 
-def _read(path: Path, origin: str) -> str:
+@contextlib.contextmanager
+def _reading(path: Path, origin: str) -> Iterator[None]:
     try:
-        raw = path.read_bytes()
+        yield
     except (OSError, ValueError) as error:
         cause = error.strerror if isinstance(error, OSError) else error
         raise InputError(printable(f"{origin}cannot read {path}: {cause}")) from None
+
+
+def _size(path: Path, origin: str) -> int:
+    with _reading(path, origin):
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):  # a device or a pipe may never end
+            raise ValueError("it is not a file")
+    return status.st_size
+
+
+def _read(path: Path, origin: str) -> str:
+    with _reading(path, origin):
+        raw = path.read_bytes()
     if raw.startswith(_ARCHIVES):
         raise InputError(printable(f"{origin}{path} is an archive; unpack the A2L first"))
     return _decode(raw)
