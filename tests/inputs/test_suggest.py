@@ -100,6 +100,14 @@ def test_lookalikes_are_only_comments(draft, table):
     assert '# load = "Engine Load"' in text and "set banks = 1" in text
 
 
+def test_a_name_that_says_more_than_the_input_is_only_a_comment(draft, table):
+    titles = "Time [s]", "Engine Speed [rpm]", "Secondary Air Flow [kg/h]", "Lambda Korrekturfaktor"
+    titles += "Inj PW DI [ms]", "Inj PW MPI [ms]", "Relative Manifold Pressure [kPa]"
+    text = draft(table(with_titles(*titles, "LAMB_LS_UP[1] (-)")))
+    assert mapped(text) == {"speed": "Engine Speed", "injection_time": "Inj PW MPI"}
+    assert "LAMB_LS_UP" in text
+
+
 def test_units_and_a_time_that_are_missing_get_their_place(draft, table):
     found = mapped(draft(table("Elapsed,rpm,maf,lambda,ti\n" + BODY)))
     assert found["time"] == {"signal": "Elapsed", "unit": "?"} and found["lambda_1"] == "lambda"

@@ -84,7 +84,7 @@ def _input_lines(settings: Settings, folder: Path, feed: Feed, survey: Survey) -
             yield f"{key} = {toml_value(written[key], folder)}" + advice * (key not in feed.inputs)
         elif key in built_in or (key in SECOND_BANK and settings.engine.banks == 1):
             continue
-        elif likely and is_convincing(key, likely[0]) and key in (*required, *SAFE_TO_GUESS):
+        elif likely and is_convincing(key, likely) and key in (*required, *SAFE_TO_GUESS):
             free.remove(likely[0])
             yield _guess(key, likely)
         elif likely:

@@ -32,7 +32,7 @@ def _status(signal: str, names: str) -> InputKind:
     return InputKind(units.FLAG, f"EcuStatus.{signal}", names)
 
 
-_LAMBDA = r"lam(bda|soni|\d|$)|(^|_)(afr|faer|phi)|air_?fuel|equiv|sauerstoff|uego|wideband|wbo2"
+_LAMBDA = r"lam(bda|b_|soni|\d|$)|(^|_)(afr|faer|phi)|air_?fuel|equiv|sauerstoff|uego|wideband|wbo2"
 _INJECTION = (
     r"inj\w*(time|pw|dur|pulse)|pulse_?width|(^|_)(pw(seq)?_?\d*|t[ie]|ipw)(_|$)|spritzzeit"
 )

@@ -9,6 +9,7 @@ from mixid.ecu import units
 from mixid.ecu.dbc.lookup import DbcIndex
 from mixid.ecu.feed import Feed
 from mixid.ecu.inputs import KINDS, SECOND_BANK
+from mixid.ecu.plain_names import is_plain
 from mixid.signals import Signal
 from mixid_drivers.can.message import Message
 from mixid_drivers.logs.columns import Column
@@ -92,10 +93,12 @@ class Match(NamedTuple):
     unit_fits: bool
     doubtful: bool
     other_bank: bool
+    plain: bool
 
     @property
     def score(self) -> int:
-        return 2 * self.named + 2 * self.unit_fits - 3 * self.doubtful - self.other_bank
+        merits = 2 * self.named + 2 * self.unit_fits + 3 * self.plain
+        return merits - 3 * self.doubtful - self.other_bank
 
 
 def suggest(key: str, candidates: Iterable[Candidate]) -> list[Candidate]:
@@ -110,10 +113,14 @@ def suggest(key: str, candidates: Iterable[Candidate]) -> list[Candidate]:
     return [candidate for _, candidate in sorted(ranked, key=lambda pair: pair[0])[:SHOWN]]
 
 
-def is_convincing(key: str, candidate: Candidate) -> bool:
-    """Whether nothing in its name speaks against a suggested signal."""
-    match = match_of(key, candidate)
-    return not match.doubtful and not (match.other_bank and key in SECOND_BANK)
+def is_convincing(key: str, likely: list[Candidate]) -> bool:
+    """Whether the first has a plain name, or is the only one in a unit that tells what it is."""
+    best, *others = (match_of(key, candidate) for candidate in likely)
+    if best.doubtful or (best.other_bank and key in SECOND_BANK):
+        return False
+    is_alone = best.unit_fits and not any(it.unit_fits and not it.doubtful for it in others)
+    is_akin = re.search(KINDS[key].names, words_of(likely[0].names[0]))  # as "Secondary Air Flow"
+    return best.plain or (is_alone and not is_akin)
 
 
 def match_of(key: str, candidate: Candidate) -> Match:
@@ -127,6 +134,7 @@ def match_of(key: str, candidate: Candidate) -> Match:
         unit_fits=kind.quantity.find_unit(candidate.unit) is not None,
         doubtful=any(re.search(doubt, name) for doubt in doubts for name in words),
         other_bank=(key in SECOND_BANK) != bool(_SECOND.search(words[0])),
+        plain=any(is_plain(key, name) for name in candidate.names),
     )
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from mixid.ecu import units
 from mixid.ecu.inputs import KINDS, SECOND_BANK
+from mixid.ecu.plain_names import is_plain
 from mixid.ecu.suggestions import SHOWN, Candidate, match_of, words_of
 from mixid.ecu.xcp import known_labels as known
 from mixid.signals import Signal
@@ -17,6 +18,8 @@ from mixid_drivers.errors import InputError
 
 _MOST_READ = 150
 """Labels per input whose unit and type are looked up, which is the slow part."""
+_PLAIN_BONUS = 10
+"""More than a fitting name, description, unit and type add up to."""
 
 
 class Guess(NamedTuple):
@@ -26,7 +29,7 @@ class Guess(NamedTuple):
     is_known: bool
     """It has the very name that Bosch gives this input."""
     is_convincing: bool
-    """Nothing in its name or description speaks against it."""
+    """Its name, or else its description alone of all, plainly says that it is the input."""
 
     def __str__(self) -> str:
         it = self.measurement
@@ -89,6 +92,9 @@ class InputSuggester:
         doubted = {label for label in scores if self._is_doubtful(key, label, label in first)}
         for label in doubted:
             scores[label] -= 3
+        plain = {label for label in scores.keys() - doubted if self._is_plain(key, label, named)}
+        for label in plain - first.keys():
+            scores[label] += _PLAIN_BONUS
 
         ranked = []
         order = sorted(scores.keys() - set(taken), key=lambda it: (-scores[it], len(it), it))
@@ -96,9 +102,25 @@ class InputSuggester:
             with contextlib.suppress(InputError):
                 it = self._a2l.measurement(label)
                 if (bonus := _bonus(key, it, label in first or label in named)) is not None:
-                    guess = Guess(it, label in labels.called(names), label not in doubted)
+                    guess = Guess(it, label in labels.called(names), label in plain)
                     ranked.append((scores[label] + bonus * (label not in first), guess))
-        return [guess for _, guess in sorted(ranked, key=lambda pair: -pair[0])[:SHOWN]]
+        ranked.sort(key=lambda pair: -pair[0])
+        guesses = [guess for _, guess in ranked[:SHOWN]]
+        # A description is often copied from a sensor's value to all that is computed from it.
+        if (
+            ranked[1:]
+            and ranked[0][0] == ranked[1][0]
+            and guesses[0].measurement.label not in named
+        ):
+            guesses[0] = guesses[0]._replace(is_convincing=False)
+        return guesses
+
+    def _is_plain(self, key: str, label: str, named: set[str]) -> bool:
+        """A name that looks like the input must be plain, and so must any description."""
+        meaning = self._labels.meanings[label].strip()
+        if label in named and not is_plain(key, label):
+            return False
+        return is_plain(key, meaning) if meaning else label in named
 
     def _is_doubtful(self, key: str, label: str, is_expected: bool) -> bool:
         if is_expected:
