@@ -122,3 +122,19 @@ def test_the_segments_are_those_that_xcp_numbers():
     ecu = read(block("MOD_PAR", '"" ' + "".join(segments)))
     assert ecu.xcp.segments == (0, 2)
     assert "this SEGMENT is ignored" in ecu.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("names", "protocols", "denies_xcp"),
+    [
+        ([], (), False),
+        (["CANAPE_EXT", "ASAP1B_ADDRESS"], (), False),
+        (["ASAP1B_CCP", "XCPplus"], ("XCP", "CCP"), False),
+        (["ASAP1B_KWP2000", "ASAP1B_ETK"], ("ETK", "KWP2000"), True),
+        (["ETK_XETK", "ASAP1B_McMess", "CCP"], ("CCP", "ETK", "McMess"), True),
+    ],
+)
+def test_the_protocols_are_told_from_if_data_at_any_depth(names, protocols, denies_xcp):
+    blocks = "".join(block("IF_DATA", name) for name in names)
+    for ecu in (read(blocks), read(measurement(options=blocks))):
+        assert (ecu.protocols, ecu.denies_xcp) == (protocols, denies_xcp)

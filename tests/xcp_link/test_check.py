@@ -207,7 +207,8 @@ def test_other_names_are_told_by_description_unit_and_width(run, only_a2l):
         ("v1", "Engine speed", "UBYTE", "rpm"),
         ("v3", "Engine speed limit", "UWORD", "rpm"),
         ("v4", "Engine speed sensor", "UWORD", "V"),
-        ("v5", 'Engine speed \\"\x1b[2J\\n x = 1', "UWORD", "rpm"),
+        ("v5", "Engine speed", "UWORD", "rpm"),
+        ("v8", 'Engine load \\"\x1b[2J\\n x = 1', "UWORD", "%"),
         ("v6", "Air mass flow, filtered", "UWORD", "g/s"),
         ("v7", "Air mass flow", "UWORD", "g/s"),
         ("lambda_on", "Lambda control on", "UBYTE", ""),
@@ -224,6 +225,63 @@ def test_other_names_are_told_by_description_unit_and_width(run, only_a2l):
         "lambda_1": "Ego.LambdaB1",
         "lambda_2": "Ego.LambdaB2",
     }
+
+
+LOOKALIKES = [
+    ("CrankRPM05In", "Table index for cranking", "UWORD", "rpm"),
+    ("RpmAtLastKnock", "", "UWORD", "rpm"),
+    ("RPM_Hold", "Engine speed", "UWORD", "rpm"),
+    ("EGR_Interpolation_PW", "", "UWORD", "us"),
+    ("PrimePulseWidth", "", "UWORD", "ms"),
+    ("x1", "Injection time during the start", "UWORD", "ms"),
+    ("BaseEquivRatio", "Base equivalence ratio", "UWORD", ""),
+    ("EquivRatio", "", "UWORD", ""),
+    ("LambdaB1S2", "", "UWORD", ""),
+    ("Lambda", "Lambda that the fuel is calculated for", "UWORD", ""),
+    ("SecondaryAirFlow", "", "UWORD", "kg/h"),
+    ("xa", "Air mass flow", "UWORD", "kg/h"),
+    ("xb", "Air mass flow", "UWORD", "kg/h"),
+    ("CoolantTempAtStart", "", "UWORD", "degC"),
+]
+
+
+def test_a_draft_has_no_active_line_for_a_doubtful_label(run, only_a2l):
+    for labels in (LOOKALIKES, *([it] for it in LOOKALIKES if it[0] not in ("xa", "xb"))):
+        _, draft = run(only_a2l(a2l_text(labels, [])), "--suggest")
+        assert drafted(draft) == {} and re.search(r"(?m)^# \w+ = . label", draft), draft
+
+
+def test_a_plain_name_with_no_unit_beats_a_lookalike_with_one(run, only_a2l):
+    labels = [*LOOKALIKES, ("RPM", "", "UWORD", ""), ("FuelPW", "", "UWORD", "")]
+    _, draft = run(only_a2l(a2l_text(labels, [])), "--suggest")
+    found = {key: it[0] for key, it in drafted(draft).items()}
+    assert found == {"speed": "RPM", "injection_time": "FuelPW"}
+
+
+def without_xcp(if_data):
+    return re.sub(r"(?s)/begin IF_DATA XCP.*/end IF_DATA", if_data, a2l_text())
+
+
+def test_an_a2l_of_other_protocols_is_named_with_what_works(run, only_a2l, capsys):
+    names = ("ASAP1B_KWP2000", "CANAPE_EXT", "ASAP1B_CCP", "ETK")
+    text = without_xcp(" ".join(f"/begin IF_DATA {name} /end IF_DATA" for name in names))
+    said = "offers CCP, ETK and KWP2000, but no XCP.*`mixid replay`.* MDF"
+    status, output = run(config := only_a2l(text))
+    assert status == 2 and re.search(said, problems(output)[0])
+    assert "event" not in output and "[xcp.command]" not in output and '"nmot_w"' in output
+    assert cli.main(["check", "--suggest", "--config", str(config)]) == 0
+    assert re.search(said, capsys.readouterr().err)
+
+
+def test_an_a2l_with_no_if_data_may_be_an_xcp_slaves(run, only_a2l):
+    _, output = run(only_a2l(without_xcp("")))
+    assert re.search("note +the A2L names no protocol.* MDF", output)
+    assert "no XCP" not in output and "[xcp.command]" in output
+
+
+def test_a_blank_epk_counts_as_none(run, only_a2l):
+    _, output = run(only_a2l(a2l_text().replace('"ME7/1"', '" "')))
+    assert "the A2L has no EPK" in output and "A2L's EPK" not in output
 
 
 def test_a_pasted_draft_measures_the_virtual_ecu(run, check, new_cell):

@@ -91,6 +91,10 @@ def test_a_mistake_is_named(tmp_path, old, new, cause):
     ("old", "new", "cause"),
     [
         (f"EPK {json.dumps(settings_of().sim.xcp.epk)}", "", "it has no EPK"),
+        *(
+            (json.dumps(settings_of().sim.xcp.epk), f'"{blank}"', "it has no EPK")
+            for blank in ("", " ", "\\t \xa0", "\0\0", "---")
+        ),
         ("/end CHARACTERISTIC", "READ_ONLY /end CHARACTERISTIC", "FRKAP is read-only"),
     ],
 )

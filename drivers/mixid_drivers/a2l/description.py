@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple, Protocol
 
 from mixid_drivers.a2l.objects import Characteristic, Measurement
+from mixid_drivers.a2l.protocols import XCP
 
 __all__ = [
     "ByteOrder",
@@ -92,10 +93,16 @@ class Description:
     path: Path
     epk: Epk | None
     events: tuple[Event, ...]
+    protocols: tuple[str, ...]  # those that it has IF_DATA for, such as "XCP", "CCP" or "ETK"
     xcp: XcpDescription
     byte_order: ByteOrder  # of the objects that name none of their own
     warnings: tuple[str, ...]
     catalogue: Catalogue = field(repr=False)
+
+    @property
+    def denies_xcp(self) -> bool:
+        """It has other protocols only. A file that names none may well be an XCP slave's."""
+        return bool(self.protocols) and XCP not in self.protocols
 
     def measurement(self, label: str) -> Measurement:
         """Raises InputError with the nearest names, or with why this one cannot be used."""

@@ -28,6 +28,8 @@ class Module:
     repeats: defaultdict[tuple[str, str], list[int]] = field(
         default_factory=lambda: defaultdict(list)
     )
+    interfaces: set[str] = field(default_factory=set)
+    """The names of its IF_DATA blocks, at any depth."""
 
     def names(self, kind: str) -> Mapping[str, int]:
         """Where the first block of each name begins."""
@@ -98,6 +100,8 @@ def index_modules(source: Source) -> list[Module]:
             module_depth = len(stack) + 1
         elif module_depth and len(stack) == module_depth:
             modules[-1].add(kind, _name_at(text, position), found.start(1))
+        if kind == "IF_DATA" and module_depth:
+            modules[-1].interfaces.add(_name_at(text, position))
         stack.append((kind, found.start(1)))
     if not modules:
         path = source.pieces[0].path

@@ -7,6 +7,7 @@ from mixid_drivers.a2l.catalogue import ModuleCatalogue
 from mixid_drivers.a2l.description import Description, Epk
 from mixid_drivers.a2l.if_data import XCP_NAMES, read_xcp
 from mixid_drivers.a2l.index import Module, index_modules
+from mixid_drivers.a2l.protocols import protocols_of
 from mixid_drivers.a2l.source import load_source
 from mixid_drivers.a2l.storage import OLD_BYTE_ORDERS, Storage
 from mixid_drivers.text import printable
@@ -29,6 +30,7 @@ def read_a2l(path: Path) -> Description:
         path=path,
         epk=_epk(_only(module, "MOD_PAR")),
         events=events,
+        protocols=protocols_of(module.interfaces),
         xcp=xcp,
         byte_order=storage.byte_order,
         warnings=tuple(map(printable, dict.fromkeys(warnings))),
@@ -49,7 +51,9 @@ def _only(module: Module, kind: str) -> Block:
 
 
 def _epk(parameters: Block) -> Epk | None:
-    if not (text := parameters.text_of("EPK")):
+    """None also for a blank or a placeholder such as "-", which any software would pass for."""
+    text = parameters.text_of("EPK") or ""
+    if not any(map(str.isalnum, text)):
         return None
     addresses = parameters.options("ADDR_EPK")  # an ECU may keep several copies
     return Epk(text, addresses[0].integer(0) if addresses else None)

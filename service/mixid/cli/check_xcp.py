@@ -40,7 +40,7 @@ def print_xcp_draft(settings: Settings) -> None:
     """Print likely labels as TOML, and nothing else. Raises InputError."""
     assert settings.xcp.a2l
     a2l = read_a2l(settings.xcp.a2l)
-    for warning in a2l.warnings:
+    for warning in (*a2l.warnings, *[_no_xcp(a2l)] * a2l.denies_xcp):
         warn(warning)
     print_toml(draft_xcp(settings, a2l))
 
@@ -55,7 +55,10 @@ def check_xcp_bench(settings: Settings, listen_s: float, checklist: Checklist) -
         check_broker(settings, checklist)
         return
     _show_a2l(settings, a2l, checklist)
-    if _is_unwritten(settings):
+    is_unwritten = _is_unwritten(settings)
+    if a2l.denies_xcp:  # Who has written the settings may know better, and the ECU is asked.
+        (checklist.problem if is_unwritten else checklist.note)(_no_xcp(a2l))
+    if is_unwritten:
         checklist.problem("[xcp.inputs] is empty; add this to the settings, or see --suggest:")
         print_toml(f"\n{draft_xcp(settings, a2l)}\n")
         return
@@ -87,6 +90,16 @@ def _is_unwritten(settings: Settings) -> bool:
     return unmapped(settings, wanted_inputs(settings, False, IGNORED)) is not None
 
 
+def _no_xcp(a2l: Description) -> str:
+    *others, last = a2l.protocols
+    offered = " and ".join(filter(None, (", ".join(others), last)))
+    return (
+        f"the A2L offers {offered}, but no XCP, which mixid needs to connect to the ECU. Excite"
+        " the engine and record it with your calibration tool instead: `mixid replay` reads the"
+        " tool's MDF file, by the labels in [xcp.inputs]"
+    )
+
+
 def _show_a2l(settings: Settings, a2l: Description, checklist: Checklist) -> None:
     checklist.ok(
         f"A2L: {len(a2l.measurement_labels)} measurements and {len(a2l.characteristic_labels)}"
@@ -98,6 +111,11 @@ def _show_a2l(settings: Settings, a2l: Description, checklist: Checklist) -> Non
         checklist.ok(f"A2L's EPK: {a2l.epk.text}")
     elif not settings.xcp.command.roles:  # else it is a problem
         checklist.note("the A2L has no EPK, so it can serve only to measure")
+    if not a2l.denies_xcp:
+        _show_xcp(a2l, checklist)
+
+
+def _show_xcp(a2l: Description, checklist: Checklist) -> None:
     if a2l.events:
         more = len(a2l.events[_MAX_EVENTS_SHOWN:])
         shown = ", ".join(map(_named, a2l.events[:_MAX_EVENTS_SHOWN]))
@@ -115,8 +133,13 @@ def _show_a2l(settings: Settings, a2l: Description, checklist: Checklist) -> Non
         ways.append(f'transport = "can"{named}' + f" at {can.bitrate} bit/s" * bool(can.bitrate))
     if ways:
         checklist.ok(f"A2L's transports: {'; or '.join(ways)}")
+    elif a2l.protocols:
+        checklist.note("the A2L offers XCP, but names no transport; set it in [xcp]")
     else:
-        checklist.note("the A2L names no XCP transport; check that this ECU speaks XCP")
+        checklist.note(
+            "the A2L names no protocol. If the ECU speaks XCP, set its transport in [xcp]; if not,"
+            " `mixid replay` reads your calibration tool's MDF file, by the labels in [xcp.inputs]"
+        )
 
 
 def _named(event: Event) -> str:

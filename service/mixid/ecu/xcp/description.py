@@ -45,7 +45,7 @@ def describe(settings: Settings, a2l: Description, problems: ProblemSink = STRIC
         if a2l.events:  # else the ECU is asked for them
             with found.caught():
                 Acquisition(inputs, a2l.events)
-        software = Software(a2l.epk.text, a2l.epk.address) if a2l.epk and a2l.epk.text else None
+        software = Software(a2l.epk.text, a2l.epk.address) if a2l.epk else None
         if settings.xcp.command.roles and not software:
             found.add(
                 f"{a2l.path}: it has no EPK, so the ECU's software cannot be checked, and nothing"

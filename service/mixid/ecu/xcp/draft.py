@@ -37,7 +37,7 @@ def draft_xcp(settings: Settings, a2l: Description) -> str:
     inputs = _InputDraft(settings, a2l)
     lines = ["# Guessed from the A2L. Check each line, then run `mixid check`.", "[xcp.inputs]"]
     lines += inputs.lines()
-    if not settings.xcp.command.roles:
+    if not (settings.xcp.command.roles or a2l.denies_xcp):
         lines += ["", *_command_lines(settings, a2l)]
     mapping = settings.mapping
     has_dead_time = mapping.injector_dead_time or DEAD_TIME in settings.xcp.inputs
@@ -126,7 +126,8 @@ class _InputDraft:
         if event := best_event(key, it, events):
             parts.append(event_setting(event, events))
         remarks = [_meaning(it), "or " * bool(likely[1:]) + ", ".join(map(str, likely[1:]))]
-        comment = _comment(*remarks, "add its event" * (not event and not it.events))
+        lacks_event = not (event or it.events or self._a2l.denies_xcp)
+        comment = _comment(*remarks, "add its event" * lacks_event)
         try:
             conversion_of_column(key, Input(signal=it.label), it.unit)
         except InputError:
