@@ -180,9 +180,9 @@ def test_the_ecu_is_released_and_the_run_ends_once(name, phase, fuel):
     assert procedure.phase is (Phase.FAULT if latched else Phase.IDLE)
 
     if latched:
-        assert "did not confirm the release" in ending.abort_reason
+        assert "did not confirm the release" in (ending.abort_reason or ending.warning)
     if phase is Phase.RELEASING or (name, phase) in HARMLESS:
-        assert latched or ending.abort_reason is None
+        assert ending.abort_reason is None or (latched and phase is not Phase.RELEASING)
     else:
         assert re.search(trouble.cause, ending.abort_reason or ""), ending
         if name in NEED_EXCITATION:
@@ -199,7 +199,8 @@ def test_an_unconfirmed_release_latches_until_it_is_confirmed(phase):
     loop.bench.inject(Fault.RELEASE_NOT_CONFIRMED)
     loop.run_until(lambda: loop.procedure.phase not in (Phase.CHECKING, Phase.DISABLING), 3)
     loop.procedure.abort(loop.now_s, "Stopped.")
-    assert "did not confirm the release" in loop.finish().abort_reason
+    ending = loop.finish()
+    assert "did not confirm the release" in (ending.abort_reason or ending.warning)
 
     loop.sent.clear()
     loop.run_for(1)

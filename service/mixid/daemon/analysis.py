@@ -147,9 +147,15 @@ class Analysis(ABC):
             self._events.append(Tracked(tuple(self._pipeline.track())))
 
     def _close(
-        self, end: Run | str, point: tuple[float | None, float | None] = (None, None)
+        self,
+        end: Run | str,
+        point: tuple[float | None, float | None] = (None, None),
+        warning: str | None = None,
     ) -> None:
-        """End the open run with its data, or with the reason why it has none."""
+        """End the open run with its data, or with the reason why it has none.
+
+        The warning becomes each result's first note.
+        """
         assert self._origin
         results = None
         try:
@@ -159,9 +165,10 @@ class Analysis(ABC):
                 self._pipeline.profile = self._profiles.chosen
         except Exception as error:
             end = self._reason(error)
-        self._events.append(
-            Closed(results or aborted(self._settings, self._origin, str(end), *point))
-        )
+        results = results or aborted(self._settings, self._origin, str(end), *point)
+        if warning:
+            results = [it.model_copy(update={"notes": (warning, *it.notes)}) for it in results]
+        self._events.append(Closed(results))
         self._origin = None
 
     def _reason(self, error: Exception) -> str:
@@ -206,7 +213,7 @@ class OwnRunAnalysis(Analysis):
                 self._failure = cycle.ended.abort_reason or self._failure
                 self._follow(stretch, is_last=True)
                 end = self._failure or (self._runs[-1] if self._runs else NO_RUN)
-                self._close(end, cycle.point)
+                self._close(end, cycle.point, cycle.ended.warning)
                 self._runs, stretch = [], []
         self._record(stretch)
         if self._origin:

@@ -121,7 +121,9 @@ def _undisturbed(run: Run) -> tuple[float, float]:
         return start_s, end_s
     # Until it confirms, the ECU may take its time; once all are off, they must stay so.
     relapsed = np.any(np.diff(bounds_s[: longest + 1]) > SETTLE_S)
-    cut_short = run.duration_s - end_s > RELEASE_S
+    # Several functions that come back together are a release, whatever the override's flag says.
+    back = sum(((end_s <= at_s) & (at_s <= end_s + RELEASE_S)).any() for at_s in on_s.values())
+    cut_short = run.duration_s - end_s > RELEASE_S and back <= max(len(on_s) / 2, 1)
     if end_s - start_s < run.duration_s / 2 or (run.announced and (relapsed or cut_short)):
         late = [name for name, times in on_s.items() if (times > SETTLE_S).any()]
         names = _listed(late or [name for name, times in on_s.items() if len(times)])

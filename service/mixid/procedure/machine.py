@@ -28,6 +28,7 @@ from mixid.signals import RELEASE, Command, CompensationRequest, Signal, SignalB
 MAX_CHECKING_S = 3 * conditions.STEADY_S
 """Each gap in the speed signal restarts the check for steadiness, so it needs an end."""
 FAULT_RELEASE_PERIOD_S = 0.1
+UNCONFIRMED = "The ECU did not confirm the release. Check the engine, ECU and bus now."
 
 
 class Phase(StrEnum):
@@ -64,6 +65,8 @@ class Ending(NamedTuple):
     """None if the run went through. An identification's data then go to the estimator."""
     proof: Proof | None = None
     """The outcome, if the run was a proof."""
+    warning: str | None = None
+    """What went wrong after a run had gone through. Its outcome stands, and says this too."""
 
 
 class Step(NamedTuple):
@@ -197,7 +200,8 @@ class Procedure:
         self._now_s = now_s
         was_open = self.phase in OPEN
         if reason := self._failure(now_s):
-            self._abort_reason = reason
+            if not self._went_through:
+                self._abort_reason = reason
             self._enter(AFTER_FAILURE[self.phase], now_s)
         else:
             try:
@@ -207,9 +211,15 @@ class Procedure:
                 self.abort(now_s, str(failure))
         if was_open and self.phase not in OPEN:
             self._ended_s = now_s
-            proof = self._activity.outcome(self._abort_reason, self._point)
-            return Step(None, Ending(self._abort_reason, proof))
+            return Step(None, self._ending(reason if self._went_through else None))
         return Step(self._command(now_s), request=self._activity.take_request())
+
+    def _ending(self, warning: str | None) -> Ending:
+        proof = self._activity.outcome(self._abort_reason, self._point)
+        if proof and warning:
+            remarks = " ".join(filter(None, [warning, proof.reason]))
+            proof = proof.model_copy(update={"reason": remarks})
+        return Ending(self._abort_reason, proof, warning)
 
     def _lockout(self) -> str | None:
         """Why no run can start, whatever the engine does."""
@@ -248,8 +258,7 @@ class Procedure:
         if self.phase is Phase.RELEASING and now_s - self._released_s > timeout_s:
             if self._release_is_confirmed():
                 return None
-            unconfirmed = "The ECU did not confirm the release. Check the engine, ECU and bus now."
-            return " ".join(filter(None, [self._abort_reason, unconfirmed]))
+            return " ".join(filter(None, [self._abort_reason, UNCONFIRMED]))
         return None
 
     def _next_phase(self, now_s: float) -> Phase:

@@ -7,6 +7,7 @@ import pytest
 from mixid.procedure import machine
 from mixid.procedure.activity import RunFailed
 from mixid.procedure.machine import Ending, Phase, Procedure, Step
+from mixid.results.proof import Proof
 from mixid.results.result import Origin
 from mixid.signals import RELEASE, Command, CompensationRequest, Operation
 from tests.support.histories import HAIR, NOW_S, batch_at, says, settings_with, step, ticks
@@ -235,8 +236,7 @@ def test_only_a_report_from_after_the_links_restoring_confirms_the_release(activ
 def test_an_unconfirmed_release_is_a_fault_until_it_is_confirmed(activity):
     run = releasing(now_s=-3.25 - HAIR)
     assert run.tick(2.5, override_active=1) == Step(RELEASE)
-    reason = run.tick(HAIR, override_active=1).ended.abort_reason
-    assert reason.startswith("Stop. The ECU did not confirm the release.")
+    assert run.tick(HAIR, override_active=1).ended == Ending(f"Stop. {UNCONFIRMED}")
     assert (run.phase, run.now_s) == (Phase.FAULT, 0)
     for answer in (run.procedure.start, run.procedure.trouble):
         assert says(answer(run.now_s), "not confirmed the last release")
@@ -246,12 +246,26 @@ def test_an_unconfirmed_release_is_a_fault_until_it_is_confirmed(activity):
     assert run.until(Phase.DISABLING) == 2
 
 
-def test_an_unconfirmed_release_ends_even_a_complete_run_as_aborted(activity):
+UNCONFIRMED = "The ECU did not confirm the release. Check the engine, ECU and bus now."
+
+
+def test_a_complete_run_keeps_its_data_though_its_release_is_a_fault(activity):
     activity.advance.return_value = None
     run = Run()
     run.until(Phase.RELEASING)
     run.until(Phase.FAULT, override_active=1)
-    assert run.last.ended.abort_reason.startswith("The ECU did not confirm the release.")
+    assert run.last.ended == Ending(None, None, UNCONFIRMED)
+
+
+@pytest.mark.parametrize(("remark", "both"), [(None, UNCONFIRMED), ("Odd.", f"{UNCONFIRMED} Odd.")])
+def test_a_complete_proof_keeps_its_verdict_and_names_the_fault_first(activity, remark, both):
+    activity.advance.return_value = None
+    activity.outcome.return_value = Proof.model_construct(status="better", reason=remark)
+    run = Run()
+    run.until(Phase.RELEASING)
+    run.until(Phase.FAULT, override_active=1)
+    activity.outcome.assert_called_once_with(None, (2000, 50))
+    assert (run.last.ended.proof.status, run.last.ended.proof.reason) == ("better", both)
 
 
 def test_the_operating_point_is_the_one_at_the_override_until_the_run_has_ended(activity):
