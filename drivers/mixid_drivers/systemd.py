@@ -1,4 +1,4 @@
-"""What a service says to systemd: readiness, watchdog notifications and journal lines.
+"""A service's dealings with systemd: readiness, watchdog, journal lines, and what its unit hides.
 
 Without systemd, notifications are dropped and log lines get a time and a level instead.
 """
@@ -7,10 +7,12 @@ import contextlib
 import logging
 import os
 import queue
+import re
 import socket
 import sys
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 
 from mixid_drivers.text import printable
 
@@ -18,6 +20,8 @@ _NOTIFICATIONS_PER_TIMEOUT = 4
 MAX_QUEUED_LINES = 1000
 _FLUSH_WAIT_S = 1.0
 _SYSLOG_PRIORITY = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3}
+_HOMES = ("/home", "/root", "/run/user")
+_MOUNTS = Path("/proc/self/mountinfo")
 
 
 class Notifier:
@@ -87,6 +91,32 @@ def background_logging(name: str, level: int = logging.INFO) -> Iterator[None]:
         with contextlib.suppress(queue.Full):
             handler.lines.put(None, timeout=_FLUSH_WAIT_S)
         writer.join(_FLUSH_WAIT_S)
+
+
+def hidden_by(path: Path) -> tuple[str, Path] | None:
+    """The unit's directive that hides a path from this process, and the folder that it covers."""
+    try:
+        real = Path(os.path.realpath(path))
+        mounts = [line.split(" ") for line in os.fsdecode(_MOUNTS.read_bytes()).splitlines()]
+    except (OSError, ValueError):
+        return None
+    above = [fields for fields in mounts if real.is_relative_to(_mount_point(fields))]
+    if not above:
+        return None
+    nearest = max(reversed(above), key=lambda fields: len(fields[4]))
+    source, folder, kind = nearest[3], _mount_point(nearest), nearest[nearest.index("-") + 1]
+    is_home = str(folder) in map(os.path.realpath, _HOMES)
+    if "/systemd-private-" in source:
+        return "PrivateTmp", folder
+    if "/inaccessible/" in source:
+        return "ProtectHome" if is_home else "InaccessiblePaths", folder
+    if is_home and kind == "tmpfs" and "INVOCATION_ID" in os.environ:
+        return "ProtectHome", folder
+    return None
+
+
+def _mount_point(fields: list[str]) -> Path:
+    return Path(re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), fields[4]))
 
 
 class _Handler(logging.Handler):

@@ -20,6 +20,11 @@ def with_own_network():
     return _unshared("--net", f"{ip} link set lo up && {ip} route add 239.0.0.0/8 dev lo")
 
 
+def with_mounts(*commands):
+    """A command prefix. The shell commands make mounts that only the command sees."""
+    return _unshared("--mount", " && ".join(commands))
+
+
 def with_small_disk(folder, megabytes):
     """A command prefix. From outside, the disk is at /proc/<pid>/root/<folder>."""
     mount = f"mount -t tmpfs -o size={megabytes}m tmpfs {shlex.quote(str(folder))}"

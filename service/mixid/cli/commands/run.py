@@ -21,10 +21,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     refuse_on_windows("run")
 
+    from mixid.cli.hidden_files import explaining_hidden_files
+
+    with explaining_hidden_files():
+        return _run(args)
+
+
+def _run(args: argparse.Namespace) -> int:
+    from mixid.cli.hidden_files import require_visible
     from mixid.ecu.dbc.release import prepare_release
     from mixid.settings import load_settings
 
     settings = load_settings(args.config)  # before the slow imports, so that a typo shows at once
+    require_visible(settings)
     with contextlib.suppress(InputError):  # Daemon reports a flawed mapping
         prepare_release(args.config, settings)
     if settings.xcp.a2l:
