@@ -15,11 +15,12 @@ RUN python3 -m venv /opt/mixid \
 
 FROM python
 COPY --from=build /opt/mixid /opt/mixid
+COPY docker/entrypoint.sh /opt/mixid/
 RUN useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin mixid \
     && install -d -o mixid -g mixid /var/lib/mixid /var/cache/mixid
 # The kernels are compiled at the first start, for the CPU that runs them.
 ENV PATH=/opt/mixid/bin:$PATH STATE_DIRECTORY=/var/lib/mixid CACHE_DIRECTORY=/var/cache/mixid
 USER 10001
 WORKDIR /etc/mixid
-ENTRYPOINT ["mixid"]
+ENTRYPOINT ["/bin/sh", "/opt/mixid/entrypoint.sh"]
 CMD ["run", "--config", "mixid.toml"]

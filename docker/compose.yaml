@@ -23,7 +23,8 @@ services:
   daemon:
     <<: *mixid
     depends_on: [broker]
-    stop_grace_period: 30s
+    # Time to store a run, and then to release the ECU.
+    stop_grace_period: 45s
     volumes:
       - ./mixid.toml:/etc/mixid/mixid.toml:ro
       - state:/var/lib/mixid
