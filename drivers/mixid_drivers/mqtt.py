@@ -2,12 +2,13 @@
 
 import asyncio
 import contextlib
+import ipaddress
 import logging
 import os
 import re
 import socket
 import ssl
-from collections.abc import AsyncIterator, Awaitable, Coroutine, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -22,7 +23,12 @@ from mixid_drivers.errors import InputError
 PASSWORD_VARIABLE = "MIXID_MQTT_PASSWORD"
 TIMEOUT_S = 5.0
 KEEPALIVE_S = 10
+KEEPALIVE_WITH_WILL_S = 2
+"""A broker publishes the will of a client that has been silent for 1.5 times as long."""
 MAX_QUEUED_MESSAGES = 256
+"""Of those that wait for `receive`, the oldest are dropped."""
+MAX_UNACKNOWLEDGED = 65535
+"""An MQTT 5 broker may send this many messages ahead. What it must hold back, it may drop."""
 MAX_PACKET_BYTES = 4 << 20
 """An MQTT 5 broker is asked not to send larger messages, since copying one stalls the program."""
 
@@ -92,14 +98,37 @@ class Connection:
         self._address = address
         self._version_5 = version_5
 
-    async def subscribe(self, topic: str) -> None:
-        """Subscribe with QoS 1."""
+    @property
+    def descriptor(self) -> int | None:
+        """That of the socket, while it is open."""
+        return self._client.socket.fileno() if self._client.socket else None
+
+    @property
+    def is_to_this_computer(self) -> bool:
+        """Told from the socket's two ends, so it holds for any name and needs no look-up."""
+        if not (connected := self._client.socket):
+            return False
+        try:
+            ours, theirs = connected.getsockname()[0], connected.getpeername()[0]
+        except OSError:
+            return False
+        address = ipaddress.ip_address(theirs)
+        return ours == theirs or (getattr(address, "ipv4_mapped", None) or address).is_loopback
+
+    async def subscribe(self, topic: str, handler: Callable[[Message], None] | None = None) -> None:
+        """Subscribe. A `handler` gets each message as it is read, in place of `receive`.
+
+        For a handler no message is dropped, here or for want of an acknowledgement. In MQTT 3.1.1
+        that takes QoS 0, which is as safe as QoS 1 in a clean session.
+        """
+        if handler:
+            self._client.handlers[topic] = handler
         with self._as_broker_error():
             if self._version_5:
                 options = SubscribeOptions(qos=1, retainAsPublished=True)
                 codes = await self._client.subscribe(topic, options=options)
             else:
-                codes = await self._client.subscribe(topic, qos=1)
+                codes = await self._client.subscribe(topic, qos=0 if handler else 1)
         if getattr(codes[0], "is_failure", False):
             raise BrokerError(f"the MQTT broker at {self._address} denies reading {topic}")
 
@@ -126,7 +155,7 @@ class Connection:
     async def receive(self) -> Message:
         """The next message."""
         with self._as_broker_error():
-            message = await anext(self._client.messages)
+            message = await self._client.next_message()
         return Message(message.topic.value, message.payload, message.retain)
 
     def _refused(self, topic: str, why: str) -> RefusedError:
@@ -137,6 +166,8 @@ class Connection:
         try:
             yield
         except aiomqtt.MqttError:
+            if self._client.handler_error:
+                raise self._client.handler_error from None
             raise BrokerError(f"lost the MQTT broker at {self._address}") from None
 
 
@@ -185,14 +216,22 @@ def _keep_waking(loop: asyncio.AbstractEventLoop) -> None:
     loop.call_later(_WAKE_S, _keep_waking, loop)
 
 
-def probe(config: BrokerConfig) -> None:
-    """Log in and out again, from code that has no event loop. Raises as `connect` does."""
+def probe(config: BrokerConfig) -> bool:
+    """Log in and out again, from code that has no event loop. Raises as `connect` does.
 
-    async def visit() -> None:
-        async with connect(config):
-            pass
+    Returns whether the broker is on this computer.
+    """
 
-    run(visit())
+    async def visit() -> bool:
+        async with connect(config) as connection:
+            return connection.is_to_this_computer
+
+    return run(visit())
+
+
+def has_login(config: BrokerConfig) -> bool:
+    """Whether the client proves who it is. A user name alone proves nothing."""
+    return bool(config.cert_file or (config.username and os.environ.get(PASSWORD_VARIABLE)))
 
 
 def tls_context(config: BrokerConfig) -> ssl.SSLContext | None:
@@ -232,7 +271,20 @@ class _Client(aiomqtt.Client):
         super().__init__(*arguments, **keywords)
         self.max_packet_bytes: int | None = None
         """The broker's limit, if it states one. It hangs up on a larger packet."""
+        self.handlers: dict[str, Callable[[Message], None]] = {}
+        self.handler_error: Exception | None = None
+        """What a handler has raised. aiomqtt takes that for a lost connection."""
+        self._handled_count = 0
         self._answers: dict[int, asyncio.Future[ReasonCode]] = {}
+
+    @property
+    def socket(self) -> socket.socket | None:
+        found = self._client.socket()
+        return found if isinstance(found, socket.socket) else None
+
+    async def next_message(self) -> aiomqtt.Message:
+        """aiomqtt's own way takes longer over a message than reading it does, and falls behind."""
+        return await anext(self.messages) if self._queue.empty() else self._queue.get_nowait()
 
     async def publish_for_answer(
         self, topic: str, payload: bytes, qos: int, retain: bool
@@ -246,11 +298,33 @@ class _Client(aiomqtt.Client):
             raise aiomqtt.MqttError(_HUNG_UP)
         answer = self._answers[sent.mid] = asyncio.get_running_loop().create_future()
         try:
-            await self._wait_for(answer, None)
+            await self._wait_behind_messages(answer)
         finally:
             del self._answers[sent.mid]
         code: ReasonCode = answer.result()
         return code
+
+    async def _wait_behind_messages(self, answer: asyncio.Future[ReasonCode]) -> None:
+        """An answer comes after all that the broker sent before it, which may take long to read."""
+        while not answer.done():
+            count = self._handled_count
+            await asyncio.wait([answer], timeout=self.timeout)
+            if not answer.done() and self._handled_count == count:
+                raise aiomqtt.MqttError(_SILENT)
+
+    def _on_message(self, *arguments: Any, **keywords: Any) -> None:
+        message = arguments[-1]
+        if handler := self.handlers.get(message.topic):
+            self._handled_count += 1
+            try:
+                handler(Message(message.topic, message.payload, bool(message.retain)))
+            except Exception as error:
+                self.handler_error = error
+                raise
+            return
+        if self._queue.full():
+            self._queue.get_nowait()
+        super()._on_message(*arguments, **keywords)
 
     def _on_connect(self, *arguments: Any, **keywords: Any) -> None:
         self.max_packet_bytes = getattr(arguments[-1], "MaximumPacketSize", None)
@@ -294,6 +368,7 @@ def _new_client(
 ) -> _Client:
     properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
     properties.MaximumPacketSize = MAX_PACKET_BYTES
+    properties.ReceiveMaximum = MAX_UNACKNOWLEDGED
     return _Client(
         config.host,
         config.port,
@@ -305,7 +380,7 @@ def _new_client(
         will=aiomqtt.Will(will.topic, will.payload, 1, will.retained) if will else None,
         tls_context=tls,
         timeout=TIMEOUT_S,
-        keepalive=KEEPALIVE_S,
+        keepalive=KEEPALIVE_WITH_WILL_S if will else KEEPALIVE_S,
         max_queued_incoming_messages=MAX_QUEUED_MESSAGES,
         max_queued_outgoing_messages=MAX_QUEUED_MESSAGES,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],

@@ -16,6 +16,7 @@ from mixid.daemon.refusals import Refusals
 from mixid.daemon.runtime import until
 from mixid.daemon.storage import Storage
 from mixid.settings import load_settings
+from mixid_drivers.lookout import Lookout
 from mixid_drivers.store import Outcome, Store
 from tests.support.broker import PATIENCE_S, Listener, Mosquitto
 from tests.support.cell import write_settings
@@ -41,13 +42,15 @@ async def delivering(tmp_path, broker, outcomes, version_5=True):
     def status():
         return Status(state="idle", problems=health.all())
 
-    session = BrokerSession(settings, storage, health, status, lambda: None, lambda: None)
-    serving = asyncio.create_task(session.keep_connected(version_5))
+    session = BrokerSession(settings, storage, health, status, lambda: None, lambda: None, None)
+    lookout = Lookout()
+    serving = asyncio.create_task(session.keep_connected(lookout, version_5))
     try:
         yield session, storage, health
     finally:
         serving.cancel()
         await asyncio.gather(serving, return_exceptions=True)
+        lookout.close()
         await storage.close()
 
 

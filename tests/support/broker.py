@@ -72,15 +72,34 @@ class Mosquitto:
             self._process.wait()
 
 
+def burst(port, payloads, bench="cell1"):
+    """Publish commands with QoS 1 in one write. Returns once the broker has taken them all."""
+
+    def packet(kind, body):
+        assert len(body) < 128
+        return bytes([kind, len(body)]) + body
+
+    topic = f"mixid/{bench}/command".encode()
+    packets = [packet(0x10, b"\0\4MQTT\4\2\0\0\0\5burst")]
+    for number, payload in enumerate(payloads):
+        message_id = (number % 65535 + 1).to_bytes(2)
+        packets.append(packet(0x32, len(topic).to_bytes(2) + topic + message_id + payload.encode()))
+    with socket.create_connection(("127.0.0.1", port)) as client, client.makefile("rb") as answers:
+        client.sendall(b"".join(packets))
+        assert len(answers.read(4 * len(packets))) == 4 * len(packets)
+
+
 class Listener:
     """Hears all topics of a bench, and reconnects by itself."""
 
-    def __init__(self, port, bench="cell1", *, durable=False, login=None):
+    def __init__(self, port, bench="cell1", *, durable=False, login=None, client_id=None):
         self._prefix = f"mixid/{bench}/"
         self._heard = []
         self._subscribed = False
         self._client = client = paho.Client(
-            paho.CallbackAPIVersion.VERSION2, uuid.uuid4().hex, clean_session=not durable
+            paho.CallbackAPIVersion.VERSION2,
+            client_id or uuid.uuid4().hex,
+            clean_session=not durable,
         )
         if login:
             client.username_pw_set(*login)
@@ -98,6 +117,13 @@ class Listener:
     def __exit__(self, *_):
         self._client.disconnect()
         self._client.loop_stop()
+
+    def unsubscribe_all_but(self, *topics):
+        """Else the broker would queue a flood of commands for this client too, and drop others."""
+        self._subscribed = False
+        self._client.unsubscribe(self._prefix + "#")
+        self._client.subscribe([(self._prefix + topic, 1) for topic in topics])
+        wait_for(lambda: self._subscribed, "the subscription")
 
     def heard(self, *topics):
         """The JSON payloads so far."""

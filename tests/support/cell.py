@@ -115,8 +115,8 @@ def engine_running(settings):
 
 
 class DaemonThread:
-    def __init__(self, settings):
-        self.daemon = Daemon(settings)
+    def __init__(self, settings, **options):
+        self.daemon = Daemon(settings, **options)
         self.loop = self.error = None
         self._stop = asyncio.Event()
         self._thread = threading.Thread(target=lambda: asyncio.run(self._serve()), daemon=True)
@@ -135,6 +135,17 @@ class DaemonThread:
         assert not self._thread.is_alive()
         if self.error:
             raise self.error
+
+    @contextlib.contextmanager
+    def held(self):
+        """The event loop stands still for the block."""
+        is_held, go_on = threading.Event(), threading.Event()
+        self.loop.call_soon_threadsafe(lambda: is_held.set() or go_on.wait())
+        is_held.wait()
+        try:
+            yield
+        finally:
+            go_on.set()
 
     async def _serve(self):
         self.loop = asyncio.get_running_loop()

@@ -30,6 +30,7 @@ PATIENCE_S = 5.0
 """How long to wait for a reply, or for the daemon's first status."""
 SILENCE_S = 30.0
 """How long to follow a run with no message about it. Longer than a restart by systemd takes."""
+REPEAT_ABORT_S = 1.0
 _RETRY_S = 0.25
 
 
@@ -45,6 +46,8 @@ class Client:
         self._settings = settings
         self._connection = contextlib.AsyncExitStack()
         self.last_status: Status | None = None
+        self.on_status: Callable[[Status], None] = lambda _: None
+        """Gets each fresh status that is read, `offline` included."""
 
     async def __aenter__(self) -> "Client":
         try:
@@ -67,15 +70,18 @@ class Client:
                     return record
 
     async def ask(self, action: Action, command_id: str | None = None, **keys: Any) -> Reply:
-        """Send a command at once, and wait for its reply."""
+        """Send a command at once, and wait for its reply.
+
+        An abort is repeated until then, as the broker drops it while the daemon reconnects.
+        """
         request = Request(id=command_id or f"cli-{secrets.token_hex(6)}", action=action, **keys)
+        payload = request.model_dump_json(exclude_none=True)
         async with self._reply_timeout():
-            payload = request.model_dump_json(exclude_none=True)
-            await self._broker.publish(self._topic("command"), payload)
             while True:
-                record, is_retained = await self._next()
-                if isinstance(record, Reply) and record.id == request.id and not is_retained:
-                    return record
+                await self._broker.publish(self._topic("command"), payload)
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(REPEAT_ABORT_S if action == "abort" else None):
+                        return await self._reply_to(request.id)
 
     async def outcomes(self, run_id: str, on_progress: Callable[[Progress], None]) -> list[Result]:
         """Follow a run to its outcomes, one per bank, through restarts of broker and daemon."""
@@ -166,7 +172,15 @@ class Client:
                 record = model.model_validate_json(message.payload)
                 if isinstance(record, Status) and record.state != OFFLINE:
                     self.last_status = record
+                if isinstance(record, Status) and not message.retained:
+                    self.on_status(record)
                 return record, message.retained
+
+    async def _reply_to(self, command_id: str) -> Reply:
+        while True:
+            record, is_retained = await self._next()
+            if isinstance(record, Reply) and record.id == command_id and not is_retained:
+                return record
 
     async def _next_despite_outages(self) -> Record:
         while True:

@@ -57,7 +57,8 @@ async def identify_virtual_engine(settings: Settings, over_xcp: bool = False) ->
         stack.push_async_callback(_end, stop_daemon, asyncio.create_task(daemon.run(stop_daemon)))
 
         await until(lambda: daemon.status().speed_rpm is not None, _START_S)
-        return await identify(settings)
+        results, _ = await identify(settings)
+        return results
 
 
 def _over_xcp(settings: Settings, a2l: Path) -> Settings:

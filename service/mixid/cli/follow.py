@@ -12,10 +12,11 @@ from typing import Any, TypeVar
 from mixid.campaign.records import CampaignProgress
 from mixid.campaign.route import name
 from mixid.cli import EXIT_DONE, EXIT_NOT_CONVERGED, warn
+from mixid.cli.aborting import abort, abort_directly
 from mixid.cli.client import Client
 from mixid.cli.streams import printable_json
 from mixid.cli.terminal import ProgressBar
-from mixid.daemon.messages import Action, Progress
+from mixid.daemon.messages import OFFLINE, Action, Progress, Status
 from mixid.results.proof import Proof
 from mixid.results.result import Result
 from mixid.settings import Settings
@@ -27,41 +28,67 @@ _STEPS_WITHOUT_TERMINAL = 5
 T = TypeVar("T")
 
 
-async def identify(settings: Settings, *, quiet: bool = False) -> list[Result]:
-    """Run an identification: a result per bank, none if refused. Cancelling it aborts the run."""
-    return await _start_and_follow(settings, "identify", Client.outcomes, quiet) or []
+async def identify(
+    settings: Settings, config: str | None = None, *, quiet: bool = False
+) -> tuple[list[Result], bool]:
+    """Run an identification: a result per bank, none if refused, and whether the ECU is released.
+
+    Cancelling it aborts the run. `config` is the settings' file, which helps to find the daemon.
+    """
+    results, is_released = await _start_and_follow(
+        settings, config, "identify", Client.outcomes, quiet
+    )
+    return results or [], is_released
 
 
 async def prove(
-    settings: Settings, run_id: str | None, *, keep: bool, quiet: bool = False
-) -> Proof | None:
-    """Run a proof: its outcome, or None if refused. Cancelling it aborts the proof."""
-    return await _start_and_follow(settings, "prove", Client.proof, quiet, run_id=run_id, keep=keep)
+    settings: Settings, config: str | None, run_id: str | None, *, keep: bool, quiet: bool = False
+) -> tuple[Proof | None, bool]:
+    """Run a proof in the same way. Its outcome is None if it is refused."""
+    return await _start_and_follow(
+        settings, config, "prove", Client.proof, quiet, run_id=run_id, keep=keep
+    )
 
 
 async def _start_and_follow(
     settings: Settings,
+    config: str | None,
     action: Action,
     follow: Callable[[Client, str, Callable[[Progress], None]], Awaitable[T]],
     quiet: bool,
     **keys: Any,
-) -> T | None:
+) -> tuple[T | None, bool]:
     async with Client(settings) as client:
-        await client.status()
+        display = await _display_for(client, quiet)
         try:
-            reply = await client.ask(action, **keys)
-            if not (reply.accepted and reply.run_id):
-                warn(f"refused: {reply.reason}")
-                return None
-            with contextlib.closing(_Display(quiet)) as display:
-                return await follow(client, reply.run_id, display.show_run)
+            with contextlib.closing(display):
+                reply = await client.ask(action, **keys)
+                if not (reply.accepted and reply.run_id):
+                    warn(f"refused: {reply.reason}")
+                    return None, not display.alarm
+                return await follow(client, reply.run_id, display.show_run), not display.alarm
         except asyncio.CancelledError:
-            try:
-                await client.ask("abort")
-                warn("interrupted; the run is aborted")
-            except InputError as error:
-                warn(f"interrupted, but the run may go on: {error}")
+            await _abort_run(settings, config)
             raise
+
+
+async def _abort_run(settings: Settings, config: str | None) -> None:
+    try:
+        _, status = await abort(config, settings, until_verified=False)
+        warn(f"interrupted; {alarm_in(status) or 'the run is aborted'}")
+    except InputError as error:
+        warn(f"interrupted, but the run may go on: {error}")
+
+
+def alarm_in(status: Status) -> str | None:
+    """What to tell the user if the ECU may hold a run's values that no run watches."""
+    if status.ecu_unattended:
+        return "the ECU may hold a run's values, and mixid cannot reach it; stop the engine now"
+    if status.state == "fault":
+        return "the ECU has not confirmed the release; check the engine, the ECU and the bus now"
+    if status.state == OFFLINE:
+        return "the daemon is offline, and the ECU may hold a run's values; stop the engine now"
+    return None
 
 
 def exit_status(results: Sequence[Result]) -> int:
@@ -77,6 +104,14 @@ class _Display:
         self._quiet = quiet
         self._shown: object = None
         self._bar = ProgressBar("{percentage:3.0f}%|{bar:16}| {desc}")
+        self.alarm: str | None = None
+
+    def show_alarm(self, status: Status) -> None:
+        """Say when an alarm begins, changes or ends, even if `quiet`."""
+        if (alarm := alarm_in(status)) != self.alarm:
+            with self._bar.hidden():
+                warn(alarm or f"that alarm is over; the state is now {status.state}")
+        self.alarm = alarm
 
     def show(self, done: float, text: str, step: object) -> None:
         """Show the fraction done. Without a terminal, print a line only if `step` has changed."""
@@ -100,6 +135,14 @@ class _Display:
         self._bar.close()
 
 
+async def _display_for(client: Client, quiet: bool) -> _Display:
+    """Wait for the daemon's status, and show its alarms from then on."""
+    status, display = await client.status(), _Display(quiet)
+    display.show_alarm(status)
+    client.on_status = display.show_alarm
+    return display
+
+
 def _describe_run(progress: Progress) -> str:
     text = f"{progress.phase:<9}"
     for estimate in progress.estimates[:1]:
@@ -111,22 +154,24 @@ def _describe_run(progress: Progress) -> str:
     return text.rstrip()
 
 
-async def campaign(settings: Settings, action: Action | None, as_json: bool, **keys: Any) -> int:
+async def campaign(
+    settings: Settings, config: str | None, action: Action | None, as_json: bool, **keys: Any
+) -> int:
     """Send a campaign command, or none, and follow the campaign. Returns the exit status.
 
     Cancelling it pauses a campaign that it has started or resumed.
     """
     async with Client(settings) as client:
-        await client.status()
+        display = await _display_for(client, quiet=False)
         try:
-            if action and not (reply := await client.ask(action, **keys)).accepted:
-                warn(f"refused: {reply.reason}")
-                return EXIT_NOT_CONVERGED
-            # The daemon publishes its new status before the reply, so `last_status` is current.
-            if not (client.last_status and (campaign := client.last_status.campaign)):
-                warn("this bench has had no campaign; start one with --speeds and --loads")
-                return EXIT_NOT_CONVERGED
-            with contextlib.closing(_Display(quiet=False)) as display:
+            with contextlib.closing(display):
+                if action and not (reply := await client.ask(action, **keys)).accepted:
+                    warn(f"refused: {reply.reason}")
+                    return EXIT_NOT_CONVERGED
+                # The daemon publishes its new status before the reply, so this one is current.
+                if not (client.last_status and (campaign := client.last_status.campaign)):
+                    warn("this bench has had no campaign; start one with --speeds and --loads")
+                    return EXIT_NOT_CONVERGED
                 end = await client.campaign(
                     campaign.id,
                     lambda progress: _show_campaign(display, progress),
@@ -134,11 +179,11 @@ async def campaign(settings: Settings, action: Action | None, as_json: bool, **k
                 )
         except asyncio.CancelledError:
             if action in ("campaign", "resume"):
-                await _pause(client)
+                await _pause(settings, config, client)
             raise
     print(printable(f"Campaign {end.id}: {describe_campaign(end)}"), file=sys.stderr)
-    is_complete = end.converged == end.points
-    return EXIT_DONE if is_complete or action == "pause" else EXIT_NOT_CONVERGED
+    is_done = end.converged == end.points or action == "pause"
+    return EXIT_DONE if is_done and not display.alarm else EXIT_NOT_CONVERGED
 
 
 def describe_campaign(progress: CampaignProgress) -> str:
@@ -154,12 +199,18 @@ def describe_campaign(progress: CampaignProgress) -> str:
     return ", ".join(parts) + (f". {progress.reason}" if progress.reason else "")
 
 
-async def _pause(client: Client) -> None:
+async def _pause(settings: Settings, config: str | None, client: Client) -> None:
+    """With the broker away, the only way to stop a campaign is to abort it."""
     try:
         if (await client.ask("pause")).accepted:
             warn("interrupted; go on with `mixid campaign resume`, or end it with `mixid abort`")
     except InputError as error:
-        warn(f"interrupted, but the campaign may go on: {error}")
+        if aborted := await abort_directly(config, settings, until_verified=False):
+            warn(f"interrupted; the campaign is aborted, as it could not be paused: {error}")
+            if alarm := alarm_in(aborted.status):
+                warn(alarm)
+        else:
+            warn(f"interrupted, but the campaign may go on: {error}")
 
 
 def _show_campaign(display: _Display, progress: CampaignProgress) -> None:

@@ -15,6 +15,23 @@ from mixid.daemon.control import VERIFYING, RunControl
 from mixid.daemon.health import Health
 from mixid.procedure.machine import Phase
 from mixid.settings import Settings
+from mixid_drivers import mqtt
+
+ANONYMOUS = "anonymous broker"
+"""The subject of `anonymous_problem` in the daemon's Health."""
+
+
+def anonymous_problem(settings: Settings, is_broker_local: bool) -> str | None:
+    """Why commands from this broker may not move the engine, if they may not."""
+    broker = settings.mqtt
+    is_allowed = is_broker_local or broker.allow_anonymous or mqtt.has_login(broker)
+    if is_allowed or settings.can.listen_only:
+        return None
+    return (
+        f"the MQTT broker at {broker.host} is on another computer and is used with no login;"
+        f" set mqtt.username and {mqtt.PASSWORD_VARIABLE}, or mqtt.cert_file, or else"
+        " mqtt.allow_anonymous = true"
+    )
 
 
 class Admission:
@@ -67,10 +84,14 @@ class Admission:
         speed_rpm, load_pct = procedure.operating_point
         return Situation(
             point=None if speed_rpm is None or load_pct is None else (speed_rpm, load_pct),
-            trouble=self._control.interruption or procedure.trouble(now_s),
+            trouble=self._anonymous() or self._control.interruption or procedure.trouble(now_s),
             is_latched=procedure.phase is Phase.FAULT,
             obstacle=self.run_obstacle(now_s) or procedure.unsteadiness(now_s),
         )
+
+    def _anonymous(self) -> str | None:
+        problem = self._health.of(ANONYMOUS)
+        return problem and f"Anybody could move the engine: {problem}."
 
     def _open_campaign(self) -> str | None:
         campaign = self._latest_campaign()
@@ -84,6 +105,8 @@ class Admission:
         control = self._control
         if self.is_stopping:
             return "The daemon is stopping. Start it again."
+        if anonymous := self._anonymous():
+            return anonymous
         if twin := self._health.of("bench name"):
             return f"It is unclear which engine is meant: {twin}."
         if self._is_storing():

@@ -3,12 +3,12 @@
 import asyncio
 import contextlib
 import logging
-from collections import deque
 from collections.abc import Callable
 
 from pydantic import ValidationError
 
 from mixid.campaign.records import CellRequest
+from mixid.daemon.admission import ANONYMOUS, anonymous_problem
 from mixid.daemon.health import Health
 from mixid.daemon.messages import (
     HEARTBEAT_S,
@@ -20,12 +20,14 @@ from mixid.daemon.messages import (
     topic,
 )
 from mixid.daemon.refusals import Refusals
+from mixid.daemon.replies import Replies
 from mixid.daemon.runtime import now, race
 from mixid.daemon.storage import Storage
 from mixid.results.record import Record
 from mixid.settings import Settings
 from mixid_drivers import mqtt
 from mixid_drivers.errors import InputError
+from mixid_drivers.lookout import BEAT_S, Lookout
 from mixid_drivers.store import Outcome
 
 RETRY_S = 0.5
@@ -42,6 +44,10 @@ TWIN_MEMORY_S = 3 * HEARTBEAT_S
 
 _POLL_S = 0.05
 _OFFLINE = Status(state=OFFLINE).model_dump_json(include={"state"}).encode()
+_NO_LOOKOUT = (
+    "the lookout's process has failed, so a frozen daemon would be late to show as offline;"
+    " restart the daemon"
+)
 
 log = logging.getLogger(__name__)
 
@@ -57,8 +63,9 @@ class BrokerSession:
         status: Callable[[], Status],
         progress: Callable[[], Progress | None],
         cell_request: Callable[[], CellRequest | None],
+        take_command: Callable[[bytes, bool], bool],
     ) -> None:
-        self.commands: asyncio.Queue[bytes] = asyncio.Queue(mqtt.MAX_QUEUED_MESSAGES)
+        """`take_command` is as `Inbox.take`."""
         self.is_up = False
         self._settings = settings
         self._storage = storage
@@ -66,8 +73,14 @@ class BrokerSession:
         self._status = status
         self._progress = progress
         self._cell_request = cell_request
-        self._replies: deque[Reply] = deque(maxlen=mqtt.MAX_QUEUED_MESSAGES)
+        self._take_command = take_command
+        self._replies = Replies()
         self._has_replies = asyncio.Event()
+        self._announced: object = None
+        self._status_due_s = 0.0
+        self._announcing = asyncio.Lock()
+        self._unacknowledged: list[asyncio.Task[None]] = []
+        """Each publishes one status."""
         self._twin_seen_s = float("-inf")
         self._refusals = Refusals()
 
@@ -81,13 +94,21 @@ class BrokerSession:
         """The outbox holds outcomes that the broker can be expected to take soon."""
         return self.is_up and self._storage.undelivered > self.refused_count
 
-    def reply(self, reply: Reply) -> None:
+    def reply(self, reply: Reply, is_to_stop: bool) -> None:
         """Queue a reply. It follows a status that already shows the command's effect."""
-        self._replies.append(reply)
+        self._replies.add(reply, is_to_stop)
         self._has_replies.set()
 
-    async def keep_connected(self, prefer_version_5: bool) -> None:
+    async def keep_connected(self, lookout: Lookout, prefer_version_5: bool) -> None:
         """Serve until cancelled, and then say `offline`."""
+        await race(self._connect_and_serve(lookout, prefer_version_5), self._keep_beating(lookout))
+
+    async def _keep_beating(self, lookout: Lookout) -> None:
+        while True:
+            self._health.update("lookout", None if lookout.beat() else _NO_LOOKOUT)
+            await asyncio.sleep(BEAT_S)
+
+    async def _connect_and_serve(self, lookout: Lookout, prefer_version_5: bool) -> None:
         will = mqtt.Message(self._topic("status"), _OFFLINE, retained=True)
         grace_s = 0.0
         while True:
@@ -100,35 +121,54 @@ class BrokerSession:
                     will=will,
                     prefer_version_5=prefer_version_5,
                 ) as broker:
+                    lookout.watch(broker.descriptor)
                     await self._serve(broker, grace_s)
             except (mqtt.BrokerError, InputError) as error:
                 self._health.report("broker", error)
+            finally:
+                lookout.watch(None)
             grace_s = RESUBSCRIBE_S
             await asyncio.sleep(RETRY_S)
 
     async def _serve(self, broker: mqtt.Connection, grace_s: float) -> None:
+        self._health.update(
+            ANONYMOUS, anonymous_problem(self._settings, broker.is_to_this_computer)
+        )
+        self._announced = None
         try:
-            await broker.subscribe(self._topic("command"))
+            await broker.subscribe(self._topic("command"), self._on_command)
             await broker.subscribe(self._topic("status"))
             self.is_up = True
             self._health.clear("broker")
             log.info("connected to %s:%d", self._settings.mqtt.host, self._settings.mqtt.port)
-            await race(self._listen(broker), self._announce(broker), self._deliver(broker, grace_s))
+            await race(
+                self._listen(broker),
+                self._announce(broker),
+                self._send_replies(broker),
+                self._deliver(broker, grace_s),
+            )
         finally:
             self.is_up = False
+            unacknowledged, self._unacknowledged = self._unacknowledged, []
+            for task in unacknowledged:
+                task.cancel()
+            await asyncio.gather(*unacknowledged, return_exceptions=True)
             with contextlib.suppress(mqtt.BrokerError, TimeoutError):
                 async with asyncio.timeout(HEARTBEAT_S):
                     await broker.publish(self._topic("status"), _OFFLINE, retain=True)
 
+    def _on_command(self, message: mqtt.Message) -> None:
+        """A retained command counts only if it stops the engine's moves, and is fresh.
+
+        The old one that a broker has kept comes before its answer to the second subscription.
+        """
+        is_old = message.retained and not self.is_up
+        if is_old or not self._take_command(message.payload, message.retained):
+            log.warning("ignored a retained command; publish commands without that flag")
+
     async def _listen(self, broker: mqtt.Connection) -> None:
         while True:
-            message = await broker.receive()
-            if message.topic == self._topic("status"):
-                self._look_for_twin(message)
-            elif message.retained:
-                log.warning("ignored a retained command; publish commands without that flag")
-            else:
-                await self.commands.put(message.payload[: MAX_COMMAND_BYTES + 1])
+            self._look_for_twin(await broker.receive())
 
     def _look_for_twin(self, message: mqtt.Message) -> None:
         """Report a twin at its second status. One alone may be an old, retained message.
@@ -149,42 +189,58 @@ class BrokerSession:
             self._twin_seen_s = now_s
 
     async def _announce(self, broker: mqtt.Connection) -> None:
-        news: object = None
-        status_due_s = progress_due_s = 0.0
+        progress_due_s = 0.0
         while True:
             now_s = now()
             if now_s - self._twin_seen_s > TWIN_MEMORY_S:
                 self._health.clear("bench name")
-            self._has_replies.clear()
-            replies = list(self._replies)
-            status, request = self._status(), self._cell_request()
-            if news != (_news(status), request) or now_s >= status_due_s:
-                news, status_due_s = (_news(status), request), now_s + HEARTBEAT_S
-                if request:  # QoS 0 and not retained: a stale one must never move an engine
-                    await self._publish(broker, "set_point", request, qos=0)
-                await self._publish(broker, "status", status, retain=True)
-            for reply in replies:
-                await self._publish(broker, "reply", reply)
-                if self._replies and self._replies[0] is reply:
-                    self._replies.popleft()
+            await self._announce_news(broker)
             if now_s >= progress_due_s and (progress := self._progress()):
                 progress_due_s = now_s + PROGRESS_PERIOD_S
                 await self._publish(broker, "progress", progress, qos=0)
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_POLL_S):
-                    await self._has_replies.wait()
+            await asyncio.sleep(_POLL_S)
+
+    async def _announce_news(self, broker: mqtt.Connection, even_if_none: bool = False) -> None:
+        """Send the status if it has changed or is due, ahead of whatever the caller sends next.
+
+        Its acknowledgement may be behind a flood of commands, so the next does not wait for it.
+        """
+        async with self._announcing:
+            for task in [each for each in self._unacknowledged if each.done()]:
+                self._unacknowledged.remove(task)
+                task.result()
+            status, request = self._status(), self._cell_request()
+            news = _news(status), request
+            if even_if_none or news != self._announced or now() >= self._status_due_s:
+                self._announced, self._status_due_s = news, now() + HEARTBEAT_S
+                if request:  # QoS 0 and not retained: a stale one must never move an engine
+                    await self._publish(broker, "set_point", request, qos=0)
+                publishing = self._publish(broker, "status", status, retain=True)
+                self._unacknowledged.append(asyncio.create_task(publishing))
+                await asyncio.sleep(0)
+
+    async def _send_replies(self, broker: mqtt.Connection) -> None:
+        while True:
+            self._has_replies.clear()
+            while reply := self._replies.first:
+                await self._announce_news(broker)
+                await self._publish(broker, "reply", reply)
+                self._replies.remove(reply)
+            await self._has_replies.wait()
 
     async def _deliver(self, broker: mqtt.Connection, grace_s: float) -> None:
         await asyncio.sleep(grace_s)
         self._refusals.note_connection(now())
         while True:
             outcomes = await self._storage.next_due(*self._refusals.postponed(now()))
+            await self._announce_news(broker)  # with an outcome, a client knows of any fault
             taken = [outcome for outcome in outcomes if await self._offer(broker, outcome)]
             self._health.update("delivery", self._refusals.problem)
             if taken:
                 await asyncio.sleep(SETTLE_S)
                 # The answer to this status shows that the broker is still there.
-                await self._publish(broker, "status", self._status(), retain=True)
+                await self._announce_news(broker, even_if_none=True)
+                await asyncio.gather(*self._unacknowledged)
                 await self._storage.mark_delivered(taken)
 
     async def _offer(self, broker: mqtt.Connection, outcome: Outcome) -> bool:

@@ -10,7 +10,7 @@ from mixid.campaign.route import Point, name, plan
 from mixid.daemon.admission import Admission
 from mixid.daemon.analysis import new_origin
 from mixid.daemon.control import RunControl
-from mixid.daemon.launch import RunLauncher
+from mixid.daemon.launch import RunLauncher, Veto
 from mixid.daemon.runtime import now, until
 from mixid.daemon.storage import PATIENCE_S, Storage
 from mixid.pipeline.evaluate import aborted
@@ -61,7 +61,7 @@ class CampaignRunner:
             self._saved = last.ledger
             self.campaign = Campaign.restored(self._settings, *last, now())
 
-    async def start(self, campaign_id: str, points: Iterable[Point]) -> None:
+    async def start(self, campaign_id: str, points: Iterable[Point], veto: Veto) -> None:
         """Plan, store and begin a campaign. Raises InputError or UsedId."""
         route = plan(points, self._settings, self._admission.situation(now()).point)
         if obstacle := self._admission.new_campaign_obstacle(now()):
@@ -75,10 +75,12 @@ class CampaignRunner:
             await self._storage.open_campaign(provisional)
         except StoreError as error:
             raise InputError(f"The campaign could not be stored: {error}.") from None
+        if reason := veto():
+            raise InputError(reason)
         self.campaign = campaign
         await self.until_saved()
 
-    async def pause(self) -> None:
+    def pause(self) -> None:
         """Pause the campaign and abort its run. Raises InputError."""
         if self.campaign and self.campaign.is_refining:
             raise InputError(f"There is nothing to pause. {REFINING}")
@@ -86,7 +88,6 @@ class CampaignRunner:
             raise InputError("No campaign is running, so there is nothing to pause.")
         self.campaign.pause(PAUSED)
         self._control.abort(now(), HALTED)
-        await self.until_saved()
 
     def resume(self) -> None:
         """Let a paused campaign go on. Raises InputError."""

@@ -1,13 +1,11 @@
-"""Carries out the commands that arrive over MQTT, and words their replies."""
-
-import logging
+"""Carries out commands, and words their replies. inbox.py decides when."""
 
 from mixid.daemon.admission import Admission
 from mixid.daemon.analysis import new_origin
 from mixid.daemon.campaign import CampaignRunner
 from mixid.daemon.control import RunControl
-from mixid.daemon.launch import RunLauncher
-from mixid.daemon.messages import Reply, Request, parse_request, refuse
+from mixid.daemon.launch import RunLauncher, Veto
+from mixid.daemon.messages import Reply, Request, refuse
 from mixid.daemon.runtime import now
 from mixid.daemon.storage import Storage, UsedId
 from mixid.procedure.proof.plan import latest_run_at
@@ -18,11 +16,9 @@ from mixid_drivers.store import StoreError
 
 ABORTED = "The run was aborted by a command. Send its command again, with a new id, to repeat it."
 
-log = logging.getLogger(__name__)
-
 
 class CommandHandler:
-    """Carries out one command at a time. An abort or a pause acts before it waits for the disk."""
+    """`stop` never waits, and may be called while `start` waits for the disk."""
 
     def __init__(
         self,
@@ -40,67 +36,64 @@ class CommandHandler:
         self._launcher = launcher
         self._campaigns = campaigns
 
-    async def answer(self, payload: bytes) -> Reply:
-        """Carry out a command, or refuse it."""
-        reply = request = parse_request(payload)
-        if isinstance(request, Request):
-            try:
-                reply = Reply(id=request.id, accepted=True, run_id=await self._carry_out(request))
-            except InputError as error:
-                reply = refuse(request.id, str(error))
-            except UsedId as used:
-                what = "a run" if used.run_id else "a campaign"
-                reason = f"This id has already started {what}. Use a new id."
-                reply = refuse(request.id, reason, used.run_id)
-        assert isinstance(reply, Reply)
-        verdict = "accepted" if reply.accepted else f"refused: {reply.reason}"
-        run = f" for run {reply.run_id}" if reply.accepted and reply.run_id else ""
-        log.info("command %.80r %s%s", reply.id, verdict, run)
-        return reply
+    def stop(self, request: Request) -> Reply:
+        """Carry out an abort or a pause, or refuse it."""
+        try:
+            if request.action == "abort":
+                return Reply(id=request.id, accepted=True, run_id=self._abort())
+            self._campaigns.pause()
+        except InputError as error:
+            return refuse(request.id, str(error))
+        return Reply(id=request.id, accepted=True)
 
-    async def _carry_out(self, request: Request) -> str | None:
+    async def start(self, request: Request, veto: Veto) -> Reply:
+        """Carry out any other command, or refuse it."""
+        try:
+            return Reply(id=request.id, accepted=True, run_id=await self._start(request, veto))
+        except InputError as error:
+            return refuse(request.id, str(error))
+        except UsedId as used:
+            what = "a run" if used.run_id else "a campaign"
+            reason = f"This id has already started {what}. Use a new id."
+            return refuse(request.id, reason, used.run_id)
+
+    async def _start(self, request: Request, veto: Veto) -> str | None:
         """Returns the run concerned. Raises InputError or UsedId."""
         match request.action:
-            case "abort":
-                return await self._abort()
             case "identify":
-                return await self._identify(request.id)
+                return await self._identify(request.id, veto)
             case "prove":
-                return await self._prove(request)
+                return await self._prove(request, veto)
             case "campaign":
                 self._require_unused_id(request.id)
-                await self._campaigns.start(request.id, request.wanted_points())
-            case "pause":
-                await self._campaigns.pause()
+                await self._campaigns.start(request.id, request.wanted_points(), veto)
             case "resume":
                 self._campaigns.resume()
         return None
 
-    async def _abort(self) -> str | None:
+    def _abort(self) -> str | None:
         origin = self._control.origin
         was_stopped = self._control.abort(now(), ABORTED)
-        if self._campaigns.abort():
-            await self._campaigns.until_saved()
-        elif self._settings.can.listen_only:
+        if self._campaigns.abort() or was_stopped:
+            return origin.run_id if origin and was_stopped else None
+        if self._settings.can.listen_only:
             raise InputError("This bench only listens. Stop the run where it was started.")
-        elif not origin:
-            raise InputError("No run is in progress, so there is nothing to abort.")
-        elif not was_stopped:
+        if origin:
             raise InputError("The run is already over. Wait for its result.")
-        return origin.run_id if origin and was_stopped else None
+        raise InputError("No run is in progress, so there is nothing to abort.")
 
-    async def _identify(self, command_id: str) -> str:
+    async def _identify(self, command_id: str, veto: Veto) -> str:
         origin = self._new_run(command_id)
-        await self._launcher.identify(origin)
+        await self._launcher.identify(origin, veto)
         return origin.run_id
 
-    async def _prove(self, request: Request) -> str:
+    async def _prove(self, request: Request, veto: Veto) -> str:
         origin, keep = self._new_run(request.id), bool(request.keep)
         try:
             results = await self._results_to_prove(request.run_id)
         except StoreError as error:
             raise InputError(f"The stored results could not be read: {error}.") from None
-        await self._launcher.prove(origin, results, keep)
+        await self._launcher.prove(origin, results, keep, veto)
         return origin.run_id
 
     async def _results_to_prove(self, run_id: str | None) -> list[Result]:

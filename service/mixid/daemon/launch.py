@@ -26,6 +26,9 @@ KILLED = (
 )
 MAY_HAVE_KEPT = " The ECU may hold the new values; the next proof shows them as the old."
 
+Veto = Callable[[], str | None]
+"""Asked after the wait for the disk. It gives a reason if a start is no longer wanted."""
+
 
 class RunLauncher:
     """The methods that start a run raise InputError if it is refused, or UsedId."""
@@ -42,24 +45,24 @@ class RunLauncher:
         """What is published for an identification if the daemon dies before its end."""
         return aborted(self._settings, origin, KILLED, *self._control.procedure.operating_point)
 
-    async def identify(self, origin: Origin) -> None:
+    async def identify(self, origin: Origin, veto: Veto) -> None:
         """Start the identification that a command asks for."""
         await self._store(origin.run_id, origin.command_id, self.provisional_results(origin))
-        self._begin(origin, lambda: self._control.start(origin, now()))
+        self._begin(origin, veto, lambda: self._control.start(origin, now()))
 
-    async def identify_in_campaign(
-        self, origin: Origin, point: Point, veto: Callable[[], str | None]
-    ) -> None:
-        """Start one of a campaign's runs, unless `veto` gives a reason at the last moment."""
+    async def identify_in_campaign(self, origin: Origin, point: Point, veto: Veto) -> None:
+        """Start one of a campaign's runs."""
         provisional = with_set_point(self.provisional_results(origin), point)
         await self._store(origin.run_id, None, provisional)  # the campaign holds the command's id
-        self._begin(origin, lambda: veto() or self._control.start(origin, now()))
+        self._begin(origin, veto, lambda: self._control.start(origin, now()))
 
-    async def prove(self, origin: Origin, results: Sequence[Result], keep: bool) -> None:
+    async def prove(
+        self, origin: Origin, results: Sequence[Result], keep: bool, veto: Veto
+    ) -> None:
         """Start a proof of one run's results."""
         await self._store(origin.run_id, origin.command_id, [self._provisional_proof(origin, keep)])
         self._begin(
-            origin, lambda: self._control.prove(origin, results, keep, now()), is_proof=True
+            origin, veto, lambda: self._control.prove(origin, results, keep, now()), is_proof=True
         )
 
     async def _store(
@@ -71,10 +74,10 @@ class RunLauncher:
             raise InputError(f"The result could not be stored: {error}.") from error
 
     def _begin(
-        self, origin: Origin, start: Callable[[], str | None], is_proof: bool = False
+        self, origin: Origin, veto: Veto, start: Callable[[], str | None], is_proof: bool = False
     ) -> None:
         # Admission is asked again, since things may have changed during the wait for the disk.
-        if obstacle := self._admission.run_obstacle(now(), is_proof) or start():
+        if obstacle := veto() or self._admission.run_obstacle(now(), is_proof) or start():
             self._storage.withdraw(origin.run_id)
             raise InputError(obstacle)
 

@@ -6,6 +6,7 @@ import logging
 
 from mixid.campaign.records import CellRequest
 from mixid.daemon import analysis
+from mixid.daemon.abort_socket import AbortSocket
 from mixid.daemon.admission import Admission
 from mixid.daemon.analysis_process import AnalysisProcess
 from mixid.daemon.broker import BrokerSession
@@ -14,6 +15,7 @@ from mixid.daemon.commands import CommandHandler
 from mixid.daemon.control import CYCLE_S, VERIFYING, Cycle, RunControl
 from mixid.daemon.folders import state_folder
 from mixid.daemon.health import Health
+from mixid.daemon.inbox import Inbox
 from mixid.daemon.launch import RunLauncher
 from mixid.daemon.link_supervisor import LinkSupervisor
 from mixid.daemon.messages import Progress, Status
@@ -27,6 +29,7 @@ from mixid.ecu.links import link_for
 from mixid.procedure.machine import Phase
 from mixid.results.result import Origin, RunningEstimate
 from mixid.settings import Settings
+from mixid_drivers.lookout import Lookout
 from mixid_drivers.mqtt import tls_context
 from mixid_drivers.systemd import Notifier
 
@@ -67,8 +70,14 @@ class Daemon:
         self._control = RunControl(settings, self._link)
         self._profiles = ProfileFolder(settings, self._health)
         self._storage = Storage(settings, self._health)
-        self._broker = BrokerSession(
-            settings, self._storage, self._health, self.status, self._progress, self._cell_request
+        self._broker: BrokerSession = BrokerSession(
+            settings,
+            self._storage,
+            self._health,
+            self.status,
+            self._progress,
+            self._cell_request,
+            lambda payload, only_to_stop: self._inbox.take(payload, only_to_stop),
         )
         self._admission: Admission = Admission(
             settings,
@@ -80,7 +89,9 @@ class Daemon:
         self._launcher = RunLauncher(settings, self._control, self._storage, self._admission)
         parts = (settings, self._control, self._storage, self._admission, self._launcher)
         self._campaigns: CampaignRunner = CampaignRunner(*parts, can_ask=lambda: self._broker.is_up)
-        self._commands = CommandHandler(*parts, self._campaigns)
+        handler = CommandHandler(*parts, self._campaigns)
+        self._inbox: Inbox = Inbox(handler, self._campaigns, self._broker.reply)
+        self._socket = AbortSocket(config, settings, self._health, self._inbox.stop, self.status)
         self._refiner = Refiner(settings, self._storage, self._profiles, self._campaigns)
         keeper = self._profiles.new_keeper(self._storage.results_at_start())
         self._analysis = AnalysisProcess(settings, keeper)
@@ -99,12 +110,15 @@ class Daemon:
         log.info("bench %s keeps its results in %s", self._settings.bench, self._storage.folder)
         self._opened_s = now()
         self._campaigns.restore()
+        lookout = Lookout()
         self._notifier.ready()
         try:
             await race(
                 self._keep_controlling(),  # cancelled first, while the link can still release
                 self._keep_analysing(),
-                self._keep_answering(),
+                self._socket.keep_listening(),
+                self._inbox.keep_starting(),
+                self._inbox.keep_confirming(),
                 self._campaigns.keep_stepping(),
                 self._campaigns.keep_saving(),
                 self._refiner.keep_refining(),
@@ -112,10 +126,11 @@ class Daemon:
                 self._supervisor.keep_open(),
                 self._storage.keep_storing(),
                 self._profiles.keep_writing(),
-                self._broker.keep_connected(self._prefer_mqtt_5),
+                self._broker.keep_connected(lookout, self._prefer_mqtt_5),
                 self._wind_down(stop),
             )
         finally:
+            lookout.close()
             self._analysis.close()
             await self._storage.close()
             self._notifier.close()
@@ -150,10 +165,11 @@ class Daemon:
     def _state(self) -> str:
         if self._observed:
             return "observing"
-        if self._control.state != "idle":
-            return self._control.state
-        if self._link.is_unreleased:
+        state = self._control.state
+        if state in ("idle", VERIFYING) and self._link.is_unreleased:
             return Phase.FAULT.value
+        if state != "idle":
+            return state
         if self._storage.is_storing:
             return VERIFYING
         if self._admission.is_stopping:
@@ -254,17 +270,14 @@ class Daemon:
                 self._storage.withdraw(origin.run_id)
                 self._observed, self._estimates = None, ()
 
-    async def _keep_answering(self) -> None:
-        while True:
-            self._broker.reply(await self._commands.answer(await self._broker.commands.get()))
-
     async def _keep_reporting(self) -> None:
         """Keep `systemctl status` current, and log lost frames."""
         last_line, last_dropped = "", 0
         while True:
             self._health.update("signal delay", self._control.lateness)
             status = self.status()
-            if (line := "; ".join((status.state, *status.problems))) != last_line:
+            alarm = ["ECU unattended"] if status.ecu_unattended else []
+            if (line := "; ".join((status.state, *alarm, *status.problems))) != last_line:
                 self._notifier.status(line)
                 last_line = line
             if status.dropped_frames > 2 * last_dropped:  # only when the count has doubled

@@ -64,6 +64,11 @@ class MqttSettings(Section):
         description="false accepts certificates that lack extensions which Python 3.13 demands."
         " Signature, dates and host name are still verified.",
     )
+    allow_anonymous: bool = Field(
+        False,
+        description="Start runs for a broker on another computer with no password or client"
+        " certificate. Anybody who reaches that broker can then move the engine.",
+    )
 
     @model_validator(mode="after")
     def _key_has_certificate(self) -> Self:

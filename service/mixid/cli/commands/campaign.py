@@ -1,8 +1,9 @@
 """Have a running daemon identify many operating points.
 
 The daemon asks the test cell for each. This command shows the progress and prints each result.
-Ctrl-C pauses the campaign, and `mixid abort` ends it. The exit status is 0 if all points converged,
-1 if not, or if it is paused or refused, and 2 if the daemon or the broker does not answer.
+Ctrl-C pauses the campaign, or aborts it if the broker is away. `mixid abort` ends it. The exit
+status is 0 if all points converged, 1 if not, or if it is paused or refused, and 2 if the daemon or
+the broker does not answer.
 """
 
 import argparse
@@ -49,9 +50,10 @@ def run(args: argparse.Namespace) -> int:
     if len(points) > MAX_POINTS:
         raise InputError(f"{len(points)} points are more than {MAX_POINTS}; split the campaign")
     if args.verb:
-        return mqtt.run(campaign(settings, None if args.verb == "watch" else args.verb, args.json))
+        action = None if args.verb == "watch" else args.verb
+        return mqtt.run(campaign(settings, args.config, action, args.json))
     wanted = [{"speed_rpm": speed, "load_pct": load} for speed, load in points]
-    return mqtt.run(campaign(settings, "campaign", args.json, points=wanted))
+    return mqtt.run(campaign(settings, args.config, "campaign", args.json, points=wanted))
 
 
 def _points(args: argparse.Namespace) -> list["Point"]:

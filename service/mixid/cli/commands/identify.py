@@ -1,12 +1,13 @@
 """Have a running daemon identify the present operating point.
 
 It shows the progress, waits, and prints a result per bank. Ctrl-C aborts the run.
-The exit status is 0 if all banks converged, 1 if not or if the daemon refuses, and 2 if the
-daemon or the broker does not answer.
+The exit status is 0 if all banks converged, 1 if not, if the daemon refuses or if the ECU is not
+released, and 2 if the daemon or the broker does not answer.
 """
 
 import argparse
 
+from mixid.cli import EXIT_NOT_CONVERGED
 from mixid.cli.arguments import add_config_argument
 from mixid.cli.streams import printable_json
 
@@ -22,10 +23,11 @@ def run(args: argparse.Namespace) -> int:
     from mixid.settings import load_settings
     from mixid_drivers import mqtt
 
-    results = mqtt.run(identify(load_settings(args.config), quiet=args.json))
+    settings = load_settings(args.config)
+    results, is_released = mqtt.run(identify(settings, args.config, quiet=args.json))
     if args.json:
         for result in results:
             print(printable_json(result.model_dump_json()))
     elif results:
         print(format_results(results))
-    return exit_status(results)
+    return exit_status(results) if is_released else EXIT_NOT_CONVERGED

@@ -38,9 +38,12 @@ def run(args: argparse.Namespace) -> int:
     run_id = args.run_id
     if run_id is not None and not (0 < len(run_id) <= MAX_ID_LENGTH and run_id.isprintable()):
         raise InputError("that is no run id; `mixid results` shows the stored ones")
-    proof = mqtt.run(prove(load_settings(args.config), run_id, keep=args.keep, quiet=args.json))
+    proving = prove(
+        load_settings(args.config), args.config, run_id, keep=args.keep, quiet=args.json
+    )
+    proof, is_released = mqtt.run(proving)
     if proof is None:
         return EXIT_NOT_CONVERGED
     print(printable_json(proof.model_dump_json()) if args.json else format_proof(proof))
     went_well = proof.status in ("better", "no_clear_change") and proof.reason is None
-    return EXIT_DONE if went_well else EXIT_NOT_CONVERGED
+    return EXIT_DONE if went_well and is_released else EXIT_NOT_CONVERGED

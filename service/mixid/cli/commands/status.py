@@ -41,9 +41,11 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _rows(status: "Status") -> list[tuple[str, str]]:
-    from mixid.cli.follow import describe_campaign
+    from mixid.cli.follow import alarm_in, describe_campaign
 
     rows = [("state", status.state + (", listening only" if status.listen_only else ""))]
+    if alarm := alarm_in(status):
+        rows.append(("ECU UNATTENDED" if status.ecu_unattended else "ECU", alarm))
     if status.obstacle and not status.listen_only:
         rows.append(("cannot start", status.obstacle))
     if status.run_id:
