@@ -208,6 +208,7 @@ class _BenchAsBus:
     """The virtual engine, in step with the loop's clock."""
 
     dropped = delay_s = 0
+    clock_fault = None
     warnings = ()
 
     def __init__(self, settings):

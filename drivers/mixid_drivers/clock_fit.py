@@ -4,12 +4,16 @@ import math
 from collections import deque
 from collections.abc import Sequence
 
+from mixid_drivers.clock_rate import MAX_RATE_ERROR
+
 BLOCK_S = 0.5
 BLOCKS = 40
 MAX_DRIFT = 5e-4
 """How far two clocks' rates may differ. Crystals differ by a fifth of this."""
 _BLOCKS_FOR_DRIFT = 8
 """A slope from this many blocks is half believed, since jitter can look like drift."""
+_MAX_SLOPE = 2 * MAX_RATE_ERROR
+"""Beyond what passes for a right clock."""
 _JUMP_S = 0.2
 
 Point = tuple[float, float]
@@ -61,7 +65,9 @@ def _lower_line_at(points: Sequence[Point], stamp_s: float) -> float:
         after = [point for point in points if point[0] >= middle_s]
         edges = (((y1 - y0) / (x1 - x0), x0, y0) for x0, y0 in before for x1, y1 in after)
         slope, _, _ = min(edges, key=lambda edge: edge[2] + edge[0] * (middle_s - edge[1]))
-        slope = min(max(slope, -MAX_DRIFT), MAX_DRIFT) / (
-            1 + (_BLOCKS_FOR_DRIFT / len(points)) ** 3
-        )
+        if abs(slope) > 2 * MAX_DRIFT and len(points) >= _BLOCKS_FOR_DRIFT:
+            slope = min(max(slope, -_MAX_SLOPE), _MAX_SLOPE)  # no jitter: a clock with no crystal
+        else:
+            slope = min(max(slope, -MAX_DRIFT), MAX_DRIFT)
+            slope /= 1 + (_BLOCKS_FOR_DRIFT / len(points)) ** 3
     return min(y + slope * (stamp_s - x) for x, y in points)

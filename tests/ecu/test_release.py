@@ -95,7 +95,7 @@ def test_a_bench_that_only_listens_gets_nothing(tmp_path, cache, capsys):
 
 def test_the_daemon_prepares_it_before_it_starts(tmp_path, cache, monkeypatch):
     config = settings_file(tmp_path)
-    monkeypatch.setattr("mixid.daemon.service.Daemon", lambda _: sys.exit())
+    monkeypatch.setattr("mixid.daemon.service.Daemon", lambda *_, **__: sys.exit())
     with contextlib.suppress(SystemExit):
         main(["run", "--config", config])
     assert len(kept_release(config).repeats) == 3

@@ -12,6 +12,7 @@ from mixid.cli import main
 from tests.ecu.test_mapping import DBC
 from tests.inputs.test_tables import PLAIN
 from tests.support.broker import Mosquitto, free_port
+from tests.support.faults import flooding
 from tests.support.inputs import DBC_HEAD, bench_traffic, write_log
 from tests.support.parts import shared
 
@@ -80,6 +81,13 @@ def test_a_sound_bench_passes_and_no_frame_is_sent(check, channel, port):
     assert (status, problems) == (0, [])
     assert re.search(r"air_flow: (49\d|50\d)\S* Hz, 100 to 119.92 kg/h", output)
     assert "6 cylinders in 2 banks" in output and "accepts the login" in output
+
+
+def test_a_flood_of_error_frames_is_a_problem(check, channel, port):
+    with playing(channel, bench_traffic()), flooding(channel):
+        status, problems, _ = check(port, "", "--listen", "1")
+    assert status == 2
+    assert_each_found(problems, "flood of error frames")
 
 
 def test_what_would_keep_a_run_from_starting(check, channel, port):

@@ -9,7 +9,7 @@ import asammdf
 import numpy as np
 import pytest
 
-from mixid_drivers.can.frame import Frame
+from mixid_drivers.can.frame import ERROR_ON_BUS, Frame
 from mixid_drivers.errors import InputError
 from tests.support.inputs import (
     assert_same_readings,
@@ -75,6 +75,7 @@ def test_asc_that_python_can_misreads(tmp_path):
             (-0.002, 0x110, "0102", "1"),
             (0.001, 0x110, "0304", "2"),
             (0.003, 0x120, "0506", "1"),
+            (0.005, ERROR_ON_BUS, "", "1"),
             (0.011, 0x110, "090a", "1"),
         ],
         ["damaged lines skipped: 6, the first at line 8"],
@@ -97,7 +98,7 @@ no internal events logged
     [
         (None, "1) 1500 0110 2 01 02", "2) 1600 FFFFFFFF 4 00 00 00 08 -- BUSHEAVY", "1"),
         ("1.1", "1) 1500,0 Rx 0110 2 01 02", "2) 1600.0 Warng FFFFFFFF 4 00 00 00 08", "1"),
-        ("1.2", "1) 1500.000 2 Rx 0110 2 01 02", "2) 1600.0 2 Error 0004 4 00 00 00 08", "2"),
+        ("1.2", "1) 1500.000 2 Rx 0110 2 01 02", "2) 1600.0 2 Warng FFFFFFFF 4 00 00 00 08", "2"),
         ("1.3", "1) 1500.000 2 Rx 0110 - 2 01 02", "; a comment", "2"),
         ("2.0", "1 1500.000 DT 0110 Rx 2 01 02", "2 1600.000 ST Rx 00 00 00 08", "1"),
         ("2.1", "1 1500.000 DT 2 0110 Rx - 2 01 02", "2 1600.000 EC 2 - Rx - 2 00 08", "2"),

@@ -72,6 +72,7 @@ def write_with_python_can(path, frames):
                     is_extended_id=frame.extended,
                     is_fd=frame.fd,
                     is_remote_frame=frame.remote,
+                    is_error_frame=frame.error,
                     channel=0,
                 )
             )

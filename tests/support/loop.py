@@ -40,6 +40,7 @@ class BenchBus:
 
     dropped = 0
     delay_s = 0.0
+    clock_fault = None
     warnings = ()
 
     def __init__(self, settings, tick_s=TICK_S):

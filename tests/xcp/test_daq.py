@@ -86,7 +86,7 @@ def test_stamps_that_wrap_too_fast_give_way_to_the_arrival():
     decoder = decoder_of(timestamp := Timestamp(1, 1e-6))
     decoder.feed(*packets(timestamp, 0.0, 7), 3.0)
     assert not decoder.has_timestamps
-    assert decoder.take() == [(0, 3.0, 3.0, b"\7\0\0\0")]
+    assert decoder.take() == [(0, 3.0, 3.0, b"\7\0\0\0", None)]
 
 
 @pytest.mark.parametrize("timestamp", [None, MICROSECONDS], ids=str)

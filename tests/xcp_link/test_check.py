@@ -19,6 +19,7 @@ from mixid.simulator.xcp import mapping
 from mixid.simulator.xcp.memory import WORKING_PAGE
 from mixid_drivers import mqtt
 from tests.support.broker import free_port
+from tests.support.faults import flooding, set_stamp_rate
 from tests.support.xcp_cell import XcpCell, open_link
 from tests.support.xcp_loop import SPLIT
 
@@ -340,6 +341,21 @@ def test_poor_events_units_and_timestamps_are_named(check, new_cell):
     assert re.search('air_flow is at the event 20ms.* set event = "2ms"', output)
     assert re.search('injection_time is at the event 5ms.* set event = "segment"', output)
     assert "no usable timestamps" in output
+
+
+@pytest.mark.parametrize(("rate", "pace"), [(1.1, r"(9\.\d|1\d)% fast"), (0.1, "times too slowly")])
+def test_a_wrong_clock_is_a_problem(check, new_cell, rate, pace):
+    cell = new_cell()
+    set_stamp_rate(cell.ecu, rate)
+    ours, speed = f"the ECU's clock runs .*{pace}", f"clock of the timestamps runs .*{pace}"
+    status, _ = check(cell, f"(?s)PROBLEM  {ours}.*PROBLEM [^\n]*{speed}")
+    assert status == 2
+
+
+def test_a_flood_of_error_frames_on_the_bus_of_xcp_is_a_problem(check, new_cell):
+    cell = new_cell(can={"interface": "virtual"}, xcp={"transport": "can"})
+    with flooding(cell.settings.can.channel):
+        check(cell, "(?s)ok +speed.*PROBLEM .* flood of error frames")
 
 
 def test_other_software_is_a_problem_and_is_not_measured(check, new_cell):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mixid_drivers.clock_fit import ClockFit
+from mixid_drivers.clock_rate import MAX_RATE_ERROR
 
 
 def arrivals(rng, sent_s, batch_s):
@@ -18,6 +19,16 @@ def arrivals(rng, sent_s, batch_s):
 @pytest.mark.parametrize("drift", [-2e-4, 0, 2e-4])
 @pytest.mark.parametrize("batch_s", [0, 0.0503])
 def test_offset_and_drift_are_followed(drift, batch_s):
+    assert worst_error_s(drift, batch_s, after_s=4) < 1e-3
+
+
+@pytest.mark.parametrize("drift", [-MAX_RATE_ERROR, MAX_RATE_ERROR])
+@pytest.mark.parametrize("batch_s", [0, 0.0503])
+def test_the_worst_clock_that_passes_for_right_is_followed_too(drift, batch_s):
+    assert worst_error_s(drift, batch_s, after_s=5) < 3e-3
+
+
+def worst_error_s(drift, batch_s, after_s):
     fit, sent_s = ClockFit(), np.arange(0, 45, 0.002)
     stamps_s = 1e6 + sent_s * (1 + drift)
     arrived_s, offsets_s = arrivals(np.random.default_rng(1), sent_s, batch_s), []
@@ -25,7 +36,7 @@ def test_offset_and_drift_are_followed(drift, batch_s):
         fit.note(stamp_s, arrival_s)
         offsets_s.append(fit.offset_s)
     errors_s = stamps_s + offsets_s - sent_s
-    assert np.abs(errors_s)[sent_s > 4].max() < 1e-3
+    return np.abs(errors_s)[sent_s > after_s].max()
 
 
 @pytest.mark.parametrize("jump_s", [-3600, -1, 1, 3600])

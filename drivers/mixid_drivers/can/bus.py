@@ -1,6 +1,7 @@
 """A live CAN bus on any interface of python-can. Only opening, flushing and closing may block."""
 
 import contextlib
+import math
 import threading
 import time
 from collections import deque
@@ -13,9 +14,10 @@ import can
 from mixid_drivers.can.adapters.base import BusError, bus_off, interface_down
 from mixid_drivers.can.adapters.opening import AdapterConfig, cannot_open, open_adapter
 from mixid_drivers.can.delay import DelayMeter
-from mixid_drivers.can.frame import Frame
+from mixid_drivers.can.frame import ERROR_ON_BUS, Frame
 from mixid_drivers.can.sender import Sender
 from mixid_drivers.clock_fit import ClockFit
+from mixid_drivers.clock_rate import ClockRate, wrong_clock
 
 __all__ = ["BusConfig", "BusError", "CanBus"]
 
@@ -29,7 +31,7 @@ _POLL_INTERVAL_S = 0.004
 _MAX_PENDING_ECHOES = 256
 
 # From linux/can/error.h.
-_ERROR_CONTROLLER, _ERROR_BUS_OFF, _ERROR_ON_BUS = 0x04, 0x40, 0x80
+_ERROR_CONTROLLER, _ERROR_BUS_OFF = 0x04, 0x40
 _CONTROLLER_RX_OVERFLOW = 0x01
 
 
@@ -55,12 +57,13 @@ class CanBus:
         *,
         transmit: bool = False,
         command_timeout_s: float | None = None,
+        least_drift_s: float = math.inf,
         **options: object,
     ) -> None:
         """Opens the channels, or raises BusError. `options` go to python-can.
 
         The controllers are made passive unless they are to transmit or to acknowledge.
-        Sender explains `command_timeout_s`.
+        Sender explains `command_timeout_s`, and ClockRate `least_drift_s`.
         """
         self._transmit = transmit
         self._channels: list[_Channel] = []
@@ -68,7 +71,9 @@ class CanBus:
         passive = not (transmit or config.acknowledge)
         try:
             for name in (config.channel, *config.extra_channels):
-                self._channels.append(_Channel(config, name, options, passive, command_timeout_s))
+                rate = ClockRate(least_drift_s)
+                channel = _Channel(config, name, options, passive, command_timeout_s, rate)
+                self._channels.append(channel)
         except BusError:
             self.close()
             raise
@@ -99,6 +104,15 @@ class CanBus:
         """Our monotonic clock less that of the timestamps. None until a frame has come."""
         offsets_s = (channel.clock.offset_s for channel in self._channels)
         return min((each for each in offsets_s if each is not None), default=None)
+
+    @property
+    def clock_fault(self) -> str | None:
+        """A clause if an adapter's timestamps run at a wrong rate."""
+        for channel in self._channels:
+            if (rate := channel.clock_rate.wrong_rate) is not None:
+                cure = "check the adapter's driver and firmware, and its connection"
+                return wrong_clock(f"{channel.name}'s", rate, cure)
+        return None
 
     def receive(self) -> list[Frame]:
         """Others' frames since the last call. Raises BusError on bus-off, link loss or a stall."""
@@ -148,10 +162,12 @@ class _Channel:
         options: Mapping[str, object],
         passive: bool,
         command_timeout_s: float | None,
+        clock_rate: ClockRate,
     ) -> None:
         self.name = name
         self.latest_s = float("-inf")
         self.clock = ClockFit()
+        self.clock_rate = clock_rate
         self.adapter = open_adapter(config, name, options, passive=passive)
         self.sender = Sender(self.adapter, command_timeout_s)
         given = {**config.options, **options}
@@ -227,7 +243,7 @@ class _Channel:
     def _accept(self, message: can.Message) -> None:
         can_id, data = message.arbitration_id, bytes(message.data)
         if message.is_error_frame:
-            can_id = can_id if self.adapter.has_socketcan_errors else _ERROR_ON_BUS
+            can_id = can_id if self.adapter.has_socketcan_errors else ERROR_ON_BUS
             if can_id & _ERROR_BUS_OFF:
                 raise bus_off(self.name)
             if can_id & _ERROR_CONTROLLER and data[1:] and data[1] & _CONTROLLER_RX_OVERFLOW:
@@ -239,7 +255,10 @@ class _Channel:
         if len(self._queue) >= MAX_QUEUED_FRAMES:
             self._lost += 1
             return
-        self.clock.note(message.timestamp, time.monotonic())
+        now_s = time.monotonic()
+        self.clock.note(message.timestamp, now_s)
+        if not self.adapter.is_local:  # else the stamps are this computer's
+            self.clock_rate.note(message.timestamp, now_s)
         self._queue.append(
             Frame(
                 round(message.timestamp * 1e6) / 1e6,

@@ -37,7 +37,14 @@ REMOTE = 1 << 30
 EXTENDED = 1 << 31
 FD = 1 << 32
 MAX_STANDARD_ID = 0x7FF
+ERROR_ON_BUS = 0x80
+"""SocketCAN's error class for any violation of the protocol."""
 _MAX_DATA_BYTES = 64
+
+
+def error_frame(time_s: float, channel: str) -> Frame:
+    """One of a source that does not give SocketCAN's error class."""
+    return Frame(time_s, ERROR_ON_BUS, b"", error=True, channel=channel)
 
 
 def is_possible(frame: Frame) -> bool:

@@ -2,7 +2,19 @@
 
 import numpy as np
 
-from mixid_drivers.can.frame import ERROR, EXTENDED, FD, ID_MASK, KEY, REMOTE, FrameBatch
+from mixid_drivers.can.error_flood import CURE, ErrorFlood
+from mixid_drivers.can.frame import (
+    CHANNEL,
+    ERROR,
+    EXTENDED,
+    FD,
+    ID_MASK,
+    KEY,
+    REMOTE,
+    TIME_US,
+    US_PER_S,
+    FrameBatch,
+)
 from mixid_drivers.can.message import Message, Selector
 
 _FRAMES_LOOKED_AT = 10_000
@@ -10,23 +22,37 @@ _IDS_SHOWN = 8
 
 
 class Traffic:
-    """Counts all frames, and notes the identifiers and channels among the first 10,000."""
+    """Counts all frames, and notes the identifiers and channels of the first 10,000 sound ones."""
 
     def __init__(self) -> None:
         self.frames = 0
         self.error_frames = 0
+        self._flood = ErrorFlood()
         self._keys: set[int] = set()
         self.channels: set[str] = set()
 
     def watch(self, batch: FrameBatch) -> FrameBatch:
         """Add a batch to the summary, and return it unchanged."""
         keys = batch.headers[:, KEY]
-        if self.frames < _FRAMES_LOOKED_AT:
+        if self.frames - self.error_frames < _FRAMES_LOOKED_AT:
             self._keys.update(np.unique(keys[keys & (ERROR | REMOTE) == 0] & ~FD).tolist())
             self.channels.update(batch.channels)
         self.frames += len(keys)
-        self.error_frames += int(np.count_nonzero(keys & ERROR))
+        errors = batch.headers[keys & ERROR != 0][:, [TIME_US, CHANNEL]]
+        self.error_frames += len(errors)
+        for time_us, channel in errors.tolist():
+            self._flood.note(time_us / US_PER_S, batch.channels[channel])
         return batch
+
+    @property
+    def flood(self) -> str | None:
+        """A sentence if the error frames have come in a flood."""
+        if self._flood.channel is None:
+            return None
+        return (
+            f"channel {self._flood.channel} has a flood of error frames: {self.error_frames} of"
+            f" all {self.frames} frames, so others may be late or lost; {CURE}"
+        )
 
     def has(self, message: Message) -> bool:
         """Whether a message was among the first frames."""

@@ -21,7 +21,8 @@ from mixid_drivers.logs.source import Lines, Source
 _BASE = re.compile(r"\s*base\s+(hex|dec)\b(?:\s+timestamps\s+(\w+))?", re.IGNORECASE)
 _HEADING = re.compile(r"\s*($|//|#|date\b|(no )?internal events|(begin|end) triggerblock)", re.I)
 _TIMED = re.compile(r"\s*(-?\d{1,11}[.,]\d+)\s+(.*)", re.ASCII)
-# Other timed lines are events: statistics, error frames, transmit requests, other buses.
+_ERROR_FRAME = re.compile(r"(?:CANFD\s+)?(\d{1,4})\s+(?:[RT]x\s+)?ErrorFrame\b", re.ASCII)
+# Other timed lines are events: statistics, transmit requests, other buses.
 _LIKE_FRAME = re.compile(
     r"(?!.*\b(TxRq|ErrorFrame)\b)(CANFD|C?A?N?F?$|\d+(\s*$|\s+[0-9A-Fa-f]+x?\b|\s+\S+\s+[RT]x\b))"
 )
@@ -56,7 +57,9 @@ class _Reader:
         for number, line in block.numbered():
             if timed := _TIMED.match(line):
                 times_us.append(round(float(timed[1].replace(",", ".")) * US_PER_S))
-                if _LIKE_FRAME.match(timed[2]) or not timed[2].replace("\t", "").isprintable():
+                if error := _ERROR_FRAME.match(timed[2]):
+                    candidates.append((number, len(times_us) - 1, f"{error[1]} ErrorFrame"))
+                elif _LIKE_FRAME.match(timed[2]) or not timed[2].replace("\t", "").isprintable():
                     candidates.append((number, len(times_us) - 1, self._checked_line(timed[2])))
             elif base := _BASE.match(line):
                 self._base = base[1].lower()

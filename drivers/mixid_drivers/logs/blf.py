@@ -1,6 +1,8 @@
 """Reads Vector's BLF through python-can, and reports a cut file, which python-can does not."""
 
+import contextlib
 import itertools
+import re
 import struct
 import zlib
 from collections.abc import Iterator
@@ -16,6 +18,9 @@ from mixid_drivers.logs.source import Source
 
 _FRAMES_PER_BATCH = 20_000
 _PARSE_ERRORS = (BLFParseError, struct.error, zlib.error, ValueError, MemoryError)
+# The header of an object CAN_ERROR or CAN_FD_ERROR_64. python-can reads only CAN_ERROR_EXT.
+_OTHER_ERROR_FRAME = re.compile(rb"LOBJ[\x20\x28]\0.{6}[\x02\x68]\0\0\0", re.DOTALL)
+_OBJECT_HEADER = struct.Struct("<4xH10xL4xQ")  # its size, the unit of time, the time
 
 
 def read_blf(source: Source, damage: Damage) -> Iterator[FrameBatch]:
@@ -64,7 +69,13 @@ class _Reader(can.BLFReader):
 
     def _parse_data(self, data: bytes) -> Iterator[can.Message]:
         self._position = -1
-        return super()._parse_data(data)
+        with contextlib.suppress(struct.error):  # the object goes on in the next container
+            yield from super()._parse_data(data)
+        for found in _OTHER_ERROR_FRAME.finditer(data, 0, self._position):
+            size, unit, ticks = _OBJECT_HEADER.unpack_from(data, found.start())
+            channel = int.from_bytes(data[(body := found.start() + size) : body + 1]) - 1
+            time_s = ticks * (1e-5 if unit == 1 else 1e-9)
+            yield can.Message(time_s, is_error_frame=True, channel=channel)
 
 
 def _frames(reader: _Reader, size: int, damage: Damage) -> Iterator[Frame]:

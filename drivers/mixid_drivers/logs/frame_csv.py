@@ -4,7 +4,15 @@ import base64
 import re
 from collections.abc import Callable, Iterator
 
-from mixid_drivers.can.frame import US_PER_S, Frame, FrameBatch, is_possible
+from mixid_drivers.can.frame import (
+    ERROR,
+    ID_MASK,
+    US_PER_S,
+    Frame,
+    FrameBatch,
+    error_frame,
+    is_possible,
+)
 from mixid_drivers.damage import DAMAGED_LINES, Damage
 from mixid_drivers.logs.source import Source
 
@@ -52,10 +60,13 @@ def _frame(names: list[str], cells: list[str], may_be_cut: bool) -> Frame | None
 def _savvycan(cells: Cells) -> Frame:
     """Its times are whole microseconds. Loggers that copy the format may write seconds."""
     time = cells["time stamp"].replace(",", ".")
+    time_s = float(time) if "." in time else float(time) / US_PER_S
+    if (can_id := int(cells["id"], 16)) & ~ID_MASK == ERROR:
+        return error_frame(time_s, cells.get("bus", "0"))
     data = bytes(int(cells[f"d{number + 1}"], 16) for number in range(int(cells["len"])))
     return Frame(
-        time_s=float(time) if "." in time else float(time) / US_PER_S,
-        can_id=int(cells["id"], 16),
+        time_s=time_s,
+        can_id=can_id,
         data=data,
         extended=_FLAGS[cells["extended"].lower()],
         fd=len(data) > 8,
@@ -79,6 +90,8 @@ def _canedge(cells: Cells) -> Frame:
 
 
 def _python_can(cells: Cells) -> Frame:
+    if _FLAGS[cells["error"]]:
+        return error_frame(float(cells["timestamp"]), "1")
     data, remote = base64.b64decode(cells["data"], validate=True), _FLAGS[cells["remote"]]
     if not remote and len(data) != int(cells["dlc"]):
         raise ValueError(data)
@@ -89,7 +102,6 @@ def _python_can(cells: Cells) -> Frame:
         extended=_FLAGS[cells["extended"]],
         fd=len(data) > 8,
         remote=remote,
-        error=_FLAGS[cells["error"]],
         channel="1",
     )
 

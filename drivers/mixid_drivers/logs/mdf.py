@@ -17,7 +17,14 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from mixid_drivers.can.frame import ID_MASK, MAX_STANDARD_ID, US_PER_S, Frame, FrameBatch
+from mixid_drivers.can.frame import (
+    ID_MASK,
+    MAX_STANDARD_ID,
+    US_PER_S,
+    Frame,
+    FrameBatch,
+    error_frame,
+)
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.columns import Column
@@ -26,7 +33,7 @@ from mixid_drivers.logs.source import Source
 from mixid_drivers.rows import Rows, Slot
 
 _RECORDS_PER_READ = 20_000
-_FRAMES = "CAN_DataFrame"
+_FRAMES, _ERROR_FRAMES = "CAN_DataFrame", "CAN_ErrorFrame"
 _BUS_RECORD = re.compile(
     r"(CAN_(Data|Remote|Error|Overload)Frame|CAN_(Single_|Chip|Bus)?(State|Status|Statistics?)\..*"
     r"|LIN_(Frame|WakeUp|ChecksumError|TransmissionError|SyncError|ReceiveError|Spike|LongDom)"
@@ -180,10 +187,11 @@ class Mdf:
             }
 
     def frames(self) -> Iterator[FrameBatch]:
-        """The logged data frames."""
+        """The logged data frames and error frames."""
         self._damage.position_unit = "frame"
-        groups = self._frame_groups
-        for positions, frames in self._merged([self._frames_of(group) for group in groups], groups):
+        error_groups = [group for group, _ in self._mdf.channels_db.get(_ERROR_FRAMES, ())]
+        streams = [*map(self._frames_of, self._frame_groups), *map(self._errors_of, error_groups)]
+        for positions, frames in self._merged(streams, self._frame_groups + error_groups):
             yield FrameBatch.of(frames, positions)
 
     def slots(self, chosen: Sequence[int]) -> list[Slot]:
@@ -263,6 +271,13 @@ class Mdf:
             for time_s, number, length, is_extended, channel, data in rows:
                 payload = data.tobytes()[:length]
                 yield Frame(time_s, number, payload, is_extended, length > 8, channel=str(channel))
+
+    def _errors_of(self, group: int) -> Iterator[Frame]:
+        for piece in self._pieces(group, name=_ERROR_FRAMES):
+            records = piece.samples
+            names = [name for name in records.dtype.names or () if name.endswith("BusChannel")]
+            channels = records[names[0]].astype(int) if names else np.ones(len(records), int)
+            yield from map(error_frame, piece.timestamps.tolist(), map(str, channels.tolist()))
 
 
 def _numbers(piece: Any) -> Any:

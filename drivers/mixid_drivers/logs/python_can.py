@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import can
 
-from mixid_drivers.can.frame import Frame, is_possible
+from mixid_drivers.can.frame import Frame, error_frame, is_possible
 
 TextReader = Callable[[io.StringIO], Iterable[can.Message]]
 
@@ -30,6 +30,8 @@ def parse_each(reader: TextReader, header: str, lines: Sequence[str]) -> list[ca
 
 def frame_of(message: can.Message, time_s: float, channel: int) -> Frame | None:
     """A message as a frame, or None if its identifier or length is impossible on CAN."""
+    if message.is_error_frame:
+        return error_frame(time_s, str(channel))
     frame = Frame(
         time_s,
         message.arbitration_id,
@@ -37,8 +39,7 @@ def frame_of(message: can.Message, time_s: float, channel: int) -> Frame | None:
         message.is_extended_id,
         message.is_fd,
         message.is_remote_frame,
-        message.is_error_frame,
-        str(channel),
+        channel=str(channel),
     )
     return frame if is_possible(frame) else None
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import can
 
-from mixid_drivers.can.frame import Frame, FrameBatch
+from mixid_drivers.can.frame import Frame, FrameBatch, error_frame
 from mixid_drivers.damage import DAMAGED_LINES, Damage
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.python_can import frame_of, parse_each
@@ -20,8 +20,14 @@ _COLUMNS = {"2.0": "N,O,T,I,d,l,D", "2.1": "N,O,T,B,I,d,R,L,D"}
 _VERSIONS = ("1.0", "1.1", "1.2", "1.3", *_COLUMNS)
 _SETTING = re.compile(r";\$(FILEVERSION|COLUMNS)=(\S+)")
 _TIMED = re.compile(r"(\d+\)?\s+)?-?\d{1,14}(\.\d+)?\s", re.ASCII)
-# Status changes, error frames and the user's comments.
-_EVENT = re.compile(r"(\S+\s+){1,3}(Warng|Error|ERROR|FFFFFFFF|ST|EC|ER|EV)(\s|$)")
+# Status changes and the user's comments.
+_EVENT = re.compile(r"(\S+\s+){1,3}(Warng|FFFFFFFF|ST|EC|EV)(\s|$)")
+# The bus comes before the type up to version 1.3, and after it in 2.1. 1.0 has ERROR as its data.
+_ERROR_FRAME = re.compile(
+    r"(?:\d+\)?\s+)?(?P<ms>\d{1,14}(?:[.,]\d+)?)\s+(?:(?P<before>\d\d?)\s+)?"
+    r"(?:Error|ERROR|ER(?:\s+(?P<after>\d\d?)(?=\s+-))?|\w+\s+\d\s+ERROR)(?:\s|$)",
+    re.ASCII,
+)
 _UP_TO_ID = re.compile(r"(\s[RT]x\s+\S+)")
 
 
@@ -38,11 +44,14 @@ class _Reader:
         self._settings = {"FILEVERSION": "1.0"}
 
     def read(self, block: Lines) -> FrameBatch:
-        candidates = []
+        candidates, frames = [], {}
         for number, line in block.numbered():
             line = line.strip()
             if setting := _SETTING.match(line):
                 self._settings[setting[1]] = setting[2]
+            elif error := _ERROR_FRAME.match(line):
+                time_s = float(error["ms"].replace(",", ".")) / 1000
+                frames[number] = error_frame(time_s, error["before"] or error["after"] or "1")
             elif line and not line.startswith((";", "#")) and not _EVENT.match(line):
                 line = line.replace(",", ".")
                 candidates.append((number, line if _TIMED.match(line) else ""))
@@ -58,15 +67,14 @@ class _Reader:
             version, lines = "1.3", [_UP_TO_ID.sub(r"\1 -", line, count=1) for line in lines]
         header = f";$FILEVERSION={version}\n" + f";$COLUMNS={columns}\n" * (version in _COLUMNS)
         messages = iter(parse_each(can.TRCReader, header, lines))
-        frames, positions = [], []
         for number, line in candidates:
             message = next(messages) if line else None
             if message is not None and (frame := _whole_frame(message, line)):
-                frames.append(frame)
-                positions.append(number)
+                frames[number] = frame
             else:
                 self._damage.count(DAMAGED_LINES, number)
-        return FrameBatch.of(frames, positions)
+        positions = sorted(frames)
+        return FrameBatch.of([frames[number] for number in positions], positions)
 
 
 def _whole_frame(message: can.Message, line: str) -> Frame | None:

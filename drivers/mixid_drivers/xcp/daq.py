@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
-from mixid_drivers.xcp.daq_clock import MIN_WRAP_S, Unwrapper, wrap_s
+from mixid_drivers.xcp.daq_clock import MIN_WRAP_S, Tally, Unwrapper, wrap_s
 from mixid_drivers.xcp.daq_layout import DaqList, Entry, Format, Layout, Timestamp
 
 __all__ = ["DaqDecoder", "DaqList", "Entry", "RunningList", "Sample", "Timestamp"]
@@ -26,6 +26,8 @@ class Sample(NamedTuple):
     arrived_s: float
     data: bytes
     """The entries' bytes, joined in the order in which they were given."""
+    tally_s: float | None = None
+    """Its list's Tally, by which the rate of the ECU's clock can be judged, if it has one."""
 
 
 class RunningList(NamedTuple):
@@ -84,8 +86,10 @@ class DaqDecoder:
         self._clock: Unwrapper[tuple[_Assembly, float, bytes]] | None = None
         self._tick_s = form.timestamp.tick_s if form.timestamp else 0.0
         self._wrap_s = wrap_s(form.timestamp) if form.timestamp else 0.0
+        self._tallies: list[Tally] = []
         if form.timestamp and self._wrap_s >= MIN_WRAP_S:
             self._clock = Unwrapper(form.timestamp)
+            self._tallies = [Tally(form.timestamp) for _ in lists]
         self.has_timestamps = self._clock is not None
         """False also if the stamps wrap too fast to be of use."""
         self._queue: deque[Sample] = deque()
@@ -169,14 +173,15 @@ class DaqDecoder:
             return
         stamp = int.from_bytes(first[self._id_size : self._form.header_size(0)], self._order)
         for ticks, item in self._clock.add(it.index, stamp, arrived_s, (it, arrived_s, data)):
-            self._put_stamped(ticks * self._tick_s, *item)
+            self._put_stamped(ticks, *item)
 
-    def _put_stamped(self, time_s: float, it: _Assembly, arrived_s: float, data: bytes) -> None:
+    def _put_stamped(self, ticks: int, it: _Assembly, arrived_s: float, data: bytes) -> None:
+        time_s, tally_s = ticks * self._tick_s, self._tallies[it.index].add(ticks, arrived_s)
         if time_s < it.time_s:
             self.lost += 1
         else:
             it.time_s = time_s
-            self._put(Sample(it.index, time_s, arrived_s, data))
+            self._put(Sample(it.index, time_s, arrived_s, data, tally_s))
 
     def _put(self, sample: Sample) -> None:
         if len(self._queue) < MAX_QUEUED_SAMPLES:

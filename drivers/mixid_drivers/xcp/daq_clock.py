@@ -23,6 +23,32 @@ def wrap_s(timestamp: Timestamp) -> float:
     return (1 << 8 * timestamp.size) * timestamp.tick_s
 
 
+class Tally:
+    """One list's stamps, added up step by step.
+
+    The Unwrapper counts wraps by the arrivals, so it would make a wrong clock look right on
+    average. Here its count is taken only across a pause in which a wrap may have passed unseen.
+    """
+
+    def __init__(self, timestamp: Timestamp) -> None:
+        self._tick_s = timestamp.tick_s
+        self._wrap = 1 << 8 * timestamp.size
+        self._last: tuple[int, float] | None = None
+        self._total = 0
+        self._usual_pause = self._wrap / 2
+
+    def add(self, ticks: int, arrived_s: float) -> float | None:
+        """From the Unwrapper's ticks. None while the events are too rare to show the wraps."""
+        (last, last_arrived_s), self._last = self._last or (ticks, arrived_s), (ticks, arrived_s)
+        step, wrap = ticks - last, self._wrap
+        pause = (arrived_s - last_arrived_s) / self._tick_s
+        self._usual_pause += (min(pause, 2 * wrap) - self._usual_pause) / 4
+        if pause < 1.25 * wrap and abs(step - pause) > wrap / 8:
+            step = (step + wrap // 8) % wrap - wrap // 8  # a packet may have been overtaken
+        self._total += step
+        return self._total * self._tick_s if self._usual_pause < wrap / 2 else None
+
+
 class _Held(NamedTuple):
     list_index: int
     by_arrival: int

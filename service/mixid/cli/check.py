@@ -9,6 +9,7 @@ from typing import cast
 from mixid.cli import warn
 from mixid.cli.advice import advise
 from mixid.cli.check_signals import (
+    LEAST_DRIFT_S,
     check_command_frames,
     check_engine,
     check_inputs,
@@ -57,7 +58,7 @@ def check_recording(settings: Settings, path: str, checklist: Checklist) -> None
     with checklist.problems.caught():
         source = Source(path, opener.damage)
         with opener.open(source) as feed:
-            _check_feed(opener, feed, source.name, checklist)
+            _check_feed(opener, feed, source.name, checklist, is_live=False)
     advise(settings, opener.survey, checklist)
 
 
@@ -80,7 +81,9 @@ def print_toml(draft: str) -> None:
     print(encodable(draft, "utf-8" if output_is_utf8() else "ascii"), end="")
 
 
-def _check_feed(opener: FeedOpener, feed: Feed, name: str, checklist: Checklist) -> None:
+def _check_feed(
+    opener: FeedOpener, feed: Feed, name: str, checklist: Checklist, is_live: bool
+) -> None:
     """Read a feed to its end and report on it."""
     settings, survey = opener.settings, opener.survey
     if isinstance(feed.choices, DbcIndex) and feed.choices.messages:
@@ -95,7 +98,7 @@ def _check_feed(opener: FeedOpener, feed: Feed, name: str, checklist: Checklist)
     if feed.traffic is None:
         checklist.ok(f"{name}: a table")
     elif feed.traffic.frames or complete:
-        check_traffic(name, feed.traffic, checklist)
+        check_traffic(name, feed.traffic, checklist, is_live)
     # A table whose time is unusable has not been read, and that has been reported.
     was_read = feed.traffic.frames if feed.traffic else not checklist.problem_count
     if survey.tallies or (complete and was_read):
@@ -141,7 +144,7 @@ def check_bench(settings: Settings, listen_s: float, checklist: Checklist) -> No
     inputs = cast(dict[str, BusInput], feed.inputs)
     with checklist.problems.caught():
         check_channels(settings, inputs)
-    _check_feed(opener, feed, f"bus {settings.can.interface}", checklist)
+    _check_feed(opener, feed, f"bus {settings.can.interface}", checklist, is_live=True)
 
     with checklist.problems.caught():
         layout = command_layout(settings, cast(DbcIndex, feed.choices), inputs)
@@ -170,7 +173,7 @@ def check_broker(settings: Settings, checklist: Checklist) -> None:
 
 def _listen(settings: Settings, listen_s: float, checklist: Checklist) -> Iterator[FrameBatch]:
     try:
-        with CanBus(settings.can) as bus:
+        with CanBus(settings.can, least_drift_s=LEAST_DRIFT_S) as bus:
             for warning in bus.warnings:
                 checklist.note(warning)
             first, ids = 1, set[int]()
@@ -185,6 +188,8 @@ def _listen(settings: Settings, listen_s: float, checklist: Checklist) -> Iterat
                     "only one identifier is heard, as from an ECU that nobody acknowledges;"
                     " if the adapter is the only other node, set can.acknowledge = true"
                 )
+            if fault := bus.clock_fault:
+                checklist.problem(fault)
             if bus.dropped:
                 checklist.note(f"{bus.dropped} frames were dropped; the computer may be overloaded")
     except BusError as error:

@@ -12,28 +12,37 @@ from mixid.ecu.rates import slow_inputs
 from mixid.ecu.survey import Survey
 from mixid.procedure.conditions import NEEDED_TO_COMMAND, SLOW_SIGNAL_FACTOR
 from mixid.procedure.layout import contradiction
+from mixid.sampling.clock import clock_mismatch
 from mixid.sampling.crank import MIN_SPEED_RPM
 from mixid.sampling.firing_order import detect_layout
 from mixid.settings.root import Settings
 from mixid.signals import ECU_FUNCTIONS, Series, Signal
+from mixid_drivers.can.error_flood import CURE
 from mixid_drivers.can.traffic import Traffic
 
+LEAST_DRIFT_S = 0.075
+"""For ClockRate. Less than the daemon's, since a check is short, and aborts nothing."""
 # The factor by which lambda from air and fuel may differ from the measured one. A wrong unit, such
 # as g/s for kg/h, gives more than this; a wrong injector flow rarely does.
 _MAX_MIXTURE_ERROR = 2.5
 _MG_PER_S_IN_KG_PER_H = 1e6 / 3600
 
 
-def check_traffic(name: str, traffic: Traffic, checklist: Checklist) -> None:
+def check_traffic(name: str, traffic: Traffic, checklist: Checklist, is_live: bool = True) -> None:
     """Report on the frames of a bus or a log."""
     if not traffic.frames:
         checklist.problem(f"{name}: no frames; check the ignition, the channel and the bit rate")
         return
     checklist.ok(f"{name}: {traffic}")
-    if traffic.error_frames:
-        checklist.note(
-            f"{traffic.error_frames} error frames; check wiring, termination and bit rate"
-        )
+    check_error_frames(traffic, checklist, is_live)
+
+
+def check_error_frames(traffic: Traffic, checklist: Checklist, is_live: bool = True) -> None:
+    """A flood may cut a run off. What a log has caught between the error frames is sound."""
+    if traffic.flood:
+        (checklist.problem if is_live else checklist.note)(traffic.flood)
+    elif count := traffic.error_frames:
+        checklist.note(f"{count} stray error frame{'s' * (count > 1)}; if there are more, {CURE}")
 
 
 def running_readings(series: dict[Signal, Series]) -> int:
@@ -74,7 +83,7 @@ def check_engine(
     engine = settings.engine
     firing = detect_layout(series, engine)
     shape = f"{firing.cylinders} cylinders in {firing.banks} bank{'s' * (firing.banks > 1)}"
-    if mismatch := contradiction(series, engine):
+    if mismatch := clock_mismatch(series, engine) or contradiction(series, engine):
         checklist.problem(mismatch)
     elif firing.lacks_bank:
         checklist.note(f"the segments show {shape}; with no bank mapped, it is told from lambda")

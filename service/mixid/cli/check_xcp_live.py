@@ -12,8 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mixid.cli.check_signals import (
+    LEAST_DRIFT_S,
     check_command_frames,
     check_engine,
+    check_error_frames,
     check_inputs,
     check_rates,
     check_traffic,
@@ -92,13 +94,13 @@ class _Visit:
 
     @contextlib.contextmanager
     def open_bus(self, for_xcp_too: bool) -> Iterator[None]:
-        """Only for a split bench. It can transmit only if it carries XCP."""
+        """For a split bench, or for XCP on CAN. It can transmit only if it carries XCP."""
         settings, can_ids = self._settings, self._ecu.can_ids
         try:
-            if self._can and can_ids and for_xcp_too:
+            if can_ids and for_xcp_too:
                 self._bus = SharedBus(open_can_bus(settings), can_ids)
             elif self._can:
-                self._bus = CanBus(settings.can)
+                self._bus = CanBus(settings.can, least_drift_s=LEAST_DRIFT_S)
         except BusError as error:
             self._bus_failure = str(error)
         self._codec = self._can.codec if self._can and self._bus else None
@@ -144,6 +146,8 @@ class _Visit:
     def check_bus_alone(self) -> None:
         """For when XCP has given no readings."""
         codec = self._codec
+        if not self._can:
+            self._receive()  # Error frames may be why the ECU does not answer.
         if not (self._bus and self._can):
             return
         if codec is None or not codec.converter.slots:
@@ -165,23 +169,27 @@ class _Visit:
     def report_bus(self) -> None:
         """Say what was on the bus, once it is closed."""
         settings, can, checklist = self._settings, self._can, self._checklist
-        if can is None:
-            return
         if self._bus_failure:
             checklist.problem(self._bus_failure)
-        elif can.inputs or self._traffic.frames:  # an actuator may send nothing
+        elif can and (can.inputs or self._traffic.frames):  # an actuator may send nothing
             check_traffic(f"bus {settings.can.interface}", self._traffic, checklist)
+        else:
+            check_error_frames(self._traffic, checklist)
         for warning in self._bus.warnings if self._bus else ():
             checklist.note(warning)
+        if can is None:
+            return
+        if can.inputs and self._bus and (fault := self._bus.clock_fault):
+            checklist.problem(fault)
         if can.inputs and not can.codec:
             checklist.note("the inputs on CAN are read once the settings have no problem")
         if can.layout and not settings.can.listen_only:
             check_command_frames(settings, can.layout, self._traffic, checklist)
 
     def _measure(self, session: Session) -> None:
-        ecu, checklist = self._ecu, self._checklist
+        settings, ecu, checklist = self._settings, self._ecu, self._checklist
         reader = SignalReader(
-            self._settings, ecu.inputs, session.acquisition, self._codec, self.survey
+            settings, ecu.inputs, session.acquisition, self._codec, self.survey, LEAST_DRIFT_S
         )
         try:
             wiring = self._listen(
@@ -189,10 +197,10 @@ class _Visit:
                 lambda: session.failure is not None,
             )
         except ClockJumped:
-            checklist.problem("the ECU's clock went back, as after a reset; check again")
+            checklist.problem("the ECU's clock went back, as after a reset or with a wrong tick")
             return
-        if session.failure:
-            checklist.problem(session.failure)
+        for problem in filter(None, (session.failure, reader.clock_fault)):
+            checklist.problem(problem)
         if lost := session.lost + reader.late:
             checklist.note(f"{lost} samples were lost or late; the link may be overloaded")
         counter = wiring.longest_running().get(Signal.SEGMENT_COUNTER)

@@ -46,6 +46,17 @@ class Polled(NamedTuple):
     """The ECU's own values are not all back and verified yet, whatever the signals say."""
 
 
+def on_wrong_clock(polled: Polled, fault: str | None, can_command: bool) -> Polled:
+    """No run may go on while a clock has a fault, since all its times would be wrong.
+
+    A bench that commands still needs the signals, to see the release. One that listens drops them.
+    """
+    if fault is None:
+        return polled
+    refusal = polled.refusal or f"The timestamps cannot be used: {fault}."
+    return polled._replace(batch=polled.batch if can_command else None, refusal=refusal)
+
+
 class RecordingFormat(NamedTuple):
     """What makes a file of the parts that `take_traffic` gives."""
 
@@ -100,7 +111,7 @@ class EcuLink(Protocol):
 
     @property
     def notes(self) -> Sequence[str]:
-        """What the user should know about the connection as it was last opened."""
+        """What the user should know about the connection at present, or as it was last."""
 
     @property
     def losses(self) -> Losses: ...

@@ -51,7 +51,8 @@ class Recording:
 
     def _problem(self, feed: Feed, survey: Survey, lack: str | None) -> str | None:
         findings = findings_of(self._settings, feed, survey, self._damage)
-        for note in findings.notes:
+        flood = feed.traffic.flood if feed.traffic else None
+        for note in filter(None, (flood, *findings.notes)):
             self._damage.remark(note)
         if not (lack or findings.absent):
             return "; ".join(findings.problems) or None
@@ -59,6 +60,7 @@ class Recording:
         shown = [key for key in required_inputs(self._settings) if key in survey.tallies]
         ranges = [f"{key} {survey.range_of(key)}" for key in shown or survey.tallies]
         damage = "".join(f"; {note}" for note in self._damage.counted[:1])
+        damage += f"; {flood}" * bool(flood)
         if ranges:
             lacks = " and ".join(filter(None, (findings.absent, lack)))
             found = f"has {', '.join(ranges)}, but {lacks}"

@@ -30,7 +30,7 @@ def evaluate(
     banks = range(1, layout.banks + 1)
     point: dict[str, Any] = operating_point(run.signals, settings.engine)
     try:
-        require_layout(layout, settings.engine)
+        require_layout(run.signals, layout, settings.engine)
         signals, steps_s = usable_part(run, settings)
         require_live_hfm(run.signals)
     except Rejected as error:

@@ -4,6 +4,7 @@ import numpy as np
 
 from mixid.pipeline.run import Run
 from mixid.pipeline.steps import MIN_LEAD_S, Cells
+from mixid.sampling.clock import clock_mismatch
 from mixid.sampling.crank import MIN_SPEED_RPM
 from mixid.sampling.firing_order import EngineLayout, layout_mismatch
 from mixid.sampling.series import EMPTY, Signals, between, valid
@@ -63,9 +64,9 @@ def unchecked_functions(run: Run) -> list[str]:
     return [note] if unknown else []
 
 
-def require_layout(layout: EngineLayout, engine: EngineSettings) -> None:
-    """Raises Rejected if the segment frames contradict the settings."""
-    if mismatch := layout_mismatch(layout, engine):
+def require_layout(signals: Signals, layout: EngineLayout, engine: EngineSettings) -> None:
+    """Raises Rejected if the segment frames contradict the speed or the settings."""
+    if mismatch := clock_mismatch(signals, engine) or layout_mismatch(layout, engine):
         raise Rejected(mismatch)
 
 

@@ -63,19 +63,13 @@ def counted_steps(segments: Floats) -> Floats:
 def pacing_of(time_s: Floats, speed: Series) -> Pacing:
     """The period alone does not tell: six cylinders at 2000 rpm fire every 10 ms."""
     time_s, speed = time_s[:_MAX_STAMPS], valid(speed)
-    if min(len(time_s), len(speed.value)) < 2 or len(time_s) < _MIN_STAMPS:
+    if (raster := _even_raster(time_s, speed)) is None:
         return Pacing(Pace.CLOCK)
-    cycles = cycles_at(speed, time_s)
-    usual = float(np.median(np.diff(cycles)))
-    steps = counted_steps(cycles / usual) if usual > 0 else np.full(1, np.nan)
-    single = steps == 1
-    if np.isnan(steps).mean() > _MAX_UNCOUNTED_SHARE or not single.any():
-        return Pacing(Pace.CLOCK)
-    rate, period_s = 1 / np.diff(cycles)[single].mean(), np.diff(time_s)[single].mean()
+    rate, period_s = raster.per_cycle, raster.period_s
     per_cycle = round(rate)
     if not 1 <= per_cycle <= MAX_CYLINDERS or abs(rate / per_cycle - 1) > _SPEED_ERROR:
         return Pacing(Pace.CLOCK)
-    if pace := _pace_by_wander(time_s, cycles * rate * period_s, steps, speed):
+    if pace := _pace_by_wander(time_s, raster, speed):
         return Pacing(pace, per_cycle)
     if abs(rate / per_cycle - 1) > _SAME_PERIOD:
         return Pacing(Pace.CLOCK)
@@ -84,11 +78,58 @@ def pacing_of(time_s: Floats, speed: Series) -> Pacing:
     return Pacing(Pace.EITHER if is_round else Pace.CRANK, per_cycle)
 
 
-def _pace_by_wander(time_s: Floats, angle_s: Floats, steps: Floats, speed: Series) -> Pace | None:
-    """Whether the stamps come late when the engine is slow; None if its speed is too even.
+def crank_steps(time_s: Floats, speed: Series) -> Floats:
+    """Periods from each stamp to the next, if the stamps follow the speed at whatever rate.
 
-    `angle_s` is the crank's angle, as the time that it would take at the mean speed.
+    NaN where that is in doubt, and throughout if they do not.
     """
+    raster = _even_raster(time_s, speed)
+    wander = _wander(time_s, raster) if raster else None
+    if raster and wander and wander.follows and abs(wander.following - 1) < _LEAST_FOLLOWING:
+        return raster.steps
+    return np.full_like(time_s[1:], np.nan)
+
+
+class _Raster(NamedTuple):
+    steps: Floats
+    """Periods from each stamp to the next."""
+    per_cycle: float
+    period_s: float
+    angle_s: Floats
+    """The crank's angle at each stamp, as the time that it would take at the mean speed."""
+
+
+def _even_raster(time_s: Floats, speed: Series) -> _Raster | None:
+    if len(speed.value) < 2 or len(time_s) < _MIN_STAMPS:
+        return None
+    cycles = cycles_at(speed, time_s)
+    usual = float(np.median(np.diff(cycles)))
+    steps = counted_steps(cycles / usual) if usual > 0 else np.full(1, np.nan)
+    single = steps == 1
+    if np.isnan(steps).mean() > _MAX_UNCOUNTED_SHARE or not single.any():
+        return None
+    rate, period_s = 1 / np.diff(cycles)[single].mean(), np.diff(time_s)[single].mean()
+    return _Raster(steps, rate, period_s, cycles * rate * period_s)
+
+
+class _Wander(NamedTuple):
+    """How the time for `span` periods varies."""
+
+    span: int
+    taken_std_s: float
+    expected_std_s: float
+    """What the speed would make of it, if the stamps followed the crank."""
+    following: float
+    """The share of that which they show."""
+    margin: float
+
+    @property
+    def follows(self) -> bool:
+        return self.following > max(self.margin, _LEAST_FOLLOWING)
+
+
+def _wander(time_s: Floats, raster: _Raster) -> _Wander | None:
+    steps, _, _, angle_s = raster
     period_s = float(np.median(np.diff(time_s)))
     span = max(1, min(round(_WANDER_S / period_s), len(time_s) // 4))
     count = np.append(0.0, np.cumsum(np.nan_to_num(steps, nan=2.0 * span)))
@@ -99,19 +140,26 @@ def _pace_by_wander(time_s: Floats, angle_s: Floats, steps: Floats, speed: Serie
     taken_s = time_s[last] - time_s[first]
     expected_s = taken_s - (angle_s[last] - angle_s[first])
     taken_s, expected_s = taken_s - taken_s.mean(), expected_s - expected_s.mean()
+    following, margin = 0.0, np.inf
+    if expected_s.std() >= 1e-6:
+        power = expected_s @ expected_s
+        following = taken_s @ expected_s / power
+        margin = _WANDER_SIGMAS * (taken_s - following * expected_s).std() / np.sqrt(power)
+    return _Wander(span, taken_s.std(), expected_s.std(), following, margin)
+
+
+def _pace_by_wander(time_s: Floats, raster: _Raster, speed: Series) -> Pace | None:
+    """Whether the stamps come late when the engine is slow; None if its speed is too even."""
+    if (wander := _wander(time_s, raster)) is None:
+        return None
+    span, period_s = wander.span, float(np.median(np.diff(time_s)))
     # Stamps that wander smoothly need no speed to prove it. Jitter adds up more slowly than this.
-    step_std_s = np.diff(time_s)[steps == 1].std()
-    if taken_s.std() > max(step_std_s * (3 * span) ** 0.5, _LEAST_WANDER * span * period_s):
+    step_std_s = np.diff(time_s)[raster.steps == 1].std()
+    least_s = max(step_std_s * (3 * span) ** 0.5, _LEAST_WANDER * span * period_s)
+    if wander.taken_std_s > least_s or wander.follows:
         return Pace.CRANK
     # The noise of the speed's readings looks like a wander that the stamps do not follow.
     noise = np.diff(speed.value).std() / 2**0.5 / max(speed.value.mean(), MIN_SPEED_RPM)
     noise_s = noise * np.sqrt(span * period_s * np.median(np.diff(speed.time_s)))
-    if expected_s.std() < 1e-6:
-        return None
-    power = expected_s @ expected_s
-    following = taken_s @ expected_s / power
-    margin = _WANDER_SIGMAS * (taken_s - following * expected_s).std() / np.sqrt(power)
-    if following > max(margin, _LEAST_FOLLOWING):
-        return Pace.CRANK
-    is_clock = following + margin < 1 - _LEAST_FOLLOWING and expected_s.std() > 2 * noise_s
-    return Pace.CLOCK if is_clock else None
+    is_apart = wander.following + wander.margin < 1 - _LEAST_FOLLOWING
+    return Pace.CLOCK if is_apart and wander.expected_std_s > 2 * noise_s else None

@@ -164,12 +164,12 @@ def layout_mismatch(layout: EngineLayout, engine: EngineSettings) -> str | None:
         if seen != written and key in engine.model_fields_set:
             return (
                 f"The segment frames show {key} = {seen}, but engine.{key} is {written}; correct"
-                " the settings."
+                " the settings. If they are right, the clock of the timestamps or the speed is not."
             )
     if layout.cylinders % layout.banks or layout.cylinders > 16:
         return (
             f"The segment frames come as for {layout.cylinders} cylinders in {layout.banks} banks;"
-            " check the speed signal and the timestamps."
+            " check the speed signal and the clock of the timestamps."
         )
     return None
 

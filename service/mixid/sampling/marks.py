@@ -55,7 +55,7 @@ def reported_marks(signals: Signals, layout: EngineLayout) -> Marks:
     time_s, counter = time_s[fresh], counter[fresh]
 
     segment_s = layout.segment_s(np.maximum(np.interp(time_s[1:], *speed), 1.0))
-    steps = _counted_steps(counter, np.diff(time_s) / segment_s, layout.cylinders)
+    steps = counter_steps(counter, np.diff(time_s) / segment_s, layout.cylinders)
     # A jump of the clock shows as a disagreement between count and time.
     timely = abs(np.diff(time_s) - steps * segment_s) < np.maximum(segment_s / 2, _MAX_JITTER_S)
     joined = timely & (steps >= 1) & (steps <= MAX_LOST_SEGMENTS + 1)
@@ -76,7 +76,7 @@ def reported_marks(signals: Signals, layout: EngineLayout) -> Marks:
     return Marks(np.interp(every, index, time_s), counters, banks, stretch)
 
 
-def _counted_steps(counter: Floats, by_time: Floats, cylinders: int) -> Floats:
+def counter_steps(counter: Floats, by_time: Floats, cylinders: int) -> Floats:
     """Segments from frame to frame. At a wrap, time picks the counter's range."""
     steps = np.diff(counter)
     wraps = np.flatnonzero(steps < 0)

@@ -15,10 +15,12 @@ from mixid.ecu.link import (
     Polled,
     UnsendableError,
     max_delay_s,
+    on_wrong_clock,
 )
 from mixid.settings.root import Settings
 from mixid.signals import RELEASE, Approved, Command, CompensationRequest
 from mixid_drivers.can.bus import BusError, CanBus
+from mixid_drivers.can.error_flood import ErrorFlood
 from mixid_drivers.can.frame import Frame
 from mixid_drivers.logs.candump_writer import format_frame
 
@@ -35,6 +37,8 @@ class Bus(Protocol):
     @property
     def clock_offset_s(self) -> float | None: ...
     @property
+    def clock_fault(self) -> str | None: ...
+    @property
     def warnings(self) -> Sequence[str]: ...
     def receive(self) -> list[Frame]: ...
     def send(self, frame: Frame) -> None: ...
@@ -44,8 +48,13 @@ class Bus(Protocol):
 
 def open_can_bus(settings: Settings) -> Bus:
     """Raises BusError."""
-    can, timeout_s = settings.can, settings.limits.ecu_timeout_s
-    return CanBus(can, transmit=not can.listen_only, command_timeout_s=timeout_s)
+    can, limits = settings.can, settings.limits
+    return CanBus(
+        can,
+        transmit=not can.listen_only,
+        command_timeout_s=limits.ecu_timeout_s,
+        least_drift_s=max_delay_s(limits),
+    )
 
 
 class DbcLink:
@@ -75,7 +84,12 @@ class DbcLink:
         self.address = f"{settings.can.interface} channel {settings.can.channel}"
         self.capabilities = Capabilities(self.codec.can_command, self.codec.why_no_proof)
         self.warnings = self.codec.warnings
-        self.notes: Sequence[str] = ()
+        self._bus_warnings: Sequence[str] = ()
+        self._flood = ErrorFlood()
+
+    @property
+    def notes(self) -> Sequence[str]:
+        return [*self._bus_warnings, *self._flood.notes, *filter(None, [self.clock_fault])]
 
     @property
     def losses(self) -> Losses:
@@ -90,7 +104,7 @@ class DbcLink:
         except BusError as error:
             self._failure = str(error)
             raise LinkError(self._failure) from None
-        self.notes = self._bus.warnings
+        self._bus_warnings = self._bus.warnings
         self._failure = None
 
     def close(self) -> None:
@@ -105,9 +119,17 @@ class DbcLink:
         """As CanBus has it."""
         return self._bus.clock_offset_s if self._bus else None
 
+    @property
+    def clock_fault(self) -> str | None:
+        """As CanBus has it."""
+        bus = self._bus
+        return bus.clock_fault if bus else None
+
     def poll(self) -> Polled:
         frames, polled = self.receive()
-        return polled._replace(batch=self.codec.decode(frames)) if frames else polled
+        if frames:
+            polled = polled._replace(batch=self.codec.decode(frames))
+        return on_wrong_clock(polled, self.clock_fault, self.capabilities.can_command)
 
     def receive(self) -> tuple[list[Frame], Polled]:
         """As `poll`, but with the frames in place of a batch."""
@@ -125,6 +147,8 @@ class DbcLink:
         self._delayed += len(frames) * is_late
         self._bus_time_s = frames[-1].time_s
         self._traffic += frames
+        # CAN repeats what an error frame destroys. Late and lost frames have their own rules.
+        self._flood.watch(frames)
         is_foreign = any(map(self.codec.is_command, frames))
         return frames, Polled(None, is_foreign, is_late)
 

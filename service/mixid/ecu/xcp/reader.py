@@ -16,6 +16,7 @@ from mixid.signals import SENSED, Signal, SignalBatch
 from mixid_drivers.can.delay import DelayMeter
 from mixid_drivers.can.frame import Frame
 from mixid_drivers.clock_fit import ClockFit
+from mixid_drivers.clock_rate import ClockRate, wrong_clock
 from mixid_drivers.damage import Damage
 from mixid_drivers.rows import join
 from mixid_drivers.timeline import DAMAGED_TIMES, LATE_FRAMES, LIVE, Stretch, Timeline
@@ -24,6 +25,10 @@ from mixid_drivers.xcp.daq import Sample
 _FAST = {Signal.SPEED_RPM, Signal.SEGMENT_COUNTER, *SENSED, *INJECTION_TIMES}
 _BUFFERING = LIVE._replace(max_hold_us=100_000)
 """An ECU may send each list in batches of its own."""
+_CLOCK_CURE = (
+    "correct the tick of the timestamps that the ECU states, or if it states none, the A2L's"
+    " TIMESTAMP_SUPPORTED"
+)
 
 
 class ClockJumped(Exception):
@@ -47,13 +52,18 @@ class SignalReader:
         acquisition: Acquisition,
         codec: BusCodec | None,
         survey: Survey | None = None,
+        least_drift_s: float | None = None,
     ) -> None:
+        """`least_drift_s` is that of ClockRate; by default, as much as makes a signal late."""
         self._acquisition = acquisition
         self._streams = len(acquisition.lists)
         self._damage = Damage("packet")
         self._timeline = Timeline(self._streams, _BUFFERING, self._damage)
         self._clock = ClockFit()
         self._delay = DelayMeter()
+        least_drift_s = least_drift_s or max_delay_s(settings.limits)
+        self._rates = [ClockRate(least_drift_s) for _ in range(self._streams)]
+        self._counts = [0] * self._streams
         self._is_first = True
         conversions = {key: found.conversion for key, found in inputs.items()}
         slots = dict(acquisition.slots)
@@ -79,6 +89,14 @@ class SignalReader:
             counts[LATE_FRAMES] + counts[DAMAGED_TIMES] + (self._merger.late if self._merger else 0)
         )
 
+    @property
+    def clock_fault(self) -> str | None:
+        """A clause if the ECU's timestamps run at a wrong rate, as its busiest list shows them."""
+        if not self._streams:
+            return None
+        rate = self._rates[self._counts.index(max(self._counts))].wrong_rate
+        return None if rate is None else wrong_clock("the ECU's", rate, _CLOCK_CURE)
+
     def delay_s(self, now_s: float) -> float:
         """How much longer than their quickest the latest samples took to arrive."""
         return self._delay.delay_s(now_s)
@@ -101,9 +119,12 @@ class SignalReader:
     def _of_samples(self, samples: Sequence[Sample]) -> Stretch | None:
         newest = max(samples, key=lambda sample: sample.time_s)
         self._delay.note(samples[0].time_s, newest.time_s, newest.arrived_s)
-        if self._merger:
-            for sample in samples:
-                self._clock.note(sample.time_s, sample.arrived_s)
+        for index, time_s, arrived_s, _, tally_s in samples:
+            self._counts[index] += 1
+            if tally_s is not None:
+                self._rates[index].note(tally_s, arrived_s)
+            if self._merger:
+                self._clock.note(time_s, arrived_s)
         stretches = self._timeline.push(self._acquisition.decode(samples))
         if any(stretch.clock_jumped for stretch in stretches):
             raise ClockJumped

@@ -36,13 +36,18 @@ class SharedBus:
         return self._bus.clock_offset_s
 
     @property
+    def clock_fault(self) -> str | None:
+        return self._bus.clock_fault
+
+    @property
     def warnings(self) -> Sequence[str]:
         return self._bus.warnings
 
     def receive(self, of_xcp: bool = False) -> list[Frame]:
         with self._lock:
             for frame in self._bus.receive():
-                self._queues[(frame.can_id, frame.extended) in self._xcp_ids].append(frame)
+                is_xcp = (frame.can_id, frame.extended) in self._xcp_ids and not frame.error
+                self._queues[is_xcp].append(frame)
             frames = list(self._queues[of_xcp])
             self._queues[of_xcp].clear()
         return frames
