@@ -14,8 +14,7 @@ from pathlib import Path
 from unittest import mock
 
 from bench.scoring import print_table
-from mixid.daemon.folders import state_folder
-from mixid.ecu.xcp.release import prepare_restoring
+from mixid.ecu.dbc.release import prepare_release
 from tests.support.adapters import SlcanDevice
 from tests.support.broker import wait_for
 from tests.support.xcp_cell import EXCITATION, XcpCell
@@ -47,7 +46,7 @@ def print_xcp() -> None:
         for slave, minimal in ("UDP", False), ("UDP, mandatory commands only", True):
             cell = XcpCell(folder, sim={"xcp": {"minimal": minimal}})
             with mock.patch.dict(os.environ, environment):  # as the daemon does at its start
-                prepare_restoring(str(cell.config), cell.settings, state_folder(cell.settings))
+                prepare_release(str(cell.config), cell.settings, [cell.folder])
             with cell.serving():
                 _, *times_s = (restoring_s(cell, environment) for _ in range(1 + REPEATS))
             rows.append([slave, f"{statistics.median(times_s):.2f} s", f"{max(times_s):.2f} s"])

@@ -18,8 +18,8 @@ import numpy as np
 
 from bench import scoring
 from bench.benches import draw_bench
-from mixid.ecu.xcp.connection import Endpoint
 from mixid.ecu.xcp.description import describe
+from mixid.ecu.xcp.endpoint import Endpoint
 from mixid.ecu.xcp.measurements import Acquisition
 from mixid.pipeline.evaluate import aborted
 from mixid.pipeline.profile_fit import evaluate_checked
@@ -139,8 +139,8 @@ def master_load(cell: XcpCell) -> tuple[float, float]:
     ecu = describe(cell.settings, read_a2l(cell.settings.xcp.a2l))
 
     async def measure() -> tuple[float, float]:
-        endpoint = Endpoint.of(cell.settings)
-        master = endpoint.new_master(endpoint.new_ethernet())
+        endpoint = Endpoint.of(cell.settings, None, None)
+        master = endpoint.new_master(endpoint.new_transport())
         await master.connect()
         daq = await master.start_daq(Acquisition(ecu.inputs, ecu.events).lists)
         samples, began_s, cpu_s = 0, time.monotonic(), time.process_time()

@@ -4,6 +4,9 @@ import os
 import sys
 from pathlib import Path
 
+SERVICE_ROOT = Path("/var/lib/mixid")
+"""The state directory of the shipped systemd unit."""
+
 
 def cache_root() -> Path:
     """The folder for what mixid can compute again."""
@@ -15,8 +18,10 @@ def cache_root() -> Path:
     return _own_folder("XDG_CACHE_HOME", "~/.cache")
 
 
-def user_state_root() -> Path:
-    """The folder for the benches' results, unless the settings or systemd name another."""
+def state_root() -> Path:
+    """The folder for the benches' results, unless the settings name another."""
+    if from_systemd := os.environ.get("STATE_DIRECTORY"):
+        return Path(from_systemd.partition(":")[0])
     if sys.platform == "win32":
         return _own_folder("LOCALAPPDATA", "~/AppData/Local") / "state"
     return _own_folder("XDG_STATE_HOME", "~/.local/state")

@@ -27,11 +27,15 @@ class Worker:
 
     def submit(self, job: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> asyncio.Future[T]:
         """Queue a job. Cancelling the future skips a job that has not begun."""
+        return asyncio.wrap_future(self.start(partial(job, *args, **kwargs)))
+
+    def start(self, job: Callable[[], T]) -> Future[T]:
+        """The same with no event loop, for a job that may outlast one."""
         if self._thread.ident is None:  # only now, so that the daemon forks with no threads
             self._thread.start()
         future: Future[T] = Future()
-        self._jobs.put((partial(job, *args, **kwargs), future))
-        return asyncio.wrap_future(future)
+        self._jobs.put((job, future))
+        return future
 
     def close(self) -> None:
         """End the thread after the jobs that are queued."""

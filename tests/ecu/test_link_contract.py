@@ -88,7 +88,7 @@ class WiredBench(DbcBench):
 
     def release_from_another_process(self):
         before = len(self.wire.heard)
-        prepare_release(None, self._settings()).send()
+        prepare_release(None, self._settings(), []).send()
         wait_for(lambda: len(self.wire.heard) == before + RELEASE_REPEATS, "the release")
 
     def pass_a_cycle(self):
@@ -205,7 +205,7 @@ def xcp_bench(tmp_path):
 
 @pytest.fixture(autouse=True)
 def own_cache(tmp_path, monkeypatch):
-    monkeypatch.setattr("mixid.ecu.release_cache.cache_root", lambda: tmp_path)
+    monkeypatch.setattr("mixid.ecu.dbc.release.cache_root", lambda: tmp_path)
 
 
 @pytest.fixture
@@ -316,11 +316,12 @@ def test_it_reports_a_command_from_elsewhere(bench, link):
     run(bench, link, HOLD)
     bench.command_from_elsewhere()
     bench.pass_a_cycle()
-    link.apply(Approved(Command(override=True, injection_trim_pct=5)))
-    polled = link.poll()
-    if not polled.saw_foreign_command:  # XCP finds it when it comes to write that label
-        bench.pass_a_cycle()
-        assert link.poll().refusal.startswith("Somebody else")
+    if not link.poll().saw_foreign_command:  # XCP finds it when it next reads that label back
+        with pytest.raises(LinkError, match="FRKAP holds a value that is neither"):
+            for _ in range(200):
+                link.apply(HOLD)
+                bench.pass_a_cycle()
+                link.poll()
 
 
 def test_a_link_that_only_listens_sends_nothing(bench):

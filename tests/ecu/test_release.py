@@ -26,7 +26,7 @@ RELEASE_AND_LIST_IMPORTS = (
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
-    monkeypatch.setattr("mixid.ecu.release_cache.cache_root", lambda: tmp_path / "cache")
+    monkeypatch.setattr("mixid.ecu.dbc.release.cache_root", lambda: tmp_path / "cache")
     return tmp_path / "cache"
 
 
@@ -62,21 +62,40 @@ def test_a_new_process_imports_only_what_it_needs(tmp_path):
 @pytest.mark.parametrize("changed", ["mixid.toml", "own.dbc"])
 def test_a_prepared_release_is_void_once_a_file_changes(tmp_path, cache, changed):
     config = settings_file(tmp_path)
-    prepared = prepare_release(config, load_settings(config))
-    assert kept_release(config)[:5] == prepared[:5]
-    assert kept_release(None) is None
+    prepared = prepare_release(config, load_settings(config), [])
+    kept, is_current = kept_release(config)
+    assert is_current and kept[:5] == prepared[:5]
+    assert kept_release(None) == (None, False)
     with (tmp_path / changed).open("a") as file:
         file.write("\n")
-    assert kept_release(config) is None
+    assert kept_release(config) == (kept, False)
+
+
+@pytest.mark.parametrize("damaged", ["mixid.toml", "own.dbc"])
+def test_it_still_serves_once_a_file_no_longer_loads(tmp_path, cache, capsys, damaged):
+    with SlcanDevice(tmp_path) as device:
+        config = settings_file(
+            tmp_path, f'can = {{interface = "slcan", channel = "{device.path}"}}'
+        )
+        prepare_release(config, load_settings(config), [tmp_path])
+        (tmp_path / damaged).write_text("[typo")
+        assert main(["release", "--config", config]) == 0
+        wait_for(lambda: len(device.heard) == 3, "the frames")
+    assert damaged in capsys.readouterr().err
+
+
+def test_with_nothing_prepared_such_a_file_is_an_error(tmp_path, cache, capsys):
+    assert main(["release", "--config", settings_file(tmp_path, "[typo")]) == 2
+    assert "not valid TOML" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("content", ["", '[{"a"', "[{}, []]", "7", "\0"])
 def test_a_damaged_cache_is_ignored(tmp_path, cache, content):
     config = settings_file(tmp_path, 'can.interface = "virtual"')
-    prepare_release(config, load_settings(config))
+    prepare_release(config, load_settings(config), [])
     next(cache.rglob("*.json")).write_text(content)
     assert main(["release", "--config", config]) == 0
-    assert kept_release(config)
+    assert kept_release(config)[1]
 
 
 def test_it_needs_no_cache_and_no_other_channel(tmp_path, cache):
@@ -98,4 +117,4 @@ def test_the_daemon_prepares_it_before_it_starts(tmp_path, cache, monkeypatch):
     monkeypatch.setattr("mixid.daemon.service.Daemon", lambda *_, **__: sys.exit())
     with contextlib.suppress(SystemExit):
         main(["run", "--config", config])
-    assert len(kept_release(config).repeats) == 3
+    assert len(kept_release(config)[0].repeats) == 3

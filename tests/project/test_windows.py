@@ -14,7 +14,7 @@ from mixid.daemon.folders import state_folder
 from mixid.pipeline.profile_file import read_profile
 from mixid.settings import load_settings
 from mixid_drivers.store import Outcome, Store
-from mixid_drivers.user_folders import cache_root, user_state_root
+from mixid_drivers.user_folders import cache_root, state_root
 from tests.support.adapters import SlcanDevice
 from tests.support.broker import Listener, Mosquitto, wait_for
 from tests.support.cell import DaemonThread, patient_with_stalls, write_settings
@@ -135,7 +135,7 @@ def test_caches_and_state_are_in_the_local_application_data(monkeypatch, tmp_pat
     with monkeypatch.context() as patch:
         patch.setattr("os.environ", {"LOCALAPPDATA": str(tmp_path)})
         patch.setattr(sys, "platform", "win32")
-        found = cache_root(), user_state_root()
+        found = cache_root(), state_root()
     assert found == (tmp_path / "mixid/cache", tmp_path / "mixid/state")
 
 

@@ -29,3 +29,9 @@ def with_small_disk(folder, megabytes):
     """A command prefix. From outside, the disk is at /proc/<pid>/root/<folder>."""
     mount = f"mount -t tmpfs -o size={megabytes}m tmpfs {shlex.quote(str(folder))}"
     return _unshared("--mount", mount)
+
+
+def with_read_only(folder):
+    """A command prefix."""
+    name = shlex.quote(str(folder))
+    return _unshared("--mount", f"mount --bind {name} {name} && mount -o remount,ro,bind {name}")

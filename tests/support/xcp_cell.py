@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import multiprocessing
+import os
 import random
 import signal
 import socket
@@ -13,8 +14,8 @@ import time
 
 from mixid import cli
 from mixid.daemon.folders import state_folder
+from mixid.ecu.links import link_for
 from mixid.ecu.xcp.journal import Journal
-from mixid.ecu.xcp.link import XcpLink
 from mixid.settings import load_settings
 from mixid.signals import RELEASE, Approved, Command, Signal
 from mixid.simulator.xcp import mapping
@@ -30,7 +31,7 @@ COMMANDS_PER_OVERRIDE = 15
 WRITES = {XcpCommand.DOWNLOAD, XcpCommand.SHORT_DOWNLOAD}
 
 
-def _free_udp_port():
+def free_udp_port():
     with socket.socket(type=socket.SOCK_DGRAM) as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
@@ -62,7 +63,7 @@ class XcpCell:
             "xcp": {
                 "a2l": str(folder / "ecu.a2l"),
                 "host": "127.0.0.1",
-                "port": free_port() if is_tcp else _free_udp_port(),
+                "port": free_port() if is_tcp else free_udp_port(),
                 "timeout_s": 5,
                 "watchdog": "none",
                 "inputs": mapping.INPUTS,
@@ -94,6 +95,12 @@ class XcpCell:
     def is_restored(self):
         return self.ecu.calibration() == self.original and not self.journal.exists()
 
+    def edit(self, old, new):
+        """Change the settings file itself."""
+        text = self.config.read_text()
+        assert old in text
+        self.config.write_text(text.replace(old, new))
+
     @contextlib.contextmanager
     def serving(self, ecu=None):
         """The slave answers while the block lasts, and keeps its memory afterwards."""
@@ -110,7 +117,7 @@ class XcpCell:
             thread.join()
 
     def daemon_process(self):
-        return child_process(_run_daemon, self.config)
+        return child_process(_run_daemon, self.config, dict(os.environ))
 
     def kill_in(self, wanted_stage, writes=3, delay_s=0.0):
         """Kill a process that overrides and releases in turn, after so many writes in a stage."""
@@ -127,7 +134,7 @@ class XcpCell:
                 else:  # the write is carried out, and its answer goes unheard
                     kill()
 
-        with child_process(_keep_overriding, self.config, stage) as process:
+        with child_process(_keep_overriding, self.config, stage, dict(os.environ)) as process:
             self.ecu.before_command = count
             process.join(PATIENCE_S)
             assert process.exitcode == -signal.SIGKILL
@@ -143,19 +150,21 @@ class XcpCell:
 
 
 @contextlib.contextmanager
-def open_link(settings):
-    link = XcpLink(settings, Journal(state_folder(settings)))
+def open_link(settings, config=None):
+    link = link_for(settings, state_folder(settings), config)
     link.open(lambda _: None)
     with contextlib.closing(link):
         yield link
 
 
-def _run_daemon(config):
+def _run_daemon(config, environment):
+    os.environ.update(environment)  # the fork server has that of an earlier test
     with patient_with_stalls():
         sys.exit(cli.main(["run", "--config", str(config)]))
 
 
-def _keep_overriding(config, stage):
+def _keep_overriding(config, stage, environment):
+    os.environ.update(environment)
     chance = random.Random(0)
 
     def cycle(command):
@@ -168,7 +177,7 @@ def _keep_overriding(config, stage):
         flag = polled.batch and polled.batch.series.get(Signal.OVERRIDE_ACTIVE)
         return bool(flag and flag.value[-1])
 
-    with open_link(load_settings(config)) as link:
+    with open_link(load_settings(config), str(config)) as link:
         while True:
             stage.value = TAKE_OVER
             while not is_confirmed(cycle(Command(override=True))):

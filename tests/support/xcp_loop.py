@@ -1,13 +1,16 @@
 """The control cycle and the XCP link against the virtual slave, in memory and in virtual time."""
 
 import asyncio
+import math
 import random
 import re
 from collections import deque
+from concurrent.futures import Future
 
 from mixid.daemon.control import RunControl
 from mixid.daemon.link_supervisor import RETRY_S
 from mixid.ecu.link import LinkError
+from mixid.ecu.xcp.custody import Custody
 from mixid.ecu.xcp.journal import Journal
 from mixid.ecu.xcp.link import Wiring, XcpLink
 from mixid.simulator.xcp import mapping
@@ -19,6 +22,7 @@ from tests.support.rig import CampaignRig, Rig
 from tests.support.virtual_time import VirtualLoop
 
 LATENCY_S = 0.0003
+SHORT_DOWNLOAD = 0xED
 SYNCH, BUSY = b"\xfc", b"\xfe\x10"
 NO_COUNTERS = ("segment_counter", "bank", "injection_counter")
 SHORT = {"sequence": "together", "max_excitation_s": 8}
@@ -77,14 +81,24 @@ class Wire:
         """What the bench has sent on CAN."""
         self.is_cut = False
         self.lost_share = self.late_share = self.repeated_share = self.busy_share = 0.0
-        self.daq_lost_share = 0.0
+        self.daq_lost_share = self.straggling_share = 0.0
+        """A straggler is a SHORT_DOWNLOAD that later commands overtake."""
+        self.straggled = False
+        self.latency_s = LATENCY_S
+        self.task_s = 0.0
+        """The period of the ECU's task that serves commands. It has room for one command."""
+        self._waiting = None
         self.before_command = lambda packet: None
 
     async def open(self, on_packet, on_loss):
         self._on_packet = on_packet
 
     def send(self, packet):
-        self._clock.call_later(LATENCY_S, self._arrive, packet)
+        straggles = self.straggling_share and packet[0] == SHORT_DOWNLOAD
+        straggles = straggles and self._chance() < self.straggling_share
+        self.straggled |= bool(straggles)
+        delay_s = self._late_s() if straggles else self.latency_s
+        self._clock.call_later(delay_s, self._arrive, packet, self._on_packet)
 
     async def close(self):
         self._on_packet = None
@@ -95,9 +109,30 @@ class Wire:
         self.frames += frames
         for left_s, packet in packets:
             if not (self.daq_lost_share and self._chance() < self.daq_lost_share):
-                self._deliver(packet, left_s)
+                if self.latency_s > LATENCY_S:
+                    self._clock.call_at(left_s + self.latency_s, self._deliver, packet)
+                else:
+                    self._deliver(packet, left_s)
 
-    def _arrive(self, packet):
+    def _late_s(self):
+        return 0.26 + 0.3 * self._chance()
+
+    def _arrive(self, packet, sender):
+        if sender != self._on_packet:  # a slave serves only its latest master
+            return
+        if not self.task_s:
+            self._serve(packet)
+            return
+        if self._waiting is None:
+            due_s = self.task_s * (math.floor(self._clock.time() / self.task_s) + 1)
+            self._clock.call_at(due_s, self._run_task)
+        self._waiting = packet
+
+    def _run_task(self):
+        packet, self._waiting = self._waiting, None
+        self._serve(packet)
+
+    def _serve(self, packet):
         self.catch_up()
         if self.is_cut or self._chance() < self.lost_share / 2:
             return
@@ -106,9 +141,7 @@ class Wire:
         for answer in [BUSY] if is_busy else self._ecu.receive(packet):
             if self._chance() < self.lost_share / 2:
                 continue
-            delays_s = [
-                0.26 + 0.3 * self._chance() if self._chance() < self.late_share else LATENCY_S
-            ]
+            delays_s = [self._late_s() if self._chance() < self.late_share else self.latency_s]
             if self._chance() < self.repeated_share:
                 delays_s.append(delays_s[0] + 0.003 * self._chance())
             for delay_s in delays_s:
@@ -117,6 +150,27 @@ class Wire:
     def _deliver(self, packet, arrived_s=None):
         if self._on_packet and not self.is_cut:
             self._on_packet(packet, self._clock.time() if arrived_s is None else arrived_s)
+
+
+class Disk:
+    """The journal's thread. It does each job at once, unless it is stalled."""
+
+    def __init__(self):
+        self._jobs = deque()
+        self.is_stalled = False
+
+    def start(self, job):
+        self._jobs.append((job, future := Future()))
+        self.catch_up()
+        return future
+
+    def catch_up(self):
+        while self._jobs and not self.is_stalled:
+            job, future = self._jobs.popleft()
+            try:
+                future.set_result(job())
+            except Exception as error:
+                future.set_exception(error)
 
 
 class _Clock(VirtualLoop):
@@ -144,9 +198,11 @@ class OverXcp(ControlOnBench):
 
     BUS_CLOCK_S, BUS_RATE = 5000.0, 1 - 1e-4
 
+    new_ecu = XcpBench
+
     def __init__(self, settings, _make_link=None, tick_s=TICK_S):
         BenchBus.__init__(self, settings, tick_s)
-        self.ecu = XcpBench(settings)
+        self.ecu = self.new_ecu(settings)
         self.bench = self.ecu.bench
         self.original = self.ecu.calibration()
         self.clock = _Clock()
@@ -167,7 +223,8 @@ class OverXcp(ControlOnBench):
         wiring = Wiring(
             lambda: _Background(self.clock), lambda *_: self.wire, self.open_bus, self.clock.time
         )
-        self.link = XcpLink(self.settings, self.journal, wiring)
+        self.disk = Disk()
+        self.link = XcpLink(self.settings, Custody(self.journal, on_disk=self.disk.start), wiring)
         self.control = RunControl(self.settings, self.link)
         self.problem, self._reopen_s = None, self.now_s
         """Why the link was last lost, or could not be opened."""
@@ -196,6 +253,7 @@ class OverXcp(ControlOnBench):
         """The link's own thread goes on."""
         self.clock.advance(duration_s)
         self.wire.catch_up()
+        self.disk.catch_up()
 
     def _reopen(self):
         self.link.close()

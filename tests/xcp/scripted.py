@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from mixid_drivers.xcp.master import Master
 
 OK = b"\xff"
-OPTIONAL = frozenset({0xFA, 0xF4, 0xED, 0xEA, 0xD7})
+OPTIONAL = frozenset({0xFA, 0xF4, 0xED, 0xEA, 0xE7, 0xD7})
 EVENTS = (b"segment_synchronous", b"10ms")
 
 

@@ -202,7 +202,7 @@ async def test_refusals_name_their_cause():
 @virtual
 async def test_optional_questions(kind):
     master, _ = await connected(Slave(**KINDS[kind]))
-    found = await master.identity(5), await master.calibration_pages(), await master.event_names()
+    found = await master.identity(5), await master.calibration_pages(0), await master.event_names()
     if "lacks" in KINDS[kind]:
         assert found == (None, None, {})
     else:

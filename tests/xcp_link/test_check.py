@@ -427,7 +427,6 @@ def test_the_service_counts_for_a_user_with_a_folder_of_their_own(
     (tmp_path / "own/cell1").mkdir(parents=True)
     journal = Journal(tmp_path / "service/cell1")
     assert journal.claim()
-    journal.path.with_suffix(".lock").chmod(0o444)
     assert "the daemon is running" in run(cell.config)[1]
     journal.leave()
 

@@ -2,23 +2,29 @@
 
 import os
 import random
+import shutil
 import signal
 import subprocess
 import sys
 from collections import Counter
+from pathlib import Path
 
 import pytest
 
-from mixid.daemon.folders import state_folder
-from mixid.ecu.xcp.release import prepare_restoring, restore_as_prepared
+from mixid.cli import main
+from mixid.ecu.dbc.release import prepare_release
+from mixid.ecu.link import LinkError
+from mixid.settings import load_settings
 from tests.support.broker import wait_for
 from tests.support.cell import DaemonThread, outcomes, start_override
+from tests.support.namespaces import with_read_only
 from tests.support.xcp_cell import (
     EXCITATION,
     STAGES,
     WRITES,
     WatchedSlave,
     XcpCell,
+    free_udp_port,
     open_link,
 )
 
@@ -51,23 +57,105 @@ def test_kills_at_random_moments_leave_the_memory_as_it_was(tmp_path, transport,
             else:
                 done = cell.release()
                 assert (done.returncode, done.stderr) == (0, "")
-                assert "somebody else" not in done.stdout
             assert cell.is_restored, kill
     assert all(left_changed[stage] for stage in STAGES)
 
 
-def test_what_the_daemon_prepared_restores_with_no_settings_loaded(left_overridden, monkeypatch):
+def test_a_restore_loads_neither_settings_nor_a2l(left_overridden, monkeypatch):
     cell, config = left_overridden, str(left_overridden.config)
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(cell.config.parent / "cache"))
-    prepare_restoring(config, cell.settings, state_folder(cell.settings))
+    prepare_release(config, cell.settings, [cell.folder])
     code = (
-        "import sys; from mixid.ecu.xcp.release import restore_as_prepared as restore;"
-        "assert restore(sys.argv[1]) and not {'pydantic', 'numpy'} & sys.modules.keys()"
+        "import sys; from mixid.cli import main; assert main(sys.argv[1:]) == 0;"
+        "assert not {'pydantic', 'numpy'} & sys.modules.keys()"
     )
     with cell.serving():
-        subprocess.run([sys.executable, "-c", code, config], check=True)
+        cell.settings.xcp.a2l.unlink()
+        subprocess.run([sys.executable, "-c", code, "release", "--config", config], check=True)
     assert cell.is_restored
-    assert restore_as_prepared(config) is None  # with no journal there, the settings decide
+
+
+def garble_the_journal(cell):
+    content = cell.journal.read_bytes()
+    assert b'"81"' in content
+    cell.journal.write_bytes(content.replace(b'"81"', b'"18"', 1))
+
+
+def rename_broken_settings(cell):
+    cell.edit("[xcp]", "[xcp")
+    cell.config = cell.config.rename(cell.config.with_name("other.toml"))
+
+
+def use_other_settings(cell):
+    cell.config = cell.config_with()
+    cell.edit("/state", "/elsewhere")
+
+
+MISHAPS = {
+    "typo": lambda cell: cell.edit("watchdog", "wachtdog"),
+    "no settings": lambda cell: cell.config.unlink(),
+    "edited label": lambda cell: cell.edit("FRKAP", "KRKTE"),
+    "other folder": lambda cell: cell.edit("/state", "/elsewhere"),
+    "other bench": lambda cell: cell.edit("cell1", "cell2"),
+    "other transport": lambda cell: cell.edit("[xcp]", '[xcp]\ntransport = "tcp"'),
+    "garbled line": garble_the_journal,
+    "broken and renamed": rename_broken_settings,
+    "another file and folder": use_other_settings,
+}
+
+
+@pytest.mark.parametrize("mishap", MISHAPS)
+def test_release_restores_whatever_became_of_the_settings(left_overridden, capsys, mishap):
+    cell = left_overridden
+    MISHAPS[mishap](cell)
+    with cell.serving():
+        assert main(["release", "--config", str(cell.config)]) == 0
+    assert cell.is_restored and "The ECU is restored" in capsys.readouterr().out
+
+
+def test_a_daemon_restores_what_a_run_left_in_another_folder(left_overridden):
+    cell = left_overridden
+    cell.edit("/state", "/elsewhere")
+    with cell.serving(), open_link(load_settings(cell.config), str(cell.config)):
+        assert cell.is_restored
+
+
+def test_an_ecu_that_has_moved_is_restored_by_release_and_not_by_the_daemon(left_overridden):
+    cell = left_overridden
+    cell.edit(f"port = {cell.settings.xcp.port}", f"port = {free_udp_port()}")
+    cell.settings = load_settings(cell.config)
+    with cell.serving():
+        with pytest.raises(LinkError, match="that run was on udp"), open_link(cell.settings):
+            pass
+        assert main(["release", "--config", str(cell.config)]) == 0
+    assert cell.is_restored
+
+
+def test_release_leaves_the_run_of_another_bench_alone(tmp_path, broker, listener, capsys):
+    cell = XcpCell(tmp_path, broker.port)
+    (broken := tmp_path / "other.toml").write_text("[typo")
+    with cell.serving(), cell.daemon_process():
+        start_override(listener)
+        assert main(["release", "--config", str(broken)]) == 2
+        assert cell.ecu.is_overridden and "restored" not in capsys.readouterr().out
+
+
+def test_release_restores_from_a_journal_of_format_1(tmp_path):
+    cell = XcpCell(tmp_path)
+    cell.folder.mkdir(parents=True)
+    shutil.copy(Path(__file__).with_name("originals_format_1.jsonl"), cell.journal)
+    cell.ecu.set_value("FRKAP", 135 / 128)
+    with cell.serving():
+        assert main(["release", "--config", str(cell.config)]) == 0
+    assert cell.is_restored
+
+
+def test_release_restores_from_a_read_only_disk(left_overridden):
+    cell = left_overridden
+    command = [sys.executable, "-m", "mixid", "release", "--config", cell.config]
+    with cell.serving():
+        subprocess.run([*with_read_only(cell.folder.parent), *command], check=True)
+    assert cell.ecu.calibration() == cell.original and cell.journal.exists()
 
 
 def test_after_a_kill_the_next_daemon_is_in_fault_until_it_has_restored(tmp_path, broker, listener):
@@ -127,9 +215,11 @@ def test_release_leaves_and_names_a_value_that_somebody_else_has_changed(left_ov
         ecu.set_value("SWKR", 0)  # another bit of a word that the run wrote
     with cell.serving():
         done = cell.release()
-    assert done.returncode == 0
-    assert "FRKAP was changed by somebody else" in done.stdout
+    assert (done.returncode, done.stdout) == (2, "") and cell.journal.exists()
+    assert "FRKAP holds a value that is neither its original (1.0078)" in done.stderr
     assert cell.ecu.calibration() == expected.calibration()
+    cell.edit("watchdog", "wachtdog")
+    assert cell.release("--forget").returncode == 0 and not cell.journal.exists()
 
 
 def test_release_with_a_dead_ecu_says_so_and_keeps_the_originals(left_overridden):

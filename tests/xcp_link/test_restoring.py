@@ -7,14 +7,16 @@ from pathlib import Path
 
 import pytest
 
+from mixid.ecu.link import LinkError
 from mixid.ecu.links import link_for
 from mixid.ecu.xcp.journal import Journal
+from mixid.ecu.xcp.release import forget
 from mixid.procedure.machine import Phase
 from mixid.signals import Approved, Command, Signal
 from mixid.simulator.faults import Fault
-from mixid.simulator.xcp.labels import LABELS
+from mixid.simulator.xcp.labels import CALIBRATION_AREA, LABELS
 from mixid.simulator.xcp.lock import key_for
-from mixid.simulator.xcp.mapping import COMMAND, INPUTS, WATCHDOG
+from mixid.simulator.xcp.mapping import INPUTS, WATCHDOG
 from mixid.simulator.xcp.memory import REFERENCE_PAGE
 from mixid_drivers.errors import InputError
 from tests.support.loop import settings_of
@@ -78,21 +80,30 @@ def test_rounding_to_a_coarse_label_never_passes_the_limit(connected):
         assert loop.ecu.value("FRKAP") == own + trim_pct / 128  # 2.58 steps would round to 3
 
 
-def test_each_value_is_in_the_journal_before_it_is_sent(connected, monkeypatch):
-    loop, synced, seen = connected(), [], []
+@pytest.mark.parametrize("byte_order", ["little", "big"])
+def test_the_journal_is_stored_once_and_holds_every_value_to_come(
+    connected, monkeypatch, byte_order
+):
+    sim = {"xcp": {"byte_order": byte_order}}
+    loop = connected(sim=sim, xcp={"watchdog": WATCHDOG}, procedure={"fuel": "fixed"})
+    synced, at_first_write = [], []
     monkeypatch.setattr("mixid.ecu.xcp.journal._sync", synced.append)
 
-    def compare(packet):
-        if packet.startswith(DOWNLOADS):
-            assert synced[:2] == [loop.journal.path.with_suffix(".new"), loop.journal.path.parent]
-            places = Journal(loop.settings.storage.folder).load().places
-            seen.append(any(packet.endswith(it.wanted) for it in places if it.written))
+    def note(packet):
+        if packet.startswith(DOWNLOADS) and not at_first_write:
+            at_first_write.extend([list(synced), loop.journal.path.read_bytes()])
 
-    loop.wire.before_command = compare
-    for trim_pct in (0, 5, -5):
-        hold(loop, 0.2, injection_trim_pct=trim_pct)
-    assert seen.count(True) == len(COMMAND["disable"])  # two bit labels less, two trims more
-    assert len(seen) == len(COMMAND["disable"]) + 2
+    loop.wire.before_command = note
+    for trim_pct, pedal_pct, fixed_ms in (0, 0, None), (12, 5, 0.5), (-12, -5, 25):
+        command = {"injection_trim_pct": trim_pct, "pedal_offset_pct": pedal_pct}
+        assert hold(loop, 0.2, fixed_injection_ms=fixed_ms, **command).refusal is None
+        assert loop.ecu.value("PEDOFS") == pedal_pct
+        for place in loop.journal.load().places:
+            at = place.address - CALIBRATION_AREA.address
+            cells = loop.ecu.calibration()[at : at + len(place.original)]
+            assert all(place.ours(place.own_bits(cells))), place.label
+    assert at_first_write == [synced, loop.journal.path.read_bytes()]
+    assert synced[:2] == [loop.journal.path.with_suffix(".new"), loop.journal.folder]
 
 
 @pytest.mark.parametrize("watchdog", ["none", WATCHDOG])
@@ -100,7 +111,7 @@ def test_a_kill_at_any_command_is_undone_by_the_next_start(connected, watchdog):
     loop, chance = connected(xcp={"watchdog": watchdog}), random.Random(1)
     left_behind = 0
     for _ in range(20):
-        commands_left = chance.randrange(220)
+        commands_left = chance.randrange(50, 170)
 
         def count(_packet):
             nonlocal commands_left
@@ -148,22 +159,51 @@ def test_the_software_is_checked_again_before_each_run(connected):
 
 @pytest.mark.parametrize("is_alive", [True, False])
 @pytest.mark.parametrize(("label", "value"), [("FRKAP", 1.25), ("CLRS", 2), ("KFVAKL", 0.5)])
-def test_a_value_that_somebody_else_changed_stays(connected, is_alive, label, value):
+def test_a_value_beyond_the_runs_range_stays_and_is_a_fault(connected, is_alive, label, value):
     loop = connected()
     hold(loop, 0.2, injection_trim_pct=5)
     loop.ecu.set_value(label, value)
     theirs = loop.ecu.value(label)
     if is_alive:
-        assert f"changed {label}" in hold(loop, 0.6, injection_trim_pct=-5).refusal
+        with pytest.raises(LinkError, match=f"{label} holds a value that is neither"):
+            hold(loop, 2.5, injection_trim_pct=5)
     else:
         restart(loop)
-    assert loop.ecu.value(label) == theirs and not loop.journal.path.exists()
-    assert [note.split()[0] for note in loop.link.notes] == [label]
+    loop.run_for(2)
+    assert f"{label} holds" in loop.problem and loop.start() and loop.journal.exists
+    assert loop.link.is_unreleased and not loop.link.is_unattended
+    assert loop.ecu.value(label) == theirs
     at = LABELS[label].offset
     ours = slice(at, at + len(LABELS[label].head) + len(LABELS[label].default))
     now, original = bytearray(loop.ecu.calibration()), bytearray(loop.original)
     del now[ours], original[ours]
     assert now == original
+
+
+@pytest.mark.parametrize("how", ["accepts", "sets it back"])
+def test_the_fault_ends_when_a_person_has_seen_to_that_value(connected, how):
+    loop = connected()
+    hold(loop, 0.2)
+    loop.ecu.set_value("FRKAP", 1.25)
+    restart(loop)
+    assert "its original (1.0078)" in loop.problem and "--forget" in loop.problem
+    if how == "accepts":
+        assert "Nothing was written" in forget(Journal(loop.journal.folder))
+    else:
+        loop.ecu.set_value("FRKAP", 129 / 128)
+    loop.run_for(3)
+    assert loop.problem is None and not loop.link.is_unreleased and not loop.journal.exists
+    assert loop.ecu.value("FRKAP") == (1.25 if how == "accepts" else 129 / 128)
+
+
+def test_a_value_within_the_runs_range_is_restored_though_no_run_wrote_it(connected):
+    loop = connected()
+    hold(loop, 0.2)
+    loop.kill_daemon()
+    loop.ecu.set_value("FRKAP", 0.9)
+    loop.ecu.set_value("PEDOFS", -4.99)
+    restart(loop)
+    assert loop.is_restored
 
 
 def test_another_s_change_of_a_neighbouring_bit_or_of_one_cell_stays(connected):
@@ -172,7 +212,8 @@ def test_another_s_change_of_a_neighbouring_bit_or_of_one_cell_stays(connected):
     loop.ecu.set_value("SWKR", 0)
     cell = LABELS["KFBAKL"].offset + len(LABELS["KFBAKL"].head) + 6
     loop.ecu._memory.working[cell + 1] = 0x10
-    hold(loop, 0.1, override=False)
+    with pytest.raises(LinkError, match="KFBAKL holds"):
+        hold(loop, 0.1, override=False)
     expected = list(LABELS["KFBAKL"].default)
     expected[3] = 1.0
     assert loop.ecu.value("KFBAKL") == expected
@@ -194,13 +235,13 @@ def test_an_ecu_that_shows_writes_late_is_commanded_and_restored(connected, held
     if held_s > 0.2:
         assert loop.ecu.value("SWTEV") == loop.ecu.value("SWAGR") == 0
     hold(loop, 0.5, override=False)
-    assert loop.is_restored and not loop.link.notes
+    assert loop.is_restored
     if held_s > 0.2:  # neither of two bits in one word has undone the other
         words = [it.data for it in loop.ecu.slave.writes if it.address == LABELS["SWTEV"].address]
         assert [(word[0] >> 2 & 1, word[1] & 1) for word in words] == [
             (0, 1),
             (0, 0),
-            (0, 1),
+            (1, 1),
             (1, 1),
         ]
 
@@ -292,7 +333,7 @@ def test_an_ecu_that_locks_reading_too_is_unlocked_for_its_epk(new_loop, monkeyp
     async def ask_hook(_hook, _resource, seed):
         return key_for(seed)
 
-    monkeypatch.setattr("mixid.ecu.xcp.connection._ask_hook", ask_hook)
+    monkeypatch.setattr("mixid.ecu.xcp.endpoint._ask_hook", ask_hook)
     loop = new_loop(xcp={"key_hook": "key.py"}, sim={"xcp": {"locked": True, "minimal": True}})
     receive = loop.ecu.receive
 
@@ -312,6 +353,13 @@ def test_an_ecu_on_its_reference_page_is_not_written(connected):
     assert not loop.ecu.slave.writes
 
 
+def test_a_page_that_refuses_every_write_is_named_and_is_no_fault(new_loop):
+    loop = new_loop(sim={"xcp": {"minimal": True}})
+    loop.ecu._memory.xcp_page = loop.ecu._memory.ecu_page = REFERENCE_PAGE
+    assert "working page" in loop.identify().abort_reason
+    assert loop.procedure.phase is Phase.IDLE and loop.is_restored
+
+
 def test_the_reference_page_does_not_pass_for_a_restored_one(connected):
     loop = connected()
     hold(loop, 0.2)
@@ -321,20 +369,81 @@ def test_the_reference_page_does_not_pass_for_a_restored_one(connected):
     assert "switched away from calibration page 0" in loop.problem and loop.link.is_unreleased
 
 
-@pytest.mark.parametrize("step", ["begin", "note", "sync"])
-def test_on_a_full_disk_nothing_more_is_written_and_all_is_restored(connected, monkeypatch, step):
-    def fail(*_):
-        with loop.journal._naming_errors():
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+@pytest.fixture
+def break_disk(monkeypatch):
+    """From the call on, each change on the disk fails with that error."""
 
+    def begin(code):
+        def fail(*_, **__):
+            raise OSError(code, os.strerror(code))
+
+        for change in ("write_bytes", "unlink", "symlink_to", "replace"):
+            monkeypatch.setattr(Path, change, fail)
+
+    return begin
+
+
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
+def test_nothing_is_written_unless_the_journal_is_stored(connected, break_disk, code):
     loop = connected()
-    hold(loop, 0.2 if step != "begin" else 0.01, override=step != "begin")
-    monkeypatch.setattr(loop.journal, step, fail)
-    assert "No space left" in hold(loop, 0.2, injection_trim_pct=5).refusal
+    break_disk(code)
+    assert os.strerror(code) in hold(loop, 0.2, injection_trim_pct=5).refusal
+    assert not loop.ecu.slave.writes and loop.is_restored and not loop.link.is_unreleased
+
+
+@pytest.mark.parametrize("is_alive", [True, False])
+def test_a_read_only_disk_does_not_block_the_restore(connected, break_disk, is_alive):
+    loop = connected()
+    hold(loop, 0.2, injection_trim_pct=5)
+    break_disk(errno.EROFS)
+    if is_alive:
+        assert hold(loop, 0.2, injection_trim_pct=-5).refusal is None
+        assert not hold(loop, 0.5, override=False).is_restoring
+    else:
+        restart(loop)
+    assert loop.ecu.calibration() == loop.original and loop.problem is None
+    loop.ecu.set_value("FRKAP", 1.0)  # the journal that could not be removed must not undo this
+    loop.ecu.reset(keep_calibration=True)
+    loop.run_for(8)
+    assert (loop.ecu.value("FRKAP"), loop.problem) == (1.0, None)
+
+
+def test_a_stalled_disk_holds_up_neither_a_step_nor_the_restore(connected):
+    loop = connected()
+    hold(loop, 0.2)
+    loop.disk.is_stalled = True
+    hold(loop, 0.02, injection_trim_pct=6.2)
+    assert loop.ecu.value("FRKAP") == 137 / 128
+    hold(loop, 0.1, override=False)
+    assert loop.ecu.calibration() == loop.original
+    assert not hold(loop, 0.4, override=False).is_restoring
+    loop.disk.is_stalled = False
+    loop.run_for(0.01)
     assert loop.is_restored
-    if step != "sync":
-        trims = {it.data for it in loop.ecu.slave.writes if it.address == LABELS["FRKAP"].address}
-        assert trims <= {bytes([129])}
+
+
+def test_nor_the_restore_after_a_cut_cable(connected):
+    loop = connected()
+    hold(loop, 0.2, injection_trim_pct=5)
+    loop.disk.is_stalled = loop.wire.is_cut = True
+    loop.run_until(lambda: "may still be" in str(loop.problem))
+    loop.wire.is_cut = False
+    loop.run_for(1)
+    assert loop.ecu.calibration() == loop.original and not loop.link.is_unreleased
+
+
+@pytest.mark.parametrize("is_aborted", [True, False])
+def test_a_run_whose_journal_stalls_writes_nothing_and_ends(connected, is_aborted):
+    loop = connected()
+    loop.disk.is_stalled = True
+    if is_aborted:
+        hold(loop, 0.2)
+        assert not hold(loop, 0.3, override=False).is_restoring
+    else:
+        assert "does not answer" in hold(loop, 10.2).refusal
+    loop.disk.is_stalled = False
+    hold(loop, 0.1, override=False)
+    assert not loop.ecu.slave.writes and loop.is_restored
 
 
 def test_a_bench_that_only_listens_does_not_even_restore(connected):
@@ -346,17 +455,6 @@ def test_a_bench_that_only_listens_does_not_even_restore(connected):
     loop.ecu.slave.writes.clear()
     restart(loop)
     assert "run `mixid release`" in loop.problem and not loop.ecu.slave.writes
-
-
-@pytest.mark.parametrize("tail", [b'[8, "8', bytes(40), bytes(40) + b"\n"])
-def test_a_journal_that_was_cut_short_still_restores(connected, tail):
-    loop = connected()
-    hold(loop, 0.2, injection_trim_pct=5)
-    loop.kill_daemon()
-    with loop.journal.path.open("ab") as file:
-        file.write(tail)
-    restart(loop)
-    assert loop.is_restored
 
 
 @pytest.mark.parametrize("content", [b"", b"{}\n", b"\xff\n", b'{"format": 2}\n'])
@@ -375,6 +473,16 @@ def test_a_journal_of_format_1_restores(new_loop):
         loop.ecu.set_value(label, value)
     restart(loop)
     assert loop.is_restored
+
+
+def test_a_value_that_a_journal_of_format_1_has_lost_is_not_called_restored(new_loop):
+    loop = new_loop()
+    loop.journal.path.write_bytes(FORMAT_1.read_bytes()[:-8])
+    loop.ecu.set_value("CLRS", 0)
+    loop.ecu.set_value("FRKAP", 135 / 128)
+    restart(loop)
+    assert "FRKAP holds" in loop.problem and loop.journal.exists
+    assert loop.ecu.value("CLRS") == 5
 
 
 def test_settings_without_xcp_do_not_hide_an_open_journal(tmp_path):

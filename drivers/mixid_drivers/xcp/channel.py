@@ -3,10 +3,13 @@
 An answer does not name its command, so a late or repeated one could pass for the next command's.
 Therefore commands go in exchanges, each closed by SYNCH, whose answer is like no other. Answers
 count only if those between two SYNCHs match the commands in number, apart from plain repeats.
+Only a write on a link that has shown no such answers goes without SYNCH, as a slow slave has no
+time for it.
 """
 
 import asyncio
 import contextlib
+import math
 import struct
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -18,14 +21,20 @@ from mixid_drivers.xcp.protocol import ERROR, NO_SUCH_THING, POSITIVE, Command, 
 from mixid_drivers.xcp.transport import Transport
 
 ATTEMPTS = 4
-PATIENCE = 8
-"""How many time-outs long a slave may stay busy, or keep a command pending."""
+PATIENCE_S = 2.0
+"""How long a slave may stay busy, or keep a command pending. At least two time-outs, though."""
+MAX_STRAYS = 3
+"""Each costs a write a command, which may be lost in its turn."""
 
 _QUICK_TRIES = 2
 _MIN_QUICK_WAIT_S = 0.02
 _QUICK_WAIT_PER_ROUND_TRIP = 8
 """The first tries wait only a few round trips, so that a lost packet hardly delays a command."""
 _BUSY_PAUSE_S = 0.005
+_REPEAT_S = 0.005
+"""A packet that the network or the bus repeats follows its original within this time."""
+LIFETIME_S = 1.0
+"""How long a packet that seemed lost may still be on its way."""
 _SYNCHED = bytes([ERROR, ErrorCode.CMD_SYNCH])
 _BUSY = bytes([ERROR, ErrorCode.CMD_BUSY])
 
@@ -49,9 +58,15 @@ class Channel:
         self.max_cto = self.max_dto = 8
         self.name = f"the ECU at {transport.address}"
         self.timeout_s = timeout_s
+        self._patience_s = max(PATIENCE_S, 2 * timeout_s)
         self.failure: XcpError | None = XcpError(f"{self.name} is not connected")
-        self.has_seen_repeats = False
-        """Some exchange had more answers than commands."""
+        self._overdue_until_s: deque[float] = deque(maxlen=MAX_STRAYS)
+        """For each command that went unanswered, until when its answer may yet come."""
+        self.unanswered_since_s = math.inf
+        """When the first command went out that no answer but BUSY has followed."""
+        self._has_seen_repeats = False
+        self._repeatable_until_s: float | None = None
+        """Set while no SYNCH has followed the last answer."""
         self._transport = transport
         self._inbox: deque[bytes] = deque(maxlen=1024)
         self._changed = asyncio.Event()
@@ -63,6 +78,12 @@ class Channel:
         self._last_probe_share = 0.6
         """Of a time-out. It shrinks once the slave is known to meet commands with silence."""
         self._offered: dict[int, bool] = {}
+
+    @property
+    def strays(self) -> int:
+        """How many repeated or late answers must be reckoned with in a row."""
+        overdue = sum(_now_s() < until_s for until_s in self._overdue_until_s)
+        return min(self._has_seen_repeats + overdue, MAX_STRAYS)
 
     def request(self, command: Command, layout: str = "", *fields: int, answer: int = 1) -> Request:
         """A command whose `fields` are packed by struct's `layout` in the slave's byte order."""
@@ -76,6 +97,8 @@ class Channel:
         return struct.unpack_from(self.byte_order + layout, answer, 1)
 
     def note_answer(self, packet: bytes) -> None:
+        if not packet.startswith(_BUSY):
+            self.unanswered_since_s = math.inf
         self._inbox.append(packet)
         self._changed.set()
 
@@ -98,6 +121,21 @@ class Channel:
                 return await self._ask_while_busy(requests, wait_s)
         return await self._ask_while_busy(requests, self.timeout_s)
 
+    async def told(self, *requests: Request) -> bool:
+        """Try commands that are only acknowledged, with no SYNCH. If False, `ask` them."""
+        if self._repeatable_until_s is not None:  # a repeat must not pass for the next answer
+            await asyncio.sleep(self._repeatable_until_s - _now_s())
+        if self.strays or not self._in_step or self._inbox:
+            return False
+        self._in_step = False
+        for request in requests:
+            seen: list[bytes] = []
+            self._send(request.packet)
+            if not await self._collect(seen, self._waits_s(ATTEMPTS)[0], 1) or seen[0][0] == ERROR:
+                return False
+        self._in_step, self._repeatable_until_s = True, _now_s() + _REPEAT_S
+        return True
+
     async def probe(self, request: Request, *, dispensable: bool = False) -> bytes | None:
         """The answer to an optional command, or None if the slave lacks it.
 
@@ -109,15 +147,16 @@ class Channel:
             return None
         try:
             if command not in self._offered:
+                self._in_step &= self._repeatable_until_s is None  # a repeat would pass for a yes
                 await self._get_in_step()
-                heard = self._heard
+                heard, overdue_until_s = self._heard, self._overdue_until_s.copy()
                 for share in (0.2,) if dispensable else (0.2, 0.2, self._last_probe_share):
                     with contextlib.suppress(UnsureError):
                         [answer] = await self._ask_while_busy([request], share * self.timeout_s)
                         self._offered[command] = True
                         return answer
                 if self._heard == heard:
-                    self._offered[command] = False
+                    self._offered[command], self._overdue_until_s = False, overdue_until_s
                     if not dispensable:
                         self._last_probe_share = 0.2
                     return None
@@ -164,7 +203,7 @@ class Channel:
         return [quick_s] * (_QUICK_TRIES * is_quick) + [self.timeout_s] * attempts
 
     async def _ask_while_busy(self, requests: Sequence[Request], wait_s: float) -> list[bytes]:
-        until_s = _now_s() + PATIENCE * self.timeout_s
+        until_s = _now_s() + self._patience_s
         while True:
             try:
                 return await self._exchange(requests, wait_s)
@@ -192,7 +231,7 @@ class Channel:
         # A BUSY that comes now may be for SYNCH or for the last command.
         is_ambiguous = any(it.startswith(_BUSY) and it not in seen for it in late)
         seen += late
-        self.has_seen_repeats |= len(seen) > sent
+        self._has_seen_repeats |= len(seen) > sent
         self._heard += sum(not it.startswith(_BUSY) for it in seen)
         answers = None if timed_out or is_ambiguous else _without_repeats(seen, sent)
         if answers is None:
@@ -213,11 +252,14 @@ class Channel:
                 if answer[0] == ERROR or len(answer) >= size:
                     self._round_trip_s = max(_now_s() - sent_s, 0.8 * self._round_trip_s)
                     return True
+        self._overdue_until_s.append(_now_s() + LIFETIME_S)
         return False
 
     async def _get_in_step(self) -> None:
-        if not self._in_step or any(not it.startswith(_SYNCHED) for it in self._inbox):
-            self._inbox.clear()
+        has_strays = any(not it.startswith(_SYNCHED) for it in self._inbox)
+        self._has_seen_repeats |= has_strays and self._in_step
+        self._inbox.clear()
+        if has_strays or not self._in_step:
             await self._synchronise()
 
     async def _synchronise(self) -> list[bytes]:
@@ -225,7 +267,7 @@ class Channel:
         self._in_step = False
         others = [it for it in self._inbox if not it.startswith(_SYNCHED)]
         self._inbox.clear()
-        unanswered, busy_until_s = 0, _now_s() + PATIENCE * self.timeout_s
+        unanswered, busy_until_s = 0, _now_s() + self._patience_s
         waits_s = self._waits_s(ATTEMPTS)
         while unanswered < len(waits_s):
             self._send(bytes([Command.SYNCH]))
@@ -240,7 +282,7 @@ class Channel:
                 if answer.startswith(_BUSY) and not synched:
                     until_s = min(until_s, _now_s() + self.timeout_s / 5)
             if synched:
-                self._in_step = True
+                self._in_step, self._repeatable_until_s = True, None
                 return others
             if until_s < busy_until_s and others and others[-1].startswith(_BUSY):
                 unanswered -= 1
@@ -250,7 +292,7 @@ class Channel:
 
     async def _next(self, until_s: float) -> bytes | None:
         """The next answer, or None at the deadline, which EV_CMD_PENDING puts off for a while."""
-        latest_s = until_s + PATIENCE * self.timeout_s
+        latest_s = until_s + self._patience_s
         while not self._inbox:
             if self.failure:
                 raise self.failure
@@ -268,6 +310,7 @@ class Channel:
     def _send(self, packet: bytes) -> None:
         if self.failure:
             raise self.failure.with_traceback(None)
+        self.unanswered_since_s = min(self.unanswered_since_s, _now_s())
         self._transport.send(packet)
 
     def _unsure(self, request: Request) -> UnsureError:
@@ -285,7 +328,7 @@ def _without_repeats(seen: list[bytes], commands: int) -> list[bytes] | None:
     if len(seen) == commands:
         return seen
     distinct = [answer for answer, _ in groupby(seen)]
-    if len(distinct) == 1 and commands <= 3:
+    if len(distinct) == 1 and commands <= 2 + MAX_STRAYS:
         return distinct * commands
     return distinct if len(distinct) == commands else None
 

@@ -203,9 +203,18 @@ class TcpTransport(EthernetTransport):
 
     def _accept(self, data: bytes) -> None:
         if data:
+            self._acknowledge()
             self._unread = self._deliver(self._unread + data)
         else:
             self._lose(XcpError(f"{self.address} closed the connection; is another tool on it?"))
+
+    def _acknowledge(self) -> None:
+        """At once: a slave with Nagle's algorithm holds its next packet back until then.
+
+        Linux forgets the option, so it is set anew after each read. Other systems lack it.
+        """
+        if self._socket is not None and hasattr(socket, "TCP_QUICKACK"):
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
 
 async def _look_up(host: str, port: int, kind: socket.SocketKind) -> list[tuple[int, Any]]:

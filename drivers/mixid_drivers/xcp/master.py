@@ -2,10 +2,11 @@
 
 import asyncio
 import contextlib
+import math
 from collections.abc import Sequence
 
 from mixid_drivers.xcp import memory, unlocking
-from mixid_drivers.xcp.channel import Channel, UnsureError
+from mixid_drivers.xcp.channel import LIFETIME_S, Channel, UnsureError
 from mixid_drivers.xcp.daq import DaqDecoder, DaqList, Timestamp
 from mixid_drivers.xcp.daq_layout import Identification
 from mixid_drivers.xcp.daq_setup import DaqSetup
@@ -32,6 +33,7 @@ _CONNECT_WAITS = (0.2, 0.4, 1.0, 1.0, 1.0)
 _BIG_ENDIAN, _ADDRESS_GRANULARITY = 0x01, 0x06
 _DAQ_RUNNING = 0x40
 _ECU_PAGE, _XCP_PAGE = 0x01, 0x02
+_XCP_MAY_WRITE = 0x30
 _IDENTITY_IN_ANSWER = 0x01
 _MAX_IDENTITY_BYTES = 4096
 _MAX_EVENTS = 1024
@@ -56,6 +58,8 @@ class Master:
         self._connected = False
         self._resources = 0
         self._lost = 0
+        self.writes_land_by_s = -math.inf
+        """On a link that loses or delays packets, a write may arrive until then, after others."""
 
     @property
     def max_cell_size(self) -> int:
@@ -66,6 +70,10 @@ class Master:
     def big_endian(self) -> bool:
         """The byte order that the slave declared."""
         return self._channel.byte_order == ">"
+
+    def unanswered_s(self, now_s: float) -> float:
+        """How long the slave has been owing an answer. Any thread may ask."""
+        return max(now_s - self._channel.unanswered_since_s, 0.0)
 
     async def connect(self, on_loss: OnLoss = lambda _: None) -> None:
         """Open the session. `on_loss` is called once if the transport or the slave ends it."""
@@ -93,18 +101,29 @@ class Master:
     async def write(self, address: int, extension: int, data: bytes, cell_size: int = 1) -> None:
         """Write memory, never splitting a cell of `cell_size` bytes over two commands."""
         async with self._lock:
-            await memory.write(self._channel, address, extension, bytes(data), cell_size)
+            try:
+                await memory.write(self._channel, address, extension, bytes(data), cell_size)
+            finally:
+                if self._channel.strays:
+                    self.writes_land_by_s = asyncio.get_running_loop().time() + LIFETIME_S
 
-    async def calibration_pages(self) -> tuple[int, int] | None:
-        """The pages of segment 0 that the ECU and XCP use. None if the slave has no pages."""
+    async def calibration_pages(self, segment: int) -> tuple[int, int] | None:
+        """The pages of a segment that the ECU and XCP use. None if it has no pages."""
         async with self._lock:
             pages = []
             for mode in (_ECU_PAGE, _XCP_PAGE):
-                request = self._channel.request(Command.GET_CAL_PAGE, "BB", mode, 0, answer=4)
+                request = self._channel.request(Command.GET_CAL_PAGE, "BB", mode, segment, answer=4)
                 if (answer := await self._channel.inquire(request)) is None:
                     return None
                 pages.append(answer[3])
             return pages[0], pages[1]
+
+    async def is_writable(self, segment: int, page: int) -> bool | None:
+        """Whether XCP may write to a page. None if there is none, or the slave does not tell."""
+        async with self._lock:
+            request = self._channel.request(Command.GET_PAGE_INFO, "xBB", segment, page, answer=3)
+            answer = await self._channel.inquire(request)
+            return bool(answer[1] & _XCP_MAY_WRITE) if answer else None
 
     async def identity(self, kind: int) -> bytes | None:
         """GET_ID's text of a kind (5 is the EPK), or None if the slave has none."""

@@ -67,15 +67,26 @@ async def write(
         )
     step = most - most % cell_size
     for start in range(0, len(data), step):
-        at, part = address + start, data[start : start + step]
-        if _SHORT_DOWNLOAD_HEADER + len(part) <= channel.max_cto:
-            head = channel.request(Command.SHORT_DOWNLOAD, "BxBI", len(part), extension, at)
-            if await channel.probe(Request(head.packet + part), dispensable=True):
-                continue
-        head = channel.request(Command.DOWNLOAD, "B", len(part))
-        # A repeat may stand in for the answer to a lost SET_MTA, and the data would go astray.
-        set_mtas = [_set_mta(channel, at, extension)] * (1 + channel.has_seen_repeats)
-        await channel.ask(*set_mtas, Request(head.packet + part))
+        part = data[start : start + step]
+        await _download(channel, address + start, extension, part, is_whole=part == data)
+
+
+async def _download(
+    channel: Channel, address: int, extension: int, data: bytes, is_whole: bool
+) -> None:
+    """A value that is whole takes one command or two, as long as all goes well."""
+    if _SHORT_DOWNLOAD_HEADER + len(data) <= channel.max_cto:
+        head = channel.request(Command.SHORT_DOWNLOAD, "BxBI", len(data), extension, address)
+        short = Request(head.packet + data)
+        if is_whole and channel.offers(Command.SHORT_DOWNLOAD) and await channel.told(short):
+            return
+        if await channel.probe(short, dispensable=True):
+            return
+    set_mta = _set_mta(channel, address, extension)
+    download = Request(channel.request(Command.DOWNLOAD, "B", len(data)).packet + data)
+    if not (is_whole and await channel.told(set_mta, download)):
+        # A stray may stand in for the answer to a lost SET_MTA, and the data would go astray.
+        await channel.ask(*[set_mta] * (1 + channel.strays), download)
 
 
 async def _upload(

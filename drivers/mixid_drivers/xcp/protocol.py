@@ -31,6 +31,7 @@ class Command(IntEnum):
     DOWNLOAD = 0xF0
     SHORT_DOWNLOAD = 0xED
     GET_CAL_PAGE = 0xEA
+    GET_PAGE_INFO = 0xE7
     SET_DAQ_PTR = 0xE2
     WRITE_DAQ = 0xE1
     SET_DAQ_LIST_MODE = 0xE0

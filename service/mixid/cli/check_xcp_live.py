@@ -1,6 +1,6 @@
 """What `mixid check` measures and reads in an ECU on XCP, and hears on a bus beside it.
 
-The session has no journal, so it cannot write.
+The session has no custody of a journal, so it cannot write.
 """
 
 import contextlib
@@ -31,8 +31,8 @@ from mixid.ecu.dbc.inputs import BusInput
 from mixid.ecu.dbc.link import Bus, open_can_bus
 from mixid.ecu.findings import findings_of_inputs
 from mixid.ecu.survey import Survey
-from mixid.ecu.xcp.connection import Endpoint, new_transport
 from mixid.ecu.xcp.description import XcpEcu
+from mixid.ecu.xcp.endpoint import Endpoint
 from mixid.ecu.xcp.reader import ClockJumped, Heard, SignalReader
 from mixid.ecu.xcp.session import Session
 from mixid.ecu.xcp.shared_bus import SharedBus
@@ -116,15 +116,16 @@ class _Visit:
         if settings.xcp.transport == "can" and (not ecu.can_ids or self._bus_failure):
             return  # either is a problem of its own
         unlocked: set[int] = set()
+        endpoint = Endpoint.of(settings, ecu.timeout_s, ecu.can_ids)
 
         async def key_of(resource: int, seed: bytes) -> bytes:
             unlocked.add(resource)
-            return await Endpoint.of(settings).key_of(resource, seed)
+            return await endpoint.key_of(resource, seed)
 
         shared = (lambda: bus.xcp_port) if isinstance(bus, SharedBus) else None
-        transport = new_transport(settings, ecu.can_ids, shared)
-        master = Master(transport, timeout_s=settings.xcp.timeout_s, key_of=key_of)
-        session = Session(settings, ecu, master, journal=None)
+        transport = endpoint.new_transport(shared)
+        master = Master(transport, timeout_s=endpoint.timeout_s, key_of=key_of)
+        session = Session(settings, ecu, master, custody=None)
         with contextlib.closing(LoopThread("xcp")) as loop:
             try:
                 loop.run(session.open())

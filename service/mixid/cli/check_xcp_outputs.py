@@ -6,10 +6,9 @@ import numpy as np
 
 from mixid.cli.checklist import Checklist
 from mixid.ecu import units
-from mixid.ecu.xcp.memory import working_page
-from mixid.ecu.xcp.outputs import WATCHDOG, Output, Target
+from mixid.ecu.xcp.identity import working_pages
+from mixid.ecu.xcp.outputs import WATCHDOG, Output, Target, span_text
 from mixid.settings.root import Settings
-from mixid.signals import Floats
 from mixid_drivers.errors import InputError
 from mixid_drivers.xcp.errors import RefusedError, XcpError
 from mixid_drivers.xcp.master import Master, Resource
@@ -32,9 +31,10 @@ async def check_outputs(
     except XcpError as error:
         checklist.problem(f"calibration: {error}")
     try:
-        if (page := await working_page(master)) is None:
+        if not (pages := await working_pages(master, ())):
             checklist.ok("calibration page: the ECU reports no pages")
         else:
+            page = " and ".join(map(str, sorted(set(pages.values()))))
             checklist.ok(f"calibration page: the ECU runs on page {page}, where writes go")
     except XcpError as error:
         checklist.problem(str(error))
@@ -57,7 +57,7 @@ def _show(settings: Settings, target: Target, checklist: Checklist) -> None:
     """A label's present value, and what a run would make of it."""
     output = target.output
     it, own = output.characteristic, output.decode(target.place.original)
-    line = f"{output.key}: {it.label} is {_span(own)}" + f" {it.unit}" * units.has_unit(it.unit)
+    line = f"{output.key}: {it.label} is {span_text(own)}" + f" {it.unit}" * units.has_unit(it.unit)
     low, high = it.limits
     allowed = f"the A2L's {low:g} to {high:g}"
     if output.role == WATCHDOG:
@@ -71,13 +71,8 @@ def _show(settings: Settings, target: Target, checklist: Checklist) -> None:
         most_pct = limits.max_trim_pct if is_trim else limits.max_pedal_offset_pct
         change = most_pct * (own / 100 if output.is_factor else output.per_unit)
         reach = np.concatenate([own - change, own + change])
-        line += f"; [limits] allows {_span(reach)}"
+        line += f"; [limits] allows {span_text(reach)}"
         if low <= reach.min() and reach.max() <= high:
             checklist.ok(f"{line}, within {allowed}")
         else:
             checklist.note(f"{line}, but a run keeps within {allowed}, so its steps may be smaller")
-
-
-def _span(values: Floats) -> str:
-    low, high = values.min(), values.max()
-    return f"{low:.5g}" + f" to {high:.5g}" * bool(high > low)

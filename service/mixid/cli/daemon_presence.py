@@ -3,11 +3,12 @@
 import asyncio
 import contextlib
 import json
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
 from mixid.cli.checklist import Checklist
-from mixid.daemon import folders
+from mixid.daemon.folders import daemon_folders
 from mixid.daemon.messages import OFFLINE, topic
 from mixid.ecu.xcp.journal import Journal
 from mixid.settings import Settings
@@ -25,13 +26,11 @@ def turn_at_the_ecu(settings: Settings, checklist: Checklist) -> Iterator[bool]:
     Otherwise the checklist says why not. No file or folder is made.
     """
     state = _daemon_state(settings)
-    journals = [Journal(folder) for folder in _folders(settings)]
+    journals = [Journal(folder) for folder in daemon_folders(settings)]
     with contextlib.ExitStack() as locks:
-        held = [_is_held(journal.path.with_suffix(".lock"), locks) for journal in journals]
+        held = [_is_held(journal.folder, locks) for journal in journals]
         # A journal that its daemon holds is that of a run in progress.
-        left = [
-            it for it, is_held in zip(journals, held, strict=True) if it.is_open and not is_held
-        ]
+        left = [it for it, its in zip(journals, held, strict=True) if its is False and it.exists]
         for journal in left:
             checklist.problem(
                 f"{journal.path}: a run's values may still be in the ECU; run `mixid release`"
@@ -41,7 +40,7 @@ def turn_at_the_ecu(settings: Settings, checklist: Checklist) -> Iterator[bool]:
         elif None in held and state is None:
             checklist.note(
                 f"cannot tell whether the daemon is running, and {_NOT_CONNECTED}; let this user"
-                f" read {journals[held.index(None)].path.parent}"
+                f" read {journals[held.index(None)].folder}"
             )
         elif left:  # nothing may be in the way of restoring
             checklist.note("the ECU was not connected to, as it must be restored first")
@@ -51,20 +50,16 @@ def turn_at_the_ecu(settings: Settings, checklist: Checklist) -> Iterator[bool]:
     yield False
 
 
-def _folders(settings: Settings) -> list[Path]:
-    """The service's daemon counts even for a user who has a folder of their own."""
-    own = folders.state_folder(settings)
-    return [own] if settings.storage.folder else [*{own: 0, folders.SERVICE_ROOT / own.name: 0}]
-
-
-def _is_held(lock: Path, locks: contextlib.ExitStack) -> bool | None:
+def _is_held(folder: Path, locks: contextlib.ExitStack) -> bool | None:
     """Whether somebody has claimed the journal; None if that cannot be seen."""
     try:
         import fcntl
     except ImportError:  # no daemon runs on such a system
         return False
     try:
-        fcntl.flock(locks.enter_context(lock.open("rb")), fcntl.LOCK_SH | fcntl.LOCK_NB)
+        descriptor = os.open(folder, os.O_RDONLY)
+        locks.callback(os.close, descriptor)
+        fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except BlockingIOError:
         return True
     except (FileNotFoundError, NotADirectoryError):

@@ -116,7 +116,7 @@ class RunControl:
 
     def _listen(self, now_s: float) -> SignalBatch | None:
         try:
-            batch, saw_foreign_command, is_late, refusal, is_restoring = self._link.poll()
+            polled = self._link.poll()
         except LinkError as error:
             self._late_since_s = self.lateness = None
             self.interruption = (
@@ -124,19 +124,20 @@ class RunControl:
             )
             self.procedure.abort(now_s, self.interruption)
             return None
-        self.interruption = self.lateness = self._lasting_lateness(is_late, now_s)
+        self.interruption = self.lateness = self._lasting_lateness(polled.is_late, now_s)
         if self.lateness:
             self.procedure.abort(now_s, self.lateness)
-        elif batch:
-            self.procedure.observe(batch, now_s)
-            self._guard.observe(batch)
-        if is_restoring:
+        elif polled.batch:
+            self.procedure.observe(polled.batch, now_s)
+            self._guard.observe(polled.batch)
+        self.procedure.saw_link_step(polled.step_s)
+        if polled.is_restoring:
             self.procedure.saw_restoring(now_s)
-        if refusal:
-            self.procedure.abort(now_s, refusal)
-        if saw_foreign_command:
+        if polled.refusal:
+            self.procedure.abort(now_s, polled.refusal)
+        if polled.saw_foreign_command:
             self.procedure.saw_foreign_command(now_s)
-        return batch
+        return polled.batch
 
     def _lasting_lateness(self, is_late: bool, now_s: float) -> str | None:
         """Late signals show the engine as it was. They serve the analysis, but not the control."""

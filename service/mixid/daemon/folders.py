@@ -8,10 +8,8 @@ from pathlib import Path
 from mixid.results.profile import SUFFIX, Profile
 from mixid.settings import Settings
 from mixid_drivers.errors import InputError
-from mixid_drivers.user_folders import user_state_root
+from mixid_drivers.user_folders import SERVICE_ROOT, state_root
 
-SERVICE_ROOT = Path("/var/lib/mixid")
-"""The state directory of the shipped systemd unit."""
 PROFILES = "profiles"
 UNFIT_SUFFIX = ".unfit"
 
@@ -21,7 +19,7 @@ def state_folder(settings: Settings) -> Path:
     name = re.sub(r"[^A-Za-z0-9_-]", "_", settings.bench)
     if name != settings.bench:
         name += "." + hashlib.sha256(settings.bench.encode()).hexdigest()[:8]
-    return (settings.storage.folder or _default_root()) / name
+    return (settings.storage.folder or state_root()) / name
 
 
 def folder_to_read(settings: Settings) -> Path:
@@ -30,6 +28,12 @@ def folder_to_read(settings: Settings) -> Path:
     if settings.storage.folder or own.exists() or not SERVICE_ROOT.exists():
         return own
     return SERVICE_ROOT / own.name
+
+
+def daemon_folders(settings: Settings) -> list[Path]:
+    """Where the bench's daemon may be: the service's counts even for a user with a folder."""
+    own = state_folder(settings)
+    return [own] if settings.storage.folder else [*{own: 0, SERVICE_ROOT / own.name: 0}]
 
 
 def find_profile(name: str, settings: Settings) -> Path:
@@ -54,9 +58,3 @@ def why_unfit(profile: Profile, bench_folder: Path) -> str | None:
     except OSError as error:
         raise InputError(f"{mark}: {error.strerror}; check the disk and storage.folder") from None
     return f"{sentence} To use it again, delete {mark} and restart the daemon."
-
-
-def _default_root() -> Path:
-    if from_systemd := os.environ.get("STATE_DIRECTORY"):
-        return Path(from_systemd.partition(":")[0])
-    return user_state_root()

@@ -44,6 +44,8 @@ class Polled(NamedTuple):
     """A sentence if the link has given up the override, which the run must not outlast."""
     is_restoring: bool = False
     """The ECU's own values are not all back and verified yet, whatever the signals say."""
+    step_s: float = 0.0
+    """How long the link takes to put a command into the ECU. It cannot follow quicker ones."""
 
 
 def on_wrong_clock(polled: Polled, fault: str | None, can_command: bool) -> Polled:

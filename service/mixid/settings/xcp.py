@@ -106,8 +106,12 @@ class XcpSettings(Section):
     extended_ids: bool | None = Field(
         None, description="On CAN: whether those have 29 bits, if not as the A2L says."
     )
-    timeout_s: float = Field(
-        0.25, ge=0.01, le=10, description="How long to wait for an answer before asking again."
+    timeout_s: float | None = Field(
+        None,
+        ge=0.01,
+        le=10,
+        description="How long to wait for an answer before asking again. Unset: the A2L's T1, and"
+        " at least 0.25.",
     )
     key_hook: SettingsPath | None = Field(
         None,

@@ -29,18 +29,14 @@ def run(args: argparse.Namespace) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     from mixid.cli.hidden_files import require_visible
+    from mixid.daemon.folders import state_folder
     from mixid.ecu.dbc.release import prepare_release
     from mixid.settings import load_settings
 
     settings = load_settings(args.config)  # before the slow imports, so that a typo shows at once
     require_visible(settings)
     with contextlib.suppress(InputError):  # Daemon reports a flawed mapping
-        prepare_release(args.config, settings)
-    if settings.xcp.a2l:
-        from mixid.daemon.folders import state_folder
-        from mixid.ecu.xcp.release import prepare_restoring
-
-        prepare_restoring(args.config, settings, state_folder(settings))
+        prepare_release(args.config, settings, [state_folder(settings)])
 
     import asyncio
     import logging

@@ -1,15 +1,21 @@
 """The release of a DBC link's ECU by a new process, which must be on the bus within 0.3 s.
 
 Loading the settings and the DBCs takes longer than that. So the frames are encoded beforehand, when
-the daemon starts, and kept in the cache. This module imports every library only where it needs it.
+the daemon starts, and kept in the cache. They also serve when the settings no longer load. This
+module imports every library only where it needs it.
 """
 
 import contextlib
+import hashlib
+import json
+import os
 import time
+from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from mixid.ecu import release_cache
 from mixid_drivers.errors import InputError
+from mixid_drivers.user_folders import cache_root
 
 if TYPE_CHECKING:
     from mixid.settings.root import Settings
@@ -32,7 +38,9 @@ class PreparedRelease(NamedTuple):
     options: dict[str, str | int | float | bool]
     repeats: list[list[tuple[int, str, bool, bool]]]
     """For each repeat its frames: identifier, data in hex, extended, FD. Empty on a bench that
-    takes no commands."""
+    takes no commands on CAN."""
+    folders: list[str]
+    """Where a journal of the bench would be."""
 
     def send(self) -> None:
         """Open the channel, send the frames and close it. Raises InputError."""
@@ -62,36 +70,60 @@ class PreparedRelease(NamedTuple):
             ) from None
 
 
-def prepare_release(config: str | None, settings: "Settings") -> PreparedRelease:
+def prepare_release(
+    config: str | None, settings: "Settings", folders: Iterable[Path]
+) -> PreparedRelease:
     """Encode the release for the settings just read from the file `config`, and keep it.
 
     Raises InputError if the mapping is unusable.
     """
-    sources = release_cache.digests([__file__, *filter(None, [config]), *settings.mapping.dbc])
+    sources = _digests([__file__, *filter(None, [config]), *settings.mapping.dbc])
 
-    from mixid.ecu.dbc.command_frames import command_layout
+    from mixid.ecu.dbc.command_frames import command_layout, wanted_command
     from mixid.ecu.dbc.inputs import find_inputs
     from mixid.ecu.dbc.lookup import DEFAULT_DBC, DbcIndex
     from mixid.ecu.inputs import bus_inputs
     from mixid.signals import RELEASE
 
-    sources |= release_cache.digests([DEFAULT_DBC])
-    can, dbcs = settings.can, DbcIndex.load(settings.mapping)
-    inputs = find_inputs(dbcs, bus_inputs(settings))
-    layout = command_layout(settings, dbcs, inputs)
-    repeats = []
-    if layout and not can.listen_only:
-        for count in range(1, RELEASE_REPEATS + 1):
-            frames = layout.encode(RELEASE, count, can.channel)
-            repeats.append([(f.can_id, f.data.hex(), f.extended, f.fd) for f in frames])
-    release = PreparedRelease(can.interface, can.channel, can.bitrate, can.fd, can.options, repeats)
-    if not settings.xcp.a2l:  # or `mixid release` would take these frames for all that it owes
-        release_cache.keep(__file__, config, sources, release)
+    sources |= _digests([DEFAULT_DBC])
+    can, repeats = settings.can, []
+    if wanted_command(settings) and not can.listen_only:
+        dbcs = DbcIndex.load(settings.mapping)
+        if layout := command_layout(settings, dbcs, find_inputs(dbcs, bus_inputs(settings))):
+            for count in range(1, RELEASE_REPEATS + 1):
+                frames = layout.encode(RELEASE, count, can.channel)
+                repeats.append([(f.can_id, f.data.hex(), f.extended, f.fd) for f in frames])
+    places = [str(folder.absolute()) for folder in folders]
+    release = PreparedRelease(
+        can.interface, can.channel, can.bitrate, can.fd, can.options, repeats, places
+    )
+    with contextlib.suppress(OSError):
+        entry = _entry(config)
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        entry.write_text(json.dumps([sources, release]), encoding="utf-8")
     return release
 
 
-def kept_release(config: str | None) -> PreparedRelease | None:
-    """The release that was prepared for a settings file, unless that or a DBC has changed since."""
-    with contextlib.suppress(TypeError):  # there is none
-        return PreparedRelease(*release_cache.kept(__file__, config))
-    return None
+def kept_release(config: str | None) -> tuple[PreparedRelease | None, bool]:
+    """What was prepared for a settings file, and whether that and the DBCs are as they were."""
+    with contextlib.suppress(OSError, ValueError, TypeError, AttributeError):  # absent or damaged
+        sources, fields = json.loads(_entry(config).read_bytes())
+        return PreparedRelease(*fields), all(sources.values()) and _digests(sources) == sources
+    return None, False
+
+
+def _digests(files: Iterable[str | Path]) -> dict[str, str | None]:
+    """The hash of each file's content. None for what cannot be read again, such as a pipe."""
+    found: dict[str, str | None] = {}
+    for path in (Path(file).absolute() for file in files):
+        found[str(path)] = None
+        with contextlib.suppress(OSError, ValueError):
+            if path.is_file():
+                with path.open("rb") as content:
+                    found[str(path)] = hashlib.file_digest(content, "sha256").hexdigest()
+    return found
+
+
+def _entry(config: str | None) -> Path:
+    name = ascii((__file__, config and os.path.realpath(config)))
+    return cache_root() / "release" / f"{hashlib.sha256(name.encode()).hexdigest()[:32]}.json"

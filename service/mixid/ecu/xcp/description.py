@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from mixid.ecu.inputs import live_inputs, unmapped
 from mixid.ecu.problems import IGNORED, STRICT, ProblemSink
+from mixid.ecu.xcp.endpoint import CanIds
 from mixid.ecu.xcp.measurements import Acquisition, MeasuredInput, find_measurements
-from mixid.ecu.xcp.originals import CanIds, Software
+from mixid.ecu.xcp.originals import Software
 from mixid.ecu.xcp.outputs import Output, find_outputs
 from mixid.settings.root import Settings
 from mixid_drivers.a2l.description import CanTransport, Description, Event

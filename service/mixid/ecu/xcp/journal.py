@@ -1,21 +1,28 @@
 """The file from which the ECU's original values can be restored, whatever became of the daemon.
 
-It exists from before a run's first write until all is restored and read back. Its first line holds
-the originals. Each later line says which values one label may now hold, and precedes that write.
+It is written once, before a run's first write, and exists until all is restored and read back.
+It lies in the bench's folder, which the settings name. So a link to that folder is kept in a
+register, whose place no setting changes. A release on CAN looks here too and must be quick, so
+the format is imported late.
 """
 
 import contextlib
-import json
+import hashlib
 import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import TYPE_CHECKING
 
-from mixid.ecu.xcp.originals import CanIds, Originals, Place, Software
 from mixid_drivers.errors import SentenceError
+from mixid_drivers.user_folders import SERVICE_ROOT, state_root
 
-FORMAT = 1
+if TYPE_CHECKING:
+    from mixid.ecu.xcp.endpoint import Endpoint
+    from mixid.ecu.xcp.originals import Originals
+
+_REGISTER = ".journals"
+_CLAIM_POLL_S = 0.02
 
 
 class JournalError(SentenceError):
@@ -23,83 +30,86 @@ class JournalError(SentenceError):
 
 
 class Journal:
-    """One bench's journal. Every method may block on the disk, and raises JournalError."""
+    """One bench's journal. Its methods may block on the disk, and raise JournalError."""
 
     def __init__(self, folder: Path) -> None:
-        self.path = folder / "originals.jsonl"
-        self.is_open = os.path.lexists(self.path)
-        """Whether the file existed when last seen: the ECU may hold a run's values."""
-        self._lock: IO[str] | None = None
+        self.folder = Path(os.path.realpath(folder))
+        self.path = self.folder / "originals.jsonl"
+        self._claims: list[int] = []
+
+    @property
+    def exists(self) -> bool:
+        """Whether the ECU may hold a run's values. It may, if the folder cannot be read."""
+        try:
+            self.path.lstat()
+        except OSError as error:
+            return not isinstance(error, FileNotFoundError | NotADirectoryError)
+        return True
 
     def claim(self, patience_s: float = 0.0) -> bool:
-        """Take the journal for this process, until `leave`. False if another one keeps it."""
+        """Take the journal for this process, until `leave`. False if another one keeps it.
+
+        The lock is on the folder itself, which also works on a full or read-only disk.
+        """
         try:
             import fcntl
         except ImportError:  # no daemon runs on such a system
             return True
         deadline_s = time.monotonic() + patience_s
-        with self._naming_errors():
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            self._lock = self._lock or self.path.with_suffix(".lock").open("a")
-            while True:
-                with contextlib.suppress(BlockingIOError):
-                    fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    return True
-                if time.monotonic() >= deadline_s:
-                    self.leave()
-                    return False
-                time.sleep(0.02)
+        while not self._claims:
+            with self._naming_errors():
+                self.folder.mkdir(parents=True, exist_ok=True)
+                folder = os.open(self.folder, os.O_RDONLY)
+                try:
+                    fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    self._claims.append(folder)
+                except BlockingIOError:
+                    os.close(folder)
+                    if time.monotonic() >= deadline_s:
+                        return False
+                    time.sleep(_CLAIM_POLL_S)
+        return True
 
     def leave(self) -> None:
-        lock, self._lock = self._lock, None
-        if lock:
-            lock.close()
+        """Never blocks, and any thread may call it."""
+        with contextlib.suppress(IndexError):
+            os.close(self._claims.pop())
 
-    def load(self) -> Originals | None:
+    def load(self) -> "Originals | None":
         """What a run has left open, if anything."""
+        from mixid.ecu.xcp import journal_format
+
         with self._naming_errors():
             try:
-                # What follows the last newline was cut short, so its write was never sent.
-                *lines, _ = self.path.read_bytes().split(b"\n")
-            except FileNotFoundError:
-                self.is_open = False
+                content = self.path.read_bytes()
+            except (FileNotFoundError, NotADirectoryError):
                 return None
-        self.is_open = True
-        try:
-            return _parsed(lines)
-        except (ValueError, TypeError, LookupError):
-            raise JournalError(f"{self.path} is damaged, or of a later version") from None
+        if originals := journal_format.decode(content):
+            return originals
+        raise JournalError(f"{self.path} is damaged, or of a later version")
 
-    def begin(self, originals: Originals) -> None:
-        """Returns once the originals would outlast a power cut."""
-        head = {"format": FORMAT} | originals._asdict()
-        head["places"] = [
-            [it.label, it.address, it.extension, it.mask.hex(), it.original.hex(), it.is_counter]
-            for it in originals.places
-        ]
+    def store(self, originals: "Originals", config: str | None) -> None:
+        """Returns once the originals would outlast a power cut, and be found by `config`."""
+        from mixid.ecu.xcp import journal_format
+
         draft = self.path.with_suffix(".new")
+        entry = state_root() / _REGISTER / f"{_key(config)}-{_key(self.folder)}"
         with self._naming_errors():
-            draft.write_text(f"{json.dumps(head)}\n", encoding="ascii")
+            entry.parent.mkdir(parents=True, exist_ok=True)
+            with contextlib.suppress(FileExistsError):
+                entry.symlink_to(self.folder)
+            draft.write_bytes(journal_format.encode(originals))
             _sync(draft)
-            self.is_open = True
             draft.replace(self.path)
-            _sync(self.path.parent)
-
-    def note(self, index: int, written: list[bytes]) -> None:
-        """Add what a place may hold. It outlasts the process at once, and a power cut on `sync`."""
-        with self._naming_errors(), self.path.open("r+b") as file:
-            file.seek(0, os.SEEK_END)
-            file.write(f"{json.dumps([index, *(value.hex() for value in written)])}\n".encode())
-
-    def sync(self) -> None:
-        with self._naming_errors(), contextlib.suppress(FileNotFoundError):
-            _sync(self.path)
+            for folder in (self.folder, entry.parent):
+                _sync(folder)
+                _sync(folder.parent)  # the folder may be new
 
     def clear(self) -> None:
         """Note that the ECU holds nothing of a run's any more."""
         with self._naming_errors():
             self.path.unlink(missing_ok=True)
-        self.is_open = False
+            _sync(self.folder)
 
     def set_aside(self) -> Path:
         """Close the journal without restoring, and keep its content under the returned name."""
@@ -107,7 +117,6 @@ class Journal:
         kept = self.path.with_name(f"{self.path.stem}-{stamp}.forgotten")
         with self._naming_errors():
             self.path.rename(kept)
-        self.is_open = False
         return kept
 
     @contextlib.contextmanager
@@ -116,24 +125,33 @@ class Journal:
             yield
         except OSError as error:
             raise JournalError(
-                f"{self.path}: {error.strerror}; check the disk and storage.folder"
+                f"{error.filename2 or error.filename or self.path}: {error.strerror}; check the"
+                " disk and storage.folder, and that you are the daemon's user"
             ) from None
 
 
-def _parsed(lines: list[bytes]) -> Originals:
-    head = json.loads(lines[0])
-    if head["format"] != FORMAT:
-        raise ValueError(head["format"])
-    places = [
-        Place(label, address, extension, bytes.fromhex(mask), bytes.fromhex(original), is_counter)
-        for label, address, extension, mask, original, is_counter in head["places"]
-    ]
-    # Only each place's last line counts. A power cut may leave zeros in place of the last lines.
-    latest = {line.partition(b",")[0]: line for line in lines[1:] if b"\0" not in line}
-    for index, *values in map(json.loads, latest.values()):
-        places[index].written = list(map(bytes.fromhex, values))
-    can_ids = CanIds(*head["can_ids"]) if head["can_ids"] else None
-    return Originals(Software(*head["software"]), head["page"], can_ids, places)
+def registered(config: str | None = None) -> list[Journal]:
+    """The journals, open or not, that runs with this settings file have used. Else all."""
+    prefix, folders = _key(config) if config else "", set()
+    for root in (state_root(), SERVICE_ROOT):
+        with contextlib.suppress(OSError):  # there is none, or it is another user's
+            entries = (root / _REGISTER).iterdir()
+            folders |= {it.readlink() for it in entries if it.name.startswith(prefix)}
+    return [Journal(folder) for folder in sorted(folders)]
+
+
+def of_ecu(endpoint: "Endpoint") -> list[Journal]:
+    """The open journals of the ECU at this endpoint, whatever settings their runs had."""
+    found = []
+    for journal in registered():
+        with contextlib.suppress(JournalError):
+            if (originals := journal.load()) and endpoint.leads_to(originals.endpoint):
+                found.append(journal)
+    return found
+
+
+def _key(path: str | Path | None) -> str:
+    return hashlib.sha256(os.fsencode(os.path.realpath(path) if path else "")).hexdigest()[:16]
 
 
 def _sync(path: Path) -> None:

@@ -12,9 +12,9 @@ from mixid.ecu.dbc.link import Bus, DbcLink, open_can_bus
 from mixid.ecu.inputs import bus_inputs
 from mixid.ecu.link import Capabilities, LinkError, Losses, Polled, UnsendableError, max_delay_s
 from mixid.ecu.signal_table import TableLines, table_format
-from mixid.ecu.xcp.connection import Endpoint, new_transport
+from mixid.ecu.xcp.custody import Custody
 from mixid.ecu.xcp.description import describe
-from mixid.ecu.xcp.journal import Journal
+from mixid.ecu.xcp.endpoint import Endpoint
 from mixid.ecu.xcp.override import Hold
 from mixid.ecu.xcp.override_flag import OverrideFlag
 from mixid.ecu.xcp.reader import ClockJumped, Heard, SignalReader
@@ -38,7 +38,7 @@ class Wiring(NamedTuple):
     """The link's ways to the outside, which a test replaces to run it in virtual time."""
 
     new_loop: Callable[[], BackgroundLoop] = functools.partial(LoopThread, "xcp")
-    new_transport: Callable[..., Transport] = new_transport
+    new_transport: Callable[..., Transport] = Endpoint.new_transport
     open_bus: Callable[[Settings], Bus] = open_can_bus
     now_s: Callable[[], float] = time.monotonic
     """The clock of that loop."""
@@ -59,13 +59,14 @@ class XcpLink:
 
     medium = "XCP connection"
 
-    def __init__(self, settings: Settings, journal: Journal, wiring: Wiring | None = None) -> None:
+    def __init__(self, settings: Settings, custody: Custody, wiring: Wiring | None = None) -> None:
         """Reads the A2L. Raises InputError if it or the settings are unusable."""
         assert settings.xcp.a2l
         a2l = read_a2l(settings.xcp.a2l)
         self._ecu = ecu = describe(settings, a2l)
         self._settings = settings
-        self._journal = journal
+        self._custody = custody
+        self._endpoint = Endpoint.of(settings, ecu.timeout_s, ecu.can_ids)
         self._wiring = wiring or Wiring()
         uses_can = bus_inputs(settings) or wanted_command(settings)
         self._can = DbcLink(settings, self._open_bus) if uses_can else None
@@ -79,7 +80,7 @@ class XcpLink:
         self._losses_before = Losses()
         self._delayed = 0
         self._traffic: list[SignalBatch] = []
-        self._notes: list[str] = []
+        self._notes: Sequence[str] = ()
 
         keys = {*ecu.inputs, *(self._can.codec.converter.slots if self._can else ())}
         writes = bool(ecu.outputs) and not settings.can.listen_only
@@ -95,15 +96,18 @@ class XcpLink:
 
     @property
     def notes(self) -> Sequence[str]:
-        return [*self._current_notes(), *(self._can.notes if self._can else ())]
+        return [*self._notes, *(self._can.notes if self._can else ())]
 
     @property
     def is_unreleased(self) -> bool:
-        return self._failure is not None and self._journal.is_open
+        return self._failure is not None and self._custody.is_open
 
     @property
     def is_unattended(self) -> bool:
-        return self.is_unreleased
+        connection = self._connection
+        if not self._custody.is_open or self._custody.awaits_person:
+            return False
+        return connection is None or connection.session.is_out_of_reach(self._wiring.now_s())
 
     @property
     def losses(self) -> Losses:
@@ -134,7 +138,6 @@ class XcpLink:
             if connection := self._connection:
                 connection.loop.run(connection.session.close())
                 connection.loop.close()
-                self._notes = self._current_notes()
                 self._losses_before, self._connection = self._own_losses(), None
         if self._can:
             self._can.close()
@@ -165,6 +168,7 @@ class XcpLink:
             batch=batch,
             is_late=is_late or polled.is_late,
             refusal=session.overrider.refusal if session.overrider else None,
+            step_s=session.overrider.step_s if session.overrider else 0.0,
             is_restoring=hold is not Hold.RELEASED or bool(flag and not flag.is_restored),
         )
 
@@ -198,14 +202,14 @@ class XcpLink:
 
     def _connect(self) -> None:
         settings, ecu, shared = self._settings, self._ecu, self._shared_bus
-        transport = self._wiring.new_transport(
-            settings, ecu.can_ids, (lambda: shared.xcp_port) if shared else None
-        )
-        session = Session(settings, ecu, Endpoint.of(settings).new_master(transport), self._journal)
+        open_bus = (lambda: shared.xcp_port) if shared else None
+        master = self._endpoint.new_master(self._wiring.new_transport(self._endpoint, open_bus))
+        session = Session(settings, ecu, master, self._custody)
         with contextlib.ExitStack() as on_failure:
             loop = on_failure.enter_context(contextlib.closing(self._wiring.new_loop()))
             loop.run(session.open())
             on_failure.pop_all()
+        self._notes = session.notes
         codec = self._can.codec if self._can else None
         reader = SignalReader(settings, ecu.inputs, session.acquisition, codec)
         flag = OverrideFlag(self._measures_flag) if session.overrider else None
@@ -234,12 +238,6 @@ class XcpLink:
         if connection := self._connection:
             return Losses(dropped + connection.session.lost, late + connection.reader.late)
         return Losses(dropped, late)
-
-    def _current_notes(self) -> list[str]:
-        if (connection := self._connection) is None:
-            return self._notes
-        session = connection.session
-        return [*session.notes, *(session.overrider.notes if session.overrider else ())]
 
     def _require_within_limits(self, command: Command) -> None:
         """A label is known to hold only what `[limits]` allows. NaN fails too."""

@@ -2,13 +2,12 @@
 
 import asyncio
 import itertools
-import re
 from collections.abc import Sequence
 
-from mixid.ecu.xcp.originals import Originals, Place, Software
+from mixid.ecu.xcp.identity import require_pages, require_software
+from mixid.ecu.xcp.originals import Originals, Place
 from mixid_drivers.xcp.errors import RefusedError, XcpError
 from mixid_drivers.xcp.master import Master, Resource
-from mixid_drivers.xcp.protocol import ErrorCode
 
 SHOW_S = 1.0
 """How long an ECU may take to show a value that it has acknowledged."""
@@ -16,65 +15,9 @@ RESEND_S = 0.25
 """A value that has not shown by then is sent again: its acknowledgement may have been a repeat."""
 REREAD_S = 0.01
 
-_EPK_IDENTITY = 5
-_MAX_EPK_SUFFIX = 16
-_GOES_ON = re.compile(rb"[\w.-]")
 
-
-async def require_software(master: Master, software: Software) -> None:
-    """Raise XcpError unless the ECU has this EPK. In any other, an address means something else."""
-    expected = software.epk.encode("latin-1", "replace")
-    found = None
-    if software.address is not None:
-        found = await _epk_in_memory(master, software.address, len(expected))
-    if found is None or len(found) > len(expected):  # the ECU may know better where its EPK ends
-        found = await master.identity(_EPK_IDENTITY) or found
-    if found is None:
-        raise XcpError(
-            "the ECU does not show its EPK, so its software cannot be checked; check the A2L and"
-            " its ADDR_EPK"
-        )
-    if (shown := found.partition(b"\0")[0].strip()) != expected.strip():
-        raise XcpError(
-            f"the ECU has other software: its EPK is {shown.decode('latin-1')!a}, not"
-            f" {software.epk!a}"
-        )
-
-
-async def _epk_in_memory(master: Master, address: int, length: int) -> bytes | None:
-    """The text there, and any that continues it: "V1.2" must not pass for "V1.21"."""
-    found = None
-    try:
-        found = await _read_unlocking(master, address, length)
-        while len(found) < length + _MAX_EPK_SUFFIX:
-            if not _GOES_ON.match(byte := await master.read(address + len(found), 0, 1)):
-                break
-            found += byte
-    except RefusedError:  # the end of readable memory
-        pass
-    return found
-
-
-async def _read_unlocking(master: Master, address: int, length: int) -> bytes:
-    """Some ECUs lock reading along with calibration."""
-    try:
-        return await master.read(address, 0, length, sure=True)
-    except RefusedError as error:
-        if error.code != ErrorCode.ACCESS_LOCKED:
-            raise
-    await master.unlock(Resource.CALIBRATION)
-    return await master.read(address, 0, length, sure=True)
-
-
-async def working_page(master: Master) -> int | None:
-    """The page that is written. Raises XcpError if the engine runs on another."""
-    ecu_page, xcp_page = await master.calibration_pages() or (None, None)
-    if ecu_page != xcp_page:
-        raise XcpError(
-            f"the ECU runs on calibration page {ecu_page}, but writes go to page {xcp_page};"
-            " switch it to its working page"
-        )
-    return xcp_page
+class ForeignValueError(XcpError):
+    """All of a run's values are out of the ECU, but a label holds somebody else's."""
 
 
 async def read_cells(master: Master, place: Place, sure: bool = True) -> bytes:
@@ -93,63 +36,93 @@ async def write_cells(
         start = end
 
 
-async def restore(master: Master, originals: Originals) -> list[str]:
-    """Put the originals back and read them back, or raise XcpError.
-
-    A cell that somebody else has changed is left. Returns a sentence for each such label.
-    """
-    places = [place for place in reversed(originals.places) if place.written]
-    if not places:
-        return []
+async def restore_in_new_session(master: Master, originals: Originals) -> None:
+    """As `restore`, but the ECU may have been flashed since the run."""
     await require_software(master, originals.software)
+    await restore(master, originals)
+
+
+async def restore(master: Master, originals: Originals) -> None:
+    """Put the originals back. Raises XcpError unless each label then reads as its original.
+
+    A cell that is beyond the run's range is somebody else's, and is left as it is.
+    """
+    straggling_until_s = master.writes_land_by_s
     await master.unlock(Resource.CALIBRATION)
-    if originals.page is not None:
-        _, page = await master.calibration_pages() or (None, originals.page)
-        if page != originals.page:
-            raise XcpError(f"the ECU was switched away from calibration page {originals.page}")
-
-    restored: dict[Place, list[bool]] = {}
-    unshown, loop = places, asyncio.get_running_loop()
-    for _ in range(round(SHOW_S / RESEND_S)):
-        await _put_back(master, unshown, restored)
-        deadline_s = loop.time() + RESEND_S
-        while unshown := [it for it in unshown if not await _is_back(master, it, restored[it])]:
-            if loop.time() >= deadline_s:
-                break
-            await asyncio.sleep(REREAD_S)
-    if unshown:
-        raise XcpError(f"{unshown[0].label} does not take its original value back")
-    return [
-        f"{place.label} was changed by somebody else during or after a run, so it was left as it"
-        " is; check its value"
-        for place, ours in restored.items()
-        if not all(ours)
-    ]
+    await require_pages(master, originals.pages)
+    restoring = _Restoring(master, originals.places[::-1])
+    await restoring.put_back()
+    if (wait_s := straggling_until_s - _now_s()) > 0:  # a run's write may land after the original
+        await asyncio.sleep(wait_s)
+        await restoring.put_back()
+    if foreign := restoring.foreign():
+        raise ForeignValueError(
+            ", and ".join(
+                f"{it.label} holds a value that is neither its original"
+                + f" ({it.original_text})" * bool(it.original_text)
+                + " nor known to be a run's"
+                for it in foreign
+            )
+        )
 
 
-async def _put_back(master: Master, places: list[Place], restored: dict[Place, list[bool]]) -> None:
-    """Write the originals, and note in `restored` which cells were ours to write."""
-    refusals = []
-    for place in places:
+class _Restoring:
+    def __init__(self, master: Master, places: list[Place]) -> None:
+        self._master = master
+        self._places = places
+        self._values: dict[Place, bytes] = {}
+        """As last read."""
+        self._refusals: dict[Place, RefusedError] = {}
+
+    async def put_back(self) -> None:
+        """Write the originals until no cell holds a run's value. Raises XcpError."""
+        left = self._places
+        for _ in range(round(SHOW_S / RESEND_S)):
+            for place in left:
+                await self._write(place)
+            deadline_s = _now_s() + RESEND_S
+            while left := [it for it in left if await self._holds_ours(it)]:
+                if _now_s() >= deadline_s:
+                    break
+                await asyncio.sleep(REREAD_S)
+        if left:
+            label, cause = left[0].label, self._refusals.get(left[0], "it reads as before")
+            raise XcpError(f"{label} does not take its original value back: {cause}")
+
+    def foreign(self) -> list[Place]:
+        return [place for place, value in self._values.items() if not all(place.ours(value))]
+
+    async def _write(self, place: Place) -> None:
+        """Also if it reads as the original: a value of ours may still be on its way."""
         try:
-            memory = await read_cells(master, place)
-            ours = place.ours(place.own_bits(memory))
-            # An ECU that applies writes late may still show the old bits of a neighbour.
-            for other in (*(it for it, cells in restored.items() if all(cells)), place):
-                if other.shares_cells_with(place):
-                    memory = other.put_into(memory, other.original)
-            # Also if it reads as the original: a value of ours may still be on its way.
-            await write_cells(master, place, memory, ours)
-            restored[place] = ours
-        except RefusedError as error:  # the other labels still matter
-            refusals.append(f"{place.label}: {error}")
-    if refusals:
-        raise XcpError(refusals[0])
+            cells = await self._read(place, sure=not place.is_whole)
+            if not all(place.ours(self._values[place])):  # make sure before leaving a cell
+                cells = await self._read(place)
+            # All bits of a word at once, so that it does not matter which write lands last.
+            for other in filter(place.shares_cells_with, self._places):
+                if other is place or all(other.ours(other.own_bits(cells))):
+                    cells = other.put_into(cells, other.original)
+            await write_cells(self._master, place, cells, place.ours(self._values[place]))
+            # The ECU may count its counter down, so that gets a second try in place of a check.
+            if place.is_counter and await self._read(place) != cells:
+                await write_cells(self._master, place, cells)
+        except RefusedError as error:  # what counts is how it reads, and the other labels matter
+            self._refusals[place] = error
+
+    async def _holds_ours(self, place: Place) -> bool:
+        """Whether any cell holds a value of the run's."""
+        if place.is_counter:
+            return False
+        await self._read(place)
+        value, size = self._values[place], len(place.mask)
+        ours, pairs = place.ours(value), enumerate(zip(value, place.original, strict=True))
+        return any(found != wanted and ours[at // size] for at, (found, wanted) in pairs)
+
+    async def _read(self, place: Place, sure: bool = True) -> bytes:
+        cells = await read_cells(self._master, place, sure)
+        self._values[place] = place.own_bits(cells)
+        return cells
 
 
-async def _is_back(master: Master, place: Place, ours: list[bool]) -> bool:
-    if place.is_counter:  # the ECU may count it down itself
-        return True
-    value, size = place.own_bits(await read_cells(master, place)), len(place.mask)
-    pairs = enumerate(zip(value, place.original, strict=True))
-    return all(found == wanted for at, (found, wanted) in pairs if ours[at // size])
+def _now_s() -> float:
+    return asyncio.get_running_loop().time()

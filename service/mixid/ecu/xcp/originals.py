@@ -1,8 +1,15 @@
 """What a run overwrites in the ECU's memory, and how to tell its values from another's. No I/O."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple
+import struct
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from mixid.ecu.xcp.endpoint import Endpoint
+
+Span = tuple[bytes, bytes]
+"""Two values of a label. Each cell may hold anything from its value in one to that in the other."""
+
+_FLOATS = {2: "e", 4: "f", 8: "d"}
 
 
 class Software(NamedTuple):
@@ -12,7 +19,7 @@ class Software(NamedTuple):
     address: int | None
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True)
 class Place:
     """The cells of one characteristic. Its values hold only the bits that belong to the label."""
 
@@ -22,18 +29,15 @@ class Place:
     mask: bytes
     """The label's bits in one cell."""
     original: bytes
+    spans: tuple[Span, ...] = ()
+    """The run's range: all that it may write, beside the original."""
+    kind: str = "u"
+    """Of the number in a cell: "u" is unsigned, "i" signed and "f" floating-point."""
+    byte_order: Literal["little", "big"] = "little"
     is_counter: bool = False
     """The watchdog's counter, which is mixid's alone, whatever it holds."""
-    written: list[bytes] = field(default_factory=list)
-    """The values that the ECU may hold: the last that it showed, and all that were sent since.
-
-    Empty until the first write.
-    """
-
-    @property
-    def wanted(self) -> bytes:
-        """The value that was sent last."""
-        return self.written[-1] if self.written else self.original
+    original_text: str = ""
+    """The original in its physical unit, for a person."""
 
     @property
     def is_whole(self) -> bool:
@@ -53,46 +57,36 @@ class Place:
         """Whether the two labels are different bits of the same cells."""
         return (self.address, self.extension) == (other.address, other.extension)
 
-    def note_sending(self, value: bytes) -> None:
-        self.written = [*(self.written or [self.original]), value]
-
-    def note_reading(self, value: bytes) -> bool:
-        """Forget the values that this one has replaced. False if it is none of ours."""
-        known = self.written or [self.original]
-        if value in self.written:
-            del self.written[: self.written.index(value)]
-        return all(self._is_among(known, value))
-
     def ours(self, value: bytes) -> list[bool]:
-        """For each cell, whether it is still original or as a run left it."""
-        among = self._is_among([self.original, *self.written], value)
-        return [self.is_counter or is_known for is_known in among]
+        """For each cell, whether it is original or within the run's range.
 
-    def _is_among(self, known: list[bytes], value: bytes) -> Iterator[bool]:
-        # Cell by cell, since the writing of a map may have been cut short.
+        Cell by cell, since the writing of a map may have been cut short.
+        """
         size = len(self.mask)
-        for at in range(0, len(value), size):
-            yield any(value[at : at + size] == each[at : at + size] for each in known)
+        cells = (slice(at, at + size) for at in range(0, len(value), size))
+        return [self.is_counter or self._is_ours(value, cell) for cell in cells]
 
+    def _is_ours(self, value: bytes, cell: slice) -> bool:
+        ends = (sorted(self._number(end[cell]) for end in span) for span in self.spans)
+        number = self._number(value[cell])
+        return value[cell] == self.original[cell] or any(a <= number <= b for a, b in ends)
 
-class CanIds(NamedTuple):
-    """How XCP uses a CAN bus."""
-
-    command_id: int
-    response_id: int
-    extended: bool
-    is_fd: bool
-    pad: bool
-    daq_ids: tuple[int, ...]
+    def _number(self, cell: bytes) -> float:
+        word = int.from_bytes(cell, self.byte_order)
+        if self.kind == "f":
+            size = len(cell)
+            return float(struct.unpack(f">{_FLOATS[size]}", word.to_bytes(size))[0])
+        sign_bit = 1 << int.from_bytes(self.mask, self.byte_order).bit_length() - 1
+        return word - 2 * (word & sign_bit) if self.kind == "i" else word
 
 
 class Originals(NamedTuple):
-    """All that another process needs to undo a run, with no A2L."""
+    """All that another process needs to undo a run, with no settings and no A2L."""
 
+    endpoint: Endpoint
     software: Software
-    page: int | None
-    """The calibration page that was written, if the ECU has pages."""
-    can_ids: CanIds | None
+    pages: dict[int, int]
+    """By segment, the calibration page that was written."""
     places: list[Place]
     """In the order of writing. They are restored in the reverse order."""
 

@@ -4,6 +4,7 @@ This is the link's allow-list: an address is written only if it comes from here.
 """
 
 import contextlib
+import dataclasses
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 from mixid.ecu import units
 from mixid.ecu.problems import STRICT, ProblemSink
 from mixid.ecu.xcp.originals import Place
+from mixid.settings.procedure import LimitSettings
 from mixid.settings.root import Settings
 from mixid.settings.xcp import Labelled, XcpOutput
 from mixid.signals import Command, Floats
@@ -30,6 +32,7 @@ _PEDAL_UNITS = ("", "-", "°", "deg", "grad")
 _LEAST_TRIM_SHARE = 0.7
 """Of limits.max_trim_pct. With less room, the abort rules would take the trim for ignored."""
 _ROUNDING = 1e-9
+_RANGE_STEPS = 51
 
 
 class Output(NamedTuple):
@@ -144,6 +147,11 @@ def _collide(one: Characteristic, other: Characteristic) -> bool:
     return not same_cells or bool((one.bit_mask or -1) & (other.bit_mask or -1))
 
 
+def span_text(values: Floats) -> str:
+    low, high = values.min(), values.max()
+    return f"{low:.5g}" + f" to {high:.5g}" * bool(high > low)
+
+
 class Target:
     """An output in one run: where its cells are, and what they held before."""
 
@@ -151,22 +159,29 @@ class Target:
         """Raises InputError if the A2L's limits leave too little of what `[limits]` allows."""
         it = output.characteristic
         offset, count = it.cells(record)
-        size = it.dtype.itemsize
-        mask = np.array(
-            (it.bit_mask or -1) % (1 << 8 * size), f"{it.dtype.str[0]}u{size}"
-        ).tobytes()
+        size, order = it.dtype.itemsize, it.dtype.str[0]
+        mask = np.array((it.bit_mask or -1) % (1 << 8 * size), f"{order}u{size}").tobytes()
+        place = Place(it.label, it.address + offset, it.extension, mask, b"")
         self.output = output
-        self.place = Place(it.label, it.address + offset, it.extension, mask, b"")
-        self.place.original = self.place.own_bits(record[offset : offset + count * size])
-        self.place.is_counter = output.role == WATCHDOG
-        self._own = output.decode(self.place.original)
-        self._range = (0.0, 0.0)
-        self._last: tuple[float | None, bytes] = (None, self.place.original)
-        limits = settings.limits
-        if output.role == _TRIM:
-            self._range = self._usable_range(limits.max_trim_pct, "max_trim_pct")
-        elif output.role == _PEDAL:
-            self._range = self._usable_range(limits.max_pedal_offset_pct, "max_pedal_offset_pct")
+        self._original = place.own_bits(record[offset : offset + count * size])
+        self._own = output.decode(self._original)
+        self._last: tuple[float | None, bytes] = (None, self._original)
+        self._range = self._range_of(settings.limits)
+        low, high = map(self._value_of, self._range)
+        self.place = dataclasses.replace(
+            place,
+            original=self._original,
+            spans=((low, high),),
+            kind="ui"[it.bits.is_signed] if it.bits else it.dtype.kind,
+            byte_order="big" if order == ">" else "little",
+            is_counter=output.role == WATCHDOG,
+            original_text=span_text(self._own) + f" {it.unit}" * units.has_unit(it.unit),
+        )
+
+    @property
+    def is_stepped(self) -> bool:
+        """Whether the excitation moves it."""
+        return self.output.role in (_TRIM, _PEDAL)
 
     def value_for(self, command: Command) -> bytes:
         """What the cells must hold under an override. Raises InputError."""
@@ -175,42 +190,63 @@ class Target:
             self._last = amount, self._value_of(amount)
         return self._last[1]
 
-    def next_count(self) -> bytes:
+    def next_count(self, last: bytes) -> bytes:
         """The watchdog's next value."""
         output = self.output
         try:
-            return output.encode(output.decode(self.place.wanted) + 1)
+            return output.encode(output.decode(last) + 1)
         except InputError:  # it wraps
             return output.encode(np.full_like(self._own, max(output.characteristic.limits[0], 0)))
 
     def _amount(self, command: Command) -> float | None:
         """A change in percent, or a physical value. None for the label's own value."""
         output, fixed_ms = self.output, command.fixed_injection_ms
-        if output.role in (_TRIM, _PEDAL):
+        if self.is_stepped:
             pct = command.injection_trim_pct if output.role == _TRIM else command.pedal_offset_pct
             return min(max(pct, self._range[0]), self._range[1])
         if output.role not in (_FIX, _FIXED_TIME):
-            return output.constant
+            return self._range[0]
         if fixed_ms is None:
             return None
         return output.constant if output.role == _FIX else fixed_ms * output.per_unit
 
     def _value_of(self, amount: float | None) -> bytes:
         if amount is None:
-            return self.place.original
-        if self.output.role in (_TRIM, _PEDAL):
+            return self._original
+        if self.is_stepped:
             return self._changed_by(amount)
         return self.output.encode(np.full_like(self._own, amount))
 
     def _changed_by(self, pct: float) -> bytes:
         if not pct:
-            return self.place.original
+            return self._original
         return self.output.encode(self._own + pct * self._per_pct)
 
     @property
     def _per_pct(self) -> Floats:
         is_factor = self.output.is_factor
         return self._own / 100 if is_factor else np.full_like(self._own, self.output.per_unit)
+
+    def _range_of(self, limits: LimitSettings) -> tuple[float, float]:
+        """The least and the greatest amount of a run."""
+        output = self.output
+        if output.role == _TRIM:
+            return self._usable_range(limits.max_trim_pct, "max_trim_pct")
+        if output.role == _PEDAL:
+            return self._usable_range(limits.max_pedal_offset_pct, "max_pedal_offset_pct")
+        low, high = output.characteristic.limits
+        if output.role == _FIXED_TIME:
+            low = max(low, limits.min_injection_ms * output.per_unit)
+            return low, self._greatest(min(high, limits.max_injection_ms * output.per_unit), low)
+        return (max(low, 0.0) if output.role == WATCHDOG else output.constant,) * 2
+
+    def _greatest(self, high: float, low: float) -> float:
+        """An A2L's limit may be beyond what the label's type holds."""
+        for amount in np.linspace(high, low, _RANGE_STEPS).tolist():
+            with contextlib.suppress(InputError):
+                self._value_of(amount)
+                return float(amount)
+        return low
 
     def _usable_range(self, most_pct: float, limit: str) -> tuple[float, float]:
         """The commands that are within both limits, even when rounded to the label's steps."""
@@ -234,7 +270,7 @@ class Target:
 
     def _furthest_pct(self, limit_pct: float) -> float:
         allowed = abs(limit_pct * self._per_pct) * (1 + 1e-6)
-        for pct in np.linspace(limit_pct, 0, 51).tolist():
+        for pct in np.linspace(limit_pct, 0, _RANGE_STEPS).tolist():
             with contextlib.suppress(InputError):
                 if (abs(self.output.decode(self._changed_by(pct)) - self._own) <= allowed).all():
                     return float(pct)

@@ -9,24 +9,30 @@ import contextlib
 import logging
 from enum import Enum, auto
 
-from mixid.ecu.xcp import memory
-from mixid.ecu.xcp.journal import Journal, JournalError
-from mixid.ecu.xcp.originals import CanIds, Originals, Software
-from mixid.ecu.xcp.outputs import Output, Target
+from mixid.ecu.xcp import identity, memory
+from mixid.ecu.xcp.custody import Custody
+from mixid.ecu.xcp.description import XcpEcu
+from mixid.ecu.xcp.endpoint import Endpoint
+from mixid.ecu.xcp.journal import JournalError
+from mixid.ecu.xcp.originals import Originals
+from mixid.ecu.xcp.outputs import Target
 from mixid.ecu.xcp.writer import GivenUp, LabelWriter
 from mixid.settings.root import Settings
 from mixid.signals import RELEASE, Command
 from mixid_drivers.errors import InputError
-from mixid_drivers.xcp.errors import XcpError
+from mixid_drivers.xcp.errors import RefusedError, XcpError
 from mixid_drivers.xcp.master import Master, Resource
 
-CHECK_PERIOD_S = 0.05
-"""How often one of the labels is read back while nothing is written."""
+CHECK_PERIOD_S = 0.2
+"""How often one of the labels is read back."""
+CHECK_SHARE = 0.1
+"""Of a slow link's time, the most that this may take from the excitation."""
 MAX_CHECKED_BYTES = 8
 """Larger labels are read back only once, since on CAN a map would hold up the next command."""
 COUNTS_PER_TIMEOUT = 5
-TAKE_OVER_SHARE = 0.75
-"""Of procedure.confirm_timeout_s. The rest is for the measurements to show the writes."""
+MAX_COUNT_GAP_SHARE = 0.9
+"""Of the ECU's time-out. With a longer gap between two counts, it may have dropped the run."""
+_WAKE_S = 0.05
 
 log = logging.getLogger(__name__)
 
@@ -48,30 +54,24 @@ class _Ended(Exception):
 class Overrider:
     """Lives on the link's event loop. Other threads may read its public attributes."""
 
-    def __init__(
-        self,
-        settings: Settings,
-        master: Master,
-        outputs: list[Output],
-        journal: Journal,
-        software: Software,
-        can_ids: CanIds | None,
-    ) -> None:
+    def __init__(self, settings: Settings, ecu: XcpEcu, master: Master, custody: Custody) -> None:
         self._settings = settings
+        self._ecu = ecu
         self._master = master
-        self._outputs = outputs
-        self._journal = journal
-        self._originals = Originals(software, None, can_ids, [])
+        self._custody = custody
+        self._writer = LabelWriter(master)
         self._targets: list[Target] = []
         self._command = RELEASE
         self._commanded_s = 0.0
         self._has_news = asyncio.Event()
         self._failure: BaseException | None = None
+        self.originals: Originals | None = None
+        """From just before a run's first write until they are restored."""
         self.hold = Hold.RELEASED
         self.refusal: str | None = None
         """Why the present override was given up. None again once a release is asked for."""
-        self.notes: list[str] = []
-        """What the last restoring had to say."""
+        self.step_s = 0.0
+        """How long it takes to write both the trim and the pedal."""
 
     def want(self, command: Command) -> None:
         """Take the control cycle's latest command. Older ones that were not written are skipped."""
@@ -85,105 +85,121 @@ class Overrider:
         self._has_news.set()
 
     async def keep_following(self) -> None:
-        """Raises XcpError or JournalError if the ECU could not be restored."""
+        """Raises XcpError if the ECU is not as it was before a run."""
         while True:
             while self.hold is Hold.RELEASED:
                 self._has_news.clear()
                 await self._has_news.wait()
             await self._override()
             self.hold = Hold.RESTORING
-            self.notes = await memory.restore(self._master, self._originals)
-            for note in self.notes:
-                log.warning("%s", note)
-            if self._journal.is_open:
-                self._journal.clear()
-            self._originals = self._originals._replace(places=[])
-            self.hold = Hold.RELEASED
+            if self.originals:
+                await self._come_to_rest()
+                await memory.restore(self._master, self.originals)
+            self._custody.close()
+            self.originals, self.hold = None, Hold.RELEASED
 
     async def _override(self) -> None:
         """Returns when the override is over, for whatever reason."""
-        helpers: list[asyncio.Task[None]] = []
-        self._failure = None
+        self._writer, self._failure, counting = LabelWriter(self._master), None, None
         try:
-            async with asyncio.timeout(self._take_over_s):
-                await self._store_originals()
-                places = self._originals.places
-                writer = LabelWriter(self._master, self._journal, places, self._require_wanted)
-                helpers = list(
-                    map(asyncio.create_task, (self._count(writer), writer.keep_syncing()))
-                )
-                for helper in helpers:
-                    helper.add_done_callback(self._note_failure)
-                await self._follow_command(writer)
-                while writer.unshown:
-                    for place in writer.unshown:
-                        await writer.read_back(place)
-                    await self._await_news(memory.REREAD_S)
+            self.originals = await self._stored(await self._read_originals())
+            counting = asyncio.create_task(self._count())
+            counting.add_done_callback(self._note_failure)
+            await self._follow_command()
+            while self._writer.unshown:
+                for place in self._writer.unshown:
+                    self._require_wanted()
+                    await self._writer.read_back(place)
+                await self._await_news(memory.REREAD_S)
             self._require_wanted()
             self.hold = Hold.HELD
-            await self._hold_on(writer)
+            await self._hold_on()
         except _Ended:
             pass
         except Exception as error:  # Whatever went wrong, the ECU must be restored.
             self.refusal = self._sentence(error) if self._command.override else None
         finally:
-            for helper in helpers:
-                helper.cancel()
+            if counting:
+                counting.cancel()
 
-    @property
-    def _take_over_s(self) -> float:
-        return TAKE_OVER_SHARE * self._settings.procedure.confirm_timeout_s
-
-    async def _store_originals(self) -> None:
-        master = self._master
+    async def _read_originals(self) -> Originals:
+        settings, ecu, master = self._settings, self._ecu, self._master
+        assert ecu.software
         self._require_wanted()
-        await memory.require_software(master, self._originals.software)
+        await identity.require_software(master, ecu.software)
         await master.unlock(Resource.CALIBRATION)
-        page = await memory.working_page(master)
+        pages = await identity.working_pages(master, ecu.segments)
         self._targets = []
-        for output in self._outputs:
+        for output in ecu.outputs:
             self._require_wanted()
             it = output.characteristic
             if it.dtype.itemsize > master.max_cell_size:
                 raise output.refuse("is wider than a packet, so it cannot be written at once")
             record = await master.read(it.address, it.extension, it.record_size, sure=True)
-            self._targets.append(Target(self._settings, output, record))
-        places = [target.place for target in self._targets]
-        self._originals = self._originals._replace(page=page, places=places)
-        storing = asyncio.ensure_future(asyncio.to_thread(self._journal.begin, self._originals))
+            self._targets.append(Target(settings, output, record))
+        endpoint = Endpoint.of(settings, ecu.timeout_s, ecu.can_ids)
+        return Originals(endpoint, ecu.software, pages, [it.place for it in self._targets])
+
+    async def _stored(self, originals: Originals) -> Originals:
+        """The wait for the disk ends as soon as the override is no longer wanted."""
+        storing = asyncio.create_task(self._custody.store(originals))
+        storing.add_done_callback(lambda _: self._has_news.set())
         try:
-            await asyncio.shield(storing)
-        finally:  # a thread cannot be cancelled, and must not create the journal later
-            await asyncio.wait([storing])
+            while not storing.done():
+                await self._await_news(_WAKE_S)
+            storing.result()
+        finally:
+            storing.cancel()
+            await asyncio.gather(storing, return_exceptions=True)
+        return originals
 
-    async def _hold_on(self, writer: LabelWriter) -> None:
-        loop, places = asyncio.get_running_loop(), self._originals.places
+    async def _hold_on(self) -> None:
+        loop, places = asyncio.get_running_loop(), (it.place for it in self._targets)
         small = [it for it in places if len(it.original) <= MAX_CHECKED_BYTES and not it.is_counter]
-        checked_s = loop.time()
+        check_s = loop.time() + CHECK_PERIOD_S
         while True:
-            await self._follow_command(writer)
-            if small and loop.time() - checked_s >= CHECK_PERIOD_S:
+            await self._follow_command()
+            if small and (began_s := loop.time()) >= check_s:
                 small.append(small.pop(0))
-                await writer.read_back(small[-1])
-                checked_s = loop.time()
-            await self._await_news(CHECK_PERIOD_S)
+                await self._writer.read_back(small[-1])
+                check_s = began_s + max(CHECK_PERIOD_S, (loop.time() - began_s) / CHECK_SHARE)
+            await self._await_news(_WAKE_S)
 
-    async def _follow_command(self, writer: LabelWriter) -> None:
+    async def _follow_command(self) -> None:
         self._has_news.clear()
         # One command for all labels, or a fixed time's switch might be written without the time.
-        command = self._command
+        command, writer = self._command, self._writer
         for target in self._targets:
             self._require_wanted()
-            place = target.place
-            if not place.is_counter and (value := target.value_for(command)) != place.wanted:
+            place, value = target.place, target.value_for(command)
+            if not place.is_counter and value != writer.value_of(place):
                 await writer.write(place, value)
+                stepped = (it.place for it in self._targets if it.is_stepped)
+                self.step_s = sum(map(writer.duration_s, stepped))
 
-    async def _count(self, writer: LabelWriter) -> None:
+    async def _come_to_rest(self) -> None:
+        """Take back pedal and trim at once, since a restore's checks take long on a slow link."""
+        for target in reversed(self._targets):
+            if target.is_stepped and self._writer.value_of(target.place) != target.place.original:
+                with contextlib.suppress(RefusedError):
+                    await self._writer.write(target.place, target.place.original)
+
+    async def _count(self) -> None:
         """Step the watchdog's counter, for as long as the control cycle gives commands."""
         counter = next((target for target in self._targets if target.place.is_counter), None)
+        loop, writer = asyncio.get_running_loop(), self._writer
+        timeout_s, counted_s = self._settings.limits.ecu_timeout_s, loop.time()
         while counter:
-            await writer.write_count(counter.place, counter.next_count())
-            await asyncio.sleep(self._settings.limits.ecu_timeout_s / COUNTS_PER_TIMEOUT)
+            self._require_wanted()
+            due_s = loop.time() + timeout_s / COUNTS_PER_TIMEOUT
+            await writer.write(counter.place, counter.next_count(writer.value_of(counter.place)))
+            gap_s, counted_s = loop.time() - counted_s, loop.time()
+            if self.hold is Hold.HELD and gap_s > MAX_COUNT_GAP_SHARE * timeout_s:
+                raise GivenUp(
+                    f"The link is too slow for the watchdog: a count took {1000 * gap_s:.0f} ms."
+                    " Lengthen the ECU's time-out, and limits.ecu_timeout_s with it."
+                )
+            await asyncio.sleep(due_s - loop.time())
 
     def _note_failure(self, helper: "asyncio.Task[None]") -> None:
         if not helper.cancelled():
@@ -212,11 +228,6 @@ class Overrider:
     def _sentence(self, error: Exception) -> str:
         if isinstance(error, GivenUp):
             return str(error)
-        if isinstance(error, TimeoutError):
-            return (
-                f"The ECU did not take the run's values within {self._take_over_s:g} s. Check the"
-                " connection, or raise procedure.confirm_timeout_s if there are large maps."
-            )
         if isinstance(error, JournalError):
             return f"No value is written that could not be undone: {error}."
         if not isinstance(error, XcpError | InputError):

@@ -6,10 +6,13 @@ import logging
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-from mixid.ecu.xcp import memory
+from mixid.ecu.xcp import identity, memory
+from mixid.ecu.xcp.custody import Custody
 from mixid.ecu.xcp.description import XcpEcu
-from mixid.ecu.xcp.journal import Journal, JournalError
+from mixid.ecu.xcp.endpoint import Endpoint
+from mixid.ecu.xcp.journal import JournalError
 from mixid.ecu.xcp.measurements import Acquisition
+from mixid.ecu.xcp.originals import Originals
 from mixid.ecu.xcp.override import Hold, Overrider
 from mixid.ecu.xcp.release import unrestored
 from mixid.settings.root import Settings
@@ -21,7 +24,10 @@ from mixid_drivers.xcp.errors import XcpError
 from mixid_drivers.xcp.master import Master, Resource
 
 MIN_SILENCE_S = 1.0
-"""An ECU that sends nothing for this long, and for limits.stale_s, has lost the connection."""
+"""An ECU that owes an answer for this long is out of reach.
+
+One that sends nothing for this long, and for limits.stale_s, has lost the connection.
+"""
 _RESTORE_POLL_S = 0.005
 NO_TIMESTAMPS = (
     "the ECU sends no usable timestamps, so each measurement gets the time of its arrival, and"
@@ -38,13 +44,13 @@ class Session:
     """Exists once `open` has returned."""
 
     def __init__(
-        self, settings: Settings, ecu: XcpEcu, master: Master, journal: Journal | None
+        self, settings: Settings, ecu: XcpEcu, master: Master, custody: Custody | None
     ) -> None:
-        """With no journal, nothing is ever written."""
+        """With no custody, nothing is ever written."""
         self._settings = settings
         self._ecu = ecu
         self._master = master
-        self._journal = journal
+        self._custody = custody
         self._daq: DaqDecoder | None = None
         self._has_heard = False
         self._tasks: list[asyncio.Task[None]] = []
@@ -53,6 +59,11 @@ class Session:
         self.failure: str | None = None
         """Why the connection is of no further use."""
         self.notes: list[str] = []
+
+    def is_out_of_reach(self, now_s: float) -> bool:
+        """Whether a release could not get through at present."""
+        has_given_up = self._following is not None and self._following.done()
+        return has_given_up or self._master.unanswered_s(now_s) > MIN_SILENCE_S
 
     @property
     def lost(self) -> int:
@@ -89,32 +100,40 @@ class Session:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
         await self._master.close()
-        if self._journal:
-            self._journal.leave()
+        if self._custody:
+            await self._custody.leave()
 
     async def _connect_and_restore(self) -> None:
-        journal, originals = self._journal, None
-        if journal and not journal.claim():
-            raise XcpError("`mixid release` or `mixid check` is at work on the ECU")
+        custody, originals = self._custody, None
         try:
-            originals = journal.load() if journal else None
-            if originals and self._settings.can.listen_only:
-                raise XcpError("can.listen_only forbids writing; run `mixid release`")
+            originals = await self._left_here()
             await self._master.connect(self._note_failure)
-            if journal and originals:
-                self.notes += await memory.restore(self._master, originals)
-                journal.clear()
+            while custody and originals:
+                await memory.restore_in_new_session(self._master, originals)
+                custody.close()
                 log.warning("restored %s, which a run had left in the ECU", originals.labels)
+                originals = await self._left_here() if custody.has_earlier else None
         except (XcpError, JournalError) as error:
-            if journal and journal.is_open:
+            if custody and custody.is_open:
+                custody.awaits_person |= isinstance(error, memory.ForeignValueError)
                 raise XcpError(unrestored(originals, error)) from None
             raise
+
+    async def _left_here(self) -> Originals | None:
+        """What a run has left, if anything. Raises XcpError if it is not for this link to undo."""
+        if originals := await self._custody.take() if self._custody else None:
+            if self._settings.can.listen_only:
+                raise XcpError("can.listen_only forbids writing; run `mixid release`")
+            here, used = Endpoint.of(self._settings, None, self._ecu.can_ids), originals.endpoint
+            if used.transport and not here.leads_to(used):
+                raise XcpError(f"that run was on {used.address}; run `mixid release`")
+        return originals
 
     async def _start(self) -> None:
         settings, ecu, master = self._settings, self._ecu, self._master
         if ecu.software:
             try:
-                await memory.require_software(master, ecu.software)
+                await identity.require_software(master, ecu.software)
             except XcpError as error:
                 raise XcpError(f"{error}; xcp.a2l must be the A2L of its software") from None
         if master.big_endian != ecu.is_big_endian:
@@ -124,13 +143,12 @@ class Session:
             names = await master.event_names()
             events = tuple(Event(name, name, channel, None) for name, channel in names.items())
         self.acquisition = Acquisition(ecu.inputs, events)
-        if ecu.outputs and ecu.software and self._journal and not settings.can.listen_only:
+        if ecu.outputs and ecu.software and self._custody and not settings.can.listen_only:
             # Both may take time, once. Better here than while a run waits.
             await master.unlock(Resource.CALIBRATION)
-            await master.calibration_pages()
-            self.overrider = Overrider(
-                settings, master, ecu.outputs, self._journal, ecu.software, ecu.can_ids
-            )
+            with contextlib.suppress(XcpError):  # a run will say it
+                await identity.working_pages(master, ecu.segments)
+            self.overrider = Overrider(settings, ecu, master, self._custody)
             self._following = self._spawn(self.overrider.keep_following)
         if ecu.inputs:
             await master.unlock(Resource.DAQ)
@@ -166,4 +184,6 @@ class Session:
     def _note_failure(self, error: BaseException | None) -> None:
         if not isinstance(error, XcpError | JournalError):
             log.error("the XCP connection failed", exc_info=error)
+        if self._custody and isinstance(error, memory.ForeignValueError):
+            self._custody.awaits_person, error = True, XcpError(unrestored(None, error))
         self.failure = self.failure or str(error) or type(error).__name__

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Sequence
 
 from mixid.ecu.dbc.link import Bus
-from mixid.ecu.xcp.originals import CanIds
+from mixid.ecu.xcp.endpoint import CanIds
 from mixid_drivers.can.bus import MAX_QUEUED_FRAMES
 from mixid_drivers.can.frame import Frame
 

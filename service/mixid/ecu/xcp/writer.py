@@ -1,12 +1,14 @@
-"""Writes one run's labels: each is read first, and its new value goes into the journal first."""
+"""Writes one run's labels, within the range that its journal holds, and reads them back."""
 
 import asyncio
-from collections.abc import Callable
+import statistics
+from collections import defaultdict, deque
 
 from mixid.ecu.xcp import memory
-from mixid.ecu.xcp.journal import Journal
 from mixid.ecu.xcp.originals import Place
 from mixid_drivers.xcp.master import Master
+
+_TIMED_WRITES = 9
 
 
 class GivenUp(Exception):
@@ -14,90 +16,74 @@ class GivenUp(Exception):
 
 
 class LabelWriter:
-    """Its methods raise GivenUp, XcpError or JournalError."""
+    """Its coroutines raise GivenUp or XcpError."""
 
-    def __init__(
-        self,
-        master: Master,
-        journal: Journal,
-        places: list[Place],
-        require_wanted: Callable[[], None],
-    ) -> None:
-        """`places` are those of the open journal. `require_wanted` may forbid each write."""
+    def __init__(self, master: Master) -> None:
         self._master = master
-        self._journal = journal
-        self._places = places
-        self._require_wanted = require_wanted
-        self._has_unsynced = asyncio.Event()
-        self._unshown_since_s: dict[Place, float] = {}
+        self._sent_s: dict[Place, float] = {}
+        self._unshown: dict[Place, int] = {}
+        """How often each value that has not yet read back was sent."""
+        self._durations_s: dict[Place, deque[float]] = defaultdict(
+            lambda: deque(maxlen=_TIMED_WRITES)
+        )
+        self.written: dict[Place, bytes] = {}
+        """The value that was sent last, unless somebody else has changed the label since."""
 
     @property
     def unshown(self) -> list[Place]:
         """Those whose latest value has not been read back yet."""
-        return list(self._unshown_since_s)
+        return list(self._unshown)
+
+    def value_of(self, place: Place) -> bytes:
+        return self.written.get(place, place.original)
+
+    def duration_s(self, place: Place) -> float:
+        """How long a write takes as a rule; 0 before the first."""
+        return statistics.median_low(self._durations_s[place] or [0.0])
 
     async def write(self, place: Place, value: bytes) -> None:
-        cells = await self._read(place)
-        place.note_sending(value)
-        self._note(place)
-        self._unshown_since_s.setdefault(place, _now_s())
-        await self._send(place, cells)
-
-    async def write_count(self, place: Place, value: bytes) -> None:
-        """For the watchdog's counter, whose values nobody else needs to know."""
-        cells = place.original if place.is_whole else await memory.read_cells(self._master, place)
-        is_first, place.written = not place.written, [value]
-        if is_first:
-            self._note(place)
-        await self._send(place, cells)
+        """With no reading before or after, since a slow ECU has no time for either."""
+        if not all(place.ours(value)):  # a restore would take it for somebody else's
+            raise GivenUp(f"A value for {place.label} is beyond the run's range. Check [limits].")
+        self.written[place] = value
+        if not place.is_counter:
+            self._unshown[place] = 1
+        await self._send(place)
 
     async def read_back(self, place: Place) -> None:
         """Check a label, and send its value again if that is overdue."""
-        cells, now_s = await self._read(place), _now_s()
-        if now_s - self._unshown_since_s.get(place, now_s) > memory.RESEND_S:
-            await self._send(place, cells)
-
-    async def keep_syncing(self) -> None:
-        """Keep the journal safe from a power cut, without making the writes wait for the disk."""
-        while await self._has_unsynced.wait():
-            self._has_unsynced.clear()
-            await asyncio.to_thread(self._journal.sync)
-
-    def _note(self, place: Place) -> None:
-        self._journal.note(self._places.index(place), place.written)
-        self._has_unsynced.set()
-
-    async def _send(self, place: Place, cells: bytes) -> None:
-        """Write a label's wanted value into its cells as they were just read."""
-        self._require_wanted()
-        # An ECU that applies writes late may still show the old bits of a neighbour.
-        for other in self._places:
-            if other.written and other.shares_cells_with(place):
-                cells = other.put_into(cells, other.wanted)
-        await memory.write_cells(self._master, place, cells)
-
-    async def _read(self, place: Place) -> bytes:
-        """A label's cells, which must hold a value of ours, and a recent one."""
-        now_s, pending = _now_s(), len(place.written)
-        cells = await memory.read_cells(self._master, place, sure=not place.is_whole)
-        if place.is_whole and cells != place.wanted:  # make sure before acting on a surprise
-            cells = await memory.read_cells(self._master, place)
-        value = place.own_bits(cells)
-        if not place.note_reading(value):
+        wanted = self.value_of(place)
+        value = place.own_bits(await memory.read_cells(self._master, place, sure=False))
+        if value != wanted:  # make sure before acting on a surprise
+            value = place.own_bits(await memory.read_cells(self._master, place))
+        if value == wanted:
+            self._unshown.pop(place, None)
+        elif place not in self._unshown or not all(place.ours(value)):
+            self.written.pop(place, None)
             who = "The ECU, or another tool, has put the original value back into"
             if value != place.original:
                 who = "Somebody else has changed"
             raise GivenUp(f"{who} {place.label}. Leave the run's labels alone, and repeat it.")
-        if value == place.wanted:
-            self._unshown_since_s.pop(place, None)
-        elif len(place.written) < pending:  # it has taken an earlier value, so it is only late
-            self._unshown_since_s[place] = now_s
-        elif now_s - self._unshown_since_s.get(place, now_s) > memory.SHOW_S:
-            raise GivenUp(
-                f"The ECU acknowledges writes to {place.label}, but keeps its old value."
-                " Check that it is on its working page, and that the label can be calibrated."
-            )
-        return cells
+        elif _now_s() - self._sent_s[place] > memory.RESEND_S:
+            if self._unshown[place] * memory.RESEND_S >= memory.SHOW_S:
+                raise GivenUp(
+                    f"The ECU acknowledges writes to {place.label}, but keeps its old value."
+                    " Check that it is on its working page, and that the label can be calibrated."
+                )
+            self._unshown[place] += 1
+            await self._send(place)
+
+    async def _send(self, place: Place) -> None:
+        began_s, cells = _now_s(), place.original
+        if not place.is_whole:
+            cells = await memory.read_cells(self._master, place)
+        # An ECU that applies writes late may still show the old bits of a neighbour.
+        for other, value in self.written.items():
+            if other.shares_cells_with(place):
+                cells = other.put_into(cells, value)
+        await memory.write_cells(self._master, place, cells)
+        self._sent_s[place] = _now_s()
+        self._durations_s[place].append(_now_s() - began_s)
 
 
 def _now_s() -> float:
