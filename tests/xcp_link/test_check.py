@@ -16,7 +16,9 @@ from mixid.ecu.xcp.journal import Journal
 from mixid.settings import load_settings
 from mixid.signals import Series, Signal, SignalBatch
 from mixid.simulator.xcp import mapping
-from mixid.simulator.xcp.memory import WORKING_PAGE
+from mixid.simulator.xcp.memory import REFERENCE_PAGE, WORKING_PAGE
+from mixid.simulator.xcp.protocol import Command
+from mixid.simulator.xcp.slave import ECU_ACCESS
 from mixid_drivers import mqtt
 from tests.support.broker import free_port
 from tests.support.faults import flooding, set_stamp_rate
@@ -374,6 +376,29 @@ def test_a_value_near_its_limit_and_the_reference_page_are_problems(check, new_c
     status, output = check(cell, "PROBLEM .* switch it to its working page")
     assert status == 2 and re.search("PROBLEM .*FRKAP is 1.5 .* lower limits.max_trim", output)
     assert re.search("note .*PEDOFS is 24 %.* 19 to 29, but a run keeps within .* 25", output)
+
+
+def test_the_reference_page_in_any_of_the_a2ls_segments_is_a_problem(check, new_cell):
+    """The segments' numbers have a gap, so only the A2L leads to the second."""
+    cell = new_cell()
+    text = cell.settings.xcp.a2l.read_text()
+    segment = re.search(r"(?s)/begin MEMORY_SEGMENT.*/end MEMORY_SEGMENT", text)[0]
+    second = segment.replace("/begin SEGMENT 0", "/begin SEGMENT 3")
+    (other := cell.settings.xcp.a2l.with_name("other.a2l")).write_text(
+        text.replace(segment, f"{segment} {second}")
+    )
+    receive = cell.ecu.receive
+
+    def with_a_second_segment(packet):
+        if packet[0] == Command.GET_CAL_PAGE and packet[2] == 3:
+            return [
+                bytes([0xFF, 0, 0, REFERENCE_PAGE if packet[1] == ECU_ACCESS else WORKING_PAGE])
+            ]
+        return receive(packet)
+
+    cell.ecu.receive = with_a_second_segment
+    config = cell.config_with(xcp={"a2l": str(other)})
+    assert check(cell, "PROBLEM .* page 1 of segment 3.* working page", config)[0] == 2
 
 
 def test_a_lock_is_named_with_or_without_its_key(check, new_cell, tmp_path):

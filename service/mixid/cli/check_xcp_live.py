@@ -140,7 +140,7 @@ class _Visit:
                 if ecu.inputs:
                     self._measure(session)
                 if ecu.outputs and ecu.software and not settings.can.listen_only:
-                    loop.run(check_outputs(settings, master, ecu.outputs, unlocked, checklist))
+                    loop.run(check_outputs(settings, master, ecu, unlocked, checklist))
             finally:
                 loop.run(session.close())
 

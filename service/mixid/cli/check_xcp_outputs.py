@@ -1,13 +1,14 @@
 """What `mixid check` reads of the labels that a run would write."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Container
 
 import numpy as np
 
 from mixid.cli.checklist import Checklist
 from mixid.ecu import units
+from mixid.ecu.xcp.description import XcpEcu
 from mixid.ecu.xcp.identity import working_pages
-from mixid.ecu.xcp.outputs import WATCHDOG, Output, Target, span_text
+from mixid.ecu.xcp.outputs import WATCHDOG, Target, span_text
 from mixid.settings.root import Settings
 from mixid_drivers.errors import InputError
 from mixid_drivers.xcp.errors import RefusedError, XcpError
@@ -17,7 +18,7 @@ from mixid_drivers.xcp.master import Master, Resource
 async def check_outputs(
     settings: Settings,
     master: Master,
-    outputs: Sequence[Output],
+    ecu: XcpEcu,
     unlocked: Container[int],
     checklist: Checklist,
 ) -> None:
@@ -31,14 +32,14 @@ async def check_outputs(
     except XcpError as error:
         checklist.problem(f"calibration: {error}")
     try:
-        if not (pages := await working_pages(master, ())):
+        if not (pages := await working_pages(master, ecu.segments)):
             checklist.ok("calibration page: the ECU reports no pages")
         else:
             page = " and ".join(map(str, sorted(set(pages.values()))))
             checklist.ok(f"calibration page: the ECU runs on page {page}, where writes go")
     except XcpError as error:
         checklist.problem(str(error))
-    for output in outputs:
+    for output in ecu.outputs:
         it = output.characteristic
         try:
             if it.dtype.itemsize > master.max_cell_size:
