@@ -27,8 +27,6 @@ KEEPALIVE_WITH_WILL_S = 2
 """A broker publishes the will of a client that has been silent for 1.5 times as long."""
 MAX_QUEUED_MESSAGES = 256
 """Of those that wait for `receive`, the oldest are dropped."""
-MAX_UNACKNOWLEDGED = 65535
-"""An MQTT 5 broker may send this many messages ahead. What it must hold back, it may drop."""
 MAX_PACKET_BYTES = 4 << 20
 """An MQTT 5 broker is asked not to send larger messages, since copying one stalls the program."""
 
@@ -118,17 +116,18 @@ class Connection:
     async def subscribe(self, topic: str, handler: Callable[[Message], None] | None = None) -> None:
         """Subscribe. A `handler` gets each message as it is read, in place of `receive`.
 
-        For a handler no message is dropped, here or for want of an acknowledgement. In MQTT 3.1.1
-        that takes QoS 0, which is as safe as QoS 1 in a clean session.
+        It gets them with QoS 0, since a broker drops what piles up behind unacknowledged messages.
+        In a clean session QoS 1 is no safer: neither outlasts the connection.
         """
+        qos = 0 if handler else 1
         if handler:
             self._client.handlers[topic] = handler
         with self._as_broker_error():
             if self._version_5:
-                options = SubscribeOptions(qos=1, retainAsPublished=True)
+                options = SubscribeOptions(qos=qos, retainAsPublished=True)
                 codes = await self._client.subscribe(topic, options=options)
             else:
-                codes = await self._client.subscribe(topic, qos=0 if handler else 1)
+                codes = await self._client.subscribe(topic, qos=qos)
         if getattr(codes[0], "is_failure", False):
             raise BrokerError(f"the MQTT broker at {self._address} denies reading {topic}")
 
@@ -368,7 +367,6 @@ def _new_client(
 ) -> _Client:
     properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
     properties.MaximumPacketSize = MAX_PACKET_BYTES
-    properties.ReceiveMaximum = MAX_UNACKNOWLEDGED
     return _Client(
         config.host,
         config.port,

@@ -52,6 +52,7 @@ def test_aiomqtt_keeps_its_state_where_the_driver_reads_it():
         ("_client", paho.mqtt.client.Client),
         ("_connected", asyncio.Future),
         ("_disconnected", asyncio.Future),
+        ("_queue", asyncio.Queue),
     ):
         assert isinstance(found.get(name), kind), moved("aiomqtt", f"Client.{name}")
 
@@ -72,16 +73,22 @@ def test_aiomqtt_calls_the_methods_that_the_driver_overrides():
             called.add("_on_publish")
             return super()._on_publish(*arguments, **keywords)
 
+        def _on_message(self, *arguments, **keywords):
+            called.add("_on_message")
+            return super()._on_message(*arguments, **keywords)
+
         def _wait_for(self, *arguments, **keywords):
             called.add("_wait_for")
             return super()._wait_for(*arguments, **keywords)
 
     async def log_in_and_out():
         async with embedded_broker() as port, Spy(LOOPBACK, port) as client:
+            await client.subscribe("t")
             await client.publish("t", qos=1)
+            await anext(client.messages)
 
     asyncio.run(log_in_and_out())
-    for name in ("_on_connect", "_on_publish", "_on_disconnect", "_wait_for"):
+    for name in ("_on_connect", "_on_publish", "_on_message", "_on_disconnect", "_wait_for"):
         assert name in called, moved("aiomqtt", f"Client.{name}")
     parameters = list(inspect.signature(aiomqtt.Client._wait_for).parameters)
     assert parameters == ["self", "fut", "timeout"], moved("aiomqtt", "Client._wait_for")
