@@ -8,6 +8,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import can
 import pytest
@@ -18,7 +19,7 @@ from mixid_drivers.can.frame import Frame
 from tests.simulator.bus import decode
 from tests.support.parts import ROOT, program
 from tests.vm.cell import MIXID, PORTABLE_KERNELS, UNITS, Cell
-from tests.vm.machine import open_machine
+from tests.vm.machine import open_machine, python_folders
 
 pytestmark = [pytest.mark.vm, pytest.mark.timeout(1200)]
 
@@ -77,6 +78,12 @@ def test_it_starts_with_no_bus_and_no_broker_and_says_so(cell):
     assert "vcan0" in warnings
     compiled_here = cell.run(f"find /var/cache/{cell.name} -name '*.nbc' -newer /run/netns")
     assert not compiled_here, "these kernels were not compiled beforehand, which costs minutes"
+
+
+def test_another_user_aborts_with_no_broker(cell):
+    nobody = "setpriv --reuid 65534 --regid 65534 --clear-groups" if cell.is_guest else ""
+    abort = f"{MIXID} abort --config /run/{cell.name}/mixid.toml"
+    assert "nothing to abort" in cell.run(f"ip netns exec {cell.name} {nobody} {abort}")
 
 
 def test_it_has_no_privileges(cell):
@@ -180,6 +187,24 @@ def test_after_kill_9_systemd_restores_an_ecu_on_xcp(cell):
     assert "The ECU is restored" in cell.journal()
     assert cell.memories()[-1] == original
     assert "originals.jsonl" not in cell.run(f"ls /var/lib/{cell.name}/vm")
+
+
+def test_the_unit_names_what_hides_a_file(cell):
+    """With the shipped ProtectHome, unless that would hide this Python too."""
+    name, drop_in = cell.name, f"/run/systemd/system/{cell.name}.service.d/home.conf"
+    if not any(Path(path).parts[1] in ("home", "root") for path in python_folders()):
+        cell.run(f"mkdir -p $(dirname {drop_in}); printf '[Service]\\nProtectHome=yes' > {drop_in}")
+    for setting, words in [
+        ("xcp.a2l = '/home/ecu.a2l'", "ProtectHome hides /home"),
+        ("storage.folder = '/tmp/results'", "PrivateTmp hides /tmp"),
+    ]:
+        cell.run(f"""
+            systemctl stop {name}
+            echo "{setting}" > /run/{name}/mixid.toml
+            systemctl daemon-reload
+            systemctl start {name} || true
+        """)
+        assert words in cell.journal()
 
 
 def test_the_can_unit_sets_up_a_controller(cell):
