@@ -14,6 +14,7 @@ import statistics
 import sys
 import tempfile
 import time
+import uuid
 from pathlib import Path
 
 from bench.scoring import print_table
@@ -92,10 +93,14 @@ def main() -> None:
 
 
 def _until_quiet(listener):
-    """Until a flood has been answered."""
+    """Until a flood has been answered: the reply to a further command comes last."""
+    mark = uuid.uuid4().hex
+    while not any(reply["id"] == mark for reply in listener.heard("reply")):
+        listener.publish(json.dumps({"id": mark, "action": "resume"}))
+        time.sleep(1)
     count = None
     while count != (count := len(listener.heard("reply"))):
-        time.sleep(0.5)
+        time.sleep(1)
 
 
 def _run_daemon(config, is_stalled):
