@@ -157,7 +157,7 @@ LEAD = _row(
     basic=0.0, trend=Trend(0.06, "flow", slope_std=0.15),
 )  # fmt: skip
 # How much older the air flow is than its timestamps.
-AIR_AGE = _effect("air_age_s", 0.0, 0.002, -0.1, 0.3, 0.01, trend=Trend(0.0003, "speed"))
+AIR_AGE = _effect("air_age_s", 0.0, 0.0025, -0.1, 0.3, 0.01, trend=Trend(0.0003, "speed"))
 HFM_LAG = _effect(
     "hfm_lag_s", 0.0075, 0.005, -0.1, 0.2, 0.01, trend=Trend(0.0003, "speed", slope_std=0.0015)
 )

@@ -23,11 +23,13 @@ _MAX_GROWTH = 30.0
 _NUDGE = 1e-4
 
 
-def adapted(raw: Problem, model: Model, variances: Floats = noise.USUAL) -> Problem:
+def adapted(
+    raw: Problem, model: Model, variances: Floats = noise.USUAL, may_beat: bool = True
+) -> Problem:
     """With the noise and the disturbances that a model leaves. `variances` are a guess."""
     problem = _cleaned(raw, model, variances, with_beat=False)
     variances = _likeliest_variances(problem, problem.simulate(model))
-    if variances[noise.JITTER] > BEATING_S**2:
+    if may_beat and variances[noise.JITTER] > BEATING_S**2:
         return _cleaned(raw, model, variances, with_beat=True)
     return replace(problem, variances=variances)
 

@@ -54,13 +54,13 @@ def maxima_of(samples: Samples, prior: Prior) -> list[Fit]:
     first, *others = start_models(Problem.of(samples), prior)
     raw = Problem.of(thinned, first.dead_time_s)
     rough = optimise(Fit.of(without_outliers(raw, first), prior, first), settled=ROUGH).ahead()
-    found = walked(Fit.of(adapted(raw, rough), prior, rough), others)
+    found = walked(Fit.of(adapted(raw, rough, may_beat=_has_meter(prior)), prior, rough), others)
     return refitted(Problem.of(samples, found[0].model.dead_time_s), prior, found)
 
 
 def refitted(raw: Problem, prior: Prior, known: Sequence[Fit]) -> list[Fit]:
     """Known maxima, the best first, with the filter adapted to these data at the best."""
-    problem = adapted(raw, known[0].model, known[0].problem.variances)
+    problem = adapted(raw, known[0].model, known[0].problem.variances, _has_meter(prior))
     found: list[Fit] = []
     for fit in known:
         _add(Fit.of(problem, prior, fit.model), found)
@@ -109,6 +109,11 @@ def is_same(first: Fit, second: Fit) -> bool:
     apart = abs(first.model.theta - second.model.theta)[TELLING]
     is_near = (apart < SAME_SIGMAS * np.maximum(first.std, second.std)[TELLING]).all()
     return bool(is_near) and first.model.structure == second.model.structure
+
+
+def _has_meter(prior: Prior) -> bool:
+    """The basic model's sensor is one lag, with no meter behind it whose raster could beat."""
+    return prior.is_free(p.MIXING)
 
 
 def _starts_around(fit: Fit) -> Iterator[Model]:
