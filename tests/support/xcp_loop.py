@@ -5,7 +5,6 @@ import math
 import random
 import re
 from collections import deque
-from concurrent.futures import Future
 
 from mixid.daemon.control import RunControl
 from mixid.daemon.link_supervisor import RETRY_S
@@ -17,6 +16,7 @@ from mixid.simulator.xcp import mapping
 from mixid.simulator.xcp.a2l import write_a2l
 from mixid.simulator.xcp.bench import XcpBench
 from mixid_drivers.clock_fit import ClockFit
+from tests.support.disk import Disk
 from tests.support.loop import TICK_S, BenchBus, ControlOnBench, Loop, settings_of
 from tests.support.rig import CampaignRig, Rig
 from tests.support.virtual_time import VirtualLoop
@@ -150,27 +150,6 @@ class Wire:
     def _deliver(self, packet, arrived_s=None):
         if self._on_packet and not self.is_cut:
             self._on_packet(packet, self._clock.time() if arrived_s is None else arrived_s)
-
-
-class Disk:
-    """The journal's thread. It does each job at once, unless it is stalled."""
-
-    def __init__(self):
-        self._jobs = deque()
-        self.is_stalled = False
-
-    def start(self, job):
-        self._jobs.append((job, future := Future()))
-        self.catch_up()
-        return future
-
-    def catch_up(self):
-        while self._jobs and not self.is_stalled:
-            job, future = self._jobs.popleft()
-            try:
-                future.set_result(job())
-            except Exception as error:
-                future.set_exception(error)
 
 
 class _Clock(VirtualLoop):
