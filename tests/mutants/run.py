@@ -51,6 +51,7 @@ RULES = {
 """The modules of mixid to mutate, each with its functions."""
 KILLED = ("killed", "timeout")
 SURVIVED = ("survived", "no tests")
+FUNCTION = ast.FunctionDef | ast.AsyncFunctionDef
 QUOTED = ast.stmt | ast.Call | ast.Compare | ast.BinOp | ast.BoolOp | ast.IfExp | ast.arguments
 """A mutant is described by the smallest such node around its change."""
 
@@ -100,7 +101,7 @@ def functions_in(module):
     """The functions of a mutated module. mutmut keeps each mutant there beside its original."""
     path = WORK / "mutants" / "src" / f"{module.replace('.', '/')}.py"
     nodes = ast.walk(ast.parse(path.read_text("utf-8")))
-    return {node.name: node for node in nodes if isinstance(node, ast.FunctionDef)}
+    return {node.name: node for node in nodes if isinstance(node, FUNCTION)}
 
 
 def differences(old, new):

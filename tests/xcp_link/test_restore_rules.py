@@ -64,6 +64,8 @@ def test_a_value_is_ours_from_one_end_of_the_range_to_the_other(layout, kind, ou
 def test_the_sign_of_a_bit_field_is_its_own_highest_bit():
     place = Place("X", 0, 0, b"\x3c", b"\0", ((b"\x38", b"\x08"),), "i")
     assert [it for it in range(0, 64, 4) if place.ours(bytes([it]))[0]] == [0, 4, 8, 0x38, 0x3C]
+    wide = Place("X", 0, 0, b"\xff\x03", bytes(2), ((b"\x00\x03", b"\x00\x01"),), "i", "little")
+    assert [wide.ours(it) for it in (b"\xff\x03", b"\x00\x02")] == [[True], [False]]
 
 
 def test_only_a_labels_own_bits_are_read_and_changed():
@@ -141,6 +143,15 @@ async def test_labels_go_back_in_reverse_order_and_a_word_whole():
     assert holds(ecu) == BEFORE and now_s() < 0.2
 
 
+@virtual
+async def test_one_reading_goes_before_a_write_and_no_cell_is_split():
+    master, _ = await connected(slave := Slave())
+    wide = Place("WIDE", 8, 0, b"\xff" * 4, bytes(8), ((bytes(8), b"\xff" * 8),))
+    await restore(master, ORIGINALS._replace(places=[wide]))
+    assert slave.writes == [(8, 4), (12, 4)]
+    assert slave.commands[: slave.commands.index(0xF0)].count(0xF4) == 2  # for its 8 bytes
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [({"software": Software("EPK", None)}, "other software"), ({"pages": {0: 0}}, "switched away")],
@@ -208,10 +219,11 @@ async def test_an_ecu_may_change_its_counter_itself():
 @virtual
 async def test_a_write_that_may_still_be_on_its_way_is_waited_for():
     master, _ = await connected(ecu := Ecu())
+    await asyncio.sleep(5 - now_s())
     master.writes_land_by_s = now_s() + 0.9
     asyncio.get_running_loop().call_later(0.85, put, ecu, IN_A_RUN)
     await restore(master, ORIGINALS)
-    assert holds(ecu) == BEFORE and 0.9 < now_s() < 1.1
+    assert holds(ecu) == BEFORE and 5.9 < now_s() < 6.1
 
 
 def misread_once(ecu, address, value, after=0):
@@ -254,6 +266,25 @@ async def test_nothing_beyond_the_stored_range_is_ever_written():
     assert ecu.sent == [(10, b"\x90"), (40, b"\x08")] and writer.unshown == [TRIM]
 
 
+@virtual
+async def test_one_wrong_reading_in_a_run_changes_no_other_bits():
+    master, _ = await connected(ecu := Ecu())
+    misread_once(ecu, 30, b"\x40")
+    await LabelWriter(master).write(LOW_BIT, b"\x01")
+    assert ecu.memory[30] == 0x81
+
+
+@virtual
+async def test_a_value_that_does_not_show_is_sent_four_times():
+    master, _ = await connected(ecu := Ecu())
+    ecu.on_write, writer = lambda *_: OK, LabelWriter(master)
+    await writer.write(TRIM, b"\x90")
+    with pytest.raises(GivenUp, match="keeps its old value"):
+        while now_s() < 1.2:
+            await writer.read_back(TRIM)
+    assert len(ecu.sent) == 4
+
+
 @pytest.fixture
 def bench(tmp_path, monkeypatch):
     monkeypatch.setenv("STATE_DIRECTORY", str(tmp_path))
@@ -266,6 +297,8 @@ def bench(tmp_path, monkeypatch):
 async def test_a_journal_is_open_from_its_storing_to_its_closing(bench):
     custody, journal, _ = bench
     assert not (custody.is_open or custody.awaits_person or custody.has_earlier)
+    assert await custody.take() is None and not Journal(journal.folder).claim()
+    await custody.leave()
     await custody.store(ORIGINALS)
     assert custody.is_open and not Journal(journal.folder).claim()
     assert [it.load() for it in registered("mixid.toml")] == [ORIGINALS]
@@ -299,6 +332,16 @@ async def test_a_first_look_at_a_stalled_disk_is_as_short(bench):
     await custody.store(ORIGINALS)
     disk.is_stalled = True
     assert await custody.take() == ORIGINALS and now_s() < 0.06
+
+
+@virtual
+async def test_once_all_is_restored_the_disk_gets_a_second_to_remove_the_journal(bench):
+    custody, _, disk = bench
+    await custody.store(ORIGINALS)
+    disk.is_stalled = True
+    custody.close()
+    await custody.leave()
+    assert 1 <= now_s() < 1.1
 
 
 @pytest.mark.parametrize("step", [lambda it: it.take(), lambda it: it.store(ORIGINALS)])
@@ -338,6 +381,7 @@ async def test_a_journal_that_cannot_be_removed_is_not_restored_twice(bench, mon
     with monkeypatch.context() as patch:
         patch.setattr(journal, "clear", refuse)
         custody.close()
+        assert caplog.messages
         assert await custody.take() is None and journal.exists
         assert caplog.messages == ["the ECU is restored, but its journal stays: read-only"]
         await custody.store(ORIGINALS)
