@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Protocol
 
 from mixid_drivers.can.adapters.base import BusError
+from mixid_drivers.can.error_flood import ErrorFlood
 from mixid_drivers.can.frame import Frame
 from mixid_drivers.xcp.errors import XcpError
 from mixid_drivers.xcp.protocol import ERROR
@@ -53,6 +54,7 @@ class CanTransport:
     ) -> None:
         self.address = address
         self.lost = 0
+        self.flood = ErrorFlood()
         self.max_packet_size = 64 if fd else 8
         self._open_bus = open_bus
         self._command_id, self._ids = command_id, {response_id, *daq_ids}
@@ -109,11 +111,12 @@ class CanTransport:
     async def _poll(self, bus: Bus, on_packet: OnPacket, on_loss: OnLoss) -> None:
         while True:
             try:
-                frames = [it for it in bus.receive() if self._is_from_slave(it)]
+                heard = bus.receive()
             except BusError as error:
                 on_loss(XcpError(str(error)))
                 return
-            now_s = self._loop.time()
+            self.flood.watch(heard)
+            frames, now_s = list(filter(self._is_from_slave, heard)), self._loop.time()
             if frames:
                 self._follow_clock(frames[-1].time_s, now_s)
             for frame in frames:

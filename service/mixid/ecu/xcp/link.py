@@ -10,7 +10,15 @@ from typing import NamedTuple
 from mixid.ecu.dbc.command_frames import wanted_command
 from mixid.ecu.dbc.link import Bus, DbcLink, open_can_bus
 from mixid.ecu.inputs import bus_inputs
-from mixid.ecu.link import Capabilities, LinkError, Losses, Polled, UnsendableError, max_delay_s
+from mixid.ecu.link import (
+    Capabilities,
+    LinkError,
+    Losses,
+    Polled,
+    UnsendableError,
+    max_delay_s,
+    on_wrong_clock,
+)
 from mixid.ecu.signal_table import TableLines, table_format
 from mixid.ecu.xcp.custody import Custody
 from mixid.ecu.xcp.description import describe
@@ -23,7 +31,9 @@ from mixid.ecu.xcp.shared_bus import SharedBus
 from mixid.settings.root import Settings
 from mixid.signals import Approved, Command, Signal, SignalBatch
 from mixid_drivers.a2l.reader import read_a2l
+from mixid_drivers.can.error_flood import ErrorFlood
 from mixid_drivers.loop_thread import BackgroundLoop, LoopThread
+from mixid_drivers.xcp.can import CanTransport
 from mixid_drivers.xcp.errors import XcpError
 from mixid_drivers.xcp.transport import Transport
 
@@ -81,6 +91,8 @@ class XcpLink:
         self._delayed = 0
         self._traffic: list[SignalBatch] = []
         self._notes: Sequence[str] = ()
+        self._flood = ErrorFlood()
+        """On a CAN bus that carries only XCP."""
 
         keys = {*ecu.inputs, *(self._can.codec.converter.slots if self._can else ())}
         writes = bool(ecu.outputs) and not settings.can.listen_only
@@ -96,7 +108,10 @@ class XcpLink:
 
     @property
     def notes(self) -> Sequence[str]:
-        return [*self._notes, *(self._can.notes if self._can else ())]
+        connection = self._connection
+        fault = connection.reader.clock_fault if connection else None
+        on_can = self._can.notes if self._can else self._flood.notes
+        return [*self._notes, *filter(None, [fault]), *on_can]
 
     @property
     def is_unreleased(self) -> bool:
@@ -156,7 +171,9 @@ class XcpLink:
             samples = session.take_samples()
             batch = reader.read(samples, heard)
         except ClockJumped:
-            raise self._lose("the ECU's clock went back, as after a reset") from None
+            raise self._lose(
+                "the ECU's clock went back, as after a reset or with a wrong tick"
+            ) from None
         except LinkError as error:
             raise self._lose(str(error)) from None
         if batch:
@@ -164,13 +181,15 @@ class XcpLink:
             self._traffic.append(batch)
         is_late = reader.delay_s(self._wiring.now_s()) > max_delay_s(self._settings.limits)
         self._delayed += len(samples) * is_late
-        return polled._replace(
+        polled = polled._replace(
             batch=batch,
             is_late=is_late or polled.is_late,
             refusal=session.overrider.refusal if session.overrider else None,
             step_s=session.overrider.step_s if session.overrider else 0.0,
             is_restoring=hold is not Hold.RELEASED or bool(flag and not flag.is_restored),
         )
+        fault = reader.clock_fault or (self._can.clock_fault if self._can else None)
+        return on_wrong_clock(polled, fault, self.capabilities.can_command)
 
     def apply(self, approved: Approved) -> None:
         command = approved.command
@@ -203,7 +222,10 @@ class XcpLink:
     def _connect(self) -> None:
         settings, ecu, shared = self._settings, self._ecu, self._shared_bus
         open_bus = (lambda: shared.xcp_port) if shared else None
-        master = self._endpoint.new_master(self._wiring.new_transport(self._endpoint, open_bus))
+        transport = self._wiring.new_transport(self._endpoint, open_bus)
+        if isinstance(transport, CanTransport):
+            transport.flood = self._flood
+        master = self._endpoint.new_master(transport)
         session = Session(settings, ecu, master, self._custody)
         with contextlib.ExitStack() as on_failure:
             loop = on_failure.enter_context(contextlib.closing(self._wiring.new_loop()))
