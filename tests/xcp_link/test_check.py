@@ -378,6 +378,12 @@ def test_a_value_near_its_limit_and_the_reference_page_are_problems(check, new_c
     assert re.search("note .*PEDOFS is 24 %.* 19 to 29, but a run keeps within .* 25", output)
 
 
+def test_the_reference_page_is_a_problem_also_if_xcp_is_on_it_too(check, new_cell):
+    cell = new_cell()
+    cell.ecu._memory.xcp_page = cell.ecu._memory.ecu_page = REFERENCE_PAGE
+    assert check(cell, "PROBLEM .* page 1 of segment 0, which cannot be written")[0] == 2
+
+
 def test_the_reference_page_in_any_of_the_a2ls_segments_is_a_problem(check, new_cell):
     """The segments' numbers have a gap, so only the A2L leads to the second."""
     cell = new_cell()

@@ -134,7 +134,7 @@ class Segmented(Slave):
         return self.put("BB", 0x3F if segment and not page else 0x0F, 0)
 
 
-@pytest.mark.parametrize("listed", [(), (0, 1, 2, 7)])
+@pytest.mark.parametrize("listed", [(), (0,), (0, 1, 2, 7)])
 @virtual
 async def test_every_segments_page_is_checked(listed):
     master, _ = await connected(slave := Segmented())

@@ -68,6 +68,7 @@ class XcpDescription:
 
     timeouts_s: Mapping[str, float] = field(default_factory=dict)  # T1, by "udp", "tcp" or "can"
     segments: tuple[int, ...] = ()  # the numbers by which XCP knows the memory segments
+    reference_pages: frozenset[tuple[int, int]] = frozenset()  # each as its segment and number
     byte_order: ByteOrder | None = None
     address_granularity: int | None = None  # bytes per address
     timestamp_bytes: int | None = None

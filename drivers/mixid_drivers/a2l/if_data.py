@@ -86,6 +86,9 @@ def read_xcp(module: Module, warnings: list[str]) -> tuple[XcpDescription, tuple
     xcp = XcpDescription(
         timeouts_s=timeouts_s,
         segments=tuple(sorted(number for number in numbers if number is not None)),
+        reference_pages=frozenset(
+            page for block in segments for page in attempt(_reference_pages, block) or ()
+        ),
         byte_order=first("PROTOCOL_LAYER", lambda layer: _choice(layer, _BYTE_ORDERS)),
         address_granularity=first("PROTOCOL_LAYER", lambda layer: _choice(layer, _GRANULARITIES)),
         timestamp_bytes=stamp_bytes,
@@ -192,6 +195,13 @@ def remapped_ranges(parameters: Block) -> list[range]:
         for mapping in segment.options("ADDRESS_MAPPING")
         if mapping.integer(0) != mapping.integer(1)
     ]
+
+
+def _reference_pages(segment: Block) -> list[tuple[int, int]]:
+    """The pages that cannot be written while another can. A segment of code has no such other."""
+    pages = segment.all("PAGE")
+    fixed = [page for page in pages if page.has("XCP_WRITE_ACCESS_NOT_ALLOWED")]
+    return [(segment.integer(0), it.integer(0)) for it in fixed if len(fixed) < len(pages)]
 
 
 def _segments(parameters: Block) -> list[Block]:

@@ -32,7 +32,7 @@ async def check_outputs(
     except XcpError as error:
         checklist.problem(f"calibration: {error}")
     try:
-        if not (pages := await working_pages(master, ecu.segments)):
+        if not (pages := await working_pages(master, ecu.segments, ecu.reference_pages)):
             checklist.ok("calibration page: the ECU reports no pages")
         else:
             page = " and ".join(map(str, sorted(set(pages.values()))))

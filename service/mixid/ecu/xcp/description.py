@@ -32,6 +32,8 @@ class XcpEcu(NamedTuple):
     """The A2L's T1 on the chosen transport: the time within which the ECU answers a command."""
     segments: tuple[int, ...]
     """The numbers of the memory segments, each of which has its own pages."""
+    reference_pages: frozenset[tuple[int, int]]
+    """The pages that cannot be written, each as its segment and its number."""
 
 
 def describe(settings: Settings, a2l: Description, problems: ProblemSink = STRICT) -> XcpEcu:
@@ -69,6 +71,7 @@ def describe(settings: Settings, a2l: Description, problems: ProblemSink = STRIC
         is_big_endian=(a2l.xcp.byte_order or a2l.byte_order) == "big",
         timeout_s=a2l.xcp.timeouts_s.get(settings.xcp.transport),
         segments=a2l.xcp.segments,
+        reference_pages=a2l.xcp.reference_pages,
     )
 
 

@@ -61,24 +61,27 @@ async def _read_unlocking(master: Master, address: int, length: int) -> bytes:
     return await master.read(address, 0, length, sure=True)
 
 
-async def working_pages(master: Master, segments: Collection[int]) -> dict[int, int]:
+async def working_pages(
+    master: Master, segments: Collection[int], reference_pages: Collection[tuple[int, int]] = ()
+) -> dict[int, int]:
     """By segment, the page that is written. Raises XcpError if that would have no effect.
 
-    `segments` are those of the A2L. If it lists none, the ECU is asked for one after another.
+    The A2L gives the arguments. It may lack some segments, so the ECU is asked for one after
+    another too.
     """
-    pages = {}
-    for segment in segments or range(_MAX_UNLISTED_SEGMENTS):
-        if (found := await master.calibration_pages(segment)) is None:
-            if segments:
-                continue
-            break
+    pages: dict[int, int] = {}
+    for segment in sorted({*segments, *range(_MAX_UNLISTED_SEGMENTS)}):
+        is_likely = segment in segments or segment == len(pages)
+        if not (found := await master.calibration_pages(segment) if is_likely else None):
+            continue
         ecu_page, pages[segment] = found
         runs_on = f"the ECU runs on calibration page {ecu_page} of segment {segment}"
         if ecu_page != pages[segment]:
             raise XcpError(
                 f"{runs_on}, but writes go to page {pages[segment]}; switch it to its working page"
             )
-        if await _is_reference_page(master, segment, ecu_page):
+        is_listed = (segment, ecu_page) in reference_pages
+        if is_listed or await _is_reference_page(master, segment, ecu_page):
             raise XcpError(f"{runs_on}, which cannot be written; switch it to its working page")
     return pages
 

@@ -128,7 +128,7 @@ class Overrider:
         self._require_wanted()
         await identity.require_software(master, ecu.software)
         await master.unlock(Resource.CALIBRATION)
-        pages = await identity.working_pages(master, ecu.segments)
+        pages = await identity.working_pages(master, ecu.segments, ecu.reference_pages)
         self._targets = []
         for output in ecu.outputs:
             self._require_wanted()

@@ -147,7 +147,7 @@ class Session:
             # Both may take time, once. Better here than while a run waits.
             await master.unlock(Resource.CALIBRATION)
             with contextlib.suppress(XcpError):  # a run will say it
-                await identity.working_pages(master, ecu.segments)
+                await identity.working_pages(master, ecu.segments, ecu.reference_pages)
             self.overrider = Overrider(settings, ecu, master, self._custody)
             self._following = self._spawn(self.overrider.keep_following)
         if ecu.inputs:
