@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import shutil
 import struct
 from pathlib import Path
 
@@ -308,6 +309,15 @@ async def test_a_journal_is_open_from_its_storing_to_its_closing(bench):
     assert not (custody.is_open or custody.awaits_person or journal.exists)
     assert not Journal(journal.folder).claim()
     assert await custody.take() is None
+
+
+def test_the_register_forgets_a_folder_that_is_gone(bench, tmp_path):
+    _, journal, _ = bench
+    for each in Journal(tmp_path / "demo"), journal:
+        shutil.rmtree(tmp_path / "demo", ignore_errors=True)
+        each.folder.mkdir()
+        each.store(ORIGINALS, None)
+    assert [it.folder for it in registered()] == [journal.folder]
 
 
 @virtual

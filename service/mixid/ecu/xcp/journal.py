@@ -96,6 +96,9 @@ class Journal:
         entry = state_root() / _REGISTER / f"{_key(config)}-{_key(self.folder)}"
         with self._naming_errors():
             entry.parent.mkdir(parents=True, exist_ok=True)
+            for link in entry.parent.iterdir():
+                if not os.path.exists(link):  # noqa: PTH110 - its folder is gone, as a demo's
+                    link.unlink(missing_ok=True)
             with contextlib.suppress(FileExistsError):
                 entry.symlink_to(self.folder)
             draft.write_bytes(journal_format.encode(originals))
