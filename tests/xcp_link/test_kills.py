@@ -15,6 +15,7 @@ from mixid.cli import main
 from mixid.ecu.dbc.release import prepare_release
 from mixid.ecu.link import LinkError
 from mixid.settings import load_settings
+from mixid.signals import Approved, Command
 from tests.support.broker import wait_for
 from tests.support.cell import DaemonThread, outcomes, start_override
 from tests.support.namespaces import with_read_only
@@ -146,6 +147,20 @@ def test_release_restores_from_a_journal_of_format_1(tmp_path):
     shutil.copy(Path(__file__).with_name("originals_format_1.jsonl"), cell.journal)
     cell.ecu.set_value("FRKAP", 135 / 128)
     with cell.serving():
+        assert main(["release", "--config", str(cell.config)]) == 0
+    assert cell.is_restored
+
+
+def test_a_journal_has_the_way_to_an_ecu_on_can(tmp_path):
+    cell = XcpCell(tmp_path, can={"interface": "virtual"}, xcp={"transport": "can"})
+    with cell.serving():
+        with open_link(cell.settings, str(cell.config)) as link:
+            link.apply(Approved(Command(override=True)))
+            wait_for(lambda: cell.ecu.is_overridden, "the override")
+            in_a_run = cell.journal.read_bytes()
+        cell.journal.write_bytes(in_a_run)
+        cell.ecu.set_value("FRKAP", 0.9)
+        cell.config.unlink()
         assert main(["release", "--config", str(cell.config)]) == 0
     assert cell.is_restored
 
