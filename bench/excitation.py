@@ -3,11 +3,17 @@
 The bus has no manifold pressure, and the settings say nothing of the sensor. Each bench is run at
 an eighth of the map's points. Those results teach a profile, which serves another eighth. Many
 further benches have one first run each, since a false verdict is too rare to show on a few.
+
+The last rows pair runs over XCP with a watchdog and with none, where the trim may not go as lean.
 """
 
+import contextlib
+import tempfile
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,16 +24,26 @@ from mixid.estimation.profile.learning import learn
 from mixid.pipeline.evaluate import aborted
 from mixid.pipeline.profile_fit import evaluate_checked
 from mixid.pipeline.stream import Pipeline
+from mixid.procedure.machine import OVERRIDING
 from mixid.results.profile import Profile
 from mixid.results.result import Origin
 from mixid.settings import Settings
 from mixid.simulator.engine_map import map_points
+from mixid.simulator.xcp.mapping import WATCHDOG
 from tests.support.loop import Loop, settings_of
+from tests.support.xcp_loop import XcpLoop, xcp_settings
 
 SEEDS, FURTHER_SEEDS = range(30200, 30202), range(38000, 38044)
 DEFAULT, WITH_PROFILE = "Default: a first run", "Default, with a profile"
 FIXED_FUEL = "Fixed fuel, on every third of those points"
 FURTHER = "Default: a first run on each of the further benches"
+PAIRED_SEEDS = range(41000, 41006)
+PAIRED_POINTS: dict[str, dict[str, float]] = {
+    "40% load": {"load_pct": 40},
+    "65% load": {"load_pct": 65},
+    "65% load at lambda 0.88": {"load_pct": 65, "target_lambda": 0.88},
+    "Idle, on the throttle's stop": {"speed_rpm": 800, "load_pct": 15, "idle_load_pct": 15},
+}
 HEADER = (
     *("Schedule", "Excitation (s)", "Longest override (s)", "Lambda", "In the cylinders"),
     *scoring.HEADER,
@@ -65,16 +81,35 @@ def identify(
 ) -> Outcome:
     """One run."""
     settings = settings_of(procedure=procedure, sim=sim)
-    loop, origin = Loop(settings, Pipeline(settings, profile)), Origin("bench", "run")
+    return _outcome(Loop(settings, Pipeline(settings, profile)), profile)
+
+
+def identify_over_xcp(point: str, has_watchdog: bool, seed: int) -> Outcome:
+    """A first run on the bench of that seed. The seeds' speeds span 1500 to 4000 rpm."""
+    sim = draw_bench(seed) | {"speed_rpm": 1500 + 500 * (seed % 6), "seed": seed}
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        settings = xcp_settings(
+            Path(folder),
+            xcp={"watchdog": WATCHDOG if has_watchdog else "none"},
+            sim=sim | PAIRED_POINTS[point] | {"xcp": {"watchdog": has_watchdog}},
+        )
+        loop = XcpLoop(settings, Pipeline(settings))
+        stack.callback(loop.end)
+        loop.run_for(0.5)
+        return _outcome(loop, None)
+
+
+def _outcome(loop: Loop, profile: Profile | None) -> Outcome:
+    settings, origin = loop.settings, Origin("bench", "run")
     fired = loop.watch_cylinders()
     if reason := loop.identify().abort_reason:
-        results = aborted(settings, origin, reason, sim["speed_rpm"], sim["load_pct"])
+        results = aborted(settings, origin, reason, settings.sim.speed_rpm, settings.sim.load_pct)
     else:
         results = evaluate_checked(loop.runs[-1], settings, origin, profile)
     truths = (loop.bench.truth(result.bank) | loop.bench.effects() for result in results)
     return Outcome(
         loop.excitation_s,
-        loop.sent[-1].time_s - loop.sent[0].time_s,
+        loop.tick_s * sum(phase in OVERRIDING for phase in loop.phases),
         (min(loop.lambdas, default=1.0), max(loop.lambdas, default=1.0)),
         (min(fired, default=1.0), max(fired, default=1.0)),
         [(r, scoring.as_reported(r, truth)) for r, truth in zip(results, truths, strict=True)],
@@ -106,6 +141,16 @@ def _first_run(seed: int) -> Outcome:
     return identify({}, sim_at(seed, seed % len(map_points())))
 
 
+def paired_rows(pool: ProcessPoolExecutor) -> dict[str, list[Outcome]]:
+    return {
+        f"XCP, {name}: {point}": list(
+            pool.map(partial(identify_over_xcp, point, has_watchdog), PAIRED_SEEDS)
+        )
+        for point in PAIRED_POINTS
+        for name, has_watchdog in (("watchdog", True), ("no watchdog", False))
+    }
+
+
 def main() -> None:
     rows: dict[str, list[Outcome]] = defaultdict(list)
     with ProcessPoolExecutor() as pool:
@@ -113,6 +158,7 @@ def main() -> None:
             for name, outcomes in bench.items():
                 rows[name] += outcomes
         rows[FURTHER] += pool.map(_first_run, FURTHER_SEEDS)
+        rows |= paired_rows(pool)
     scoring.print_table(HEADER, ([name, *row(outcomes)] for name, outcomes in rows.items()))
 
 

@@ -28,6 +28,12 @@ def requests_in(loop, phase):
     return [s.request for s in loop.sent if loop.phases[round(s.time_s / TICK_S) - 1] is phase]
 
 
+def stretches_in(loop, phase):
+    """The requests between the pauses of the fixed injection time."""
+    grouped = itertools.groupby(requests_in(loop, phase), lambda r: bool(r.fixed_injection_ms))
+    return [list(requests) for is_fixed, requests in grouped if is_fixed]
+
+
 def shortest_bit_s(values):
     lengths = [len(list(same)) for _, same in itertools.groupby(np.sign(values))]
     return TICK_S * min(lengths[2:-1])
@@ -44,7 +50,7 @@ def test_a_run_goes_through_its_phases(sequence, stages):
     assert {(r.disabled, r.fixed_injection_ms) for r in requests_in(loop, Phase.SETTLING)} == {
         (ALL_FUNCTIONS, None)
     }
-    air, fuel = requests_in(loop, Phase.AIR), requests_in(loop, Phase.FUEL)
+    air, fuel = (list(itertools.chain(*stretches_in(loop, at))) for at in (Phase.AIR, Phase.FUEL))
     assert all(r.pedal_offset_pct and not r.injection_trim_pct for r in air)
     assert all(r.injection_trim_pct and not r.pedal_offset_pct for r in fuel)
     assert len({r.fixed_injection_ms for r in air + fuel}) == 1
@@ -84,7 +90,8 @@ def test_a_fixed_schedule_ignores_the_estimates():
 
 def test_bit_lengths_follow_the_estimate():
     def bits_s(**values):
-        both = requests_in(advised_run(estimate(1, **values), sequence="together"), Phase.BOTH)
+        loop = advised_run(estimate(1, **values), sequence="together")
+        both = max(stretches_in(loop, Phase.BOTH), key=len)
         pedal, trim = zip(*((r.pedal_offset_pct, r.injection_trim_pct) for r in both), strict=True)
         return np.array([shortest_bit_s(pedal), shortest_bit_s(trim)])
 

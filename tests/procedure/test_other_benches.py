@@ -105,7 +105,7 @@ def test_the_run_excites_well_and_lambda_stays_well_inside(options, fuel):
     assert 4 < flow_swing_pct(loop) < 13
 
 
-@pytest.mark.parametrize("sim", [{"misfire_pct": 1}, {"noise": 6}])
+@pytest.mark.parametrize("sim", [{"misfire_pct": 1}, {"noise": 8}])
 def test_spikes_beyond_the_window_do_not_trip(sim):
     loop = short_loop(sim, limits={"max_lambda": 1.12, "min_lambda": 0.88}, fuel="fixed")
     assert loop.identify().abort_reason is None

@@ -4,10 +4,12 @@ import re
 
 import pytest
 
+from bench.scoring import as_reported
 from mixid.pipeline.evaluate import evaluate
 from mixid.pipeline.stream import Pipeline
 from mixid.procedure.machine import Phase
 from mixid.results.result import Origin
+from tests.procedure.test_following import informed_loop
 from tests.support.loop import EXCITING, QUICK_BUS, Loop, settings_of
 from tests.support.runs import assert_close_to
 
@@ -113,4 +115,40 @@ def test_the_run_converges(sim):
     assert_close_to(result, loop.bench.truth(1))
     off_centre = [note for note in result.notes if "that at rest" in note]
     assert len(off_centre) == (sim is IDLE)
-    assert all(re.search(r"[3-5]% above .* t_d is longer", note) for note in off_centre)
+    for note in off_centre:
+        assert re.search(r"\b([6-9]|10)% above .* t_d is longer", note), note
+
+
+def at_idle(sim=(), **sections):
+    sim = IDLE | QUICK_BUS | dict(sim)
+    engine = {"cylinders": 4, "banks": 1}
+    return informed_loop(sim, {"max_excitation_s": 12}, sections={"engine": engine} | sections)
+
+
+@pytest.mark.parametrize(
+    "sim",
+    [{}, {"pedal_deadband_pct": 1}, {"pedal_deadband_pct": 1, "cylinder_imbalance_pct": 25}],
+    ids=["on its stop", "behind a deadband", "with a ripple in lambda"],
+)
+def test_a_throttle_on_its_stop_makes_steps_of_the_full_size(sim):
+    loop = at_idle(sim)
+    assert loop.identify().abort_reason is None
+    assert 15 < max(loop.flow_changes_pct[-300:]) <= max(loop.flow_changes_pct) < 23
+
+
+def test_the_swing_gives_way_to_a_brake_that_does_not_hold_the_speed():
+    loop = at_idle({"brake_yield_pct": 5}, limits={"max_speed_change_pct": 3})
+    assert loop.identify().abort_reason is None
+    assert 5 < max(loop.flow_changes_pct[-200:]) < 12
+
+
+def test_the_full_model_converges_at_idle():
+    settings = settings_of(sim=IDLE, engine={"cylinders": 4, "banks": 1})
+    loop = Loop(settings, Pipeline(settings), tick_s=0.02)
+    assert loop.identify().abort_reason is None
+    (result,) = evaluate(loop.runs[0], settings, Origin("simulated", "run"))
+    assert result.status == "converged", result.reason
+    truth = as_reported(result, loop.bench.truth(1) | loop.bench.effects())
+    for name in ("tau_s", "alpha", "c"):
+        found = getattr(result.parameters, name)
+        assert abs(found.value - truth[name]) < 3 * found.std, name

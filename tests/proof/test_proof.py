@@ -62,7 +62,7 @@ def test_true_values_do_better_and_the_old_ones_come_back():
     # The pipeline does not take the proof for a run, and still finds the next identification.
     assert loop.runs == []
     assert "as in a proof" in loop.pipeline.leftover().unfit
-    assert loop.identify() == (None, None)
+    assert loop.identify() == (None, None, None)
     assert len(loop.runs) == 1
 
 

@@ -31,8 +31,16 @@ class Sent(NamedTuple):
     frame: Frame
 
 
-def settings_of(**sections):
-    return Settings.model_validate(sections)
+class NoTimeout(Settings):
+    """Has the procedure treat any link as one with no time-out. CAN is quicker to simulate."""
+
+    @property
+    def link_has_timeout(self):
+        return False
+
+
+def settings_of(kind=Settings, **sections):
+    return kind.model_validate(sections)
 
 
 class BenchBus:

@@ -8,8 +8,6 @@ from mixid.sampling.series import EMPTY, Signals, between, valid
 from mixid.settings.engine import EngineSettings
 from mixid.signals import Floats, Signal
 
-AIR_DENSITY_G_L = 1.188
-"""At 100 kPa and 20 °C: the charge that counts as full load."""
 AT_REST_S = (0.8, 1.4)
 """In an override: the ECU's functions have died away, and the engine is still left to settle."""
 OFF_CENTRE_SHARE = 0.02
@@ -22,8 +20,7 @@ def operating_point(signals: Signals, engine: EngineSettings) -> dict[str, float
         _mean(signals, name) for name in (Signal.SPEED_RPM, Signal.LOAD_PCT, Signal.AIR_FLOW_KG_H)
     )
     if load_pct is None and speed_rpm and air_kg_h:
-        charge_g = air_kg_h / 3.6 * 120 / speed_rpm
-        load_pct = 100 * charge_g / (AIR_DENSITY_G_L * engine.displacement_l)
+        load_pct = engine.load_pct(air_kg_h, speed_rpm)
     point = {"speed_rpm": speed_rpm, "load_pct": load_pct}
     return {key: round(value, 2) for key, value in point.items() if value is not None}
 

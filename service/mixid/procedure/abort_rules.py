@@ -15,7 +15,11 @@ RESPONSE_PERIOD_S = 0.2
 class AbortRules:
     """Watches one override, from its first command. The start conditions must have held."""
 
-    def __init__(self, settings: Settings, history: History, now_s: float) -> None:
+    def __init__(
+        self, settings: Settings, history: History, now_s: float, holding_trim_pct: float = 0.0
+    ) -> None:
+        """`holding_trim_pct` is the trim of the commands before the excitation."""
+        self._holding_trim_pct = holding_trim_pct
         self._settings = settings
         self._history = history
         self._started_s = self._checked_s = self._response_checked_s = now_s
@@ -39,9 +43,10 @@ class AbortRules:
         self.response.record(command, now_s)
         self._left_on = COMPENSATING if command.compensate else ()
         fixes_fuel = command.fixed_injection_ms is not None
-        excites = fixes_fuel or command.pedal_offset_pct or command.injection_trim_pct
-        if excites and not self._is_exciting:
+        trims = command.injection_trim_pct != self._holding_trim_pct
+        if (fixes_fuel or command.pedal_offset_pct or trims) and not self._is_exciting:
             self._is_exciting = True
+            self.response.begin_excitation(now_s)
             self._air_flow.begin_excitation(now_s)
             self.lean_shift.begin_excitation(fixes_fuel, now_s)
         if self._is_exciting:

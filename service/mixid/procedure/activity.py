@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple, Protocol
 
 from mixid.procedure.conditions import OperatingPoint
+from mixid.procedure.fuelling import FuelPlanner
 from mixid.procedure.response import ResponseCheck
 from mixid.results.proof import Proof
 from mixid.results.result import RunningEstimate
@@ -22,8 +23,8 @@ class Override(NamedTuple):
 
     since_s: float
     """When it began. The guard counts the run's length from here."""
-    lambda_before: float
-    """The mean of the banks just before, with the ECU still in control."""
+    fuel: FuelPlanner
+    """It knows the mixture from before, with the ECU still in control."""
     response: ResponseCheck
     """The abort rules' measurement of the pedal's effect."""
 

@@ -33,6 +33,8 @@ MAX_SETTLE_S = 6.0
 """A drift that outlasts this is left to the estimator, which tracks the gain."""
 SETTLE_BLOCK_S = 0.3
 SETTLED_CHANGE = 0.005
+SETTLED_S = 2 * SETTLE_BLOCK_S
+"""The settled engine is measured over this last part of the settling."""
 
 NEEDED_TO_COMMAND = (Signal.COOLANT_C, Signal.OVERRIDE_ACTIVE)
 """The signals that a live run needs beyond those that the estimator needs."""

@@ -1,15 +1,16 @@
 """How hard and how fast to excite the two paths."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Flag, auto
 from statistics import fmean
 
 import numpy as np
 
 from mixid.model.film import time_constant_s
-from mixid.procedure.conditions import LAMBDA_DELAY_S, lambda_levels, lambda_signals
-from mixid.procedure.fuelling import Fuelling
+from mixid.procedure.conditions import LAMBDA_DELAY_S, lambda_signals
+from mixid.procedure.enrichment import HANDOVER_S
+from mixid.procedure.fuelling import HEADROOM_SHARE, Fuelling
 from mixid.procedure.history import History
 from mixid.procedure.pedal import Pedal
 from mixid.procedure.response import ResponseCheck
@@ -19,14 +20,18 @@ from mixid.results.result import RunningEstimate
 from mixid.settings.root import Settings
 from mixid.signals import Command, Signal
 
-HEADROOM_SHARE = 0.6
-"""How much of the way from lambda's mean to the nearer end of its window a run plans to use."""
-BACK_OFF_SHARE = 0.8
-"""When lambda goes beyond this much of the way, the amplitudes are cut by BACK_OFF_FACTOR."""
 BACK_OFF_FACTOR = 0.7
+"""Cuts the amplitudes when lambda has used half of what the plan leaves to its window's end."""
 MIN_BACK_OFF = 0.3
+SPEED_SHARE = 0.6
+"""The air's swing may move the speed by this share of limits.max_speed_change_pct."""
+SPEED_BLOCK_S, SPEED_BLOCKS = 0.1, 8
 TUNE_PERIOD_S = 0.2
 RECENTRE_S = 20.0
+PAUSE_PERIOD_S, PAUSE_S = 5.0, HANDOVER_S + 0.2
+"""A fixed injection time hides what the ECU asks for, so it meters for so long in each period."""
+UNBROKEN_S = 3.0
+"""No pause comes so soon in a stage, while the abort rules judge what is new in it."""
 
 # A bit is most informative when it is about as long as the path's time constant.
 AIR_BIT_PER_TAU = 0.9
@@ -78,17 +83,19 @@ class Excitation:
     """Moves pedal and trim. Amplitudes rest on what is measured, never on an assumed gain."""
 
     def __init__(
-        self, settings: Settings, history: History, response: ResponseCheck, fuelling: Fuelling
+        self,
+        settings: Settings,
+        history: History,
+        response: ResponseCheck,
+        fuelling: Fuelling,
+        replan: Callable[[float], Fuelling] | None = None,
     ) -> None:
+        """`replan` gives the fuelling of a later time. Without it only the pedal is of use."""
+        self._replan = replan
         self._settings = settings
         self._history = history
         self._fuelling = fuelling
-        limits = settings.limits
-        headroom = min(
-            min(limits.max_lambda / level - 1, 1 - limits.min_lambda / level)
-            for level in fuelling.lambda_levels
-        )
-        self._budget_pct = 100 * HEADROOM_SHARE * headroom
+        self._budget_pct = fuelling.budget_pct(settings.limits)
         self._air, self._fuel = waveforms(settings.procedure.waveform)
         is_full_prbs = settings.estimator.uses_full_model and settings.procedure.waveform == "prbs"
         is_within_budget = settings.procedure.air_amplitude_pct <= self._budget_pct
@@ -115,9 +122,12 @@ class Excitation:
         self._paths = EnginePath(0)
         self._flow_pct = self._trim_pct = 0.0
         self._back_off = 1.0
+        self._rest_rpm = history[Signal.SPEED_RPM].median(-math.inf)
+        self._most_air_pct = settings.procedure.air_amplitude_pct
+        self._slowed_s = -math.inf
         self._tuned_s = self._backed_off_s = self._pedal_moved_s = -math.inf
-        self._trimmed_since_s = math.inf
-        self.pedal = Pedal(settings, history, response)
+        self._trimmed_since_s = self._pause_s = math.inf
+        self.pedal = Pedal(settings, history, response, may_stretch=fuelling.follows_air)
 
     def advise(self, estimates: Sequence[RunningEstimate]) -> None:
         """Take over the time constants once the estimator roughly knows them."""
@@ -150,6 +160,8 @@ class Excitation:
 
     def command(self, paths: EnginePath, effort: float, now_s: float) -> Command:
         """The command of this cycle. `effort` is the share of the set amplitude to use."""
+        if self._pauses(paths, now_s):
+            return Command(True, None, self.pedal.offset_pct(0.0, now_s))
         if paths != self._paths or now_s - self._tuned_s >= TUNE_PERIOD_S:
             self._paths, self._tuned_s = paths, now_s
             self._tune(effort, now_s)
@@ -167,10 +179,20 @@ class Excitation:
             room_pct = self._transients.room_pct(self._lags, air_level * self._flow_pct, now_s)
             if EnginePath.AIR not in paths and now_s - self._pedal_moved_s < self._lags.notice_s:
                 # The pedal has gone back to rest with no notice.
-                room_pct = min(room_pct, max(self._budget_pct - self._flow_pct, 0.0))
+                room_pct = min(room_pct, max(self._budget_pct - self.pedal.reach_pct, 0.0))
             trim_pct = min(trim_pct, room_pct)
         fuel_level = self._fuel_level(now_s) if EnginePath.FUEL in paths else 0.0
         return self._fuelling.command(pedal_pct, fuel_level * trim_pct)
+
+    def _pauses(self, paths: EnginePath, now_s: float) -> bool:
+        if self._fuelling.follows_air or not self._replan:
+            return False
+        is_over = now_s >= self._pause_s + PAUSE_S + self._lags.link_step_s
+        if is_over or self._pause_s == math.inf:
+            self._pause_s = now_s + PAUSE_PERIOD_S
+        if self.pedal.is_ramping or paths != self._paths:
+            self._pause_s = max(self._pause_s, now_s + UNBROKEN_S)
+        return now_s >= self._pause_s
 
     def _lead_of(self, estimates: Sequence[RunningEstimate]) -> Lead:
         """With its doubt, which counts only as far as a lead is possible."""
@@ -196,11 +218,16 @@ class Excitation:
 
     def _tune(self, effort: float, now_s: float) -> None:
         self._lags = self._lags._replace(link_step_s=self._history.link_step_s)
+        if self._replan:
+            self._fuelling = self._replan(now_s)
+            self._budget_pct = self._fuelling.budget_pct(self._settings.limits)
+            self._transients.lambda_levels = self._fuelling.lambda_levels
         self._watch_lambda(now_s)
+        self._watch_speed(now_s)
         if self._settings.warm_up.enabled:
-            self._recentre(now_s)
+            self.pedal.follow_rest(TUNE_PERIOD_S / RECENTRE_S, now_s)
         procedure, moves_air = self._settings.procedure, EnginePath.AIR in self._paths
-        air_pct = procedure.air_amplitude_pct if moves_air else 0.0
+        air_pct = self._most_air_pct if moves_air else 0.0
         fuel_pct = min(procedure.fuel_amplitude_pct, self._fuelling.room_pct(self._settings.limits))
         fuel_pct = fuel_pct if EnginePath.FUEL in self._paths else 0.0
         budget_pct = self._budget_pct
@@ -222,14 +249,23 @@ class Excitation:
             self._flow_pct = flow_pct
             self.pedal.tune(flow_pct, ramp_pct, now_s)
 
-    def _recentre(self, now_s: float) -> None:
-        """Let the centres of air and fuel follow a warming engine, far slower than the swings."""
-        fuelling, share = self._fuelling, TUNE_PERIOD_S / RECENTRE_S
-        levels = lambda_levels(self._settings, self._history, now_s - TUNE_PERIOD_S)
-        error = fmean(levels) / fmean(fuelling.lambda_levels) - 1
-        wanted_ms = fuelling.centre_ms * (1 + share * error)
-        self._fuelling = fuelling.centred_at(wanted_ms, self._settings.limits)
-        self.pedal.follow_rest(share, now_s)
+    def _watch_speed(self, now_s: float) -> None:
+        """Cut the air's swing if the brake does not hold the speed against it, as near idle."""
+        start_s = now_s - SPEED_BLOCKS * SPEED_BLOCK_S
+        speeds_rpm = self._history[Signal.SPEED_RPM].block_means(
+            start_s, SPEED_BLOCK_S, SPEED_BLOCKS
+        )
+        if start_s < self._slowed_s or not speeds_rpm:
+            return
+        allowed_rpm = (
+            SPEED_SHARE * self._settings.limits.max_speed_change_pct / 100 * self._rest_rpm
+        )
+        off_rpm = max(abs(speed_rpm - self._rest_rpm) for speed_rpm in speeds_rpm)
+        # A speed that is off but stands still is the test cell's doing.
+        if off_rpm > allowed_rpm and max(speeds_rpm) - min(speeds_rpm) > allowed_rpm / 2:
+            least_pct = MIN_BACK_OFF * self._settings.procedure.air_amplitude_pct
+            self._most_air_pct = max(BACK_OFF_FACTOR * self._flow_pct, least_pct)
+            self._slowed_s = now_s
 
     def _watch_lambda(self, now_s: float) -> None:
         """Cut the amplitudes when lambda nears an end of its window, once per LAMBDA_DELAY_S."""
@@ -238,8 +274,8 @@ class Excitation:
         limits, levels = self._settings.limits, self._fuelling.lambda_levels
         for signal, level in zip(lambda_signals(self._settings), levels, strict=True):
             values = self._history[signal].since(now_s - 0.6).value
-            lean = level + BACK_OFF_SHARE * (limits.max_lambda - level)
-            rich = level - BACK_OFF_SHARE * (level - limits.min_lambda)
+            lean = level + (1 + HEADROOM_SHARE) / 2 * (limits.max_lambda - level)
+            rich = level - (1 + self._fuelling.rich_share) / 2 * (level - limits.min_lambda)
             if np.count_nonzero((values > lean) | (values < rich)) > 0.25 * values.size:
                 self._back_off = max(MIN_BACK_OFF, BACK_OFF_FACTOR * self._back_off)
                 self._backed_off_s = now_s

@@ -9,6 +9,9 @@ from collections import deque
 from statistics import fmean
 
 from mixid.model.compensation import Compensation
+from mixid.procedure import conditions, lean_limit
+from mixid.procedure.enrichment import Enrichment
+from mixid.procedure.history import History
 from mixid.settings.root import Settings
 from mixid.signals import (
     RELEASE,
@@ -28,6 +31,10 @@ That is three times the regular rate, which leaves a late control loop room to c
 """
 NEED_READINGS = 16
 """The fuel need is the mean of this many injection times. Even, so two banks weigh the same."""
+LAMBDA_DOUBT = 0.01
+"""The guard measures lambda separately, and may find it this far from what the procedure does."""
+SURE_ENRICHMENT = 1.05
+"""The procedure follows a smaller one, and so has done that before the guard demands it."""
 _SLOTS = range(len(Compensation._fields))
 
 
@@ -43,6 +50,8 @@ class Guard:
         self._listen_only = settings.can.listen_only
         self._open = False
         self._proof: _ProofRules | None = None
+        self._lean_rule = None if settings.link_has_timeout else _LeanRule(settings)
+        self._now_s = -math.inf
         self._first_sent_s = math.nan
         self._sent_s: deque[float] = deque(maxlen=BURST_COUNT)
         self._ecu_meters_fuel = True
@@ -55,6 +64,8 @@ class Guard:
 
         The need is frozen once a command changes the fuel, as the ECU then reports that command.
         """
+        if self._lean_rule and math.isfinite(self._now_s):
+            self._lean_rule.history.observe(batch, self._now_s)
         if self._ecu_meters_fuel and (series := batch.series.get(Signal.INJECTION_MS)):
             self._needed_ms.extend(ms for ms in series.value.tolist() if math.isfinite(ms))
 
@@ -74,6 +85,7 @@ class Guard:
         self, command: Command | None, now_s: float, request: CompensationRequest | None = None
     ) -> Approved:
         """What may be sent in this cycle. Whatever is approved counts as sent."""
+        self._now_s = now_s
         if self._listen_only:
             return Approved()
         approved = self._approve_command(command, now_s)
@@ -99,6 +111,8 @@ class Guard:
         if not self._sent_s:
             self._first_sent_s = now_s
         breach = self._bad_timing(now_s) or self._bad_offset(command) or self._bad_fuel(command)
+        if self._lean_rule and not breach:
+            breach = self._lean_rule.breach(command, not self._sent_s, now_s)
         if breach:
             return self.stop(breach)
         self._sent_s.append(now_s)
@@ -145,6 +159,54 @@ class Guard:
                 " Check limits.max_injection_change_pct"
             )
         return None
+
+
+class _LeanRule:
+    """For a link with no time-out: any trim must be fit to stay. It takes its own readings."""
+
+    # These exist from a run's first override on.
+    _first: Command
+    _before: list[float]
+    _own: list[float] | None
+    """Each bank's lambda with the ECU's own fuel, as settled while the first command held."""
+    _enrichment: Enrichment
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.history = History(settings.delays_s)
+
+    def breach(self, command: Command, is_first: bool, now_s: float) -> str | None:
+        """Why the command must not be sent, or None, in which case it counts as sent."""
+        settings, history = self._settings, self.history
+        if is_first:
+            if conditions.bad_signal(settings, history, now_s):
+                return "it has not seen the engine before the run. Repeat the run"
+            self._first, self._own, self._enrichment = command, None, Enrichment(history)
+            self._before = conditions.lambda_levels(settings, history, now_s - 1)
+        if self._own is None and command != self._first:
+            held = 1 + self._first.injection_trim_pct / 100
+            settled = conditions.lambda_levels(settings, history, now_s - conditions.SETTLED_S)
+            self._own = [held * level for level in settled]
+            self._enrichment.settle(now_s)
+        own, share = self._own or self._before, 1 + command.injection_trim_pct / 100
+        least = max(lean_limit.restoring_share(self._before, own) - LAMBDA_DOUBT, 1.0)
+        if share < least and self._may_go_lean(own, now_s):
+            least /= 1 + lean_limit.MAX_LEAN
+        if share >= least and command.fixed_injection_ms is None:
+            self._enrichment.record(command, now_s)
+            return None
+        return (
+            f"an injection trim of {command.injection_trim_pct:.1f}%, which would leave the engine"
+            " too lean if the link failed. Repeat the run at a steady point"
+        )
+
+    def _may_go_lean(self, own: list[float], now_s: float) -> bool:
+        load_pct = lean_limit.load_pct(self._settings, self.history, now_s - 1)
+        return (
+            load_pct <= lean_limit.HIGH_LOAD_PCT
+            and not lean_limit.is_enriched(self._before, own, LAMBDA_DOUBT)
+            and self._enrichment.factor < SURE_ENRICHMENT
+        )
 
 
 class _ProofRules:

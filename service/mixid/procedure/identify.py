@@ -7,7 +7,7 @@ from mixid.procedure import conditions
 from mixid.procedure.activity import Override, RunFailed, Stage
 from mixid.procedure.conditions import OperatingPoint
 from mixid.procedure.excitation import FUEL_PROBE_S, EnginePath, Excitation
-from mixid.procedure.fuelling import restoring_fuelling
+from mixid.procedure.fuelling import FuelPlanner
 from mixid.procedure.history import History
 from mixid.results.result import RunningEstimate
 from mixid.settings.root import Settings
@@ -39,6 +39,8 @@ SAFE_SHARE = 0.85
 Under the full model much of the doubt is then the prior's, and a longer run gains little. A target
 that the user wrote holds to the end.
 """
+OVERTIME_S, OVERTIME_SHARE = 50.0, 0.95
+"""A run that may go on for longer than this does so only until it is sure to converge."""
 UNKNOWN_SHORTFALL = 1000.0
 """Stands in while a bank has no running estimate, so that the stage goes on."""
 NO_TIME_FOR_RAMPS = (
@@ -55,6 +57,7 @@ class IdentificationActivity:
 
     # These exist from `begin` on.
     _excitation: Excitation
+    _fuel: FuelPlanner
     _schedule: "Schedule"
     _began_s: float
     _stage_began_s: float
@@ -68,18 +71,24 @@ class IdentificationActivity:
 
     def begin(self, override: Override, now_s: float) -> Stage:
         settings, history = self._settings, self._history
-        fuelling = restoring_fuelling(settings, history, override.lambda_before, now_s)
-        if reason := conditions.no_headroom(settings, fuelling.lambda_levels):
+        self._fuel = override.fuel
+        fuelling = self._fuel.settle(now_s)
+        # The lean limit moves the centre towards the rich end, and the plan has allowed for that.
+        lean_end = fuelling.centre_ms / fuelling.least_ms if fuelling.least_ms else 1.0
+        levels = [min(level * lean_end, max(level, 1)) for level in fuelling.lambda_levels]
+        if reason := conditions.no_headroom(settings, levels) or self._fuel.failure:
             raise RunFailed(reason)
         self._began_s = self._stage_began_s = now_s
-        self._excitation = Excitation(settings, history, override.response, fuelling)
+        self._excitation = Excitation(
+            settings, history, override.response, fuelling, self._fuel.plan
+        )
         self._schedule = Schedule(settings, history, now_s - override.since_s)
         return self._stages[0]
 
     def advance(self, now_s: float) -> Stage | None:
         pedal = self._excitation.pedal
-        if pedal.failure:
-            raise RunFailed(pedal.failure)
+        if reason := pedal.failure or self._fuel.failure:
+            raise RunFailed(reason)
         paths = PATHS[self._stages[0]]
         stage_s, total_s = now_s - self._stage_began_s, now_s - self._began_s
         fraction = self._schedule.fraction_done(paths, stage_s, total_s)
@@ -135,7 +144,8 @@ class Schedule:
         self._least_s = min(procedure.min_excitation_s, allowed_s)
         self._banks = settings.engine.banks
         self._is_full = settings.estimator.uses_full_model
-        self._targets, self._late_targets = _targets(settings)
+        self._targets, self._late_targets = _targets(settings, SAFE_SHARE)
+        _, self._last_targets = _targets(settings, OVERTIME_SHARE)
         self._estimates: Sequence[RunningEstimate] = ()
 
     def advise(self, estimates: Sequence[RunningEstimate]) -> None:
@@ -147,7 +157,7 @@ class Schedule:
         """`stage_s` is the age of this stage, `total_s` that of the whole excitation."""
         least_s, most_s = self._least_s, self._most_s
         if total_s >= PATIENCE_S:
-            self._targets = self._late_targets
+            self._targets = self._late_targets if total_s < OVERTIME_S else self._last_targets
         if self._procedure.sequence == "air-then-fuel":
             return stage_s >= most_s / 2 or (stage_s >= least_s / 2 and self._shortfall(paths) <= 1)
         air_probe_s = min(AIR_PROBE_S, PROBE_SHARE * most_s)
@@ -207,7 +217,7 @@ class Schedule:
         return min(max(ratios), UNKNOWN_SHORTFALL)
 
 
-def _targets(settings: Settings) -> tuple[dict[str, float], dict[str, float]]:
+def _targets(settings: Settings, share: float) -> tuple[dict[str, float], dict[str, float]]:
     """The standard deviations that end a run, by their keys: until PATIENCE_S, and after it."""
     procedure, most = settings.procedure, settings.estimator.max_std
     limits = {
@@ -219,7 +229,7 @@ def _targets(settings: Settings) -> tuple[dict[str, float], dict[str, float]]:
     targets = {key: getattr(procedure, key) for key in limits}
     if not settings.estimator.uses_full_model:
         return targets, targets
-    safe = {key: SAFE_SHARE * limits[key] for key in limits.keys() - procedure.model_fields_set}
+    safe = {key: share * limits[key] for key in limits.keys() - procedure.model_fields_set}
     return targets | {key: min(std, targets[key]) for key, std in safe.items()}, targets | safe
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixid.procedure.conditions import LAMBDA_DELAY_S, SETTLE_BLOCK_S, lambda_signals
+from mixid.procedure.conditions import LAMBDA_DELAY_S, SETTLED_S, lambda_signals
 from mixid.procedure.history import History, SignalHistory
 from mixid.sampling import frozen
 from mixid.settings.root import Settings
@@ -65,12 +65,12 @@ class LeanShiftRule:
         """Take the settled lambda as the level that the commands move, unless it is too lean."""
         first = self._history[Signal.INJECTION_MS]
         injections = (first, self._history.get(Signal.INJECTION_2_MS, first))
-        own_ms = [injection.mean(now_s - 2 * SETTLE_BLOCK_S) for injection in injections]
+        own_ms = [injection.mean(now_s - SETTLED_S) for injection in injections]
         self._ecu_ms = own_ms[0]
         for bank in self._banks:
-            settled = bank.past.median(now_s - 2 * SETTLE_BLOCK_S)
+            settled = bank.past.median(now_s - SETTLED_S) / self._mixture.latest
             if settled > self._allowed * bank.at_rest:
-                self._settled_lean = _reason(bank, settled)
+                self._settled_lean = _reason(bank, settled, bank.before)
             bank.at_rest = settled
             if fixes_fuel and self._ecu_ms:  # both banks now get the same injection time
                 bank.at_rest *= own_ms[bank.number - 1] / self._ecu_ms
@@ -120,11 +120,16 @@ class LeanShiftRule:
         # A misfire reads far leaner than the lambda window, and must not weigh more than that.
         values = readings.clip(max=self._settings.limits.max_lambda)
         level = float(values.mean())
-        if _stays_above(
-            values, self._allowed * bank.before
-        ) and level > self._allowed * bank.at_rest * self._leanest_mixture(now_s):
+        mixture, proper = self._leanest_mixture(now_s), bank.before
+        if not self._settings.link_has_timeout:
+            # Such a run keeps to the rich side, and its trim must not hide a loss of fuel.
+            proper = min(proper, max(proper, bank.at_rest) * mixture)
+        if (
+            _stays_above(values, self._allowed * proper)
+            and level > self._allowed * bank.at_rest * mixture
+        ):
             doubt = OR_FROZEN.format(bank.number) if frozen.stands_still(readings) else ""
-            return _reason(bank, level) + doubt
+            return _reason(bank, level, proper) + doubt
         if self._settings.warm_up.enabled:
             share = elapsed_s / WARMING_S
             at_rest = level / self._mixture.mean(now_s - WINDOW_S)
@@ -150,8 +155,9 @@ def _stays_above(values: Floats, limit: float) -> bool:
     return bool(np.median(values) > limit)
 
 
-def _reason(bank: _Bank, level: float) -> str:
+def _reason(bank: _Bank, level: float, proper: float) -> str:
+    despite = f" though the run's trim should give {proper:.2f}" if proper < bank.before else ""
     return (
         f"Lambda of bank {bank.number} shifted lean, from {bank.before:.2f} before the run to"
-        f" {level:.2f}, and stayed there. {CURE}"
+        f" {level:.2f}, and stayed there{despite}. {CURE}"
     )

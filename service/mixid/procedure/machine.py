@@ -7,13 +7,13 @@ the ECU. An identification and a proof differ only in that Activity.
 import math
 from collections.abc import Sequence
 from enum import StrEnum
-from statistics import fmean
 from typing import NamedTuple
 
 from mixid.procedure import conditions
 from mixid.procedure.abort_rules import AbortRules
 from mixid.procedure.activity import Activity, Override, RunFailed
 from mixid.procedure.conditions import OperatingPoint, StartConditions
+from mixid.procedure.fuelling import FuelPlanner
 from mixid.procedure.history import History
 from mixid.procedure.identify import IdentificationActivity
 from mixid.procedure.layout import LayoutWatch
@@ -235,6 +235,7 @@ class Procedure:
             self._layout.obstacle(now_s)
             or self._start_conditions.obstacle(now_s)
             or self._still_lean(now_s)
+            or FuelPlanner(self._settings, self._history, now_s).failure
         )
 
     def _still_lean(self, now_s: float) -> str | None:
@@ -299,10 +300,10 @@ class Procedure:
         self.phase, self._entered_s = phase, now_s
         if phase is Phase.DISABLING:
             self._point = conditions.operating_point(history, now_s)
-            self._abort_rules = AbortRules(settings, history, now_s)
+            fuel = FuelPlanner(settings, history, now_s)
+            self._abort_rules = AbortRules(settings, history, now_s, fuel.holding_trim_pct)
             self._lean_shift = self._abort_rules.lean_shift
-            lambda_before = fmean(conditions.lambda_levels(settings, history, now_s - 1))
-            self._override = Override(now_s, lambda_before, self._abort_rules.response)
+            self._override = Override(now_s, fuel, self._abort_rules.response)
         elif phase is Phase.RELEASING:
             self._released_s = math.inf  # until the first release goes out
             self._went_through = self._abort_reason is None
@@ -312,7 +313,9 @@ class Procedure:
             if self.phase in STAGES:
                 command = self._activity.command(now_s)
             else:
-                command = Command(override=True, compensate=self._activity.needs_compensation)
+                trim_pct = self._override.fuel.holding_trim_pct
+                command = Command(True, None, 0.0, trim_pct, self._activity.needs_compensation)
+            self._override.fuel.record(command, now_s)
             self._abort_rules.record(command, now_s)
             return command
         if self.phase is Phase.RELEASING:

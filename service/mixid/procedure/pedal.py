@@ -59,6 +59,12 @@ class Side(NamedTuple):
     gain: float
     """All three are positive on either side."""
 
+    def room_pct(self, limit_pct: float) -> float:
+        """How far the largest offset moves the flow."""
+        if self.flow_pct < LEAST_SIDE_PCT:
+            return 0.0
+        return self.flow_pct + self.gain * (limit_pct - self.offset_pct)
+
     def offset_for(self, flow_pct: float) -> float:
         if self.flow_pct < LEAST_SIDE_PCT or flow_pct <= 0:
             return 0.0
@@ -67,22 +73,31 @@ class Side(NamedTuple):
 
 
 class Pedal:
-    """Moves the air flow no further than the wanted swing to either side of its level at rest."""
+    """Moves the air flow by the wanted swing to either side of its level at rest.
 
-    def __init__(self, settings: Settings, history: History, response: ResponseCheck) -> None:
+    If it `may_stretch`, what one side has no room for goes to the other, so that a throttle on its
+    stop makes steps of the full size.
+    """
+
+    def __init__(
+        self, settings: Settings, history: History, response: ResponseCheck, may_stretch: bool
+    ) -> None:
+        self._may_stretch = may_stretch
         self._limit_pct = settings.limits.max_pedal_offset_pct
         self._history = history
         self._flow = history[Signal.AIR_FLOW_KG_H]
         self._response = response
         self._sent_pct = SignalHistory()
         self._offset_pct = min(FIRST_OFFSET_PCT, self._limit_pct)
-        self._swing_pct = self._rest_kg_h = self._rest_peak_pct = 0.0
+        self._rest_kg_h = self._rest_peak_pct = 0.0
         self._shown_gain = 0.0
         """The largest that the offsets have shown. Past a deadband it is above the mean gain."""
         self._began_s = self._now_s = math.inf
         self._ramps: Ramps | None = None
         self._sides: dict[float, Side] = {}
         """By their sign, once the ramps have measured both."""
+        self.reach_pct = 0.0
+        """The swing to the side that has more room."""
         self.is_tuned = False
         """The pedal's gain is known, and the offset has reached what the swing asks for."""
         self.failure: str | None = None
@@ -97,14 +112,21 @@ class Pedal:
         if now_s < self._began_s:
             self._began_s, self._rest_kg_h = now_s, max(self._flow.mean(now_s - REST_S), LEAST)
             self._rest_peak_pct = self._peak_pct(now_s)
-        self._swing_pct, gain = swing_pct, self._response.pedal_gain
+        self.reach_pct, gain = swing_pct, self._response.pedal_gain
         waited_s = now_s - self._began_s
         if self._sides or self._ramps:
             self.is_tuned = bool(self._sides) and gain.is_clear
+            if self._sides and self._may_stretch:
+                rooms_pct = (side.room_pct(self._limit_pct) for side in self._sides.values())
+                self.reach_pct = 2 * swing_pct - min(swing_pct, *rooms_pct)
         elif gain.is_clear:
-            larger = gain.value + gain.margin / 2 + self._lopsidedness(gain.value, now_s)
+            excess = self._lopsidedness(gain.value, now_s)
+            larger = gain.value + gain.margin / 2 + excess
+            if self._may_stretch:
+                self.reach_pct *= 1 + min(excess / gain.value, 1)
             self._shown_gain = max(SHOWN_DECAY * self._shown_gain, self._recent_gain(now_s))
-            wanted_pct = min(max(swing_pct / max(larger, self._shown_gain), LEAST), self._limit_pct)
+            wanted_pct = self.reach_pct / max(larger, self._shown_gain)
+            wanted_pct = min(max(wanted_pct, LEAST), self._limit_pct)
             self._offset_pct = min(wanted_pct, GROWTH * self._offset_pct)
             self.is_tuned = self._offset_pct == wanted_pct
         elif waited_s >= LAMBDA_DELAY_S and not self._response.engine_answers(now_s):
@@ -130,7 +152,7 @@ class Pedal:
             self._ramps = None
         if self._sides:
             sign = math.copysign(1.0, level)
-            wanted_pct = self._sides[sign].offset_for(abs(level) * self._swing_pct)
+            wanted_pct = self._sides[sign].offset_for(abs(level) * self.reach_pct)
             return sign * min(wanted_pct, self._limit_pct)
         self._sent_pct.add([level * self._offset_pct], now_s)
         return level * self._offset_pct
@@ -179,6 +201,8 @@ class Pedal:
         for sign in (-1.0, 1.0):
             offsets_pct, flows_pct = [self._offset_pct], [0.0]
             has_moved = any(side.flow_pct >= LEAST_SIDE_PCT for side in sides.values())
+            if sides and not has_moved and self._may_stretch:
+                aim_pct *= 2
             while offsets_pct[-1] < self._limit_pct and flows_pct[-1] < aim_pct:
                 last_s = self._now_s
                 yield sign * offsets_pct[-1]

@@ -28,8 +28,16 @@ LEAST_MISFIT_SHARE = 0.15
 A few readings can be fitted exactly even where jitter has put some on the wrong side of an edge,
 and the margin would then be too small.
 """
+SHIFT_BLOCKS = (5, 20)
+"""Long blocks show a shift of the level, and short ones a command that came late."""
 ACTIVE_SHARE = 0.4
 """A path is judged once it has been excited for this much of the window."""
+
+SIDE_SHARE = 0.1
+"""The pedal is judged once it has been on each of its sides for this much of the window.
+
+A throttle on its stop does not answer one side, and a long bit may fill the window with that.
+"""
 
 CLEAR_PEDAL_PCT = 1.0
 """A smaller offset may be lost in the throttle's play or in the steps of a coarse signal.
@@ -60,8 +68,13 @@ MIXTURE_BLOCK_S = 0.3
 MIXTURE_BLOCKS = 4
 CLEAR_MIXTURE_SWING = 0.06
 """A working lambda sensor cannot miss a change of air over fuel by this share."""
+ONE_SIDED_MIXTURE_SWING = 0.03
+"""The same on a link with no time-out, where the trim may have only half of its range."""
 CLEAR_LAMBDA_SWING = 0.02
 CLEAR_FUEL_SWING = 0.03
+BEYOND_REST = 1.5
+"""A swing of either must also be this many times that at rest, which is large at idle."""
+REST_S = 1.0
 FUEL_BLOCK_S = 0.1
 FUEL_BLOCKS = 8
 """Few enough to leave out the step with which the excitation centres the fuel."""
@@ -82,11 +95,14 @@ class Gain(NamedTuple):
 UNKNOWN = Gain(0.0, math.inf)
 
 
-def fit_gains(commands: Sequence[Series], signal: Series, lags_s: Floats = LAGS_S) -> list[Gain]:
+def fit_gains(
+    commands: Sequence[Series], signal: Series, lags_s: Floats = LAGS_S, may_shift: bool = False
+) -> list[Gain]:
     """The signal's gain for each command.
 
     The signal is regressed on delayed copies of the commands. A gain is the sum of a command's
-    weights, so it depends on neither the length nor the shape of the lag.
+    weights, so it depends on neither the length nor the shape of the lag. If the signal
+    `may_shift` by itself, a misfit that lasts counts as one reading and not as many.
     """
     count, taps = signal.value.size, len(commands) * lags_s.size
     if count < taps + SPARE_READINGS or not (mean := signal.value.mean()) > 0:
@@ -103,13 +119,25 @@ def fit_gains(commands: Sequence[Series], signal: Series, lags_s: Floats = LAGS_
     # The ridge term keeps the inverse finite. A command that never moved gets a huge margin.
     inverse = np.linalg.inv(delayed.T @ delayed + 1e-9 * np.eye(taps))
     weights = inverse @ (delayed.T @ response_pct)
-    misfit = np.sum((response_pct - delayed @ weights) ** 2) / (count - taps - 1)
+    errors = response_pct - delayed @ weights
+    misfit = errors @ errors / (count - taps - 1)
+    if may_shift:
+        misfit *= _readings_per_error(errors)
     variance = max(misfit, LEAST_NOISE_PCT**2, LEAST_MISFIT_SHARE**2 * response_pct.var())
     owns = [slice(first, first + lags_s.size) for first in range(0, taps, lags_s.size)]
     return [
         Gain(float(weights[own].sum()), SIGMAS * math.sqrt(variance * abs(inverse[own, own].sum())))
         for own in owns
     ]
+
+
+def _readings_per_error(errors: Floats) -> float:
+    """For how many readings an error lasts, from how much of them the means of blocks keep."""
+    kept = max(
+        sum(float(block.sum()) ** 2 for block in np.array_split(errors, count))
+        for count in SHIFT_BLOCKS
+    )
+    return max(kept / max(float(errors @ errors), LEAST_NOISE_PCT**2), 1.0)
 
 
 def _is_active(command: Series) -> bool:
@@ -160,9 +188,13 @@ class ResponseCheck:
         self._trim_pct = SignalHistory()
         self._fixed_ms = SignalHistory()
         self._fixed_since_s = math.inf
+        self._centre_ms = SignalHistory()
+        self._pauses = SignalHistory()
+        """Has a point for each command that left the fuel to the ECU after it had been fixed."""
         self._is_compensated = False
         self._noisy_lambdas: list[Signal] | None = None
         """The sensors that were noisy before the first command."""
+        self._clear_lambda, self._clear_fuel = CLEAR_LAMBDA_SWING, CLEAR_FUEL_SWING
         self.pedal_gain = UNKNOWN
         """Air flow per pedal offset: the measurement of this run with the smallest margin."""
 
@@ -178,11 +210,20 @@ class ResponseCheck:
         self._pedal_pct.add([command.pedal_offset_pct], now_s)
         self._trim_pct.add([command.injection_trim_pct], now_s)
         if command.fixed_injection_ms is None:
-            self._fixed_since_s = math.inf
+            if math.isfinite(self._fixed_since_s):
+                self._pauses.add([1.0], now_s)
         else:
+            self._centre_ms.add([command.fixed_injection_ms], now_s)
             self._fixed_since_s = min(self._fixed_since_s, now_s)
             total_ms = command.fixed_injection_ms * (1 + command.injection_trim_pct / 100)
             self._fixed_ms.add([total_ms], now_s)
+
+    def begin_excitation(self, now_s: float) -> None:
+        """Note how much lambda and the fuel move by themselves."""
+        self._clear_lambda = max(
+            self._clear_lambda, BEYOND_REST * self._lambda_swing(now_s - REST_S)
+        )
+        self._clear_fuel = max(self._clear_fuel, BEYOND_REST * (self._fuel_ratio(now_s) - 1))
 
     def forget_pedal_gain(self) -> None:
         """Measure the gain anew, as when the offsets move to another part of the throttle."""
@@ -205,24 +246,30 @@ class ResponseCheck:
 
         An ECU may still follow the air when the signal on the bus has failed. Lambda then rests.
         """
-        fuel_ms = self._history[Signal.INJECTION_MS].block_means(
-            now_s - FUEL_BLOCKS * FUEL_BLOCK_S, FUEL_BLOCK_S, FUEL_BLOCKS
+        return (
+            self._fuel_ratio(now_s) > 1 + self._clear_fuel
+            or self._lambda_swing(now_s - WINDOW_S) > self._clear_lambda
         )
-        fuel_swings = bool(fuel_ms) and max(fuel_ms) > (1 + CLEAR_FUEL_SWING) * min(fuel_ms)
-        return fuel_swings or self._lambda_swings(now_s)
 
     @property
     def _lags_s(self) -> Floats:
         return np.linspace(LAGS_S[0], LAGS_S[-1] + self._history.link_step_s, LAGS_S.size)
 
-    def _lambda_swings(self, now_s: float) -> bool:
-        """The quartiles are compared, because misfires do not move them."""
+    def _fuel_ratio(self, now_s: float) -> float:
+        """The longest injection time of the last blocks over the shortest."""
+        fuel_ms = self._history[Signal.INJECTION_MS].block_means(
+            now_s - FUEL_BLOCKS * FUEL_BLOCK_S, FUEL_BLOCK_S, FUEL_BLOCKS
+        )
+        return max(fuel_ms) / max(min(fuel_ms), frozen.ROUNDING) if fuel_ms else 0.0
+
+    def _lambda_swing(self, since_s: float) -> float:
+        """The widest gap between a bank's quartiles, which misfires do not move."""
+        gaps = [0.0]
         for signal in lambda_signals(self._settings):
-            values = np.sort(self._history[signal].since(now_s - WINDOW_S).value)
-            quarter = values.size // 4
-            if quarter and values[-quarter] - values[quarter] > CLEAR_LAMBDA_SWING:
-                return True
-        return False
+            values = np.sort(self._history[signal].since(since_s).value)
+            if quarter := values.size // 4:
+                gaps.append(float(values[-quarter] - values[quarter]))
+        return max(gaps)
 
     def _pedal_ignored(self, pedal: Series, trim: Series, now_s: float) -> str | None:
         recent = self._history[Signal.AIR_FLOW_KG_H].since(now_s - WINDOW_S)
@@ -238,12 +285,24 @@ class ResponseCheck:
             if gain.is_clear and gain.margin < self.pedal_gain.margin:
                 self.pedal_gain = gain
             return None
-        if not _is_active(pedal):
+        was_seen_to_move = self.pedal_gain.is_clear or not frozen.stands_still(recent.value)
+        if not _is_active(pedal) or (was_seen_to_move and self._lacks_a_side(pedal, now_s)):
             return None
+        if self._history.link_step_s:  # each command is late by its own amount
+            (wary,) = fit_gains([pedal], recent, self._lags_s, True)
+            if wary.value + wary.margin >= least:
+                return None
         # What is left of a lost gain comes from the window's older part, and is no small swing.
         is_lost = self.pedal_gain.is_clear and gain.value < self.pedal_gain.value / 2
         swing_pct = gain.value * limit_pct if is_large and not is_lost else 0.0
         return pedal_failure(recent, limit_pct, swing_pct)
+
+    def _lacks_a_side(self, pedal: Series, now_s: float) -> bool:
+        """Of the sides that the last seconds had, one has hardly shown in the window."""
+        shown = np.sign(pedal.value[pedal.time_s <= now_s - self._lags_s[-1]])
+        sides = set(np.sign(self._pedal_pct.since(-math.inf).value)) - {0}
+        least = SIDE_SHARE * pedal.value.size
+        return len(sides) > 1 and any(np.count_nonzero(shown == side) < least for side in sides)
 
     def _fixed_time_ignored(self, injection: SignalHistory, now_s: float) -> str | None:
         start_s = now_s - WINDOW_S
@@ -260,9 +319,10 @@ class ResponseCheck:
         if self._is_compensated:  # a proof checks the trim by itself
             return None
         is_fixed = math.isfinite(self._fixed_since_s)
-        start_s = max(now_s - WINDOW_S, self._fixed_since_s if is_fixed else -math.inf)
-        recent = injection.since(start_s)
-        _, of_trim = fit_gains([pedal, _averaged(trim, TRIM_MEAN_S)], recent, self._lags_s)
+        recent = (
+            self._while_fixed(injection, now_s) if is_fixed else injection.since(now_s - WINDOW_S)
+        )
+        _, of_trim = fit_gains([pedal, _averaged(trim, TRIM_MEAN_S)], recent, self._lags_s, True)
         least, most = TRIM_GAIN_RANGE
         applied = least - of_trim.margin <= of_trim.value <= most + of_trim.margin
         if not applied and _trim_is_active(trim):
@@ -277,11 +337,21 @@ class ResponseCheck:
             return f"The injection time follows the pedal though it was fixed. {FIX_CURE}"
         return None
 
+    def _while_fixed(self, injection: SignalHistory, now_s: float) -> Series:
+        """The window's injection times over the fixed one, less those of a pause."""
+        time_s, ms = injection.since(max(now_s - WINDOW_S, self._fixed_since_s))
+        paused_s = self._pauses.since(-math.inf).time_s
+        is_fixed = time_s < paused_s.min(initial=math.inf)
+        is_fixed |= time_s > paused_s.max(initial=-math.inf) + self._lags_s[-1]
+        shares = ms / np.interp(time_s, *self._centre_ms.since(-math.inf))
+        return Series(time_s[is_fixed], shares[is_fixed])
+
     def _lambda_frozen(self, now_s: float) -> str | None:
         """Lambda is flat though the mixture moved, so long ago that it must have arrived."""
         start_s = now_s - LAMBDA_DELAY_S - MIXTURE_BLOCKS * MIXTURE_BLOCK_S
         swing = max(self._fixed_mixture_swing(start_s), self._trim_swing(start_s))
-        if swing < CLEAR_MIXTURE_SWING:
+        is_two_sided = self._settings.link_has_timeout
+        if swing < (CLEAR_MIXTURE_SWING if is_two_sided else ONE_SIDED_MIXTURE_SWING):
             return None
         for bank, signal in enumerate(lambda_signals(self._settings), 1):
             sensor = self._history[signal]

@@ -126,7 +126,9 @@ class TransientBudget:
 
     def __init__(self, settings: Settings, history: History, levels: list[float]) -> None:
         self._history = history
-        self._lambda_levels = dict(zip(lambda_signals(settings), levels, strict=True))
+        self._sensors = lambda_signals(settings)
+        self.lambda_levels = levels
+        """What each bank shows with no swing."""
         self._planned, self._measured = _Cylinder(), _Cylinder()
         self._first: tuple[float, float] | None = None
         """Air flow and injection time when the excitation began."""
@@ -187,7 +189,7 @@ class TransientBudget:
     def _richest_pct(self) -> float:
         """The sensors' peak since the last plan. It is taken on the side that misfires spare."""
         peaks = [0.0]
-        for signal, level in self._lambda_levels.items():
+        for signal, level in zip(self._sensors, self.lambda_levels, strict=True):
             values = np.sort(self._history[signal].since(self._planned_s).value)
             if values.size:
                 peaks.append(100 * (1 - float(values[:RICHEST_POINTS].mean()) / level))

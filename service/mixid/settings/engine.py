@@ -9,6 +9,9 @@ from mixid.settings.section import Section, SettingsPath
 Method = Literal["adaptive-ekf", "wrls", "rml", "lkf", "lkf-iv", "lkf-rate", "augmented-ekf"]
 ModelName = Literal["full", "basic"]
 
+AIR_DENSITY_G_L = 1.188
+"""At 100 kPa and 20 °C: the charge that counts as full load."""
+
 
 class EngineSettings(Section):
     """The engine on the bench."""
@@ -37,6 +40,11 @@ class EngineSettings(Section):
         " cylinder's intake, if known and the same over the map. Left out, the full model"
         " estimates it, and the basic model takes 0.",
     )
+
+    def load_pct(self, air_kg_h: float, speed_rpm: float) -> float:
+        """The load that this air flow gives."""
+        charge_g = air_kg_h / 3.6 * 120 / speed_rpm
+        return 100 * charge_g / (AIR_DENSITY_G_L * self.displacement_l)
 
     @model_validator(mode="after")
     def _banks_are_equal(self) -> Self:

@@ -50,8 +50,8 @@ class ProcedureSettings(Section):
         50,
         ge=2,
         le=600,
-        description='Longest excitation; 40 with the basic model. "air-then-fuel" gives each path'
-        " half.",
+        description="Longest excitation; 40 with the basic model, and 110 on a link with no"
+        ' time-out. "air-then-fuel" gives each path half.',
     )
     air_amplitude_pct: float = Field(
         10, ge=1, le=25, description="Largest swing of the air flow to either side."
@@ -120,9 +120,15 @@ class LimitSettings(Section):
         60,
         ge=5,
         le=3600,
-        description="Longest override of the ECU. In a warm-up the default is 1800.",
+        description="Longest override of the ECU; 120 on a link with no time-out, and 1800 in a"
+        " warm-up.",
     )
-    min_lambda: float = Field(0.8, ge=0.6, le=1.5, description="Rich end of the lambda window.")
+    min_lambda: float = Field(
+        0.8,
+        ge=0.6,
+        le=1.5,
+        description="Rich end of the lambda window; 0.75 on a link with no time-out.",
+    )
     max_lambda: float = Field(1.2, ge=0.7, le=2, description="Lean end of the lambda window.")
     max_lean_shift_pct: float = Field(
         8,

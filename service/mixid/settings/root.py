@@ -16,6 +16,9 @@ from mixid.settings.warm_up import WarmUpSettings
 from mixid.settings.xcp import XcpSettings
 
 WARM_UP_RUN_S = 1800.0
+NO_TIMEOUT_EXCITATION_S = 110.0
+NO_TIMEOUT_LIMITS = {"max_run_s": 120.0, "min_lambda": 0.75}
+"""A run on the rich side alone has half the fuel's swing, and its centre is 5% richer."""
 XCP_CONFIRM_TIMEOUT_S = 4.0
 """Taking over takes dozens of commands, and each lost one costs a time-out."""
 
@@ -47,6 +50,11 @@ class Settings(Section):
         return self.mapping.delays_s | delays_of(self.xcp.inputs)
 
     @property
+    def link_has_timeout(self) -> bool:
+        """Whether the ECU drops the trim when commands stop. If not, the last one stays."""
+        return not self.xcp.command.injection_trim or self.xcp.counter_label is not None
+
+    @property
     def source(self) -> str:
         """Where live signals come from, as results name it: the CAN channel, or the ECU's port."""
         xcp = self.xcp
@@ -56,27 +64,37 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _suit_the_model(self) -> Self:
-        """The basic model, a warm-up and XCP each change some defaults of the procedure."""
+        """The basic model, a warm-up and the link each change some defaults of the procedure."""
         defaults = {} if self.estimator.uses_full_model else BASIC_COURSE
         if self.warm_up.enabled:
             defaults = defaults | {"sequence": "together"}
         if self.xcp.command.roles:
             defaults = defaults | {"confirm_timeout_s": XCP_CONFIRM_TIMEOUT_S}
+        if not self.link_has_timeout and self.procedure.adaptive:
+            defaults = defaults | {"max_excitation_s": NO_TIMEOUT_EXCITATION_S}
         # Written through vars(), as the model is frozen. That is safe while it is being built.
         vars(self)["procedure"] = self.procedure.with_defaults(defaults)
         return self
 
     @model_validator(mode="after")
     def _suit_a_warm_up(self) -> Self:
-        """A warm-up needs both paths together, and changes the default of limits.max_run_s."""
+        """A warm-up needs both paths together."""
         if not self.warm_up.enabled:
             return self
         if not self.limits.min_coolant_c <= self.warm_up.end_c < self.limits.max_coolant_c:
             raise ValueError("warm_up.end_c must lie within the coolant's range in [limits]")
         if self.procedure.sequence != "together":
             raise ValueError("a warm-up excites both paths together; remove procedure.sequence")
-        if "max_run_s" not in self.limits.model_fields_set:
-            vars(self)["limits"] = self.limits.model_copy(update={"max_run_s": WARM_UP_RUN_S})
+        return self
+
+    @model_validator(mode="after")
+    def _suit_the_limits(self) -> Self:
+        """A link with no time-out and a warm-up each change some defaults of the limits."""
+        defaults = {} if self.link_has_timeout else NO_TIMEOUT_LIMITS
+        if self.warm_up.enabled:
+            defaults = defaults | {"max_run_s": WARM_UP_RUN_S}
+        unset = {key: defaults[key] for key in defaults.keys() - self.limits.model_fields_set}
+        vars(self)["limits"] = self.limits.model_copy(update=unset)
         return self
 
     @model_validator(mode="after")

@@ -263,8 +263,8 @@ class SimulatorSettings(Section):
     mishap_after_s: float = Field(
         5,
         ge=0,
-        description="When air_jump_pct, speed_jump_pct and fuel_loss_pct strike, counted from the"
-        " first override.",
+        description="When air_jump_pct, speed_jump_pct, fuel_loss_pct and enrichment_pct strike,"
+        " counted from the first override.",
     )
     air_jump_pct: float = Field(
         0, ge=-90, le=500, description="The cell's pedal jumps, and changes the air flow by this."
@@ -273,6 +273,9 @@ class SimulatorSettings(Section):
         0, ge=-90, le=100, description="The brake slips, and the speed changes by this."
     )
     fuel_loss_pct: float = Field(0, ge=0, le=100, description="The fuel supply falls by this.")
+    enrichment_pct: float = Field(
+        0, ge=0, le=50, description="The ECU adds this much fuel, as to protect the exhaust."
+    )
     frame_loss_pct: float = Field(0, ge=0, le=100, description="Share of frames that are lost.")
     bus_period_s: float | None = Field(
         None,

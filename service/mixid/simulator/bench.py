@@ -85,7 +85,7 @@ class VirtualBench:
         self._injected = 0, INJECTOR_DEAD_TIME_MS
         """The latest injection: its firing, and how long the injector is energised."""
         sim = settings.sim
-        self._planned_mishap = Mishap(sim.air_jump_pct, sim.speed_jump_pct, sim.fuel_loss_pct)
+        self._planned_mishap = Mishap(*(getattr(sim, size) for size in Mishap._fields))
 
     @property
     def time_s(self) -> float:
@@ -147,6 +147,8 @@ class VirtualBench:
     def suffer(self, mishap: Mishap) -> None:
         """Start a mishap. It lasts until the next; `Mishap()` ends it."""
         self._engine.suffer(self._elapsed_s, mishap)
+        for fuelling in self.fuelling:
+            fuelling.enrichment = 1 + mishap.enrichment_pct / 100
 
     def receive(self, frame: Frame) -> None:
         """Hear a frame at the bench's present time. Only a valid command has an effect."""
@@ -289,8 +291,8 @@ class VirtualBench:
             self._planned_mishap = Mishap()
 
     def _plan(self, mishap: Mishap) -> None:
-        def strike(now_s: float) -> float:
-            self._engine.suffer(now_s, mishap)
+        def strike(_: float) -> float:
+            self.suffer(mishap)
             return math.inf
 
         self.schedule(self._settings.sim.mishap_after_s, strike)

@@ -86,6 +86,8 @@ class Mishap(NamedTuple):
     """The test cell moves its pedal at once, and the air flow changes by this."""
     speed_jump_pct: float = 0.0
     fuel_loss_pct: float = 0.0
+    enrichment_pct: float = 0.0
+    """The ECU itself asks for this much more fuel."""
 
 
 def strikes(faults: Faults, fault: Fault, bank: int) -> bool:

@@ -109,7 +109,9 @@ def test_the_activity_learns_of_the_override(activity):
     run.until(Phase.DISABLING, lambda_2=1.2)  # one reading does not move the second's median
     run.until(Phase.AIR)
     override, _ = activity.begin.call_args.args
-    assert override[:2] == (NOW_S + TICK_S, pytest.approx(1.05))
+    assert override.since_s == NOW_S + TICK_S
+    run.run(1, lambda_1=1.05, lambda_2=1.155)
+    assert override.fuel.settle(run.now_s).lambda_levels == pytest.approx([1, 1.1])
     assert override.response.check(run.now_s) is None
 
 

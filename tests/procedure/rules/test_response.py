@@ -121,10 +121,12 @@ def gains(monkeypatch):
     """Sets what the regressions find, so that a gain can lie exactly on a boundary."""
     found = {"air": UNKNOWN, "fuel_of_pedal": UNKNOWN, "fuel_of_trim": UNKNOWN}
 
-    def fit(commands, signal, lags_s):
+    def fit(commands, signal, lags_s, may_shift=False):
         found["windows_s"] = commands[0].time_s[0], signal.time_s[:1].tolist()
         found["lags_s"] = lags_s
-        return [found["fuel_of_pedal"], found["fuel_of_trim"]] if commands[1:] else [found["air"]]
+        if commands[1:]:
+            return [found["fuel_of_pedal"], found["fuel_of_trim"]]
+        return [found["wary" if may_shift else "air"]]
 
     monkeypatch.setattr(response, "fit_gains", fit)
     return found
@@ -381,3 +383,75 @@ def test_a_swing_and_a_fixing_exactly_on_their_boundaries_count(monkeypatch):
     check = commanded(air_flow=step(8, 16, NOW_S - 2.1))
     check.record(Command(True, 8), NOW_S - 1.5 - 4 * 0.3)
     assert says(check.check(NOW_S), "frozen")
+
+
+def test_a_slow_link_stretches_the_delays_that_are_tried(gains):
+    check = commanded(square(1))
+    check._history.link_step_s = 0.1
+    check.check(NOW_S)
+    assert gains["lags_s"][[0, -1]] == pytest.approx([0.005, 0.385])
+
+
+def test_on_a_slow_link_the_pedal_is_condemned_only_by_the_wider_margin(gains):
+    for step_s, margin, words in [(0.1, 1, None), (0.1, 1 - HAIR, "air flow"), (0, 1, "air flow")]:
+        check = commanded(square(1))
+        check.pedal_gain, gains["air"], gains["wary"] = Gain(8, 1), Gain(1, 0), Gain(1, margin)
+        check._history.link_step_s = step_s
+        assert says(check.check(NOW_S), words)
+
+
+def test_the_pedal_is_not_judged_by_a_window_that_lacks_one_of_its_sides(gains):
+    def reason(opened_until_s, gain=UNKNOWN, **signals):
+        check = commanded(step(6, -6, opened_until_s), **signals)
+        check.pedal_gain, gains["air"] = gain, Gain(0, 0)
+        return check.check(NOW_S)
+
+    noisy, trim_start_s = {"air_flow": square(1, 128)}, NOW_S - 2 - 10 * TICK_S
+    assert reason(trim_start_s + 7 * TICK_S, Gain(4, 1)) is None
+    assert says(reason(trim_start_s + 8 * TICK_S, Gain(4, 1)), "air flow")
+    assert says(reason(0, Gain(4, 1)), "air flow")  # it has only ever had one side
+    swinging = {"lambda_1": square(0.1, 1)}
+    assert reason(trim_start_s, **noisy, **swinging) is None
+    assert says(reason(trim_start_s, **swinging), "frozen")
+
+
+def test_what_moves_at_rest_is_no_answer_to_the_pedal():
+    def answers(name, centre, later):
+        def signal(now_s):
+            return square(0.02 * (later if now_s > NOW_S else 1) * centre, centre)(
+                now_s // 0.125 / 32
+            )
+
+        history = history_of(tick_s=TICK_S, **{name: signal})
+        check = ResponseCheck(SETTINGS, history)
+        check.begin_excitation(NOW_S)
+        for now_s in ticks(NOW_S, NOW_S + 2, TICK_S):
+            history.observe(batch_at(now_s, **{name: signal}), now_s)
+        return check.engine_answers(NOW_S + 2)
+
+    for name, centre in (("lambda_2", 1), ("injection_time", 8)):
+        assert (answers(name, centre, 1.45), answers(name, centre, 1.55)) == (False, True), name
+
+
+def test_a_shift_of_the_signal_widens_the_margin_where_one_may_come():
+    noise = np.random.default_rng(3).normal(0, 0.01, TIMES_S.size)
+    for shift, least, most in ((0, 1, 1), (0.1, 3.5, 4.5)):
+        signal = Series(TIMES_S, 1 + noise * (1 - 9 * shift) + shift * (TIMES_S > NOW_S - 1.5))
+        (plain,), (wary,) = (fit_gains([TRIM], signal, LAGS_S, may) for may in (False, True))
+        assert least <= wary.margin / plain.margin <= most + 0.3
+
+
+def test_a_pause_of_the_fixed_time_and_a_new_one_after_it_are_not_held_against_the_ecu():
+    def fixed_ms(now_s):
+        return 8 if now_s < NOW_S - 1.5 else None if now_s < NOW_S - 1 else 9
+
+    def trim(now_s):
+        return 4 * at(TRIM, now_s) if fixed_ms(now_s) else 0
+
+    def injected(now_s):
+        return (fixed_ms(now_s - LAGS_S[0]) or 11) * (1 + trim(now_s - LAGS_S[0]) / 100)
+
+    check = commanded(0, trim, fixed_ms, injection_time=injected)
+    times_s, shares = check._while_fixed(check._history["injection_time"], NOW_S)
+    assert np.diff(times_s).max() == pytest.approx(0.5 + LAGS_S[-1], abs=1.5 * TICK_S)
+    assert set(shares.round(6)) == {0.96, 1.04}

@@ -42,6 +42,8 @@ class ProofActivity:
         self._keep = keep
         self._now_s = -math.inf
         self._action = Action()
+        self._steady_pct = 0.0
+        """The trim that keeps the mixture from going lean, on a link with no time-out."""
         self._old: list[Compensation] = []
         self._left_with: list[Compensation] = []
         self._transfer = CompensationTransfer(settings.engine.banks, lambda: self._now_s)
@@ -53,7 +55,12 @@ class ProofActivity:
         return self._run_one_cycle(self._preparing, now_s)
 
     def begin(self, override: Override, now_s: float) -> Stage:
-        self._proving = self._load_steps.run(self._old, override.response, self._keep)
+        fuel = override.fuel
+        fuel.settle(now_s)
+        self._steady_pct = fuel.least_trim_pct
+        self._proving = self._load_steps.run(
+            self._old, override.response, self._keep, self._steady_pct, fuel.holding_trim_pct
+        )
         return "proving"
 
     def advance(self, now_s: float) -> Stage | None:
@@ -62,7 +69,7 @@ class ProofActivity:
 
     def command(self, now_s: float) -> Command:
         pedal_pct, trim_pct, _ = self._action
-        return Command(True, None, pedal_pct, trim_pct, compensate=True)
+        return Command(True, None, pedal_pct, self._steady_pct + trim_pct, compensate=True)
 
     def finish(self, now_s: float) -> bool:
         return self._run_one_cycle(self._finishing, now_s)

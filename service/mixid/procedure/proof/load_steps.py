@@ -7,14 +7,14 @@ import numpy as np
 from mixid.model.compensation import Compensation
 from mixid.procedure import conditions
 from mixid.procedure.activity import RunFailed
-from mixid.procedure.excitation import HEADROOM_SHARE, EnginePath, Excitation
-from mixid.procedure.fuelling import Fuelling
+from mixid.procedure.excitation import EnginePath, Excitation
+from mixid.procedure.fuelling import Fuelling, budget_pct
 from mixid.procedure.history import History
 from mixid.procedure.proof import excursions
 from mixid.procedure.proof.excursions import MeasuredExcursion
 from mixid.procedure.proof.plan import Plan
 from mixid.procedure.proof.transfer import Action, CompensationTransfer, Script
-from mixid.procedure.response import ResponseCheck
+from mixid.procedure.response import CLEAR_TRIM_PCT, ResponseCheck
 from mixid.results.proof import ProofStatus
 from mixid.sampling import frozen
 from mixid.settings.root import Settings
@@ -58,6 +58,7 @@ class LoadSteps:
         self._plan = plan
         self._now_s = now_s
         self._steps_done = 0
+        self._spare_trim_pct = settings.limits.max_trim_pct
         self._sizes_pct: list[float] = []
         self._is_noisy: list[bool] = []
         self.with_old: list[MeasuredExcursion] = []
@@ -75,15 +76,31 @@ class LoadSteps:
         """The mean step of the air flow, as measured."""
         return float(np.mean(self._sizes_pct)) if self._sizes_pct else None
 
-    def run(self, old: Sequence[Compensation], response: ResponseCheck, keep: bool) -> Script[None]:
-        """The whole course, on a settled engine. Raises RunFailed."""
+    def run(
+        self,
+        old: Sequence[Compensation],
+        response: ResponseCheck,
+        keep: bool,
+        steady_pct: float,
+        settled_pct: float,
+    ) -> Script[None]:
+        """The whole course, on an engine that has settled at a trim. Raises RunFailed.
+
+        The caller adds the steady trim to each action's.
+        """
+        self._spare_trim_pct -= steady_pct
+        if steady_pct and self._spare_trim_pct < CLEAR_TRIM_PCT:
+            raise RunFailed(
+                f"The engine needs {steady_pct:.0f}% more fuel with its lambda control off, which"
+                " leaves no trim to check the sensors by. Correct the base fuelling."
+            )
+        if steady_pct != settled_pct:
+            yield from self._hold(Action(), self._plan.dead_time_s + PULSE_S)
         transfer, new = self._transfer, [bank.values for bank in self._plan.banks]
         levels = self._lambda_levels()
         if reason := conditions.no_headroom(self._settings, levels):
             raise RunFailed(reason)
-        limits = self._settings.limits
-        room = min(min(limits.max_lambda - at, at - limits.min_lambda) / at for at in levels)
-        room_pct = 100 * HEADROOM_SHARE * room
+        room_pct = budget_pct(self._settings.limits, levels)
         self._is_noisy = list(map(frozen.is_noisy_at_rest, self._lambdas(self._now_s() - 1)))
         yield from self._check_sensors(room_pct)
         pedal_pct = yield from self._size_pedal(
@@ -175,7 +192,7 @@ class LoadSteps:
 
     def _check_sensors(self, room_pct: float) -> Script[None]:
         """Each sensor must show a rich pulse: a frozen one looks like a perfect compensation."""
-        trim_pct = min(PULSE_TRIM_PCT, room_pct, self._settings.limits.max_trim_pct)
+        trim_pct = min(PULSE_TRIM_PCT, room_pct, self._spare_trim_pct)
         before = self._lambda_levels()
         pulse = self._transfer.resting._replace(injection_trim_pct=trim_pct)
         yield from self._hold(pulse, self._plan.dead_time_s + PULSE_S)

@@ -36,6 +36,8 @@ class Fuelling:
         unadapted_ms = air_ms / target_lambda * self._purge_factor
         self._adaptation = self._adaptation_unfixed = settled_ms / unadapted_ms
         self._compensation = FilmCompensation()
+        self.enrichment = 1.0
+        """A factor on the fuel that it aims at. A fixed injection time overrules it."""
 
     def inject(
         self,
@@ -52,11 +54,12 @@ class Fuelling:
         `air_ms` is the injection time that would burn the air that the HFM reads.
         """
         elapsed_s, self._last_s = time_s - self._last_s, time_s
-        error = 0.0 if lambda_ is None else min(lambda_ / self._target_lambda - 1, CONTROL_LIMIT)
+        target_lambda = self._target_lambda / self.enrichment
+        error = 0.0 if lambda_ is None else min(lambda_ / target_lambda - 1, CONTROL_LIMIT)
         correction = self._control(error, elapsed_s, lambda_delay_s, active)
         if fixed_ms is None:
             self._adaptation_unfixed = self._adaptation
-            wanted_ms = air_ms / self._target_lambda * self._adaptation
+            wanted_ms = air_ms / target_lambda * self._adaptation
             if active & frames.PURGE:
                 wanted_ms *= self._purge_factor
         else:
