@@ -1,28 +1,22 @@
 """The time from the start of `mixid release` to its first frame, against importing python-can.
 
 The adapter is slcan on a pseudo-terminal, so the time includes opening a real driver.
-Over XCP the time is from `kill -9` of the process that holds the link to the last restoring write,
-and from an `abort` on the broker to that write, with a daemon whose disk has stalled.
+Over XCP the time is from `kill -9` of the process that holds the link to the last restoring write.
 """
 
-import contextlib
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
-import threading
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from unittest import mock
 
 from bench.scoring import print_table
-from mixid.daemon.service import Daemon
 from mixid.ecu.dbc.release import prepare_release
 from tests.support.adapters import SlcanDevice
-from tests.support.broker import Listener, Mosquitto, wait_for
-from tests.support.cell import DaemonThread, outcomes, start_override
+from tests.support.broker import wait_for
 from tests.support.xcp_cell import EXCITATION, XcpCell
 
 REPEATS = 7
@@ -57,44 +51,6 @@ def print_xcp() -> None:
                 _, *times_s = (restoring_s(cell, environment) for _ in range(1 + REPEATS))
             rows.append([slave, f"{statistics.median(times_s):.2f} s", f"{max(times_s):.2f} s"])
     print_table(("From `kill -9` to restored memory", f"Median of {REPEATS}", "Longest"), rows)
-
-
-@contextlib.contextmanager
-def stalled_disk(daemon: Daemon) -> Iterator[None]:
-    """Keep every thread that the daemon has for the disk waiting, as a hung write does."""
-    over = threading.Event()
-    daemon._link._custody._on_disk(over.wait)
-    daemon._storage._disk.start(over.wait)
-    try:
-        yield
-    finally:
-        over.set()
-
-
-def print_abort() -> None:
-    rows = []
-    with (
-        tempfile.TemporaryDirectory() as name,
-        Mosquitto(folder := Path(name)) as broker,
-        Listener(broker.port) as listener,
-    ):
-        cell = XcpCell(folder, broker.port)
-        with cell.serving(), DaemonThread(cell.settings) as thread:
-
-            def aborting_s(is_stalled: bool) -> float:
-                run_id = start_override(listener)
-                listener.wait_state("air")
-                with stalled_disk(thread.daemon) if is_stalled else contextlib.nullcontext():
-                    began_s = time.monotonic()
-                    listener.ask({"id": f"abort-{run_id}", "action": "abort"})
-                    wait_for(lambda: cell.ecu.calibration() == cell.original, "the restore")
-                outcomes(listener, run_id)
-                return cell.ecu.changed_s - began_s
-
-            for disk, is_stalled in ("Disk in order", False), ("Disk stalled", True):
-                times_s = [aborting_s(is_stalled) for _ in range(REPEATS)]
-                rows.append([disk, f"{statistics.median(times_s):.3f} s", f"{max(times_s):.3f} s"])
-    print_table(("From `abort` to restored memory", f"Median of {REPEATS}", "Longest"), rows)
 
 
 def print_can() -> None:
@@ -138,9 +94,7 @@ def print_can() -> None:
 
 def main() -> None:
     print_can()
-    with tempfile.TemporaryDirectory() as name, mock.patch.dict(os.environ, XDG_STATE_HOME=name):
-        print_xcp()
-        print_abort()
+    print_xcp()
 
 
 if __name__ == "__main__":
