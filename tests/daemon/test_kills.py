@@ -54,7 +54,8 @@ def stream_of_runs(listener):
 
 
 def accepted(listener):
-    return {reply["run_id"] for reply in listener.heard("reply") if reply["accepted"]}
+    """The runs. An abort that only withdrew a command names none."""
+    return {reply["run_id"] for reply in listener.heard("reply") if reply["accepted"]} - {None}
 
 
 def assert_all_delivered(settings, listener):
