@@ -20,6 +20,7 @@ from mixid.cli.check_signals import (
 from mixid.cli.check_wiring import WiringCheck
 from mixid.cli.checklist import Checklist
 from mixid.cli.streams import output_is_utf8
+from mixid.daemon.admission import anonymous_problem
 from mixid.ecu.dbc.codec import check_channels
 from mixid.ecu.dbc.command_frames import command_layout
 from mixid.ecu.dbc.inputs import BusInput
@@ -165,8 +166,10 @@ def check_bench(settings: Settings, listen_s: float, checklist: Checklist) -> No
 def check_broker(settings: Settings, checklist: Checklist) -> None:
     """Check that the broker accepts the login."""
     try:
-        probe(settings.mqtt)
+        is_local = probe(settings.mqtt)
         checklist.ok(f"broker: {settings.mqtt.host}:{settings.mqtt.port} accepts the login")
+        if problem := anonymous_problem(settings, is_local):
+            checklist.note(f"unless the daemon has a login, it will start no run: {problem}")
     except (BrokerError, InputError) as error:
         checklist.problem(str(error))
 
