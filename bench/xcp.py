@@ -34,7 +34,7 @@ from tests.support.loop import Loop, settings_of
 from tests.support.xcp_cell import XcpCell, open_link
 from tests.support.xcp_loop import SPLIT, XcpLoop, xcp_settings
 
-SEEDS = range(100, 116)
+SEEDS = range(41000, 41011)
 FEW_INPUTS = {
     **{key: INPUTS[key] for key in ("speed", "load", "injection_time", "air_flow")},
     **{key: INPUTS[key] | {"event": "2ms"} for key in ("lambda_1", "lambda_2")},
@@ -51,6 +51,11 @@ LINKS: dict[str, dict[str, Any] | None] = {
         "sim": {"xcp": {"batch_ms": 50, "write_delay_ms": 100}}
     },
     "XCP with lambda and the pedal on CAN": SPLIT,
+    "XCP served from a 20 ms task": {"wire": {"task_s": 0.02}},
+    "XCP with a round trip of 30 ms, and no SHORT_DOWNLOAD": {
+        "wire": {"latency_s": 0.015},
+        "sim": {"xcp": {"minimal": True}},
+    },
 }
 
 FAST_INPUTS = INPUTS | PRESSURE_INPUT
@@ -73,8 +78,11 @@ def identify(sections: dict[str, Any] | None, seed: int) -> tuple[float, list[sc
             loop = Loop(settings, Pipeline(settings, None))
         else:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            settings = xcp_settings(folder, **sections | {"sim": sim | sections.get("sim", {})})
+            sections = sections | {"sim": sim | sections.get("sim", {})}
+            wire = sections.pop("wire", {})
+            settings = xcp_settings(folder, **sections)
             loop = XcpLoop(settings, Pipeline(settings, None))
+            vars(loop.wire).update(wire)
             stack.callback(loop.end)
         loop.run_for(0.5)
         reason = loop.identify().abort_reason

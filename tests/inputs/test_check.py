@@ -124,6 +124,12 @@ def test_a_bus_that_cannot_be_opened_leaves_the_rest_checked(check, port):
     assert_each_found(problems, "cannot open no-such-interface")
 
 
+def test_an_anonymous_broker_on_another_computer_is_noted(check, port, monkeypatch):
+    assert "start no run" not in check(port)[2]
+    monkeypatch.setattr("mixid.cli.check.probe", lambda _: False)
+    assert re.search("note .*start no run: .*allow_anonymous", check(port)[2])
+
+
 def test_a_recording_needs_neither_bus_nor_broker(check, tmp_path):
     log = write_log(tmp_path / "log", bench_traffic())
     status, _, output = check(free_port(), "", log)
