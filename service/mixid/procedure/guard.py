@@ -190,7 +190,7 @@ class _LeanRule:
             self._enrichment.settle(now_s)
         own, share = self._own or self._before, 1 + command.injection_trim_pct / 100
         least = max(lean_limit.restoring_share(self._before, own) - LAMBDA_DOUBT, 1.0)
-        if share < least and self._may_go_lean(own, now_s):
+        if self._may_go_lean(own, now_s):
             least /= 1 + lean_limit.MAX_LEAN
         if share >= least and command.fixed_injection_ms is None:
             self._enrichment.record(command, now_s)

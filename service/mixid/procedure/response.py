@@ -137,7 +137,7 @@ def _readings_per_error(errors: Floats) -> float:
         sum(float(block.sum()) ** 2 for block in np.array_split(errors, count))
         for count in SHIFT_BLOCKS
     )
-    return max(kept / max(float(errors @ errors), LEAST_NOISE_PCT**2), 1.0)
+    return max(kept / max(float(errors @ errors), frozen.ROUNDING), 1.0)
 
 
 def _is_active(command: Series) -> bool:
@@ -302,7 +302,7 @@ class ResponseCheck:
         shown = np.sign(pedal.value[pedal.time_s <= now_s - self._lags_s[-1]])
         sides = set(np.sign(self._pedal_pct.since(-math.inf).value)) - {0}
         least = SIDE_SHARE * pedal.value.size
-        return len(sides) > 1 and any(np.count_nonzero(shown == side) < least for side in sides)
+        return any(np.count_nonzero(shown == side) < least for side in sides)
 
     def _fixed_time_ignored(self, injection: SignalHistory, now_s: float) -> str | None:
         start_s = now_s - WINDOW_S

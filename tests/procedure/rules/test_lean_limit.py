@@ -5,6 +5,7 @@ import math
 import pytest
 
 from mixid.procedure import lean_limit
+from mixid.procedure.abort_rules import AbortRules
 from mixid.procedure.enrichment import Enrichment
 from mixid.procedure.guard import Guard
 from mixid.procedure.history import History
@@ -82,6 +83,15 @@ def test_with_a_time_out_there_is_no_such_rule():
     assert Guarded(settings_with(), load=90).send(trim(0.9))
 
 
+def test_the_ecus_own_fuel_passes_where_nothing_leaner_does():
+    assert Guarded(load=90).send(Command(True))
+
+
+def test_a_signal_that_is_too_old_when_it_arrives_does_not_count_as_seen():
+    late = no_timeout(mapping={"air_flow": {"signal": "AirFlow", "delay_ms": 200}})
+    assert not Guarded(late).send(trim(1))
+
+
 def test_an_engine_that_was_not_seen_and_a_fixed_time_are_refused():
     blind = Guarded(lambda_1=None)
     assert not blind.send(trim(1))
@@ -108,6 +118,7 @@ def settled(held, before=(), **signals):
         (settled(1, lambda_1=0.97 - HAIR), 1),
         (settled(1, {"lambda_1": 1.125}, lambda_1=1.08), 1),
         (settled(1, lambda_1=step(0.8, 1, NOW_S + 1.125)), LEAN),
+        (settled(1, lambda_1=step(1, 0.8, NOW_S + 1.4)), LEAN),
     ],
 )
 def test_later_ones_are_judged_by_the_leanest_bank_as_it_settled(make, least):
@@ -202,3 +213,16 @@ def test_a_rich_trim_hides_no_lean_shift(beyond, words):
     assert override.run(2.5, richer, lambda_1=1 / 1.125, lambda_2=1 / 1.125) is None
     found = override.run(1.25, richer, lambda_1=1.08 / 1.125 + beyond, lambda_2=1 / 1.125)
     assert says(found and found[0], words)
+
+
+def test_the_level_that_settles_under_a_holding_trim_is_that_of_the_trimmed_fuel():
+    def reason(level):
+        override, held = unanswered(settings=no_timeout()), trim(1.125)
+        override.rules = AbortRules(no_timeout(), override.history, NOW_S, held.injection_trim_pct)
+        override.rules.response.check = lambda now_s: None
+        assert override.run(1.5, held, lambda_1=1) is None  # a shift of 12.5%
+        found = override.run(2, Command(True, None, 1, 12.5), lambda_1=level)
+        return found and found[0]
+
+    assert reason(1.07) is None
+    assert "and stayed there. Check" in reason(1.09)

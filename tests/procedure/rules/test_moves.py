@@ -223,3 +223,14 @@ def test_the_air_flow_is_held_against_its_level_before_the_start_or_before_the_e
     assert override.run(1, air_flow=160) is None
     assert override.run(1, FIXED, air_flow=160) is None
     assert "from 160 to 128" in override.run(1, FIXED)[0]
+
+
+@pytest.mark.parametrize(("step_s", "words"), [(0.0, "jumped"), (0.125, None)])
+def test_on_a_slow_link_the_runs_own_swing_counts_for_a_step_longer(step_s, words):
+    override = Override()
+    override.history.link_step_s = step_s
+    assert override.run(0.5, Command(True, None, 0, 1)) is None
+    assert override.run(2 * TICK_S, Command(True, None, 1)) is None
+    assert override.run(0.25, Command(True, None, 0, 1)) is None
+    found = override.run(2 * TICK_S, Command(True, None, 0, 1), air_flow=128 * 1.2)
+    assert says(found and found[0], words)

@@ -11,6 +11,7 @@ from mixid.results.proof import Proof
 from mixid.results.result import Origin
 from mixid.signals import RELEASE, Command, CompensationRequest, Operation
 from tests.support.histories import HAIR, NOW_S, batch_at, says, settings_with, step, ticks
+from tests.support.loop import NoTimeout
 from tests.support.results import converged
 
 TICK_S = 0.25
@@ -344,3 +345,16 @@ def test_an_engine_that_a_run_left_lean_is_in_trouble_and_gets_no_other_run(acti
     assert says(run.procedure.trouble(run.now_s), "still lean")
     run.run(1)
     assert run.procedure.trouble(run.now_s) is None
+
+
+def test_the_links_step_reaches_the_rules():
+    procedure = Procedure(SETTINGS)
+    procedure.saw_link_step(0.125)
+    assert procedure._history.link_step_s == 0.125
+
+
+def test_with_no_time_out_the_first_command_has_a_trim_that_is_no_excitation(activity):
+    run = Run(NoTimeout.model_validate(SETTINGS.model_dump(exclude_unset=True)), load=70)
+    run.until(Phase.DISABLING, load=70)
+    assert run.last.command.injection_trim_pct == pytest.approx(8)
+    assert run.tick(air_flow=128 * 1.3).command.override  # the valves may shut; no swing does that

@@ -19,6 +19,7 @@ from tests.support.histories import (
     step,
     ticks,
 )
+from tests.support.loop import NoTimeout
 
 TICK_S = 1 / 32
 SETTINGS = settings_with(max_pedal_offset_pct=6)
@@ -123,7 +124,8 @@ def gains(monkeypatch):
 
     def fit(commands, signal, lags_s, may_shift=False):
         found["windows_s"] = commands[0].time_s[0], signal.time_s[:1].tolist()
-        found["lags_s"] = lags_s
+        found["lags_s"], found["may_shift"] = lags_s, may_shift
+        assert lags_s.size == LAGS_S.size
         if commands[1:]:
             return [found["fuel_of_pedal"], found["fuel_of_trim"]]
         return [found["wary" if may_shift else "air"]]
@@ -390,6 +392,7 @@ def test_a_slow_link_stretches_the_delays_that_are_tried(gains):
     check._history.link_step_s = 0.1
     check.check(NOW_S)
     assert gains["lags_s"][[0, -1]] == pytest.approx([0.005, 0.385])
+    assert gains["may_shift"] is True  # the fuel, as the ECU may begin to enrich
 
 
 def test_on_a_slow_link_the_pedal_is_condemned_only_by_the_wider_margin(gains):
@@ -413,6 +416,24 @@ def test_the_pedal_is_not_judged_by_a_window_that_lacks_one_of_its_sides(gains):
     swinging = {"lambda_1": square(0.1, 1)}
     assert reason(trim_start_s, **noisy, **swinging) is None
     assert says(reason(trim_start_s, **swinging), "frozen")
+
+
+def test_a_side_counts_once_it_has_had_time_to_show(monkeypatch):
+    monkeypatch.setattr(response, "LAGS_S", np.linspace(1 / 32, 8 / 32, 8))
+
+    def lacks(opened_ticks):
+        """Of a window of 80 commands, the last of which are eight ticks too young to show."""
+        opened_s = NOW_S - (8 + opened_ticks) * TICK_S
+        check = commanded(step(-1, 1, opened_s), end_s=NOW_S + 2 * TICK_S)
+        return check._lacks_a_side(check._pedal_pct.since(NOW_S - 80 * TICK_S), NOW_S)
+
+    assert (lacks(7), lacks(8)) == (True, False)
+
+
+def test_with_no_time_out_a_trim_of_half_the_size_shows_a_frozen_sensor(gains):
+    settings = NoTimeout.model_validate(SETTINGS.model_dump(exclude_unset=True))
+    for amplitude, words in [(1.51, "frozen"), (1.49, None)]:
+        assert says(commanded(trim=square(amplitude), settings=settings).check(NOW_S), words)
 
 
 def test_what_moves_at_rest_is_no_answer_to_the_pedal():
@@ -453,5 +474,5 @@ def test_a_pause_of_the_fixed_time_and_a_new_one_after_it_are_not_held_against_t
 
     check = commanded(0, trim, fixed_ms, injection_time=injected)
     times_s, shares = check._while_fixed(check._history["injection_time"], NOW_S)
-    assert np.diff(times_s).max() == pytest.approx(0.5 + LAGS_S[-1], abs=1.5 * TICK_S)
+    assert np.diff(times_s).max() == 0.5 + 10 * TICK_S
     assert set(shares.round(6)) == {0.96, 1.04}
