@@ -159,6 +159,12 @@ def test_the_load_comes_from_the_best_signal_that_is_fresh():
     assert load_pct(load=step(40, None, NOW_S - 1.5)) == math.inf
 
 
+def test_a_richer_lambda_is_an_enrichment_from_two_percent_on_and_is_never_taken_back():
+    assert not lean_limit.is_enriched([1, 1], [1, 0.98])
+    assert lean_limit.is_enriched([1, 1], [1, 0.98 - HAIR])
+    assert lean_limit.restoring_share([1, 1], [0.9, 0.95]) == 1
+
+
 class Metered:
     """An Enrichment that has settled."""
 
@@ -182,6 +188,7 @@ def test_only_more_fuel_for_each_charge_is_an_enrichment():
     assert Metered().run(2, injection_time=7) == 1
     for others in ({"air_flow": 144}, {"speed": 2000 / 1.125}, {"command": trim(1.125)}):
         assert Metered().run(2.125, injection_time=9, **others) == pytest.approx(1)
+    assert Metered().run(2.125, trim(0.9375), injection_time=8) == pytest.approx(1 / 0.9375)
     assert Metered(injection_time_2=8).run(2, injection_time_2=10) == pytest.approx(1.125)
 
 
@@ -193,7 +200,8 @@ def test_one_that_lambda_may_not_have_shown_by_the_end_of_settling_counts():
 def test_a_fixed_injection_time_is_not_the_ecus_and_nor_is_what_lingers_of_it():
     ecu = Metered()
     assert ecu.run(3, Command(True, 10.0), injection_time=10) == 1
-    assert ecu.run(0.25, injection_time=10) == 1
+    ecu.history.link_step_s = 0.125
+    assert ecu.run(0.375, injection_time=10) == 1
     assert ecu.run(0.25, injection_time=9) == pytest.approx(1.125)
     assert ecu.run(5, Command(True, 7.0), injection_time=7) == pytest.approx(1.125)
 

@@ -357,4 +357,5 @@ def test_with_no_time_out_the_first_command_has_a_trim_that_is_no_excitation(act
     run = Run(NoTimeout.model_validate(SETTINGS.model_dump(exclude_unset=True)), load=70)
     run.until(Phase.DISABLING, load=70)
     assert run.last.command.injection_trim_pct == pytest.approx(8)
-    assert run.tick(air_flow=128 * 1.3).command.override  # the valves may shut; no swing does that
+    run.run(0.75, air_flow=128 * 1.3)  # as when the valves shut, which no swing would explain
+    assert run.phase is Phase.SETTLING
