@@ -40,8 +40,7 @@ def assert_right(rig, result):
 def test_a_run_converges_on_an_awkward_slave_and_its_recording_gives_the_same(
     new_loop, tmp_path, sections
 ):
-    sim, engine = {"model": "basic", "xcp": AWKWARD}, {"injection_lead_deg": 0}
-    rig = new_loop(XcpRig, **sections, sim=sim, engine=engine, procedure=WHOLE)
+    rig = new_loop(XcpRig, **sections, sim={"model": "basic", "xcp": AWKWARD}, procedure=WHOLE)
     rig.start()
     live = rig.finish()
     assert rig.is_restored and rig.now_s < 25
