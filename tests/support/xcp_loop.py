@@ -145,7 +145,11 @@ class Wire:
             if self._chance() < self.repeated_share:
                 delays_s.append(delays_s[0] + 0.003 * self._chance())
             for delay_s in delays_s:
-                self._clock.call_later(delay_s, self._deliver, answer)
+                self._clock.call_later(delay_s, self._answer, answer, self._on_packet)
+
+    def _answer(self, packet, master):
+        if master == self._on_packet:  # a later master has another port
+            self._deliver(packet)
 
     def _deliver(self, packet, arrived_s=None):
         if self._on_packet and not self.is_cut:

@@ -28,7 +28,7 @@ WRITES = {0xF0, 0xED}
 @pytest.mark.parametrize("minimal", [False, True])
 @pytest.mark.parametrize("link", SLOW_LINKS)
 def test_a_run_goes_through_on_a_slow_link(new_loop, link, minimal):
-    loop = new_loop(sim={"xcp": {"minimal": minimal}}, procedure={"confirm_timeout_s": 20})
+    loop = new_loop(sim={"xcp": {"minimal": minimal}})
     vars(loop.wire).update(SLOW_LINKS[link])
     loop.run_for(0.5)
     assert loop.identify().abort_reason is None
@@ -68,6 +68,14 @@ def test_the_link_tells_how_long_a_step_takes(new_loop):
     hold(loop, 5)
     polled = hold(loop, 0.5, injection_trim_pct=5, pedal_offset_pct=1)
     assert polled.step_s == pytest.approx(4 * 0.03, abs=0.015)
+
+
+def test_a_link_that_takes_no_command_is_named_though_the_measurements_go_on(new_loop):
+    loop = new_loop().start_at(Phase.BOTH)
+    loop.wire.lost_share = 2
+    loop.run_until(lambda: loop.procedure.phase is Phase.RELEASING, 1)
+    loop.wire.lost_share = 0
+    assert "has taken no command" in loop.finish().abort_reason and loop.is_restored
 
 
 def test_a_link_that_is_too_slow_for_the_watchdog_is_named(new_loop):

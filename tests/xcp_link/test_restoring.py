@@ -72,6 +72,14 @@ def test_a_command_gives_each_label_its_value_and_touches_nothing_else(connected
     assert {name: loop.ecu.value(name) for name in before} == before
 
 
+@pytest.mark.parametrize(("watchdog", "steps"), [("none", 2), (WATCHDOG, 1)])
+def test_a_trim_that_may_stay_is_not_rounded_much_leaner(connected, watchdog, steps):
+    loop = connected(xcp={"watchdog": watchdog})
+    loop.ecu.set_value("FRKAP", 72 / 128)  # a step is 1.4% of that
+    hold(loop, 0.2, injection_trim_pct=2)
+    assert loop.ecu.value("FRKAP") == (72 + steps) / 128
+
+
 def test_rounding_to_a_coarse_label_never_passes_the_limit(connected):
     loop = connected(limits={"max_trim_pct": 2})
     own = loop.ecu.value("FRKAP")

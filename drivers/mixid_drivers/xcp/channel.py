@@ -26,11 +26,13 @@ PATIENCE_S = 2.0
 MAX_STRAYS = 3
 """Each costs a write a command, which may be lost in its turn."""
 
-_QUICK_TRIES = 2
+_ROUND_TRIPS, _LONG_ROUND_TRIPS = 12, 3
+"""Of the last so many round trips the third longest counts, so a late answer slows no retry."""
+_QUICK_TRIES = (1, 1, 2, 4, 8)
 _MIN_QUICK_WAIT_S = 0.02
 _QUICK_WAIT_PER_ROUND_TRIP = 8
 """The first tries wait only a few round trips, so that a lost packet hardly delays a command."""
-_BUSY_PAUSE_S = 0.005
+_BUSY_PAUSE_S, _BUSY_SYNCH_PAUSE_S = 0.005, 0.05
 _REPEAT_S = 0.005
 """A packet that the network or the bus repeats follows its original within this time."""
 LIFETIME_S = 1.0
@@ -73,8 +75,7 @@ class Channel:
         self._pending_s = float("-inf")
         self._in_step = False
         self._heard = 0
-        self._round_trip_s = timeout_s
-        """About the longest of the last few."""
+        self._round_trips_s = deque([timeout_s] * _LONG_ROUND_TRIPS, maxlen=_ROUND_TRIPS)
         self._last_probe_share = 0.6
         """Of a time-out. It shrinks once the slave is known to meet commands with silence."""
         self._offered: dict[int, bool] = {}
@@ -198,9 +199,10 @@ class Channel:
 
     def _waits_s(self, attempts: int) -> list[float]:
         """The wait of each try. What may be tried again gets some quick tries on top."""
-        quick_s = max(_MIN_QUICK_WAIT_S, _QUICK_WAIT_PER_ROUND_TRIP * self._round_trip_s)
-        is_quick = attempts > 1 and quick_s < self.timeout_s
-        return [quick_s] * (_QUICK_TRIES * is_quick) + [self.timeout_s] * attempts
+        round_trip_s = sorted(self._round_trips_s)[-_LONG_ROUND_TRIPS]
+        quick_s = max(_MIN_QUICK_WAIT_S, _QUICK_WAIT_PER_ROUND_TRIP * round_trip_s)
+        waits_s = [quick_s * growth for growth in _QUICK_TRIES if attempts > 1]
+        return [it for it in waits_s if it < self.timeout_s] + [self.timeout_s] * attempts
 
     async def _ask_while_busy(self, requests: Sequence[Request], wait_s: float) -> list[bytes]:
         until_s = _now_s() + self._patience_s
@@ -250,7 +252,7 @@ class Channel:
             if not answer.startswith(_SYNCHED):
                 seen.append(answer)
                 if answer[0] == ERROR or len(answer) >= size:
-                    self._round_trip_s = max(_now_s() - sent_s, 0.8 * self._round_trip_s)
+                    self._round_trips_s.append(_now_s() - sent_s)
                     return True
         self._overdue_until_s.append(_now_s() + LIFETIME_S)
         return False
@@ -280,7 +282,7 @@ class Channel:
                     continue
                 others.append(answer)
                 if answer.startswith(_BUSY) and not synched:
-                    until_s = min(until_s, _now_s() + self.timeout_s / 5)
+                    until_s = min(until_s, _now_s() + _BUSY_SYNCH_PAUSE_S)
             if synched:
                 self._in_step, self._repeatable_until_s = True, None
                 return others

@@ -131,6 +131,8 @@ class RunControl:
             self.procedure.observe(polled.batch, now_s)
             self._guard.observe(polled.batch)
         self.procedure.saw_link_step(polled.step_s)
+        if polled.is_writing:
+            self.procedure.saw_link_writing(now_s)
         if polled.is_restoring:
             self.procedure.saw_restoring(now_s)
         if polled.refusal:

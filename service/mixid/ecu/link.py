@@ -44,6 +44,8 @@ class Polled(NamedTuple):
     """A sentence if the link has given up the override, which the run must not outlast."""
     is_restoring: bool = False
     """The ECU's own values are not all back and verified yet, whatever the signals say."""
+    is_writing: bool = False
+    """The link is taking over or restoring, label by label, and the ECU keeps answering."""
     step_s: float = 0.0
     """How long the link takes to put a command into the ECU. It cannot follow quicker ones."""
 

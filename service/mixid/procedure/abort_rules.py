@@ -95,7 +95,7 @@ class AbortRules:
         if self.override_is_confirmed:
             return "The ECU dropped the override. Check its fault memory and the bus's load."
         timeout_s = self._settings.procedure.confirm_timeout_s
-        if now_s - self._started_s <= timeout_s:
+        if now_s - max(self._started_s, self._history.link_wrote_s) <= timeout_s:
             return None
         if overridden:
             return (

@@ -81,6 +81,8 @@ class History(dict[Signal, SignalHistory]):
 
     def __init__(self, delays_s: Mapping[str, float] | None = None) -> None:
         self._delays_s = delays_s or {}
+        self.link_wrote_s = -math.inf
+        """When the link was last seen at work on an override or a release."""
         self.link_step_s = 0.0
         """The shortest time for which the link can hold a command, as last measured.
 

@@ -133,6 +133,10 @@ class Procedure:
         """The link is still putting the ECU's own values back, so no release counts yet."""
         self._restoring_s = now_s
 
+    def saw_link_writing(self, now_s: float) -> None:
+        """The link has not got the override or the release across yet, so the ECU is not late."""
+        self._history.link_wrote_s = now_s
+
     def saw_link_step(self, step_s: float) -> None:
         """The link can hold a command for no less than this, so no bit is made shorter."""
         self._history.link_step_s = step_s
@@ -256,7 +260,8 @@ class Procedure:
                 return "The speed signal keeps dropping out. Check its sender and the wiring."
             return self._abort_reason or self._engine_obstacle(now_s)
         timeout_s = self._settings.procedure.confirm_timeout_s + self._settings.limits.ecu_timeout_s
-        if self.phase is Phase.RELEASING and now_s - self._released_s > timeout_s:
+        asked_s = max(self._released_s, self._history.link_wrote_s)
+        if self.phase is Phase.RELEASING and now_s - asked_s > timeout_s:
             if self._release_is_confirmed():
                 return None
             return " ".join(filter(None, [self._abort_reason, UNCONFIRMED]))

@@ -20,7 +20,7 @@ NO_TIMEOUT_EXCITATION_S = 110.0
 NO_TIMEOUT_LIMITS = {"max_run_s": 120.0, "min_lambda": 0.75}
 """A run on the rich side alone has half the fuel's swing, and its centre is 5% richer."""
 XCP_CONFIRM_TIMEOUT_S = 4.0
-"""Taking over takes dozens of commands, and each lost one costs a time-out."""
+"""A write comes into force later than a frame, and only the flags of the functions show it."""
 
 
 class Settings(Section):

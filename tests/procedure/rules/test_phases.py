@@ -236,6 +236,23 @@ def test_only_a_report_from_after_the_links_restoring_confirms_the_release(activ
     assert run.tick(HAIR) == Step(None, Ending("Stop."))
 
 
+def test_the_time_for_a_release_counts_from_the_links_last_write(activity):
+    run = releasing()
+    run.procedure.saw_link_writing(run.now_s + 1)
+    assert run.tick(3.5, override_active=1) == Step(RELEASE)
+    assert run.tick(HAIR, override_active=1).ended == Ending(f"Stop. {UNCONFIRMED}")
+
+
+def test_so_does_the_time_for_an_override(activity):
+    run = Run()
+    run.until(Phase.DISABLING)
+    run.procedure.saw_link_writing(run.now_s + 1)
+    run.run(3, override_active=0)
+    assert run.phase is Phase.DISABLING
+    run.tick(HAIR, override_active=0)
+    assert run.phase is Phase.RELEASING
+
+
 def test_an_unconfirmed_release_is_a_fault_until_it_is_confirmed(activity):
     run = releasing(now_s=-3.25 - HAIR)
     assert run.tick(2.5, override_active=1) == Step(RELEASE)

@@ -181,12 +181,14 @@ class XcpLink:
             self._traffic.append(batch)
         is_late = reader.delay_s(self._wiring.now_s()) > max_delay_s(self._settings.limits)
         self._delayed += len(samples) * is_late
+        now_s, overrider = self._wiring.now_s(), session.overrider
         polled = polled._replace(
             batch=batch,
             is_late=is_late or polled.is_late,
-            refusal=session.overrider.refusal if session.overrider else None,
-            step_s=session.overrider.step_s if session.overrider else 0.0,
+            refusal=overrider.refusal_at(now_s) if overrider else None,
+            step_s=overrider.step_s if overrider else 0.0,
             is_restoring=hold is not Hold.RELEASED or bool(flag and not flag.is_restored),
+            is_writing=hold in (Hold.TAKING, Hold.RESTORING) and not session.is_out_of_reach(now_s),
         )
         fault = reader.clock_fault or (self._can.clock_fault if self._can else None)
         return on_wrong_clock(polled, fault, self.capabilities.can_command)

@@ -33,6 +33,8 @@ _LEAST_TRIM_SHARE = 0.7
 """Of limits.max_trim_pct. With less room, the abort rules would take the trim for ignored."""
 _ROUNDING = 1e-9
 _RANGE_STEPS = 51
+_MAX_LEAN_ROUNDING_PCT = 0.5
+"""The procedure leaves room for this much."""
 
 
 class Output(NamedTuple):
@@ -166,6 +168,7 @@ class Target:
         self._original = place.own_bits(record[offset : offset + count * size])
         self._own = output.decode(self._original)
         self._last: tuple[float | None, bytes] = (None, self._original)
+        self._may_stay = output.role == _TRIM and not settings.link_has_timeout
         self._range = self._range_of(settings.limits)
         low, high = map(self._value_of, self._range)
         self.place = dataclasses.replace(
@@ -187,7 +190,7 @@ class Target:
         """What the cells must hold under an override. Raises InputError."""
         amount = self._amount(command)
         if amount != self._last[0]:  # most cycles repeat the last, and encoding a map is slow
-            self._last = amount, self._value_of(amount)
+            self._last = amount, self._value_of(self._no_leaner(amount))
         return self._last[1]
 
     def next_count(self, last: bytes) -> bytes:
@@ -209,6 +212,17 @@ class Target:
         if fixed_ms is None:
             return None
         return output.constant if output.role == _FIX else fixed_ms * output.per_unit
+
+    def _no_leaner(self, pct: float | None) -> float | None:
+        """A trim that may stay for good is rounded towards more fuel, if the label is coarse."""
+        if pct is None or not self._may_stay:
+            return pct
+        per_pct = self._per_pct
+        for richer in np.arange(pct, self._range[1], _MAX_LEAN_ROUNDING_PCT).tolist():
+            change = self.output.decode(self._changed_by(richer)) - self._own
+            if ((change - (pct - _MAX_LEAN_ROUNDING_PCT) * per_pct) * per_pct >= 0).all():
+                return float(richer)
+        return self._range[1]
 
     def _value_of(self, amount: float | None) -> bytes:
         if amount is None:

@@ -32,6 +32,8 @@ MAX_CHECKED_BYTES = 8
 COUNTS_PER_TIMEOUT = 5
 MAX_COUNT_GAP_SHARE = 0.9
 """Of the ECU's time-out. With a longer gap between two counts, it may have dropped the run."""
+MAX_LAG_S = 0.75
+"""A link that holds a command back for longer would pass for an ECU that ignores it."""
 _WAKE_S = 0.05
 
 log = logging.getLogger(__name__)
@@ -52,7 +54,7 @@ class _Ended(Exception):
 
 
 class Overrider:
-    """Lives on the link's event loop. Other threads may read its public attributes."""
+    """Lives on the link's event loop. Other threads may read its attributes and its refusal."""
 
     def __init__(self, settings: Settings, ecu: XcpEcu, master: Master, custody: Custody) -> None:
         self._settings = settings
@@ -68,18 +70,29 @@ class Overrider:
         self.originals: Originals | None = None
         """From just before a run's first write until they are restored."""
         self.hold = Hold.RELEASED
-        self.refusal: str | None = None
-        """Why the present override was given up. None again once a release is asked for."""
+        self._refusal: str | None = None
+        self._followed_s = 0.0
         self.step_s = 0.0
         """How long it takes to write both the trim and the pedal."""
+
+    def refusal_at(self, now_s: float) -> str | None:
+        """Why the present override cannot go on. None again once a release is asked for."""
+        if self.hold is Hold.HELD and now_s - self._followed_s > max(
+            MAX_LAG_S, self._settings.limits.stale_s
+        ):
+            return (
+                f"The ECU has taken no command for {now_s - self._followed_s:.1f} s. Check the"
+                " connection for lost packets, and the ECU's load."
+            )
+        return self._refusal
 
     def want(self, command: Command) -> None:
         """Take the control cycle's latest command. Older ones that were not written are skipped."""
         if not command.override:
-            self.refusal = None
+            self._refusal = None
             if self.hold is not Hold.RELEASED:
                 self.hold = Hold.RESTORING
-        elif self.hold is Hold.RELEASED and not self.refusal:
+        elif self.hold is Hold.RELEASED and not self._refusal:
             self.hold = Hold.TAKING
         self._command, self._commanded_s = command, asyncio.get_running_loop().time()
         self._has_news.set()
@@ -112,12 +125,12 @@ class Overrider:
                     await self._writer.read_back(place)
                 await self._await_news(memory.REREAD_S)
             self._require_wanted()
-            self.hold = Hold.HELD
+            self._followed_s, self.hold = asyncio.get_running_loop().time(), Hold.HELD
             await self._hold_on()
         except _Ended:
             pass
         except Exception as error:  # Whatever went wrong, the ECU must be restored.
-            self.refusal = self._sentence(error) if self._command.override else None
+            self._refusal = self._sentence(error) if self._command.override else None
         finally:
             if counting:
                 counting.cancel()
@@ -159,6 +172,7 @@ class Overrider:
         check_s = loop.time() + CHECK_PERIOD_S
         while True:
             await self._follow_command()
+            self._followed_s = loop.time()
             if small and (began_s := loop.time()) >= check_s:
                 small.append(small.pop(0))
                 await self._writer.read_back(small[-1])
