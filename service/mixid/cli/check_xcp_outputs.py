@@ -8,7 +8,8 @@ from mixid.cli.checklist import Checklist
 from mixid.ecu import units
 from mixid.ecu.xcp.description import XcpEcu
 from mixid.ecu.xcp.identity import working_pages
-from mixid.ecu.xcp.outputs import WATCHDOG, Target, span_text
+from mixid.ecu.xcp.outputs import WATCHDOG
+from mixid.ecu.xcp.target import Target, span_text
 from mixid.settings.root import Settings
 from mixid_drivers.errors import InputError
 from mixid_drivers.xcp.errors import RefusedError, XcpError

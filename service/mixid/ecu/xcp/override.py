@@ -15,7 +15,7 @@ from mixid.ecu.xcp.description import XcpEcu
 from mixid.ecu.xcp.endpoint import Endpoint
 from mixid.ecu.xcp.journal import JournalError
 from mixid.ecu.xcp.originals import Originals
-from mixid.ecu.xcp.outputs import Target
+from mixid.ecu.xcp.target import Target
 from mixid.ecu.xcp.writer import GivenUp, LabelWriter
 from mixid.settings.root import Settings
 from mixid.signals import RELEASE, Command
