@@ -34,7 +34,7 @@ from tests.support.loop import Loop, settings_of
 from tests.support.xcp_cell import XcpCell, open_link
 from tests.support.xcp_loop import SPLIT, XcpLoop, xcp_settings
 
-SEEDS = range(41000, 41011)
+SEEDS = range(42000, 42011)
 FEW_INPUTS = {
     **{key: INPUTS[key] for key in ("speed", "load", "injection_time", "air_flow")},
     **{key: INPUTS[key] | {"event": "2ms"} for key in ("lambda_1", "lambda_2")},

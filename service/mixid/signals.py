@@ -143,3 +143,13 @@ class Approved:
 
     command: Command | None = None
     request: CompensationRequest | None = None
+
+
+class Sent(NamedTuple):
+    """What a link that may delay or skip commands has last begun to write.
+
+    None for what goes out with every command.
+    """
+
+    pedal_pct: float | None = None
+    trim_pct: float | None = None

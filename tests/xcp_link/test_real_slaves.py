@@ -10,9 +10,11 @@ from collections import Counter
 
 import pytest
 
+from bench.benches import draw_bench
 from mixid.ecu.xcp.endpoint import Endpoint
 from mixid.ecu.xcp.identity import working_pages
 from mixid.procedure.machine import Phase
+from mixid.simulator.faults import Fault
 from mixid.simulator.xcp.mapping import WATCHDOG
 from mixid_drivers.xcp.errors import XcpError
 from mixid_drivers.xcp.ethernet import TcpTransport
@@ -33,6 +35,23 @@ def test_a_run_goes_through_on_a_slow_link(new_loop, link, minimal):
     loop.run_for(0.5)
     assert loop.identify().abort_reason is None
     assert loop.is_restored and Phase.FAULT not in loop.phases
+
+
+def test_the_ecu_is_judged_by_the_trims_that_a_slow_link_got_to_it(new_loop):
+    """Each came 75 to 250 ms after its command, and the run ended for a wrong scale."""
+    sim = draw_bench(41008) | {"speed_rpm": 4500, "load_pct": 20, "seed": 41008}
+    loop = new_loop(sim=sim | {"xcp": {"minimal": True}}, procedure={"max_excitation_s": 12})
+    loop.wire.latency_s = 0.015
+    loop.run_for(0.5)
+    assert loop.identify().abort_reason is None
+
+
+def test_a_trim_that_is_ignored_still_shows_on_a_slow_link(new_loop):
+    loop = new_loop(sim={"xcp": {"minimal": True}})
+    loop.wire.latency_s = 0.015
+    loop.start_at(Phase.FUEL).bench.inject(Fault.TRIM_NOT_APPLIED)
+    loop.run_until(lambda: loop.procedure.phase is Phase.RELEASING, 3)
+    assert "does not follow the trim" in loop.finish().abort_reason
 
 
 @pytest.mark.parametrize("link", SLOW_LINKS)

@@ -131,6 +131,7 @@ class RunControl:
             self.procedure.observe(polled.batch, now_s)
             self._guard.observe(polled.batch)
         self.procedure.saw_link_step(polled.step_s)
+        self.procedure.saw_link_sending(polled.sent)
         if polled.is_writing:
             self.procedure.saw_link_writing(now_s)
         if polled.is_restoring:

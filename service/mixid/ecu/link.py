@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, SupportsBytes
 
 from mixid.settings.procedure import LimitSettings
-from mixid.signals import Approved, SignalBatch
+from mixid.signals import Approved, Sent, SignalBatch
 
 
 class LinkError(Exception):
@@ -46,6 +46,7 @@ class Polled(NamedTuple):
     """The ECU's own values are not all back and verified yet, whatever the signals say."""
     is_writing: bool = False
     """The link is taking over or restoring, label by label, and the ECU keeps answering."""
+    sent: Sent = Sent()
     step_s: float = 0.0
     """How long the link takes to put a command into the ECU. It cannot follow quicker ones."""
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from mixid.signals import Series, Signal, SignalBatch
+from mixid.signals import Sent, Series, Signal, SignalBatch
 
 MEMORY_S = 4.0
 MAX_POINTS = 4000
@@ -81,6 +81,7 @@ class History(dict[Signal, SignalHistory]):
 
     def __init__(self, delays_s: Mapping[str, float] | None = None) -> None:
         self._delays_s = delays_s or {}
+        self.link_sent = Sent()
         self.link_wrote_s = -math.inf
         """When the link was last seen at work on an override or a release."""
         self.link_step_s = 0.0

@@ -23,7 +23,7 @@ from mixid.procedure.proof.plan import make_plan
 from mixid.results.proof import Proof
 from mixid.results.result import Origin, Result, RunningEstimate
 from mixid.settings.root import Settings
-from mixid.signals import RELEASE, Command, CompensationRequest, Signal, SignalBatch
+from mixid.signals import RELEASE, Command, CompensationRequest, Sent, Signal, SignalBatch
 
 MAX_CHECKING_S = 3 * conditions.STEADY_S
 """Each gap in the speed signal restarts the check for steadiness, so it needs an end."""
@@ -136,6 +136,10 @@ class Procedure:
     def saw_link_writing(self, now_s: float) -> None:
         """The link has not got the override or the release across yet, so the ECU is not late."""
         self._history.link_wrote_s = now_s
+
+    def saw_link_sending(self, sent: Sent) -> None:
+        """The ECU is judged by what the link has sent it, and not by what was commanded."""
+        self._history.link_sent = sent
 
     def saw_link_step(self, step_s: float) -> None:
         """The link can hold a command for no less than this, so no bit is made shorter."""

@@ -187,7 +187,7 @@ class ResponseCheck:
         self._pedal_pct = SignalHistory()
         self._trim_pct = SignalHistory()
         self._fixed_ms = SignalHistory()
-        self._fixed_since_s = math.inf
+        self._fixed_since_s = self._recorded_s = math.inf
         self._centre_ms = SignalHistory()
         self._pauses = SignalHistory()
         """Has a point for each command that left the fuel to the ECU after it had been fixed."""
@@ -207,8 +207,16 @@ class ResponseCheck:
                 if frozen.is_noisy_at_rest(self._history[signal].since(now_s - WINDOW_S).value)
             ]
         self._is_compensated = command.compensate
-        self._pedal_pct.add([command.pedal_offset_pct], now_s)
-        self._trim_pct.add([command.injection_trim_pct], now_s)
+        sent = self._history.link_sent
+        for past, commanded_pct, sent_pct in (
+            (self._pedal_pct, command.pedal_offset_pct, sent.pedal_pct),
+            (self._trim_pct, command.injection_trim_pct, sent.trim_pct),
+        ):
+            if sent_pct is None:
+                past.add([commanded_pct], now_s)
+            else:  # the link began on it after the last cycle
+                past.add([sent_pct], min(self._recorded_s, now_s))
+        self._recorded_s = now_s
         if command.fixed_injection_ms is None:
             if math.isfinite(self._fixed_since_s):
                 self._pauses.add([1.0], now_s)

@@ -9,7 +9,7 @@ from mixid.procedure.activity import RunFailed
 from mixid.procedure.machine import Ending, Phase, Procedure, Step
 from mixid.results.proof import Proof
 from mixid.results.result import Origin
-from mixid.signals import RELEASE, Command, CompensationRequest, Operation
+from mixid.signals import RELEASE, Command, CompensationRequest, Operation, Sent
 from tests.support.histories import HAIR, NOW_S, batch_at, says, settings_with, step, ticks
 from tests.support.loop import NoTimeout
 from tests.support.results import converged
@@ -367,7 +367,8 @@ def test_an_engine_that_a_run_left_lean_is_in_trouble_and_gets_no_other_run(acti
 def test_the_links_step_reaches_the_rules():
     procedure = Procedure(SETTINGS)
     procedure.saw_link_step(0.125)
-    assert procedure._history.link_step_s == 0.125
+    procedure.saw_link_sending(Sent(1, 4))
+    assert (procedure._history.link_step_s, procedure._history.link_sent) == (0.125, (1, 4))
 
 
 def test_with_no_time_out_the_first_command_has_a_trim_that_is_no_excitation(activity):

@@ -8,7 +8,7 @@ import pytest
 from mixid.procedure import response
 from mixid.procedure.history import History
 from mixid.procedure.response import LAGS_S, UNKNOWN, Gain, ResponseCheck, fit_gains, pedal_failure
-from mixid.signals import Command, Series
+from mixid.signals import Command, Sent, Series
 from tests.support.histories import (
     HAIR,
     NOW_S,
@@ -476,3 +476,14 @@ def test_a_pause_of_the_fixed_time_and_a_new_one_after_it_are_not_held_against_t
     times_s, shares = check._while_fixed(check._history["injection_time"], NOW_S)
     assert np.diff(times_s).max() == 0.5 + 10 * TICK_S
     assert set(shares.round(6)) == {0.96, 1.04}
+
+
+@pytest.mark.parametrize("field", Sent._fields)
+def test_what_the_link_has_sent_counts_from_the_cycle_before(field):
+    history = history_of()
+    check = ResponseCheck(settings_with(), history)
+    for now_s, sent_pct in (1.0, 2.0), (1.25, 3.0), (1.5, 4.0), (1.75, None):
+        history.link_sent = Sent(**{field: sent_pct})
+        check.record(Command(True, None, 9, 9), now_s)
+    time_s, pct = getattr(check, f"_{field}").since(0)
+    assert (time_s.tolist(), pct.tolist()) == ([1, 1, 1.25, 1.75], [2, 3, 4, 9])

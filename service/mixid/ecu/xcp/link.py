@@ -29,7 +29,7 @@ from mixid.ecu.xcp.reader import ClockJumped, Heard, SignalReader
 from mixid.ecu.xcp.session import Session
 from mixid.ecu.xcp.shared_bus import SharedBus
 from mixid.settings.root import Settings
-from mixid.signals import Approved, Command, Signal, SignalBatch
+from mixid.signals import Approved, Command, Sent, Signal, SignalBatch
 from mixid_drivers.a2l.reader import read_a2l
 from mixid_drivers.can.error_flood import ErrorFlood
 from mixid_drivers.loop_thread import BackgroundLoop, LoopThread
@@ -186,6 +186,7 @@ class XcpLink:
             batch=batch,
             is_late=is_late or polled.is_late,
             refusal=overrider.refusal_at(now_s) if overrider else None,
+            sent=overrider.sent if overrider else Sent(),
             step_s=overrider.step_s if overrider else 0.0,
             is_restoring=hold is not Hold.RELEASED or bool(flag and not flag.is_restored),
             is_writing=hold in (Hold.TAKING, Hold.RESTORING) and not session.is_out_of_reach(now_s),

@@ -15,10 +15,11 @@ from mixid.ecu.xcp.description import XcpEcu
 from mixid.ecu.xcp.endpoint import Endpoint
 from mixid.ecu.xcp.journal import JournalError
 from mixid.ecu.xcp.originals import Originals
+from mixid.ecu.xcp.outputs import PEDAL, TRIM
 from mixid.ecu.xcp.target import Target
 from mixid.ecu.xcp.writer import GivenUp, LabelWriter
 from mixid.settings.root import Settings
-from mixid.signals import RELEASE, Command
+from mixid.signals import RELEASE, Command, Sent
 from mixid_drivers.errors import InputError
 from mixid_drivers.xcp.errors import RefusedError, XcpError
 from mixid_drivers.xcp.master import Master, Resource
@@ -72,6 +73,7 @@ class Overrider:
         self.hold = Hold.RELEASED
         self._refusal: str | None = None
         self._followed_s = 0.0
+        self.sent = Sent()
         self.step_s = 0.0
         """How long it takes to write both the trim and the pedal."""
 
@@ -104,7 +106,7 @@ class Overrider:
                 self._has_news.clear()
                 await self._has_news.wait()
             await self._override()
-            self.hold = Hold.RESTORING
+            self.hold, self.sent = Hold.RESTORING, Sent()
             if self.originals:
                 await self._come_to_rest()
                 await memory.restore(self._master, self.originals)
@@ -186,6 +188,10 @@ class Overrider:
         for target in self._targets:
             self._require_wanted()
             place, value = target.place, target.value_for(command)
+            if target.output.role == TRIM:
+                self.sent = self.sent._replace(trim_pct=command.injection_trim_pct)
+            elif target.output.role == PEDAL:
+                self.sent = self.sent._replace(pedal_pct=command.pedal_offset_pct)
             if not place.is_counter and value != writer.value_of(place):
                 await writer.write(place, value)
                 stepped = (it.place for it in self._targets if it.is_stepped)
