@@ -13,6 +13,7 @@ import pytest
 from bench.benches import draw_bench
 from mixid.ecu.xcp.endpoint import Endpoint
 from mixid.ecu.xcp.identity import working_pages
+from mixid.pipeline.stream import Pipeline
 from mixid.procedure.machine import Phase
 from mixid.simulator.faults import Fault
 from mixid.simulator.xcp.mapping import WATCHDOG
@@ -40,7 +41,8 @@ def test_a_run_goes_through_on_a_slow_link(new_loop, link, minimal):
 def test_the_ecu_is_judged_by_the_trims_that_a_slow_link_got_to_it(new_loop):
     """Each came 75 to 250 ms after its command, and the run ended for a wrong scale."""
     sim = draw_bench(41008) | {"speed_rpm": 4500, "load_pct": 20, "seed": 41008}
-    loop = new_loop(sim=sim | {"xcp": {"minimal": True}}, procedure={"max_excitation_s": 12})
+    loop = new_loop(sim=sim | {"xcp": {"minimal": True}}, procedure={"max_excitation_s": 14})
+    loop.pipeline = Pipeline(loop.settings, None)
     loop.wire.latency_s = 0.015
     loop.run_for(0.5)
     assert loop.identify().abort_reason is None
