@@ -179,9 +179,9 @@ class XcpLink:
         if batch:
             batch = flag.added_to(batch, hold) if flag else batch
             self._traffic.append(batch)
-        is_late = reader.delay_s(self._wiring.now_s()) > max_delay_s(self._settings.limits)
-        self._delayed += len(samples) * is_late
         now_s, overrider = self._wiring.now_s(), session.overrider
+        is_late = reader.delay_s(now_s) > max_delay_s(self._settings.limits)
+        self._delayed += len(samples) * is_late
         polled = polled._replace(
             batch=batch,
             is_late=is_late or polled.is_late,

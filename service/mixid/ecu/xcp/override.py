@@ -68,7 +68,7 @@ class Overrider:
         self._commanded_s = 0.0
         self._has_news = asyncio.Event()
         self._failure: BaseException | None = None
-        self.originals: Originals | None = None
+        self._originals: Originals | None = None
         """From just before a run's first write until they are restored."""
         self.hold = Hold.RELEASED
         self._refusal: str | None = None
@@ -79,12 +79,11 @@ class Overrider:
 
     def refusal_at(self, now_s: float) -> str | None:
         """Why the present override cannot go on. None again once a release is asked for."""
-        if self.hold is Hold.HELD and now_s - self._followed_s > max(
-            MAX_LAG_S, self._settings.limits.stale_s
-        ):
+        lag_s = now_s - self._followed_s
+        if self.hold is Hold.HELD and lag_s > max(MAX_LAG_S, self._settings.limits.stale_s):
             return (
-                f"The ECU has taken no command for {now_s - self._followed_s:.1f} s. Check the"
-                " connection for lost packets, and the ECU's load."
+                f"The ECU has taken no command for {lag_s:.1f} s. Check the connection for lost"
+                " packets, and the ECU's load."
             )
         return self._refusal
 
@@ -107,17 +106,17 @@ class Overrider:
                 await self._has_news.wait()
             await self._override()
             self.hold, self.sent = Hold.RESTORING, Sent()
-            if self.originals:
+            if self._originals:
                 await self._come_to_rest()
-                await memory.restore(self._master, self.originals)
+                await memory.restore(self._master, self._originals)
             self._custody.close()
-            self.originals, self.hold = None, Hold.RELEASED
+            self._originals, self.hold = None, Hold.RELEASED
 
     async def _override(self) -> None:
         """Returns when the override is over, for whatever reason."""
         self._writer, self._failure, counting = LabelWriter(self._master), None, None
         try:
-            self.originals = await self._stored(await self._read_originals())
+            self._originals = await self._stored(await self._read_originals())
             counting = asyncio.create_task(self._count())
             counting.add_done_callback(self._note_failure)
             await self._follow_command()
