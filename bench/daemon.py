@@ -23,10 +23,10 @@ import psutil
 from can.interfaces.udp_multicast.utils import pack_message
 
 from bench.scoring import print_table
-from mixid.cli.client import Client
-from mixid.daemon.folders import state_folder
 from mixid.daemon.runtime import favour_control_loop, now, until
 from mixid.daemon.service import Daemon
+from mixid.remote.client import Client
+from mixid.results.folders import state_folder
 from mixid.settings import load_settings
 from mixid.simulator.bench import VirtualBench
 from mixid_drivers.can.adapters.local import _widened_socket

@@ -22,7 +22,7 @@ from bench import scoring
 from bench.benches import Bench, draw_bench
 from mixid.estimation.profile.learning import learn
 from mixid.pipeline.evaluate import aborted
-from mixid.pipeline.profile_fit import evaluate_checked
+from mixid.pipeline.profiles.final_pass import evaluate_checked
 from mixid.pipeline.stream import Pipeline
 from mixid.procedure.machine import OVERRIDING
 from mixid.results.profile import Profile

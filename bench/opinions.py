@@ -71,8 +71,10 @@ def _observers() -> Iterable[list[str]]:
         for inputs, tau_s in chosen:
             start = observer.START.copy()
             for _ in range(observer.PASSES):
-                start[observer.LOG_TAU_S :] = run_filter(start, inputs)[-1, observer.LOG_TAU_S :]
-            errors_pct.append(100 * abs(np.exp(start[observer.LOG_TAU_S]) / tau_s - 1))
+                start[observer.LOG_MANIFOLD :] = run_filter(start, inputs)[
+                    -1, observer.LOG_MANIFOLD :
+                ]
+            errors_pct.append(100 * abs(np.exp(start[observer.LOG_MANIFOLD]) / tau_s - 1))
         steps = observer.PASSES * sum(len(inputs.flow) for inputs, _ in chosen)
         step_us = 1e6 * (time.process_time() - began_s) / steps
         yield [

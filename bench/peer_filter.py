@@ -15,7 +15,7 @@ def _simulated(problem: Problem, model: Model) -> np.ndarray:
     mark_s, air, fuel = stretch.mark_s, stretch.air, stretch.fuel
     steps, response = np.diff(fuel, prepend=fuel[0]), model.film.step_response(len(fuel))
     burnt = 1 + theta[p.SHARE_SUM] * (fuel[0] - 1 + np.convolve(steps, response))
-    tau_s, tau_sensor = np.exp(theta[[p.LOG_TAU_S, p.LOG_TAU_SENSOR]])
+    tau_s, tau_sensor = np.exp(theta[[p.LOG_MANIFOLD, p.LOG_SENSOR]])
     ripple = theta[[p.RIPPLE_COS, p.RIPPLE_SIN]] @ stretch.ripple
     inflow = 1 + theta[p.AIR_GAIN] * (air - 1) - ripple
     k, manifold, sensor, out = 0, air[0], air[0] / burnt[0], []

@@ -119,12 +119,12 @@ def proved(sim: dict[str, Any], outcome: Outcome, with_maps: bool = False) -> Ca
     loop.run_for(2.1)
     proof = prove(loop, results)
     assert proof.status != "aborted", (sim, proof.reason)
-    written = [Compensation(**bank.new.values.model_dump()) for bank in proof.banks]
+    written = [Compensation(*bank.new.values.model_dump().values()) for bank in proof.banks]
 
     def best_on(engine: Settings, start: Compensation) -> list[Size]:
         """The banks are alike but for the dead time. With a lead there are several minima."""
         own = own_values(engine).stabilised(results[0].sample_time_s)
-        no_lag, slow_film = own._replace(tau_s=0.0, a=0.0, b=0.0), own._replace(a=0.0, b=own.a)
+        no_lag, slow_film = own._replace(ecu_lag_s=0.0, a=0.0, b=0.0), own._replace(a=0.0, b=own.a)
         slow_film = slow_film._replace(alpha=0.9, beta=own.alpha)
         optimum = best_values(engine, proof.hold_s, [own, no_lag, slow_film, start])
         return repeat_with(loop, proof, engine, [optimum] * len(results))

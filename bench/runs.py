@@ -8,7 +8,7 @@ from typing import Any
 from bench.benches import draw_bench
 from bench.scoring import Scored, as_reported
 from mixid.ecu.dbc.codec import BusCodec
-from mixid.pipeline.profile_fit import evaluate_checked
+from mixid.pipeline.profiles.final_pass import evaluate_checked
 from mixid.pipeline.replay import runs_in
 from mixid.pipeline.run import Run
 from mixid.results.profile import Profile

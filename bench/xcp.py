@@ -22,7 +22,7 @@ from mixid.ecu.xcp.description import describe
 from mixid.ecu.xcp.endpoint import Endpoint
 from mixid.ecu.xcp.measurements import Acquisition
 from mixid.pipeline.evaluate import aborted
-from mixid.pipeline.profile_fit import evaluate_checked
+from mixid.pipeline.profiles.final_pass import evaluate_checked
 from mixid.pipeline.stream import Pipeline
 from mixid.results.result import Origin
 from mixid.signals import Signal

@@ -6,13 +6,13 @@ import pytest
 
 from mixid.campaign.machine import Campaign, Verdict
 from mixid.cli.learn import Learner
-from mixid.daemon.folders import state_folder
-from mixid.daemon.messages import topic_of
 from mixid.daemon.profiles import GIVEN_UP
 from mixid.daemon.refinement import refinements
 from mixid.estimation.profile.learning import learn
 from mixid.maps.build import build_maps
-from mixid.pipeline.profile_fit import with_notes
+from mixid.pipeline.profiles.final_pass import with_notes
+from mixid.remote.messages import topic_of
+from mixid.results.folders import state_folder
 from mixid.results.load import current, read_results
 from mixid.settings import Settings
 from mixid_drivers.store import Outcome, Store

@@ -15,7 +15,7 @@ import pytest
 from mixid.cli import aborting, main
 from mixid.daemon import abort_socket, inbox, replies
 from mixid.daemon.commands import CommandHandler
-from mixid.daemon.messages import Reply, refuse
+from mixid.remote.messages import Reply, refuse
 from mixid.settings import load_settings
 from mixid_drivers.store import Store
 from tests.support.broker import Listener, burst, wait_for

@@ -6,8 +6,9 @@ import sys
 import pytest
 
 from mixid.campaign.machine import Campaign
-from mixid.daemon.admission import ANONYMOUS, Admission, anonymous_problem
+from mixid.daemon.admission import ANONYMOUS, Admission
 from mixid.daemon.health import Health
+from mixid.remote.access import anonymous_problem
 from mixid.settings import load_settings
 from mixid_drivers import mqtt
 from tests.support.broker import wait_for

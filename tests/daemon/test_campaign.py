@@ -10,8 +10,8 @@ import jsonschema
 from mixid.campaign.machine import REFINING
 from mixid.cli import main
 from mixid.cli.virtual_cell import following_set_points
-from mixid.daemon.folders import state_folder
 from mixid.estimation.profile.learning import learn
+from mixid.results.folders import state_folder
 from mixid.results.result import Result
 from mixid.settings import load_settings
 from mixid.simulator.bench import VirtualBench

@@ -131,7 +131,7 @@ def test_a_long_run_and_its_long_final_pass_time_nothing_out(
 
     monkeypatch.setattr(analysis, "evaluate_checked", slow_pass)
     monkeypatch.setattr(service, "ANALYSIS_HUNG_S", 4)
-    monkeypatch.setattr("mixid.cli.client.SILENCE_S", 4)
+    monkeypatch.setattr("mixid.remote.client.SILENCE_S", 4)
     config = write_settings(tmp_path, broker.port)
     settings = load_settings(config)
     with engine_running(settings), DaemonThread(settings) as running:

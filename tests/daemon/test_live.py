@@ -11,7 +11,7 @@ import jsonschema
 import pytest
 
 from bench.scoring import as_reported, miss_of
-from mixid.daemon.folders import state_folder
+from mixid.results.folders import state_folder
 from mixid.results.result import Result
 from mixid.settings import load_settings
 from mixid.simulator.bench import VirtualBench
@@ -151,7 +151,7 @@ def test_the_shell_commands_drive_a_daemon(tmp_path, broker, listener, capsys):
 
 @pytest.mark.parametrize("command", ["identify", "abort", "status"])
 def test_no_broker_or_no_daemon_is_one_line(tmp_path, broker, capsys, monkeypatch, command):
-    monkeypatch.setattr("mixid.cli.client.PATIENCE_S", 0.2)
+    monkeypatch.setattr("mixid.remote.client.PATIENCE_S", 0.2)
     for port, words in [(free_port(), "cannot connect"), (broker.port, "no daemon answers")]:
         status, output, errors = mixid(capsys, write_settings(tmp_path, port), command)
         assert (status, output) == (2, "")

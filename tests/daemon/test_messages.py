@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mixid.daemon.messages import MAX_COMMAND_BYTES, Reply, Request, parse_request
 from mixid.daemon.schemas import schemas
+from mixid.remote.messages import MAX_COMMAND_BYTES, Reply, Request, parse_request
 from tests.support.parts import ROOT
 
 IDENTIFY = b'{"id": "a", "action": "identify"}'

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import jsonschema
 
 from mixid.cli import main
-from mixid.daemon.folders import state_folder
-from mixid.daemon.messages import topic_of
+from mixid.remote.messages import topic_of
+from mixid.results.folders import state_folder
 from mixid.settings import load_settings
 from mixid.simulator.bench import VirtualBench
 from mixid_drivers.store import Outcome, Store

@@ -9,12 +9,12 @@ import pytest
 from mixid.daemon import broker as session_module
 from mixid.daemon import refusals
 from mixid.daemon.broker import BrokerSession
-from mixid.daemon.folders import state_folder
 from mixid.daemon.health import Health
-from mixid.daemon.messages import Status
 from mixid.daemon.refusals import Refusals
 from mixid.daemon.runtime import until
 from mixid.daemon.storage import Storage
+from mixid.remote.messages import Status
+from mixid.results.folders import state_folder
 from mixid.settings import load_settings
 from mixid_drivers.lookout import Lookout
 from mixid_drivers.store import Outcome, Store

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from mixid.campaign.records import Ledger
-from mixid.daemon.folders import folder_to_read, state_folder
+from mixid.results.folders import folder_to_read, state_folder
 from mixid.settings import Settings
 from mixid_drivers.errors import InputError
 from mixid_drivers.store import FILE_NAME, Outcome, Store, stored_payloads
@@ -134,7 +134,7 @@ def test_the_folder_comes_from_the_setting_then_systemd_then_xdg(monkeypatch):
 
 def test_a_user_with_no_results_of_their_own_reads_the_services(tmp_path, monkeypatch):
     monkeypatch.setenv("STATE_DIRECTORY", str(tmp_path / "own"))
-    monkeypatch.setattr("mixid.daemon.folders.SERVICE_ROOT", tmp_path)
+    monkeypatch.setattr("mixid.results.folders.SERVICE_ROOT", tmp_path)
     assert folder_to_read(Settings()) == tmp_path / "cell1"
     state_folder(Settings()).mkdir(parents=True)
     assert folder_to_read(Settings()) == tmp_path / "own/cell1"

@@ -91,7 +91,7 @@ def test_the_simulation_at_the_marks_is_the_sampled_model(problem, dead_time_s):
     mark_s = period_s * np.arange(len(air))
     stretch = Stretch.of(mark_s, air, fuel, slice(len(air)))
     at_marks = replace(problem, stretches=[stretch], reading_s=mark_s, reading=0 * air)
-    values = {p.LOG_TAU_S: math.log(tau_s), p.DEAD_TIME: dead_time_s, p.ALPHA: film.alpha}
+    values = {p.LOG_MANIFOLD: math.log(tau_s), p.DEAD_TIME: dead_time_s, p.ALPHA: film.alpha}
     values |= {p.BETA: film.beta, p.SHARE_B: film.b, p.SHARE_C: film.c}
     model = Model(basic_theta()).moved(values)
     np.testing.assert_allclose(replace(at_marks, start_gain=1.0).simulate(model), expected)
@@ -113,7 +113,7 @@ def test_the_simulation_starts_at_rest_though_that_is_far_from_the_mean(problem)
 
 def test_a_film_per_cylinder_answers_in_stairs(problem):
     stepped = at_own_marks(problem, np.append(1.0, np.full(12, 2.0)))
-    prompt = {p.DEAD_TIME: 0.0, p.LOG_TAU_SENSOR: math.log(1e-4)}
+    prompt = {p.DEAD_TIME: 0.0, p.LOG_SENSOR: math.log(1e-4)}
     per_bank, per_cylinder = (
         stepped.simulate(model_of(structure).moved(prompt))[1:]
         for structure in ("bank", "cylinder")

@@ -48,7 +48,7 @@ def test_the_innovations_are_white_and_the_error_bars_hold_for_any_colour(fit, l
     for _ in range(8):
         found = optimise(Fit.of(with_noise(fit, coloured), fit.prior, fit.model))
         gaps = (found.model.theta - fit.model.theta) / found.std
-        sigmas += list(gaps[[p.LOG_TAU_S, p.DEAD_TIME, p.ALPHA, p.SHARE_C]])
+        sigmas += list(gaps[[p.LOG_MANIFOLD, p.DEAD_TIME, p.ALPHA, p.SHARE_C]])
     problem = found.problem
     innovation = ((problem.reading - found.last.prediction) / found.last.variance**0.5)[
         problem.scored

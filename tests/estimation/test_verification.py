@@ -146,7 +146,7 @@ def test_each_path_is_measured_by_its_own_answer_and_time_constant():
     ]:
         at_unit_gain = replace(problem, start_gain=1.0).simulate(fit.model.moved(alone))
         assert path.answer == pytest.approx(at_unit_gain[problem.scored].std() / spread)
-    assert figures.air.time_constant_s == pytest.approx(np.exp(fit.model.theta[p.LOG_TAU_S]))
+    assert figures.air.time_constant_s == pytest.approx(np.exp(fit.model.theta[p.LOG_MANIFOLD]))
     assert figures.fuel.time_constant_s == pytest.approx(-0.02 / np.log(fit.model.film.alpha), 1e-3)
     assert verification._answer(problem, fit.model, 0.0) < 1e9
 

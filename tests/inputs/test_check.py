@@ -126,7 +126,7 @@ def test_a_bus_that_cannot_be_opened_leaves_the_rest_checked(check, port):
 
 def test_an_anonymous_broker_on_another_computer_is_noted(check, port, monkeypatch):
     assert "start no run" not in check(port)[2]
-    monkeypatch.setattr("mixid.cli.check.probe", lambda _: False)
+    monkeypatch.setattr("mixid.check.feed.probe", lambda _: False)
     assert re.search("note .*start no run: .*allow_anonymous", check(port)[2])
 
 

@@ -7,8 +7,8 @@ import shutil
 import pytest
 
 from mixid.cli import main
-from mixid.daemon.messages import refuse
 from mixid.ecu.dbc.lookup import DEFAULT_DBC
+from mixid.remote.messages import refuse
 from mixid_drivers.store import StoreError
 from tests.support.parts import ROOT
 

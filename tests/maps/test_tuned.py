@@ -115,4 +115,4 @@ def test_the_flag_only_adds_to_each_export(tmp_path, monkeypatch):
     assert len(tuned) - len(plain) == len(TUNED)
     assert plain == {name: tuned[name] for name in plain}
     wanted = tuned_in(build_maps(SQUARE, tuned=True).banks[1][3000, 30])
-    assert tuned["KFLAG_bank1"][30][3000] == pytest.approx(1000 * wanted.tau_s)
+    assert tuned["KFLAG_bank1"][30][3000] == pytest.approx(1000 * wanted.ecu_lag_s)

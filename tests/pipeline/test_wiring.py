@@ -11,7 +11,7 @@ from mixid.pipeline.readings import prepared
 from mixid.pipeline.replay import replay
 from mixid.pipeline.run import Run
 from mixid.results.result import Origin
-from mixid.sampling.copies import counted_once
+from mixid.sampling.recovery.copies import counted_once
 from mixid.sampling.senders import contested
 from mixid.sampling.series import between
 from mixid.settings import Settings

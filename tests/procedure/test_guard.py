@@ -196,7 +196,7 @@ def test_the_guard_passes_a_sound_set():
     "requests",
     [
         [*writes(UNSTABLE), COMMIT],
-        [*writes(SOUND._replace(tau_s=3)), COMMIT],
+        [*writes(SOUND._replace(ecu_lag_s=3)), COMMIT],
         [*writes(SOUND, banks=[1]), COMMIT],
         [*writes(SOUND), KEEP],
         [*writes(SOUND), COMMIT, *writes(UNSTABLE), COMMIT],

@@ -7,7 +7,7 @@ import pytest
 
 from mixid.cli import main
 from mixid.estimation.profile import learning, trends
-from mixid.pipeline.profile_file import MEANINGS, configured_profile, format_profile, read_profile
+from mixid.pipeline.profiles.file import MEANINGS, configured_profile, format_profile, read_profile
 from mixid.settings import load_settings
 from mixid_drivers.errors import InputError
 from tests.support.profiles import SAMPLE, SENSOR, learnt, run_on, value_of
@@ -31,7 +31,7 @@ def test_format_1_opens_with_its_id_and_values():
     profile = read_profile(SAMPLE)
     assert (profile.id, profile.results) == ("bbd539357357", 22)
     known = learning.as_stated(profile, SENSOR)
-    at_middle = trends.at_place(known, trends.MID_MAP)
+    at_middle = trends.at_point(known, trends.MID_MAP)
     found = {row.name: row.value(x) for row, x in zip(trends.ROWS, at_middle.mean, strict=True)}
     for name, term in [("sensor_time_constant_s", "bank_1"), ("air_gain", "level")]:
         assert found[name] == pytest.approx(value_of(profile, name, term).value)

@@ -4,13 +4,13 @@ import asyncio
 
 import pytest
 
-from mixid.daemon.folders import find_profile
 from mixid.daemon.health import Health
 from mixid.daemon.profile_folder import ProfileFolder
 from mixid.daemon.profiles import Chosen, Outlived, Unfit
 from mixid.daemon.runtime import race, until
 from mixid.daemon.service import Daemon
-from mixid.pipeline.profile_file import read_profile
+from mixid.pipeline.profiles.file import read_profile
+from mixid.results.folders import find_profile
 from mixid.settings import Settings
 from mixid_drivers.errors import InputError
 from tests.support.profiles import SAMPLE, learnt

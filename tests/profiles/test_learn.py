@@ -11,9 +11,9 @@ import pytest
 import mixid
 from bench.benches import SIMPLE_BENCH
 from mixid.cli import main
-from mixid.daemon.folders import state_folder
-from mixid.pipeline.learn import Candidate, learn_in_rounds
-from mixid.pipeline.profile_file import read_profile
+from mixid.pipeline.profiles.file import read_profile
+from mixid.pipeline.profiles.learn import Candidate, learn_in_rounds
+from mixid.results.folders import state_folder
 from mixid.settings import Settings, load_settings
 from mixid_drivers.store import Outcome, Store
 from tests.support.profiles import SAMPLE, SENSOR_S, learnt, run_on, value_of

@@ -5,13 +5,13 @@ import pytest
 from bench.benches import SIMPLE_BENCH
 from bench.runs import run_of, settings_at
 from bench.scoring import as_reported
+from mixid.check.advice import advise
+from mixid.check.feed import Checklist
 from mixid.cli import main
-from mixid.cli.advice import advise
-from mixid.cli.check import Checklist
 from mixid.daemon.profiles import Unfit
 from mixid.ecu.survey import Survey, Tally
 from mixid.pipeline.evaluate import evaluate
-from mixid.pipeline.profile_file import format_profile, read_profile
+from mixid.pipeline.profiles.file import format_profile, read_profile
 from mixid.results.result import Origin
 from mixid.settings import Settings
 from mixid.simulator.bench import VirtualBench
@@ -105,7 +105,7 @@ def advice(capsys, tmp_path):
         survey = Survey()
         for key, rate_hz in rates_hz.items():
             survey.tallies[key] = Tally(available=1, periods=rate_hz, periods_us=1_000_000)
-        advise(Settings(storage={"folder": tmp_path}, **sections), survey, Checklist())
+        advise(Settings(storage={"folder": tmp_path}, **sections), survey, Checklist(print, print))
         return capsys.readouterr().out
 
     return run

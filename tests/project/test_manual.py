@@ -14,8 +14,8 @@ import pytest
 from pydantic import ValidationError
 
 from mixid import cli
-from mixid.daemon.messages import PUBLISHED, Request, parse_request
-from mixid.pipeline.profile_file import read_profile
+from mixid.pipeline.profiles.file import read_profile
+from mixid.remote.messages import PUBLISHED, Request, parse_request
 from mixid.settings import load_settings
 from mixid.simulator.xcp.a2l import write_a2l
 from mixid.simulator.xcp.lock import key_for

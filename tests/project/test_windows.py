@@ -10,8 +10,8 @@ import sys
 import pytest
 
 from mixid.cli import main
-from mixid.daemon.folders import state_folder
-from mixid.pipeline.profile_file import read_profile
+from mixid.pipeline.profiles.file import read_profile
+from mixid.results.folders import state_folder
 from mixid.settings import load_settings
 from mixid_drivers.store import Outcome, Store
 from mixid_drivers.user_folders import cache_root, state_root

@@ -26,7 +26,7 @@ PROOF_NOISE_PCT = 0.2
 
 
 def values_of(result):
-    return Compensation(**result.checks.compensation.values.model_dump())
+    return Compensation(*result.checks.compensation.values.model_dump().values())
 
 
 @pytest.mark.parametrize(
@@ -121,8 +121,8 @@ def test_the_matched_lag_leaves_as_much_lean_as_rich():
     settings = settings_of(sim=sim | {"hfm_lag_s": 0.004, "film_load_exponent": -0.6})
     plant = true_plant(settings)
     own, matched = (
-        np.diff(departures_pct(settings, plant.exact._replace(tau_s=lag_s), 2), axis=0).mean()
-        for lag_s in (plant.exact.tau_s, matched_lag_s(plant))
+        np.diff(departures_pct(settings, plant.exact._replace(ecu_lag_s=lag_s), 2), axis=0).mean()
+        for lag_s in (plant.manifold_s, matched_lag_s(plant))
     )
     assert abs(matched) < 0.25 * abs(own)
 
@@ -131,7 +131,7 @@ def test_the_doubt_of_one_parameter_costs_what_an_error_of_its_size_does():
     plant, std_s = plant_at(2000, 60), 0.005
 
     def off_by(stds):
-        return plant._replace(exact=plant.exact._replace(tau_s=plant.exact.tau_s + stds * std_s))
+        return plant.with_manifold(plant.manifold_s + stds * std_s)
 
     found = benefit(plant, plant, [off_by(SIGMA_STEP)])
     wrong = LoadStep(plant.sample_time_s, plant.hold_s).departure(off_by(1), plant.exact)
@@ -175,7 +175,7 @@ def test_the_prediction_is_what_the_estimated_values_leave(model, pressure):
 
 def test_the_steps_are_sized_for_the_doubt_and_for_a_lasting_change_of_lambda():
     plant = plant_at(2000, 60)
-    slower = plant._replace(exact=plant.exact._replace(tau_s=plant.exact.tau_s + 0.02 * SIGMA_STEP))
+    slower = plant.with_manifold(plant.manifold_s + 0.02 * SIGMA_STEP)
     found, drooping = (
         benefit(plant, plant, [slower]),
         plant._replace(effects=Effects(rail_droop=0.1)),
@@ -197,7 +197,7 @@ def test_a_result_that_has_not_converged_predicts_nothing():
 @pytest.mark.parametrize(("point", "stable"), [((2000, 60), True), ((2000, 40), False)])
 def test_table_and_report_show_it(point, stable):
     plant = plant_at(*point)
-    slower = plant._replace(exact=plant.exact._replace(tau_s=plant.exact.tau_s + 0.01 * SIGMA_STEP))
+    slower = plant.with_manifold(plant.manifold_s + 0.01 * SIGMA_STEP)
     found = benefit(plant, plant, [slower])
     result = converged(*point, checks=Checks(compensation=found))
     for text in (format_results([result]), render_report([result])):

@@ -93,6 +93,6 @@ def test_the_prediction_is_that_of_a_simulation(films):
         wall[:] = poles * wall + fuel * np.array(engine[3:5])
         guess[:] = guessed_poles * guess + fuel * np.array(values[3:5])
         sensed += (1 - math.exp(-sample_s / plant.sensor_s)) * (charge - burnt - sensed)
-        charge += (1 - math.exp(-sample_s / engine.tau_s)) * (air[k] - charge)
-        wanted += (1 - math.exp(-sample_s / values.tau_s)) * (air[k] - wanted)
+        charge += (1 - math.exp(-sample_s / engine.ecu_lag_s)) * (air[k] - charge)
+        wanted += (1 - math.exp(-sample_s / values.ecu_lag_s)) * (air[k] - wanted)
     assert LoadStep(sample_s, 2.0).departure(plant, values) == pytest.approx(expected, abs=1e-5)

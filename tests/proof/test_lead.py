@@ -29,7 +29,7 @@ def test_the_shaped_sensor_is_its_chain_of_lags(lags_s):
 def test_the_fuel_comes_later_than_the_air_by_the_lead_and_the_airs_age(advance_s):
     effects = Effects(injection_lead_s=0.8 * advance_s, air_age_s=0.2 * advance_s)
     plant = plant_at(2000, 60)._replace(effects=effects, sensor_s=1e-4)
-    tau_s, marks_s = plant.exact.tau_s, plant.sample_time_s * np.arange(-1, 99)
+    tau_s, marks_s = plant.manifold_s, plant.sample_time_s * np.arange(-1, 99)
 
     def charge(late_s):
         age_s = np.maximum(marks_s - max(late_s, 0), 0)
@@ -48,7 +48,7 @@ def test_with_any_lead_the_values_beat_no_compensation_and_pass_the_guard(stays_
         effects = Effects(hfm_lag_s=0.01, injection_lead_s=lead_s, hfm_tail_share=0.02)
         plant = plant_at(speed_rpm, load_pct, films=3)._replace(effects=effects, cylinders=3)
         values = best_compensation(plant, stays_near=stays_near)
-        assert Compensation(**ecu_values(values).model_dump()).flaw() is None
+        assert Compensation(*ecu_values(values).model_dump().values()).flaw() is None
         unaware = best_compensation(plant._replace(effects=Effects(hfm_lag_s=0.01)))
         step = LoadStep(plant.sample_time_s, plant.hold_s)
         tuned, *others = (

@@ -248,14 +248,17 @@ def lag_moves_ms(errors_ms, doubts_ms):
     """How far the other bank moves each bank's lag, if tau_s is so far off and so doubtful."""
     loop = ready_loop({"model": "basic"})
     plant, results = true_plant(loop.settings), []
-    true_s = plant.exact.tau_s
+    true_s = plant.manifold_s
     for bank, (error_ms, doubt_ms) in enumerate(zip(errors_ms, doubts_ms, strict=True)):
         result = true_results(loop, tau_s=true_s + error_ms / 1000)[bank]
-        nudged = plant.exact._replace(tau_s=true_s + SIGMA_STEP * doubt_ms / 1000)
+        nudged = plant.exact._replace(ecu_lag_s=true_s + SIGMA_STEP * doubt_ms / 1000)
         found = benefit(plant, plant, [plant._replace(exact=nudged)])
         results.append(result.model_copy(update={"checks": Checks(compensation=found)}))
     plan = make_plan(results, loop.settings, loop.procedure.operating_point)
-    return [1000 * (each.values.tau_s - best_compensation(each.plant).tau_s) for each in plan.banks]
+    return [
+        1000 * (each.values.ecu_lag_s - best_compensation(each.plant).ecu_lag_s)
+        for each in plan.banks
+    ]
 
 
 @pytest.mark.parametrize(

@@ -131,7 +131,7 @@ def test_only_the_dead_time_is_scored_with_that_slack():
 
 
 def lead_deg(bench):
-    return round(bench.effects()["injection_lead_s"] * 6 * bench.engine.cell.speed_rpm)
+    return round(bench.effects()["injection_lead_s"] * 6 * bench.engine.dynamometer.speed_rpm)
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,9 @@ from pathlib import Path
 from unittest import mock
 
 from mixid import cli
-from mixid.daemon.folders import state_folder
 from mixid.daemon.service import Daemon
 from mixid.procedure import conditions
+from mixid.results.folders import state_folder
 from mixid.settings import load_settings
 from mixid.simulator.bench import VirtualBench
 from mixid.simulator.frames import unpack_command

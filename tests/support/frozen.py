@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from mixid.sampling.samples import BusErrors, Firings, Place, Samples
+from mixid.sampling.samples import BusErrors, Firings, OperatingPoint, Samples
 from mixid.signals import Series
 from tests.support.parts import ROOT
 
@@ -26,7 +26,7 @@ def frozen(name):
                 Series(*readings),
                 facts["cylinders"],
                 bus_errors=BusErrors(*facts["bus_errors"]),
-                place=Place(*facts["place"]),
+                point=OperatingPoint(*facts["place"]),
             )
             truths[bank] = facts["truth"]
     return banks, truths

@@ -8,7 +8,7 @@ from mixid.daemon.analysis import Closed, Failed, Opened, Recorded, Tracked
 from mixid.daemon.health import Health
 from mixid.daemon.profiles import Chosen, ProfileKeeper
 from mixid.daemon.refinement import refinements
-from mixid.pipeline.profile_file import configured_profile
+from mixid.pipeline.profiles.file import configured_profile
 from mixid.results.result import Origin
 from tests.support.loop import ControlOnBench
 

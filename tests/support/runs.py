@@ -87,7 +87,7 @@ def drawn(seed, **sim):
 def basic_theta(sensor_s=0.03):
     """The basic model's θ, with the seven parameters at their priors."""
     theta = np.array([row.mean if row.basic is None else row.basic for row in p.TABLE])
-    theta[p.LOG_TAU_SENSOR] = np.log(sensor_s)
+    theta[p.LOG_SENSOR] = np.log(sensor_s)
     return theta
 
 

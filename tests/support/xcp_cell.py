@@ -13,9 +13,9 @@ import threading
 import time
 
 from mixid import cli
-from mixid.daemon.folders import state_folder
 from mixid.ecu.links import link_for
 from mixid.ecu.xcp.journal import Journal
+from mixid.results.folders import state_folder
 from mixid.settings import load_settings
 from mixid.signals import RELEASE, Approved, Command, Signal
 from mixid.simulator.xcp import mapping

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from mixid import cli
-from mixid.daemon import folders
-from mixid.daemon.messages import topic
 from mixid.ecu.signal_table import TableLines, table_format
 from mixid.ecu.xcp.journal import Journal
+from mixid.remote.messages import topic
+from mixid.results import folders
 from mixid.settings import load_settings
 from mixid.signals import Series, Signal, SignalBatch
 from mixid.simulator.xcp import mapping

@@ -13,18 +13,18 @@ from mixid.ecu.xcp.custody import Custody
 from mixid.ecu.xcp.endpoint import CanIds, CanPort, Endpoint
 from mixid.ecu.xcp.journal import Journal, JournalError, registered
 from mixid.ecu.xcp.memory import ForeignValueError, restore, restore_in_new_session
-from mixid.ecu.xcp.originals import Originals, Place, Software
+from mixid.ecu.xcp.originals import LabelMemory, Originals, Software
 from mixid.ecu.xcp.writer import GivenUp, LabelWriter
 from mixid_drivers.xcp.errors import XcpError
 from tests.support.disk import Disk
 from tests.support.virtual_time import virtual
 from tests.xcp.scripted import OK, Slave, connected, error, key_of, now_s
 
-TRIM = Place("TRIM", 10, 0, b"\xff", b"\x80", ((b"\x70", b"\x90"),), original_text="1")
-MAP = Place("MAP", 20, 0, b"\xff\xff", b"\1\1\2\2\3\3", ((bytes(6), bytes(6)),))
-LOW_BIT = Place("LOW", 30, 0, b"\x03", b"\x01", ((b"\0", b"\0"),))
-HIGH_BIT = Place("HIGH", 30, 0, b"\x30", b"\x10", ((b"\0", b"\0"),))
-COUNTER = Place("COUNTER", 40, 0, b"\xff", b"\x07", is_counter=True)
+TRIM = LabelMemory("TRIM", 10, 0, b"\xff", b"\x80", ((b"\x70", b"\x90"),), original_text="1")
+MAP = LabelMemory("MAP", 20, 0, b"\xff\xff", b"\1\1\2\2\3\3", ((bytes(6), bytes(6)),))
+LOW_BIT = LabelMemory("LOW", 30, 0, b"\x03", b"\x01", ((b"\0", b"\0"),))
+HIGH_BIT = LabelMemory("HIGH", 30, 0, b"\x30", b"\x10", ((b"\0", b"\0"),))
+COUNTER = LabelMemory("COUNTER", 40, 0, b"\xff", b"\x07", is_counter=True)
 PLACES = [COUNTER, MAP, LOW_BIT, HIGH_BIT, TRIM]
 BEFORE = {10: b"\x80", 20: MAP.original, 30: b"\x91", 40: b"\x07"}
 IN_A_RUN = {10: b"\x73", 20: bytes(6), 30: b"\x80", 40: b"\x55"}
@@ -56,21 +56,23 @@ def test_a_value_is_ours_from_one_end_of_the_range_to_the_other(layout, kind, ou
     order = "little" if layout[0] == "<" else "big"
     low, high, mask = ours[0], ours[-1], b"\xff" * struct.calcsize(layout)
     span = cells(low, high), cells(high, low)
-    place = Place("X", 0, 0, mask, cells(theirs[0], low), (span,), kind, order)
+    place = LabelMemory("X", 0, 0, mask, cells(theirs[0], low), (span,), kind, order)
     assert all(place.ours(cells(value, value)) == [True, True] for value in ours)
     assert place.ours(cells(theirs[0], theirs[0])) == [True, False]
     assert not any(any(place.ours(cells(value, value))) for value in theirs[1:])
 
 
 def test_the_sign_of_a_bit_field_is_its_own_highest_bit():
-    place = Place("X", 0, 0, b"\x3c", b"\0", ((b"\x38", b"\x08"),), "i")
+    place = LabelMemory("X", 0, 0, b"\x3c", b"\0", ((b"\x38", b"\x08"),), "i")
     assert [it for it in range(0, 64, 4) if place.ours(bytes([it]))[0]] == [0, 4, 8, 0x38, 0x3C]
-    wide = Place("X", 0, 0, b"\xff\x03", bytes(2), ((b"\x00\x03", b"\x00\x01"),), "i", "little")
+    wide = LabelMemory(
+        "X", 0, 0, b"\xff\x03", bytes(2), ((b"\x00\x03", b"\x00\x01"),), "i", "little"
+    )
     assert [wide.ours(it) for it in (b"\xff\x03", b"\x00\x02")] == [[True], [False]]
 
 
 def test_only_a_labels_own_bits_are_read_and_changed():
-    place = Place("X", 0, 0, b"\x0f\xff", bytes(4))
+    place = LabelMemory("X", 0, 0, b"\x0f\xff", bytes(4))
     assert place.own_bits(b"\xab\xcd\xef\x12") == b"\x0b\xcd\x0f\x12"
     assert place.put_into(b"\xab\xcd\xef\x12", b"\x01\x02\x03\x04") == b"\xa1\x02\xe3\x04"
     assert MAP.is_whole and not place.is_whole
@@ -147,7 +149,7 @@ async def test_labels_go_back_in_reverse_order_and_a_word_whole():
 @virtual
 async def test_one_reading_goes_before_a_write_and_no_cell_is_split():
     master, _ = await connected(slave := Slave())
-    wide = Place("WIDE", 8, 0, b"\xff" * 4, bytes(8), ((bytes(8), b"\xff" * 8),))
+    wide = LabelMemory("WIDE", 8, 0, b"\xff" * 4, bytes(8), ((bytes(8), b"\xff" * 8),))
     await restore(master, ORIGINALS._replace(places=[wide]))
     assert slave.writes == [(8, 4), (12, 4)]
     assert slave.commands[: slave.commands.index(0xF0)].count(0xF4) == 2  # for its 8 bytes

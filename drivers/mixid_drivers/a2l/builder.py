@@ -1,4 +1,4 @@
-"""Makes a measurement or a characteristic from the place that its label leads to."""
+"""Makes a measurement or a characteristic from the location that its label leads to."""
 
 import functools
 import math
@@ -9,10 +9,10 @@ from mixid_drivers.a2l.blocks import Block, number_in
 from mixid_drivers.a2l.compu_method import read_conversion
 from mixid_drivers.a2l.if_data import event_list, remapped_ranges
 from mixid_drivers.a2l.index import Module
+from mixid_drivers.a2l.locations import Location, Locations, needs_index, refuse_pointer
 from mixid_drivers.a2l.masks import read_bits
 from mixid_drivers.a2l.neighbours import Neighbours
 from mixid_drivers.a2l.objects import Characteristic, Measurement
-from mixid_drivers.a2l.places import Place, Places, needs_index, refuse_pointer
 from mixid_drivers.a2l.record import Record
 from mixid_drivers.a2l.record_layout import read_record
 from mixid_drivers.a2l.storage import Storage, array_shape
@@ -32,60 +32,60 @@ class Builder:
         self._module = module
         self._storage = storage
         self._neighbours = Neighbours(module)
-        self.places = Places(module, self._sizes)
+        self.locations = Locations(module, self._sizes)
 
-    def measurement(self, label: str, place: Place) -> Measurement:
-        block = place.definition
+    def measurement(self, label: str, location: Location) -> Measurement:
+        block = location.definition
         if block.has("VIRTUAL"):
             raise block.error("it is VIRTUAL: a tool computes it, and the ECU does not have it")
-        if (count := math.prod(array_shape(block))) > 1 and not place.is_element:
+        if (count := math.prod(array_shape(block))) > 1 and not location.is_element:
             raise block.error(needs_index(label, count))
-        events, is_fixed = event_list(place.root)
-        common = self._common(label, place, self._storage.dtype(block, block.word(2)))
+        events, is_fixed = event_list(location.root)
+        common = self._common(label, location, self._storage.dtype(block, block.word(2)))
         return Measurement(**common, events=events, is_fixed_to_events=is_fixed)
 
-    def characteristic(self, label: str, place: Place) -> Characteristic:
-        block = place.definition
+    def characteristic(self, label: str, location: Location) -> Characteristic:
+        block = location.definition
         if block.has("VIRTUAL_CHARACTERISTIC"):
             raise block.error("it is VIRTUAL: a tool computes it, and the ECU does not have it")
         if block.has("BIT_OPERATION"):
             raise block.error("a characteristic cannot have a BIT_OPERATION")
-        record, kind = self._record(place), block.word(2)
-        if place.is_element:
+        record, kind = self._record(location), block.word(2)
+        if location.is_element:
             record, kind = replace(record, shape=()), "VALUE"
-        if place.room is not None and record.size > place.room:
+        if location.room is not None and record.size > location.room:
             raise block.error("it reaches beyond the end of its structure")
-        self._refuse_other_address(place, record)
+        self._refuse_other_address(location, record)
         if block.all("AXIS_DESCR"):  # an A2L may allow an axis more points than there is room for
-            neighbour = self._neighbours.first_within(*place.address(), record.size)
+            neighbour = self._neighbours.first_within(*location.address(), record.size)
             record = replace(record, neighbour=neighbour)
         is_read_only = any(
             any(map(part.has, _READ_ONLY))
             or part.text_of("CALIBRATION_ACCESS") not in (None, "CALIBRATION")
-            for part in (place.root, block)
+            for part in (location.root, block)
         )
-        common = self._common(label, place, record.values.dtype)
+        common = self._common(label, location, record.values.dtype)
         return Characteristic(**common, kind=kind, is_read_only=is_read_only, record=record)
 
-    def _common(self, label: str, place: Place, dtype: Any) -> dict[str, Any]:
-        block = place.definition
+    def _common(self, label: str, location: Location, dtype: Any) -> dict[str, Any]:
+        block = location.definition
         refuse_pointer(block)
-        if place.offset and self._storage.xcp.address_granularity not in (None, 1):
+        if location.offset and self._storage.xcp.address_granularity not in (None, 1):
             raise block.error("elements and members are supported only where addresses count bytes")
         conversion_at, limits_at = _PARAMETERS[block.kind]
         if any(number_in(word) is not None for word in block.words[limits_at + 2 :][:1]):
             raise block.error(f"{block.kind} has too many parameters")
         method, unit = block.word(conversion_at), block.text_of("PHYS_UNIT")
         limits = block.number(limits_at), block.number(limits_at + 1)
-        for overwrite in _overwrites(place):
+        for overwrite in _overwrites(location):
             method = overwrite.text_of("CONVERSION") or method
             unit = overwrite.text_of("PHYS_UNIT") or unit
             if new := overwrite.option("LIMITS"):
                 limits = new.number(0), new.number(1)
-        if limits[0] > limits[1] and place.kind == "CHARACTERISTIC":
+        if limits[0] > limits[1] and location.kind == "CHARACTERISTIC":
             raise block.error(f"its lower limit {limits[0]:g} is above its upper, {limits[1]:g}")
         conversion = read_conversion(self._module, block, method)
-        address, extension = place.address()
+        address, extension = location.address()
         return {
             "label": label,
             "address": address,
@@ -95,53 +95,53 @@ class Builder:
             "limits": (min(limits), max(limits)),
             "conversion": conversion,
             "bits": read_bits(block, dtype, conversion, limits),
-            "long_identifier": block.text(1) or place.root.text(1),
+            "long_identifier": block.text(1) or location.root.text(1),
         }
 
-    def _record(self, place: Place) -> Record:
-        block = place.definition
+    def _record(self, location: Location) -> Record:
+        block = location.definition
         name = block.word(4 if block.kind == "CHARACTERISTIC" else 3)
         layout = self._module.referred(block, name, "RECORD_LAYOUT")
-        shared_points = functools.partial(self._shared_points, place)
-        address, _ = place.address()
+        shared_points = functools.partial(self._shared_points, location)
+        address, _ = location.address()
         record = read_record(block, block.word(2), layout, address, self._storage, shared_points)
         if record.header and self._storage.xcp.address_granularity not in (None, 1):
             raise layout.error(f"{name} is supported only where addresses count bytes")
         return record
 
-    def _shared_points(self, place: Place, axis: Block) -> int:
+    def _shared_points(self, location: Location, axis: Block) -> int:
         if not (name := axis.text_of("AXIS_PTS_REF")):
             raise axis.error("its COM_AXIS has no AXIS_PTS_REF")
         shared = None
-        if name.startswith("THIS.") and place.structure:
-            components = place.structure.all("STRUCTURE_COMPONENT")
+        if name.startswith("THIS.") and location.structure:
+            components = location.structure.all("STRUCTURE_COMPONENT")
             named = [c for c in components if c.name == name.removeprefix("THIS.")]
-            shared = self.places.typedef(named[0]) if named else None
-        elif found := self.places.find(name, "AXIS_PTS"):
+            shared = self.locations.typedef(named[0]) if named else None
+        elif found := self.locations.find(name, "AXIS_PTS"):
             shared = found.definition
         if shared is None or shared.kind not in ("AXIS_PTS", "TYPEDEF_AXIS"):
             raise axis.error(f"the file has no AXIS_PTS named {name}")
         return shared.integer(7 if shared.kind == "AXIS_PTS" else 6)
 
-    def _sizes(self, place: Place) -> tuple[int, int]:
+    def _sizes(self, location: Location) -> tuple[int, int]:
         """The bytes of one value, and of all."""
-        block = place.definition
-        if place.kind == "MEASUREMENT":
+        block = location.definition
+        if location.kind == "MEASUREMENT":
             size = self._storage.dtype(block, block.word(2)).itemsize
             return size, size * math.prod(array_shape(block))
-        if place.kind == "CHARACTERISTIC" and block.word(2) in ("VALUE", "VAL_BLK"):
-            record = self._record(place)
+        if location.kind == "CHARACTERISTIC" and block.word(2) in ("VALUE", "VAL_BLK"):
+            record = self._record(location)
             size = record.values.dtype.itemsize
             if not record.header and size % record.values.alignment == 0:
                 return size, record.size
         raise block.error(f"the distance between elements of {block.name} is not certain")
 
-    def _refuse_other_address(self, place: Place, record: Record) -> None:
+    def _refuse_other_address(self, location: Location, record: Record) -> None:
         """Refuse a characteristic that the ECU may keep elsewhere than at its stated address."""
         if record.address + record.size > 1 << 32:
-            raise place.root.error("it reaches beyond the last address")
-        if place.root.name in self._variants:
-            raise place.root.error("it has variants (VARIANT_CODING), which are not supported")
+            raise location.root.error("it reaches beyond the last address")
+        if location.root.name in self._variants:
+            raise location.root.error("it has variants (VARIANT_CODING), which are not supported")
         for parameters in self._parameters:
             if parameters.integer_of("ECU_CALIBRATION_OFFSET", -(2**31)):
                 raise parameters.error("ECU_CALIBRATION_OFFSET is not supported")
@@ -159,15 +159,18 @@ class Builder:
         return {varied.name for coding in codings for varied in coding.all("VAR_CHARACTERISTIC")}
 
 
-def _overwrites(place: Place) -> list[Block]:
-    """An instance's OVERWRITE blocks for the values at this place."""
-    path = ".".join(place.members)
-    names = (path, f"{place.root.name}.{path}".rstrip("."))
+def _overwrites(location: Location) -> list[Block]:
+    """An instance's OVERWRITE blocks for the values at this location."""
+    path = ".".join(location.members)
+    names = (path, f"{location.root.name}.{path}".rstrip("."))
     found = []
-    for overwrite in place.root.all("OVERWRITE"):
+    for overwrite in location.root.all("OVERWRITE"):
         if overwrite.integer(1) == 0:  # others are for axes
             if overwrite.name in names:
                 found.append(overwrite)
-            elif overwrite.name.rpartition(".")[2] in (*place.members[-1:], place.definition.name):
+            elif overwrite.name.rpartition(".")[2] in (
+                *location.members[-1:],
+                location.definition.name,
+            ):
                 raise overwrite.error(f"it is not certain what OVERWRITE {overwrite.name} is for")
     return found

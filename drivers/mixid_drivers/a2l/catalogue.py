@@ -7,9 +7,9 @@ from collections.abc import Iterator, Mapping
 
 from mixid_drivers.a2l.builder import Builder
 from mixid_drivers.a2l.index import Module
+from mixid_drivers.a2l.locations import OBJECT_KINDS, Location
 from mixid_drivers.a2l.nearest import nearest_labels
 from mixid_drivers.a2l.objects import Characteristic, Measurement
-from mixid_drivers.a2l.places import OBJECT_KINDS, Place
 from mixid_drivers.a2l.storage import Storage
 from mixid_drivers.errors import InputError
 from mixid_drivers.text import printable
@@ -32,14 +32,14 @@ class ModuleCatalogue:
         self._builder = Builder(module, storage)
 
     def measurement(self, label: str) -> Measurement:
-        place = self._place(label, "MEASUREMENT")
+        location = self._location(label, "MEASUREMENT")
         with _named_errors(label):
-            return self._builder.measurement(label, place)
+            return self._builder.measurement(label, location)
 
     def characteristic(self, label: str) -> Characteristic:
-        place = self._place(label, "CHARACTERISTIC")
+        location = self._location(label, "CHARACTERISTIC")
         with _named_errors(label):
-            return self._builder.characteristic(label, place)
+            return self._builder.characteristic(label, location)
 
     def labels(self, kind: str) -> Mapping[str, str]:
         return self._labels[kind]
@@ -59,18 +59,18 @@ class ModuleCatalogue:
         for name in self._module.names("INSTANCE"):
             with contextlib.suppress(InputError):  # reported when its label is asked for
                 instance = next(self._module.blocks("INSTANCE", name))
-                for label, typedef in self._builder.places.members(instance):
+                for label, typedef in self._builder.locations.members(instance):
                     kind = typedef.kind.removeprefix("TYPEDEF_")
                     yield label, kind, typedef.text(1) or instance.text(1)
 
-    def _place(self, label: str, kind: str) -> Place:
+    def _location(self, label: str, kind: str) -> Location:
         with _named_errors(label):
-            place = self._builder.places.find(label, kind)
-        if place and place.kind == kind:
-            return place
+            location = self._builder.locations.find(label, kind)
+        if location and location.kind == kind:
+            return location
         path = self._module.source.pieces[0].path
-        if place:
-            message = f"{label} is {_NOUNS[place.kind]} in {path}, not {_NOUNS[kind]}"
+        if location:
+            message = f"{label} is {_NOUNS[location.kind]} in {path}, not {_NOUNS[kind]}"
             members = (name for name in self.labels(kind) if name.startswith(f"{label}."))
             if first := next(members, None):
                 message += f"; name a member, such as {first}"

@@ -6,7 +6,7 @@ import re
 
 from mixid_drivers.a2l.blocks import number_in, parse_block
 from mixid_drivers.a2l.index import Module
-from mixid_drivers.a2l.places import ADDRESS_AT
+from mixid_drivers.a2l.locations import ADDRESS_AT
 from mixid_drivers.a2l.syntax import GAP, STRING, WORD
 from mixid_drivers.errors import InputError
 

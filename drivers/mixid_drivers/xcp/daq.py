@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Literal, NamedTuple
 
 from mixid_drivers.xcp.daq_clock import MIN_WRAP_S, Tally, Unwrapper, wrap_s
-from mixid_drivers.xcp.daq_layout import DaqList, Entry, Format, Layout, Timestamp
+from mixid_drivers.xcp.daq_layout import DaqList, Entry, Format, OdtPlan, Timestamp
 
 __all__ = ["DaqDecoder", "DaqList", "Entry", "RunningList", "Sample", "Timestamp"]
 
@@ -33,7 +33,7 @@ class Sample(NamedTuple):
 class RunningList(NamedTuple):
     """A list's layout, with the number and the first packet identifier that the slave gave it."""
 
-    layout: Layout
+    layout: OdtPlan
     number: int
     first_pid: int = 0
 
@@ -41,7 +41,7 @@ class RunningList(NamedTuple):
 class _Assembly:
     """The sample that one list is receiving."""
 
-    def __init__(self, index: int, layout: Layout) -> None:
+    def __init__(self, index: int, layout: OdtPlan) -> None:
         self.index = index
         self.layout = layout
         self.parts: list[bytes] = []

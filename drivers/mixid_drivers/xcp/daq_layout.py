@@ -75,14 +75,14 @@ class Format:
         return packet[:1] + packet[1 + is_aligned : self.identification.size]
 
 
-class Layout(NamedTuple):
+class OdtPlan(NamedTuple):
     """A list's ODTs, and where the wanted bytes lie in their joined data."""
 
     odts: tuple[tuple[Entry, ...], ...]
     slices: tuple[slice, ...]
 
 
-def pack(entries: tuple[Entry, ...], form: Format) -> Layout:
+def pack(entries: tuple[Entry, ...], form: Format) -> OdtPlan:
     """Put each entry into the first ODT with room. Only one that fits no ODT is split."""
     if not entries or any(it.size < 1 for it in entries):
         raise XcpError("a DAQ list needs entries, each of at least one byte")
@@ -106,7 +106,7 @@ def pack(entries: tuple[Entry, ...], form: Format) -> Layout:
         start = sum(map(_size, odts[:index])) + offset
         joins = slices and slices[-1].stop == start
         slices.append(slice(slices.pop().start if joins else start, start + size))
-    return Layout(tuple(map(tuple, odts)), tuple(slices))
+    return OdtPlan(tuple(map(tuple, odts)), tuple(slices))
 
 
 def _pieces(entry: Entry, form: Format) -> list[Entry]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from mixid_drivers.xcp.channel import Channel, Request, UnsureError
 from mixid_drivers.xcp.daq import DaqDecoder, RunningList
-from mixid_drivers.xcp.daq_layout import DaqList, Format, Identification, Layout, Timestamp, pack
+from mixid_drivers.xcp.daq_layout import DaqList, Format, Identification, OdtPlan, Timestamp, pack
 from mixid_drivers.xcp.errors import RefusedError, XcpError
 from mixid_drivers.xcp.protocol import SERVICE, Command, ErrorCode
 
@@ -148,7 +148,7 @@ class DaqSetup:
         return await self._attempt(lists, layouts, form, first)
 
     async def _attempt(
-        self, lists: Sequence[DaqList], layouts: list[Layout], form: Format, first: int
+        self, lists: Sequence[DaqList], layouts: list[OdtPlan], form: Format, first: int
     ) -> list[RunningList]:
         channel, request = self._channel, self._channel.request
         self.decoder = None
@@ -184,7 +184,7 @@ class DaqSetup:
         if await channel.probe(request(Command.FREE_DAQ)) is None:
             raise XcpError(f"{channel.name} has static DAQ lists; only dynamic ones will do")
 
-    async def _allocate(self, layouts: list[Layout]) -> None:
+    async def _allocate(self, layouts: list[OdtPlan]) -> None:
         ask, request = self._channel.ask, self._channel.request
         numbered = list(zip(self._numbers, layouts, strict=True))
         odts = [(n, odt, entries) for n, it in numbered for odt, entries in enumerate(it.odts)]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mixid.campaign.records import CampaignProgress, CellRequest, Ledger, State, Stop
+from mixid.campaign.records import CampaignProgress, Ledger, SetPointRequest, State, Stop
 from mixid.campaign.route import Point, name
 from mixid.results.load import current
 from mixid.results.result import Result, SetPoint
@@ -140,7 +140,7 @@ class Campaign:
         return next((each for each in ledger.unrefined if each != ledger.id or has_ended), None)
 
     @property
-    def request(self) -> CellRequest | None:
+    def request(self) -> SetPointRequest | None:
         """What to tell the test cell now, if anything."""
         ledger = self.ledger
         if self._is_rejoining or self._now_s - self._asked_s > END_NOTICE_S:
@@ -148,7 +148,7 @@ class Campaign:
         if self.is_running and not ledger.asked:
             return None
         speed_rpm, load_pct = ledger.asked or (None, None)
-        return CellRequest(
+        return SetPointRequest(
             campaign_id=ledger.id, state=ledger.state, speed_rpm=speed_rpm, load_pct=load_pct
         )
 

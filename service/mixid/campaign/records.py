@@ -48,7 +48,7 @@ class Ledger(_Stored):
     """The campaigns, this one or earlier ones, that have runs yet to be estimated again."""
 
 
-class CellRequest(Record):
+class SetPointRequest(Record):
     """What the test cell is asked for. Speed and load are null once the campaign lets go."""
 
     campaign_id: str

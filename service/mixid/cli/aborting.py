@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from pydantic import ValidationError
 
-from mixid.cli import client
 from mixid.daemon.abort_socket import ABORT, addresses
-from mixid.daemon.messages import Reply, Status
+from mixid.remote import client
+from mixid.remote.messages import Reply, Status
 from mixid.settings import Settings, load_settings
 from mixid.settings.load import read_toml
 from mixid_drivers.errors import InputError

@@ -70,7 +70,7 @@ def with_profile(settings: "Settings", name: str | None) -> "Settings":
     """The settings with the profile that `--profile` names. Raises InputError."""
     if name is None:
         return settings
-    from mixid.daemon.folders import find_profile
+    from mixid.results.folders import find_profile
 
     path = None if name == "none" else find_profile(name, settings)
     estimator = settings.estimator.model_copy(update={"profile": path})

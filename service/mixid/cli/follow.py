@@ -13,10 +13,10 @@ from mixid.campaign.records import CampaignProgress
 from mixid.campaign.route import name
 from mixid.cli import EXIT_DONE, EXIT_NOT_CONVERGED, warn
 from mixid.cli.aborting import abort, abort_directly
-from mixid.cli.client import Client
 from mixid.cli.streams import printable_json
 from mixid.cli.terminal import ProgressBar
-from mixid.daemon.messages import OFFLINE, Action, Progress, Status
+from mixid.remote.client import Client
+from mixid.remote.messages import OFFLINE, Action, Progress, Status
 from mixid.results.proof import Proof
 from mixid.results.result import Result
 from mixid.settings import Settings

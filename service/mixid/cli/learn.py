@@ -14,11 +14,17 @@ from pydantic import ValidationError
 from mixid.cli import warn
 from mixid.cli.output import STANDARD_OUTPUT, Output
 from mixid.cli.parallel import on_all_cores
-from mixid.daemon.folders import PROFILES, folder_to_read
-from mixid.daemon.messages import RESULT_TOPICS
-from mixid.pipeline.learn import Candidate, Learnt, learn_in_rounds, read_recording, refitted
-from mixid.pipeline.profile_file import FIRST_LINE, read_profile, why_unusable
-from mixid.pipeline.profile_fit import misfit_of
+from mixid.pipeline.profiles.file import FIRST_LINE, read_profile, why_unusable
+from mixid.pipeline.profiles.final_pass import misfit_of
+from mixid.pipeline.profiles.learn import (
+    Candidate,
+    Learnt,
+    learn_in_rounds,
+    read_recording,
+    refitted,
+)
+from mixid.remote.messages import RESULT_TOPICS
+from mixid.results.folders import PROFILES, folder_to_read
 from mixid.results.load import holds_results, read_results
 from mixid.results.profile import SUFFIX, Profile
 from mixid.results.result import Result

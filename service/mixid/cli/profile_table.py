@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mixid.cli.output import STANDARD_OUTPUT
 from mixid.estimation.profile import trends
-from mixid.pipeline.learn import Learnt
+from mixid.pipeline.profiles.learn import Learnt
 from mixid.results.profile import Coefficient
 from mixid.sampling.samples import MID_MAP
 from mixid_drivers.text import encodable, printable, toml_string

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 from pydantic import ValidationError
 
-from mixid.campaign.records import CellRequest
+from mixid.campaign.records import SetPointRequest
 from mixid.cli import warn
-from mixid.daemon.messages import topic
 from mixid.daemon.runtime import race, until
+from mixid.remote.messages import topic
 from mixid.settings import Settings
 from mixid.settings.simulator import SimulatorSettings
 from mixid.simulator.bench import VirtualBench
@@ -56,7 +56,7 @@ async def _follow(settings: Settings, bench: VirtualBench) -> None:
 def _apply_set_point(message: mqtt.Message, bench: VirtualBench) -> None:
     """Move to a set point, unless it is retained or outside the virtual engine's range."""
     with contextlib.suppress(ValidationError):
-        request = CellRequest.model_validate_json(message.payload)
+        request = SetPointRequest.model_validate_json(message.payload)
         if request.speed_rpm and request.load_pct and not message.retained:
             point = SimulatorSettings(speed_rpm=request.speed_rpm, load_pct=request.load_pct)
             bench.set_point(point.speed_rpm, point.load_pct)

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from mixid.daemon.health import Health
-from mixid.daemon.messages import Reply, Request, Status
+from mixid.remote.messages import Reply, Request, Status
 from mixid.settings import Settings
 
 ABORT = b"abort\n"

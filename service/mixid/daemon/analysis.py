@@ -13,7 +13,7 @@ from typing import NamedTuple
 from mixid.daemon.control import Cycle
 from mixid.daemon.profiles import ProfileEvent, ProfileKeeper
 from mixid.pipeline.evaluate import aborted
-from mixid.pipeline.profile_fit import evaluate_checked
+from mixid.pipeline.profiles.final_pass import evaluate_checked
 from mixid.pipeline.run import Run
 from mixid.pipeline.stream import Pipeline
 from mixid.results.proof import Proof

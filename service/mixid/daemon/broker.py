@@ -7,10 +7,15 @@ from collections.abc import Callable
 
 from pydantic import ValidationError
 
-from mixid.campaign.records import CellRequest
-from mixid.daemon.admission import ANONYMOUS, anonymous_problem
+from mixid.campaign.records import SetPointRequest
+from mixid.daemon.admission import ANONYMOUS
 from mixid.daemon.health import Health
-from mixid.daemon.messages import (
+from mixid.daemon.refusals import Refusals
+from mixid.daemon.replies import Replies
+from mixid.daemon.runtime import now, race
+from mixid.daemon.storage import Storage
+from mixid.remote.access import anonymous_problem
+from mixid.remote.messages import (
     HEARTBEAT_S,
     MAX_COMMAND_BYTES,
     OFFLINE,
@@ -19,10 +24,6 @@ from mixid.daemon.messages import (
     Status,
     topic,
 )
-from mixid.daemon.refusals import Refusals
-from mixid.daemon.replies import Replies
-from mixid.daemon.runtime import now, race
-from mixid.daemon.storage import Storage
 from mixid.results.record import Record
 from mixid.settings import Settings
 from mixid_drivers import mqtt
@@ -62,7 +63,7 @@ class BrokerSession:
         health: Health,
         status: Callable[[], Status],
         progress: Callable[[], Progress | None],
-        cell_request: Callable[[], CellRequest | None],
+        set_point_request: Callable[[], SetPointRequest | None],
         take_command: Callable[[bytes, bool], bool],
     ) -> None:
         """`take_command` is as `Inbox.take`."""
@@ -72,7 +73,7 @@ class BrokerSession:
         self._health = health
         self._status = status
         self._progress = progress
-        self._cell_request = cell_request
+        self._set_point_request = set_point_request
         self._take_command = take_command
         self._replies = Replies()
         self._has_replies = asyncio.Event()
@@ -209,7 +210,7 @@ class BrokerSession:
             for task in [each for each in self._unacknowledged if each.done()]:
                 self._unacknowledged.remove(task)
                 task.result()
-            status, request = self._status(), self._cell_request()
+            status, request = self._status(), self._set_point_request()
             news = _news(status), request
             if even_if_none or news != self._announced or now() >= self._status_due_s:
                 self._announced, self._status_due_s = news, now() + HEARTBEAT_S

@@ -5,10 +5,10 @@ from mixid.daemon.analysis import new_origin
 from mixid.daemon.campaign import CampaignRunner
 from mixid.daemon.control import RunControl
 from mixid.daemon.launch import RunLauncher, Veto
-from mixid.daemon.messages import Reply, Request, refuse
 from mixid.daemon.runtime import now
 from mixid.daemon.storage import Storage, UsedId
 from mixid.procedure.proof.plan import latest_run_at
+from mixid.remote.messages import Reply, Request, refuse
 from mixid.results.result import Origin, Result
 from mixid.settings import Settings
 from mixid_drivers.errors import InputError

@@ -9,7 +9,7 @@ from functools import partial
 
 from mixid.daemon.campaign import CampaignRunner
 from mixid.daemon.commands import CommandHandler
-from mixid.daemon.messages import Action, Reply, Request, parse_request, refuse
+from mixid.remote.messages import Action, Reply, Request, parse_request, refuse
 
 MAX_WAITING = 256
 TURN_S = 0.001

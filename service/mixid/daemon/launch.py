@@ -10,10 +10,10 @@ from mixid.campaign.machine import with_set_point
 from mixid.campaign.route import Point
 from mixid.daemon.admission import Admission
 from mixid.daemon.control import RunControl
-from mixid.daemon.messages import Outcome
 from mixid.daemon.runtime import now
 from mixid.daemon.storage import Storage
 from mixid.pipeline.evaluate import aborted
+from mixid.remote.messages import Outcome
 from mixid.results.proof import Proof
 from mixid.results.result import Origin, Result
 from mixid.settings import Settings

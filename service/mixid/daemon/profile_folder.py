@@ -5,10 +5,10 @@ import itertools
 import os
 from collections.abc import Sequence
 
-from mixid.daemon.folders import PROFILES, UNFIT_SUFFIX, state_folder, why_unfit
 from mixid.daemon.health import Health
 from mixid.daemon.profiles import Chosen, Outlived, ProfileEvent, ProfileKeeper, Unfit
-from mixid.pipeline.profile_file import configured_profile, format_profile, unused_note
+from mixid.pipeline.profiles.file import configured_profile, format_profile, unused_note
+from mixid.results.folders import PROFILES, UNFIT_SUFFIX, state_folder, why_unfit
 from mixid.results.profile import SUFFIX, Profile
 from mixid.results.result import Result
 from mixid.settings import Settings

@@ -12,8 +12,8 @@ from typing import NamedTuple
 from mixid.estimation.profile import learning
 from mixid.estimation.profile.changes import WINDOWS, recent_change
 from mixid.estimation.profile.learning import Lesson
-from mixid.pipeline.profile_file import unused_note
-from mixid.pipeline.profile_fit import LEARN_AGAIN, with_notes
+from mixid.pipeline.profiles.file import unused_note
+from mixid.pipeline.profiles.final_pass import LEARN_AGAIN, with_notes
 from mixid.results.profile import Profile
 from mixid.results.result import Result
 from mixid.settings import Settings

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from mixid.daemon.profiles import unchanged_stretches, was_given
 from mixid.ecu.recording import Recording
 from mixid.estimation.profile import learning
-from mixid.pipeline.profile_fit import evaluate_checked
+from mixid.pipeline.profiles.final_pass import evaluate_checked
 from mixid.pipeline.replay import runs_in
 from mixid.results.profile import Profile
 from mixid.results.result import Origin, Result

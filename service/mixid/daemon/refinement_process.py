@@ -17,9 +17,9 @@ from typing import IO, Any, NamedTuple, cast
 from pydantic import ValidationError
 
 from mixid.campaign.machine import Verdict, verdicts_of
-from mixid.daemon.folders import state_folder
-from mixid.daemon.messages import RESULT_TOPICS
 from mixid.daemon.refinement import Refined, refinements
+from mixid.remote.messages import RESULT_TOPICS
+from mixid.results.folders import state_folder
 from mixid.results.profile import Profile
 from mixid.results.result import Result
 from mixid.settings import Settings

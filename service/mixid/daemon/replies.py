@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from mixid.daemon.messages import Reply
+from mixid.remote.messages import Reply
 
 MAX_QUEUED = 1024
 """Of each rank. Beyond that the rank's oldest is dropped."""

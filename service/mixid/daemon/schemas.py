@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from mixid.daemon.messages import PUBLISHED, Request
+from mixid.remote.messages import PUBLISHED, Request
 
 _DIALECT = "https://json-schema.org/draft/2020-12/schema"
 

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 
-from mixid.campaign.records import CellRequest
+from mixid.campaign.records import SetPointRequest
 from mixid.daemon import analysis
 from mixid.daemon.abort_socket import AbortSocket
 from mixid.daemon.admission import Admission
@@ -13,12 +13,10 @@ from mixid.daemon.broker import BrokerSession
 from mixid.daemon.campaign import CampaignRunner
 from mixid.daemon.commands import CommandHandler
 from mixid.daemon.control import CYCLE_S, VERIFYING, Cycle, RunControl
-from mixid.daemon.folders import state_folder
 from mixid.daemon.health import Health
 from mixid.daemon.inbox import Inbox
 from mixid.daemon.launch import RunLauncher
 from mixid.daemon.link_supervisor import LinkSupervisor
-from mixid.daemon.messages import Progress, Status
 from mixid.daemon.profile_folder import ProfileFolder
 from mixid.daemon.profiles import Chosen, Outlived, Unfit
 from mixid.daemon.refiner import Refiner
@@ -27,6 +25,8 @@ from mixid.daemon.storage import Storage
 from mixid.ecu.link import LinkError
 from mixid.ecu.links import link_for
 from mixid.procedure.machine import Phase
+from mixid.remote.messages import Progress, Status
+from mixid.results.folders import state_folder
 from mixid.results.result import Origin, RunningEstimate
 from mixid.settings import Settings
 from mixid_drivers.lookout import Lookout
@@ -76,7 +76,7 @@ class Daemon:
             self._health,
             self.status,
             self._progress,
-            self._cell_request,
+            self._set_point_request,
             lambda payload, only_to_stop: self._inbox.take(payload, only_to_stop),
         )
         self._admission: Admission = Admission(
@@ -188,7 +188,7 @@ class Daemon:
             estimates=self._estimates,
         )
 
-    def _cell_request(self) -> CellRequest | None:
+    def _set_point_request(self) -> SetPointRequest | None:
         campaign = self._campaigns.campaign
         return campaign.request if campaign and not self._admission.is_stopping else None
 

@@ -11,10 +11,10 @@ from typing import NamedTuple, TypeVar
 from pydantic import ValidationError
 
 from mixid.campaign.records import Ledger
-from mixid.daemon import messages
-from mixid.daemon.folders import state_folder
 from mixid.daemon.health import Health
 from mixid.ecu.link import RecordingFormat
+from mixid.remote import messages
+from mixid.results.folders import state_folder
 from mixid.results.load import current
 from mixid.results.result import Result
 from mixid.settings import Settings

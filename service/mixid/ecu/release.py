@@ -18,14 +18,8 @@ if TYPE_CHECKING:
 class Release:
     """One bench's. The settings may have changed since its run, or may no longer load."""
 
-    def __init__(
-        self,
-        config: str | None,
-        folders_of: Callable[["Settings"], list[Path]],
-        say: Callable[[str], None],
-    ) -> None:
-        """`folders_of` gives the folders that a bench's daemon may use."""
-        self._config, self._folders_of, self._say = config, folders_of, say
+    def __init__(self, config: str | None, say: Callable[[str], None]) -> None:
+        self._config, self._say = config, say
         self._kept, self._is_current = kept_release(config)
         self._known = registered(config) if config else []
         self._known += [Journal(Path(it)) for it in (self._kept.folders if self._kept else ())]
@@ -83,7 +77,7 @@ class Release:
     def _prepared(self) -> PreparedRelease | None:
         try:
             if settings := self._settings:
-                return prepare_release(self._config, settings, self._folders_of(settings))
+                return prepare_release(self._config, settings, _folders_of(settings))
         except InputError as error:
             self.settings_problem = error
         return None
@@ -91,7 +85,7 @@ class Release:
     def _by_settings(self) -> list[Journal]:
         if (settings := self._settings) is None:
             return []
-        journals = [Journal(folder) for folder in self._folders_of(settings)]
+        journals = [Journal(folder) for folder in _folders_of(settings)]
         if settings.xcp.a2l:
             from mixid.ecu.xcp.endpoint import Endpoint
 
@@ -145,3 +139,9 @@ def _is_abandoned(journal: Journal) -> bool:
     with contextlib.suppress(JournalError):
         return journal.claim()
     return False
+
+
+def _folders_of(settings: "Settings") -> list[Path]:
+    from mixid.results.folders import daemon_folders  # late: it brings numpy and pydantic
+
+    return daemon_folders(settings)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from mixid.ecu.inputs import KINDS
 from mixid.ecu.link import RecordingFormat
-from mixid.settings.mapping import Input, MappingSettings, Place
+from mixid.settings.mapping import Input, MappingSettings, SignalName
 from mixid.settings.root import Settings
 from mixid.settings.xcp import XcpSettings
 from mixid.signals import Series, Signal, SignalBatch
@@ -54,6 +54,6 @@ def settings_for_table(settings: Settings, columns: Sequence[Column]) -> Setting
         return settings
     inputs = {each.name: Input(signal=each.name) for each in columns if each.name in list(Signal)}
     mapping = MappingSettings.model_validate(
-        inputs | {"time": Place(signal=TIME), "injector_dead_time_ms": 0}
+        inputs | {"time": SignalName(signal=TIME), "injector_dead_time_ms": 0}
     )
     return settings.model_copy(update={"mapping": mapping, "xcp": XcpSettings()})

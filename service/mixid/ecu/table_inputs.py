@@ -7,7 +7,7 @@ from mixid.ecu.conversion import Conversion, conversion_of_column
 from mixid.ecu.inputs import AUXILIARY
 from mixid.ecu.problems import ProblemSink
 from mixid.ecu.rasters import RasterChoice
-from mixid.settings.mapping import Input, Place
+from mixid.settings.mapping import Input, SignalName
 from mixid.signals import Signal
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.columns import Column
@@ -43,7 +43,7 @@ def find_columns(
     return inputs
 
 
-def matching_columns(columns: list[Column], place: Place) -> list[int]:
+def matching_columns(columns: list[Column], place: SignalName) -> list[int]:
     """The indices that fit best: by name, alias, name in any case, or Message.Signal's end."""
     wanted = place.signal.strip()
     spellings = [{name.casefold() for name in (column.name, *column.aliases)} for column in columns]
@@ -58,7 +58,7 @@ def matching_columns(columns: list[Column], place: Place) -> list[int]:
     return []
 
 
-def find_column(columns: list[Column], key: str, place: Place) -> int:
+def find_column(columns: list[Column], key: str, place: SignalName) -> int:
     """The index of the one column that fits. Raises InputError."""
     wanted, found = place.signal.strip(), matching_columns(columns, place)
     if len(found) == 1:

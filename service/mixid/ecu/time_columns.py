@@ -7,7 +7,7 @@ import numpy as np
 
 from mixid.ecu import units
 from mixid.ecu.table_inputs import find_column
-from mixid.settings.mapping import Place
+from mixid.settings.mapping import SignalName
 from mixid.signals import Floats
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
@@ -30,7 +30,7 @@ _MIN_OTHER_ORIGIN_US = 5_000_000  # well beyond any dead time, so a mix-up could
 
 
 def choose_times(
-    table: TextTable, chosen: Sequence[int], place: Place | None, damage: Damage
+    table: TextTable, chosen: Sequence[int], place: SignalName | None, damage: Damage
 ) -> None:
     """Tell a table the time of each chosen column. `place` is mapping.time. Raises InputError."""
     clocks = _Clocks(table, chosen)
@@ -79,7 +79,7 @@ def _may_be_time(unit: str) -> bool:
     return bool(units.TIME.find_unit(unit)) or not units.is_unit(unit)
 
 
-def _common_time(table: TextTable, place: Place | None, clocks: "_Clocks") -> int:
+def _common_time(table: TextTable, place: SignalName | None, clocks: "_Clocks") -> int:
     if place is not None:
         return find_column(table.columns, "mapping.time", place)
     found = _named_times(table)
@@ -94,7 +94,7 @@ def _common_time(table: TextTable, place: Place | None, clocks: "_Clocks") -> in
     return found[0]
 
 
-def _time_column(table: TextTable, index: int, place: Place | None) -> TimeColumn:
+def _time_column(table: TextTable, index: int, place: SignalName | None) -> TimeColumn:
     column = table.columns[index]
     if table.holds_clock_times(index):
         return TimeColumn(index, None)

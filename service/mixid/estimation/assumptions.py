@@ -14,10 +14,10 @@ ASSUMES = (
     " gas, and a film that does not depend on load. The error bars do not allow for any of these."
 )
 
-_SENSOR = p.TABLE[p.LOG_TAU_SENSOR]
-_GIVEN_UP_STDS = {p.LOG_TAU_SENSOR: _SENSOR.std, p.AIR_GAIN: 0.2}
+_SENSOR = p.TABLE[p.LOG_SENSOR]
+_GIVEN_UP_STDS = {p.LOG_SENSOR: _SENSOR.std, p.AIR_GAIN: 0.2}
 """Parameters that are held unless a score test rejects that, with the prior that they then get."""
-_LEAST_CHANGES = {p.LOG_TAU_SENSOR: 0.04, p.AIR_GAIN: 0.01}
+_LEAST_CHANGES = {p.LOG_SENSOR: 0.04, p.AIR_GAIN: 0.01}
 
 
 def assumed(prior: Prior, sensor_s: float | None, bus: BusErrors) -> Prior:
@@ -27,8 +27,8 @@ def assumed(prior: Prior, sensor_s: float | None, bus: BusErrors) -> Prior:
             prior = prior.fixed(index, row.basic)
     prior = prior.freed(p.AIR_GAIN, bus.air_scale)
     if sensor_s is None:
-        return prior.fixed(p.LOG_TAU_SENSOR, _SENSOR.mean).freed(p.LOG_TAU_SENSOR, _SENSOR.std)
-    return prior.fixed(p.LOG_TAU_SENSOR, math.log(sensor_s))
+        return prior.fixed(p.LOG_SENSOR, _SENSOR.mean).freed(p.LOG_SENSOR, _SENSOR.std)
+    return prior.fixed(p.LOG_SENSOR, math.log(sensor_s))
 
 
 def without_worst(fit: Fit) -> Prior | None:
@@ -48,9 +48,9 @@ def without_worst(fit: Fit) -> Prior | None:
 def notes(fit: Fit, prior: Prior) -> tuple[str, ...]:
     """What was assumed, and what the fit has given up of that prior."""
     found, is_freed = [ASSUMES], fit.prior.std > 2 * prior.std
-    if is_freed[p.LOG_TAU_SENSOR]:
+    if is_freed[p.LOG_SENSOR]:
         found_ms = 1000 * fit.model.sensor.time_constant_s
-        set_ms = 1000 * math.exp(prior.mean[p.LOG_TAU_SENSOR])
+        set_ms = 1000 * math.exp(prior.mean[p.LOG_SENSOR])
         found.append(
             f"The lambda sensor's time constant is {found_ms:.0f} ms, not the {set_ms:.0f} ms of"
             " sensor.time_constant_s; the estimate was used."

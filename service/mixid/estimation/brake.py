@@ -20,13 +20,13 @@ _SETTLED_S = 8.0
 """The padding after which the slowest candidate has forgotten its input."""
 
 
-def fit_brake(problem: Problem, tau_s: float) -> Brake:
-    """By least squares on the longest stretch. `tau_s` is the manifold's."""
+def fit_brake(problem: Problem, manifold_s: float) -> Brake:
+    """By least squares on the longest stretch."""
     stretch = max(problem.stretches, key=lambda each: len(each.mark_s))
     air, speed = stretch.air[:: problem.steps], stretch.inputs[mixture.SPEED, :: problem.steps]
     padded = 1 << int(len(air) + _SETTLED_S / problem.sample_time_s).bit_length()
     s = 2j * np.pi * np.fft.rfftfreq(padded, problem.sample_time_s)
-    charge = np.fft.rfft(air - air.mean(), padded) / (1 + tau_s * s)
+    charge = np.fft.rfft(air - air.mean(), padded) / (1 + manifold_s * s)
     lagged = {
         lag_s: _detrended(np.fft.irfft(charge / (1 + lag_s * s))[: len(air)])
         for lag_s in (*LAGS_S, *RECOVERIES_S)

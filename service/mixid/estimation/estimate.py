@@ -60,7 +60,7 @@ class Estimate:
     likeliest: "Estimate | None" = None
     """The likelihood's maximum, if the method does not seek it."""
     model_name: ModelName = "basic"
-    pressure_tau_s: float | None = None
+    pressure_manifold_s: float | None = None
     """By the manifold pressure alone, where that was used."""
     profile_id: str | None = None
     bench_evidence: BenchEvidence | None = None
@@ -69,7 +69,7 @@ class Estimate:
 
     @property
     def tau_s_source(self) -> TauSource:
-        return "lambda" if self.pressure_tau_s is None else "pressure"
+        return "lambda" if self.pressure_manifold_s is None else "pressure"
 
     def value_and_std(self, name: str) -> tuple[float, float]:
         """Of a parameter, by its name in results."""

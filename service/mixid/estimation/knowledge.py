@@ -42,7 +42,7 @@ class Knowledge:
         structures = _structures(samples, settings, profile)
 
         def prior_of(coefficients: Gaussian) -> Prior:
-            prior = Prior.of(trends.at_place(coefficients, samples.place), samples, structures)
+            prior = Prior.of(trends.at_point(coefficients, samples.point), samples, structures)
             if not is_full:
                 prior = assumptions.assumed(prior, settings.sensor.known_s, samples.bus_errors)
             return prior if lead_deg is None else prior.fixed(p.LEAD, lead_deg / 720)

@@ -27,9 +27,9 @@ def _other_estimator(method: Method) -> Callable[[Samples, Settings], Estimate] 
     if method == "adaptive-ekf":
         return None
     if method == "augmented-ekf":
-        from mixid.estimation.comparison import augmented_ekf
+        from mixid.estimation.other_methods import augmented_ekf
 
         return augmented_ekf.estimate
-    from mixid.estimation.comparison import two_step
+    from mixid.estimation.other_methods import two_step
 
     return two_step.estimate

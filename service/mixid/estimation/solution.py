@@ -65,15 +65,15 @@ def updated(solution: Solution, samples: Samples) -> Solution:
 def _solution(
     maxima: list[Fit], knowledge: Knowledge, manifold: Manifold | None, samples: Samples
 ) -> Solution:
-    parts, tau_s = components(maxima), manifold.tau_s if manifold else None
+    parts, manifold_s = components(maxima), manifold.manifold_s if manifold else None
     if knowledge.ideal:
         prior = knowledge.ideal.given(maxima[0].prior.evidence)
         if ideal := ideal_maxima(prior, maxima):
             ideal_parts = components(ideal)
             if manifold and mass_cost(ideal_parts) < mass_cost(parts):
-                tau_s = math.exp(prior.normal.given(prior.evidence).mean[p.LOG_TAU_S])
+                manifold_s = math.exp(prior.normal.given(prior.evidence).mean[p.LOG_MANIFOLD])
             parts = [*ideal_parts, *parts]
-    estimate = summarised(parts, tau_s, samples.bus_errors)
+    estimate = summarised(parts, manifold_s, samples.bus_errors)
     if not knowledge.is_full:
         return Solution(replace(estimate, notes=knowledge.notes), knowledge, maxima)
     # A profile learns what the run says if nothing is taken to be ideal.

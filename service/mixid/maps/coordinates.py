@@ -128,7 +128,7 @@ def _film_values(value: Floats, std: Floats, sampling: Sampling) -> dict[str, Va
         "tau_slow": Value(slow_s, slow_s * log_slow_std),
         "tau_fast": Value(fast_s, (ends_s[1] - ends_s[0]) / 2),
         "one_film_x": Value(single.x),
-        "one_film_tau": Value(single.tau_s),
+        "one_film_tau": Value(single.film_s),
         "one_film_error": Value(single.error_pct),
     }
 

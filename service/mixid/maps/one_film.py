@@ -17,7 +17,7 @@ class OneFilm(NamedTuple):
     """A share X of the fuel lands in the film, and leaves it with the time constant τ."""
 
     x: float
-    tau_s: float
+    film_s: float
     error_pct: float
     """The largest gap between its step response and that of the two films."""
 

@@ -21,7 +21,7 @@ from mixid.model.load_step import Effects, Plant
 from mixid.model.sensor import SHAPE_NAMES
 from mixid.model.tuning import best_compensation
 from mixid.results.effects import effect
-from mixid.results.plant import LEAST_TAU_S, lag_cut_s
+from mixid.results.plant import LEAST_MANIFOLD_S, lag_cut_s
 
 _SENSOR = "sensor_time_constant_s"
 _TYPICAL_SENSOR_S = 0.05
@@ -64,8 +64,8 @@ def tuned_for(
     )
     # By way of ecu_lag, since tau_s has two meanings and its errors offset those of the effects.
     lag_s = values["ecu_lag"] + _lag_cut_s(runs, slower)
-    tau_s = max(lag_s - plant.film_lead_s + plant.effects.hfm_lag_s, LEAST_TAU_S)
-    plant = plant._replace(exact=plant.exact._replace(tau_s=tau_s))
+    manifold_s = max(lag_s - plant.film_lead_s + plant.effects.hfm_lag_s, LEAST_MANIFOLD_S)
+    plant = plant.with_manifold(manifold_s)
     return best_compensation(plant, stays_near=True)
 
 

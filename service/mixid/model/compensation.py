@@ -14,7 +14,7 @@ from mixid.model.film import Film, Transfer
 DAMPED_RADIUS = 0.95
 """A zero further out makes the injection time ring for dozens of firings, or for ever."""
 MAX_RADIUS = 0.97
-MAX_TAU_S = 2.0
+MAX_ECU_LAG_S = 2.0
 MAX_POLE = 0.995
 MAX_SHARE = 2.0
 DIRECT_SHARES = (0.04, 1.5)
@@ -25,7 +25,8 @@ MAX_FILMS = 16
 class Compensation(NamedTuple):
     """One bank's values in the ECU, in the order of their indices on the bus."""
 
-    tau_s: float
+    ecu_lag_s: float
+    """The time constant by which the ECU lags the air flow."""
     alpha: float
     """Like beta, per update of a film, so that stability does not depend on the speed."""
     beta: float
@@ -35,10 +36,10 @@ class Compensation(NamedTuple):
     """How many films take turns: one, or one for each of the bank's cylinders."""
 
     @classmethod
-    def exact(cls, tau_s: float, film: Film, films: int = 1) -> Self:
+    def exact(cls, manifold_s: float, film: Film, films: int = 1) -> Self:
         """The engine as it is. `film` has its poles per sample, as results give them."""
         alpha, beta, a, b, _ = film.per_update(films)
-        return cls(tau_s, alpha, beta, a, b, films)
+        return cls(manifold_s, alpha, beta, a, b, films)
 
     @property
     def film(self) -> Film:
@@ -65,14 +66,14 @@ class Compensation(NamedTuple):
         moved *= (1 + a1 + a2) / moved.sum()
         film = Transfer(a1, a2, *moved).film(self.alpha, self.beta)
         late_s = (_delay(self.film) - _delay(film)) * self.films * sample_time_s
-        tau_s = max(self.tau_s - late_s, 0.0)
-        return self._replace(tau_s=float(tau_s), a=float(film.a), b=float(film.b))
+        ecu_lag_s = max(self.ecu_lag_s - late_s, 0.0)
+        return self._replace(ecu_lag_s=float(ecu_lag_s), a=float(film.a), b=float(film.b))
 
     def flaw(self) -> str | None:
         """Why no ECU should be given these values. NaN fails every comparison."""
         alpha, beta, a, b, c = self.film
-        if not 0 <= self.tau_s <= MAX_TAU_S:
-            return f"tau_s is {self.tau_s:g} s, outside 0 to {MAX_TAU_S:g} s"
+        if not 0 <= self.ecu_lag_s <= MAX_ECU_LAG_S:
+            return f"tau_s is {self.ecu_lag_s:g} s, outside 0 to {MAX_ECU_LAG_S:g} s"
         if not (0 <= alpha <= MAX_POLE and 0 <= beta <= MAX_POLE):
             return f"the poles {alpha:g} and {beta:g} are not both within 0 to {MAX_POLE:g}"
         least, most = DIRECT_SHARES

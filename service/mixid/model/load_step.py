@@ -77,6 +77,13 @@ class Plant(NamedTuple):
     brake: Brake = Brake()
 
     @property
+    def manifold_s(self) -> float:
+        return self.exact.ecu_lag_s
+
+    def with_manifold(self, manifold_s: float) -> "Plant":
+        return self._replace(exact=self.exact._replace(ecu_lag_s=manifold_s))
+
+    @property
     def sensor(self) -> Sensor:
         shape = tuple(getattr(self.effects, name) for name in SHAPE_NAMES)
         return Sensor(self.sensor_s, self.effects.mixing_s, shape)
@@ -94,7 +101,7 @@ class Plant(NamedTuple):
     def hold_s(self) -> float:
         """How long a step must last for manifold and film to come to rest."""
         least_s, most_s = HOLD_RANGE_S
-        slowest_s = max(self.exact.tau_s, self.slow_film_s)
+        slowest_s = max(self.manifold_s, self.slow_film_s)
         return round(min(max(HOLD_TIME_CONSTANTS * slowest_s, least_s), most_s), 1)
 
     @property
@@ -133,7 +140,7 @@ class LoadStep:
 
     def ecu(self, values: Compensation) -> Spectrum:
         """From the air per firing, as the HFM reads it, to the injection time."""
-        return self.lag(values.tau_s) / self._film(values)
+        return self.lag(values.ecu_lag_s) / self._film(values)
 
     def lag(self, lag_s: float | Floats) -> Spectrum:
         """From a mean over each firing to its lag at the next mark; or a row per lag."""
@@ -173,10 +180,10 @@ class LoadStep:
 
     def _charge_and_speed(self, plant: Plant, hfm: _Reading) -> tuple[Spectrum, Spectrum]:
         """The charge at each mark, and the mean speed until the next."""
-        effects, brake, manifold = plant.effects, plant.brake, self.lag(plant.exact.tau_s)
+        effects, brake, manifold = plant.effects, plant.brake, self.lag(plant.manifold_s)
         filled = manifold * hfm.mean
         if effects.hfm_lag_s:  # the true flow leads the reading
-            filled += effects.hfm_lag_s / plant.exact.tau_s * (hfm.at_mark - filled)
+            filled += effects.hfm_lag_s / plant.manifold_s * (hfm.at_mark - filled)
         yields = brake.yield_share * self.lag(brake.lag_s) / self.delay
         yields *= 1 - self.lag(brake.recovery_s)
         charge = effects.air_gain * filled / (1 + manifold * yields)

@@ -15,9 +15,9 @@ import numpy as np
 from mixid.model.compensation import (
     DAMPED_RADIUS,
     DIRECT_SHARES,
+    MAX_ECU_LAG_S,
     MAX_POLE,
     MAX_SHARE,
-    MAX_TAU_S,
     Compensation,
 )
 from mixid.model.film import Film, Transfer
@@ -36,7 +36,7 @@ plateaus on which an iteration gains under 1%."""
 # The unknowns: the lag in s, both poles, and the reflection coefficients of the film's zeros. These
 # lie within ±1 exactly if the zeros lie within DAMPED_RADIUS, so stability is a simple bound.
 _LOWER = np.array([0.0, 0.0, 0.0, -1.0, -1.0])
-_UPPER = np.array([MAX_TAU_S, MAX_POLE, MAX_POLE, 1.0, 1.0])
+_UPPER = np.array([MAX_ECU_LAG_S, MAX_POLE, MAX_POLE, 1.0, 1.0])
 _SCALE = np.array([0.05, 0.1, 0.2, 0.3, 0.3])
 _PERFECT = 1e-4
 """A squared error, in units of PULL, at which the start is returned as it is."""
@@ -54,7 +54,7 @@ def matched_lag_s(plant: Plant) -> float:
     out, since it is far too slow for a shorter lag to make up for it.
     """
     late_s = plant.effects.hfm_lag_s + plant.effects.advance_s
-    return max(plant.exact.tau_s + plant.film_lead_s - late_s, 0.0)
+    return max(plant.manifold_s + plant.film_lead_s - late_s, 0.0)
 
 
 def best_compensation(
@@ -66,7 +66,7 @@ def best_compensation(
     With `stays_near`, values of another kind than the engine's own are only a last resort. A map
     needs that, since an ECU interpolates between its cells.
     """
-    start = plant.exact._replace(tau_s=matched_lag_s(plant)).stabilised(plant.sample_time_s)
+    start = plant.exact._replace(ecu_lag_s=matched_lag_s(plant)).stabilised(plant.sample_time_s)
     if start.flaw():
         return start
     step = LoadStep(plant.sample_time_s, plant.hold_s)
@@ -76,7 +76,7 @@ def best_compensation(
     if not (plant.effects.advance_s or plant.effects.hfm_tail_share):
         return best
     # To make up for these the fit runs into the limits of the shares, and must follow them.
-    best, none = fit.descend(best, _BY_SHARES), start._replace(tau_s=0.0, a=0.0, b=0.0)
+    best, none = fit.descend(best, _BY_SHARES), start._replace(ecu_lag_s=0.0, a=0.0, b=0.0)
     if stays_near and fit.rms(best) < fit.rms(none):
         return best
     # The ECU has too few parts for every job, and each way to share them out has its own minimum:
@@ -172,7 +172,7 @@ def _unknowns(values: Compensation) -> Floats:
 
 
 def _shares(values: Compensation) -> Floats:
-    return np.array([values.tau_s, values.alpha, values.beta, values.a, values.film.c])
+    return np.array([values.ecu_lag_s, values.alpha, values.beta, values.a, values.film.c])
 
 
 def _from_shares(point: Floats) -> Floats:

@@ -17,7 +17,7 @@ from mixid.signals import Floats, Series
 from mixid_drivers.jit import kernel, subkernel
 
 STATES = 4
-PRESSURE, FLOW_ERROR, LOG_TAU_S, SLOPE = range(STATES)
+PRESSURE, FLOW_ERROR, LOG_MANIFOLD, SLOPE = range(STATES)
 START = np.array([1.0, 0.0, math.log(0.13), 1.0])
 START_STD = np.array([0.05, 0.01, 0.5, 0.2])
 FLOW_ERROR_VARIANCE_PER_S = 0.001**2
@@ -44,8 +44,8 @@ class Inputs(NamedTuple):
 class AirCharge(NamedTuple):
     """What the observer finds."""
 
-    tau_s: float
-    tau_s_std: float
+    manifold_s: float
+    manifold_s_std: float
     cylinder_flow_kg_h: Series
 
 
@@ -56,14 +56,14 @@ def observe(samples: ManifoldSamples) -> AirCharge | None:
     start = START.copy()
     for _ in range(PASSES):
         states, covariance = unscented_filter(start, np.diag(START_STD**2), *inputs)
-        start[LOG_TAU_S:] = states[-1, LOG_TAU_S:]
-    if not (np.isfinite(states).all() and start[SLOPE] > 0.1 and abs(start[LOG_TAU_S]) < 10):
+        start[LOG_MANIFOLD:] = states[-1, LOG_MANIFOLD:]
+    if not (np.isfinite(states).all() and start[SLOPE] > 0.1 and abs(start[LOG_MANIFOLD]) < 10):
         return None
-    tau_s = math.exp(start[LOG_TAU_S])
+    manifold_s = math.exp(start[LOG_MANIFOLD])
     outflow = 1 + (states[:, PRESSURE] - 1) / start[SLOPE]
-    tau_s_std = tau_s * math.sqrt(covariance[LOG_TAU_S, LOG_TAU_S])
+    manifold_s_std = manifold_s * math.sqrt(covariance[LOG_MANIFOLD, LOG_MANIFOLD])
     return AirCharge(
-        tau_s, tau_s_std, Series(samples.time_s, outflow * np.nanmean(samples.flow_kg_h))
+        manifold_s, manifold_s_std, Series(samples.time_s, outflow * np.nanmean(samples.flow_kg_h))
     )
 
 
@@ -90,7 +90,7 @@ def _noise_variance(values: Floats) -> float:
 def next_pressure(state: Floats, step_s: float, flow: float) -> float:
     """The model; the other states stay as they are."""
     settled = 1 + state[SLOPE] * (flow + state[FLOW_ERROR] - 1)
-    kept = math.exp(-step_s * math.exp(-state[LOG_TAU_S]))
+    kept = math.exp(-step_s * math.exp(-state[LOG_MANIFOLD]))
     return float(settled + kept * (state[PRESSURE] - settled))
 
 
@@ -146,7 +146,7 @@ def unscented_filter(
         if math.isnan(flow[k]):
             cov[PRESSURE, PRESSURE] += start_covariance[PRESSURE, PRESSURE]
         else:
-            filled = x[SLOPE] * (1 - math.exp(-step_s[k] * math.exp(-x[LOG_TAU_S])))
+            filled = x[SLOPE] * (1 - math.exp(-step_s[k] * math.exp(-x[LOG_MANIFOLD])))
             _predict(x, cov, lower, points, step_s[k], flow[k])
             cov[PRESSURE, PRESSURE] += filled**2 * flow_variance
             cov[FLOW_ERROR, FLOW_ERROR] += FLOW_ERROR_VARIANCE_PER_S * step_s[k]

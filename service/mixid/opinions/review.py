@@ -14,7 +14,7 @@ from mixid.opinions.frequency import frequency_response
 from mixid.opinions.observer import AirCharge
 from mixid.results.benefit import SIGMA_STEP, benefit
 from mixid.results.evidence import Benefit, Diagnosis
-from mixid.results.plant import PLANT_PARAMETERS, Layout, plant_from, plant_of
+from mixid.results.plant import PLANT_PARAMETERS, BankFirings, plant_from, plant_of
 from mixid.results.result import Parameter
 from mixid.settings.engine import SensorSettings
 
@@ -35,12 +35,12 @@ def review(
 
     if air_charge is not None:
         checks["cylinder_air_flow_kg_h"] = float(np.mean(air_charge.cylinder_flow_kg_h.value))
-        is_precise = air_charge.tau_s_std < MAX_OBSERVER_STD * air_charge.tau_s
-        if estimate.pressure_tau_s:
+        is_precise = air_charge.manifold_s_std < MAX_OBSERVER_STD * air_charge.manifold_s
+        if estimate.pressure_manifold_s:
             # The full model's own fit of the pressure knows the HFM's lag; the observer does not.
-            checks["tau_s_from_pressure_s"] = estimate.pressure_tau_s
+            checks["tau_s_from_pressure_s"] = estimate.pressure_manifold_s
         elif excitation.of_air and is_precise:
-            checks["tau_s_from_pressure_s"] = air_charge.tau_s
+            checks["tau_s_from_pressure_s"] = air_charge.manifold_s
             notes += _tau_s_notes(air_charge, assessment.parameters.tau_s)
 
     checks["frequency_response"] = response = frequency_response(fit, modelled, excitation)
@@ -63,9 +63,11 @@ def review(
 
 def _benefit(estimate: Estimate, assessment: Assessment) -> Benefit:
     problem, is_full = estimate.fit.problem, estimate.model_name == "full"
-    layout = Layout(problem.sample_time_s, problem.cylinders, problem.films(estimate.fit.model))
+    layout = BankFirings(
+        problem.sample_time_s, problem.cylinders, problem.films(estimate.fit.model)
+    )
     plant = plant_of(assessment.parameters, assessment.derived, layout, is_full)
-    brake = fit_brake(problem, plant.exact.tau_s)
+    brake = fit_brake(problem, plant.manifold_s)
     mean, *spread = (
         plant_from(values, layout)._replace(brake=brake)
         for values in sigma_points(estimate, PLANT_PARAMETERS, SIGMA_STEP)
@@ -87,12 +89,12 @@ def _diagnosis(estimate: Estimate, assessment: Assessment, sensor: SensorSetting
 
 
 def _tau_s_notes(air_charge: AirCharge, from_lambda: Parameter) -> list[str]:
-    gap_s = abs(air_charge.tau_s - from_lambda.value)
-    std_s = math.hypot(air_charge.tau_s_std, from_lambda.std)
-    if gap_s <= max(MAX_TAU_S_GAP * air_charge.tau_s, MAX_TAU_S_GAP_SIGMAS * std_s):
+    gap_s = abs(air_charge.manifold_s - from_lambda.value)
+    std_s = math.hypot(air_charge.manifold_s_std, from_lambda.std)
+    if gap_s <= max(MAX_TAU_S_GAP * air_charge.manifold_s, MAX_TAU_S_GAP_SIGMAS * std_s):
         return []
     return [
-        f"Manifold pressure gives tau_s = {1000 * air_charge.tau_s:.0f} ms, but lambda gives"
+        f"Manifold pressure gives tau_s = {1000 * air_charge.manifold_s:.0f} ms, but lambda gives"
         f" {1000 * from_lambda.value:.0f} ms; check the lambda sensor's time constant and any"
         " filter on the pressure signal."
     ]

@@ -4,7 +4,7 @@ from typing import Any
 
 from mixid.opinions.observer import observe
 from mixid.pipeline.bank import identify_banks
-from mixid.pipeline.place import off_centre_notes, operating_point, placed
+from mixid.pipeline.operating_point import off_centre_notes, operating_point, placed
 from mixid.pipeline.readings import prepared
 from mixid.pipeline.run import Run
 from mixid.pipeline.screening import Rejected, require_layout, unchecked_functions, usable_part

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixid.pipeline.steps import CELL_S, MAX_MARGIN_S, MIN_STEP, Cells, pause_s, with_margins
 from mixid.sampling.crank import MIN_SPEED_RPM
 from mixid.sampling.series import EMPTY, Signals, between, valid
+from mixid.sampling.steps import BIN_S, MAX_MARGIN_S, MIN_STEP, Bins, pause_s, with_margins
 from mixid.signals import COMPENSATING, ECU_FUNCTIONS, Floats, Signal
 
 MIN_REST_S, MAX_REST_S, REST_PAUSES = 2.5, 20.0, 5
@@ -69,16 +69,16 @@ def _excitations(signals: Signals, start_s: float, now_s: float, final: bool) ->
     """The bursts of steps in air flow or injection time, each at one operating point."""
     if _controlled_share(signals, start_s, now_s) == 1:
         return Found([], None, max(start_s, now_s - 2 * MAX_MARGIN_S))
-    cells = Cells.of(signals, start_s, now_s)
+    bins = Bins.of(signals, start_s, now_s)
     spans: list[Span] = []
     keep_s = start_s
-    for first_s, last_s, is_last in _operating_points(cells, start_s, now_s):
+    for first_s, last_s, is_last in _operating_points(bins, start_s, now_s):
         keep_s = max(keep_s, first_s)
-        steps_s = cells.during(first_s, last_s).steps_s()
+        steps_s = bins.during(first_s, last_s).steps_s()
         for burst in _bursts(steps_s):
             begin_s, end_s = with_margins(burst)
             begin_s = max(begin_s, keep_s)
-            if is_last and not final and last_s - burst[-1] <= _rest_s(burst) + 3 * CELL_S:
+            if is_last and not final and last_s - burst[-1] <= _rest_s(burst) + 3 * BIN_S:
                 return Found(spans, begin_s, keep_s)
             keep_s = min(end_s, last_s)
             long_enough = burst[-1] - burst[0] >= MIN_UNANNOUNCED_S
@@ -94,19 +94,19 @@ def _controlled_share(signals: Signals, start_s: float, end_s: float) -> float:
 
 
 def _operating_points(
-    cells: Cells, start_s: float, end_s: float
+    bins: Bins, start_s: float, end_s: float
 ) -> Iterator[tuple[float, float, bool]]:
     """Start and end of each stretch at one speed and load, and whether it is the last."""
     speed_sum = air_sum = 0.0
     count = 0
-    for time_s, speed, air, _ in zip(*(column.tolist() for column in cells), strict=True):
+    for time_s, speed, air, _ in zip(*(column.tolist() for column in bins), strict=True):
         if speed < MIN_SPEED_RPM or (
             abs(speed * count - speed_sum) > NEW_POINT_SPEED * speed_sum
             or abs(air * count - air_sum) > NEW_POINT_AIR * abs(air_sum)
         ):
-            if count * CELL_S >= MIN_UNANNOUNCED_S:
-                yield start_s, time_s - CELL_S, False
-            start_s, speed_sum, air_sum, count = time_s + CELL_S, 0.0, 0.0, 0
+            if count * BIN_S >= MIN_UNANNOUNCED_S:
+                yield start_s, time_s - BIN_S, False
+            start_s, speed_sum, air_sum, count = time_s + BIN_S, 0.0, 0.0, 0
         else:
             speed_sum, air_sum, count = speed_sum + speed, air_sum + air, count + 1
     yield start_s, end_s, True
@@ -114,7 +114,7 @@ def _operating_points(
 
 def _rest_s(steps_s: Floats) -> float:
     """The rest that ends a burst. A lone step may be the first of a slow sequence."""
-    lone = len(steps_s) * CELL_S < 1.0 and not pause_s(steps_s)
+    lone = len(steps_s) * BIN_S < 1.0 and not pause_s(steps_s)
     return MAX_REST_S if lone else min(max(REST_PAUSES * pause_s(steps_s), MIN_REST_S), MAX_REST_S)
 
 
@@ -146,7 +146,7 @@ def is_proof(signals: Signals, start_s: float, end_s: float) -> bool:
         return False
     if any(on != (flag in COMPENSATING) for flag, on in is_on.items()):
         return False
-    _, _, air, fuel = Cells.of(held, start_s, end_s)
+    _, _, air, fuel = Bins.of(held, start_s, end_s)
     if len(air) < 2 or air.std() <= MIN_STEP / 2 * air.mean():
         return True
     slope = np.cov(air, fuel)[0, 1] / air.var()

@@ -4,16 +4,16 @@ from mixid.estimation.checks.assessment import running_parameters
 from mixid.estimation.estimate import Estimate
 from mixid.estimation.tracker import Tracker
 from mixid.pipeline.bank import sharing_evidence
-from mixid.pipeline.place import operating_point, placed
-from mixid.pipeline.steps import MIN_LEAD_S, Cells
+from mixid.pipeline.operating_point import operating_point, placed
 from mixid.results.profile import Profile
 from mixid.results.result import RunningEstimate
-from mixid.sampling.banks import with_banks
 from mixid.sampling.firing_order import detect_layout
 from mixid.sampling.manifold import segment_means
+from mixid.sampling.recovery.banks import with_banks
 from mixid.sampling.sampler import Sampler
 from mixid.sampling.samples import Samples
 from mixid.sampling.series import Signals, between
+from mixid.sampling.steps import MIN_LEAD_S, Bins
 from mixid.settings import Settings
 
 _MIN_NEWS_S = 0.25
@@ -74,7 +74,7 @@ class OnlineEstimator:
         )
 
     def _start(self, held: Signals, now_s: float) -> Sampler | None:
-        steps_s = Cells.of(held, self.start_s, now_s).steps_s()
+        steps_s = Bins.of(held, self.start_s, now_s).steps_s()
         steps_s = steps_s[steps_s > self.start_s + MIN_LEAD_S]
         if not len(steps_s) and now_s < self.start_s + 5:
             return None

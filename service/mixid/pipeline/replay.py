@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from mixid.ecu.recording import Recording
-from mixid.pipeline.profile_file import configured_profile, unused_note
-from mixid.pipeline.profile_fit import evaluate_checked, with_notes
+from mixid.pipeline.profiles.file import configured_profile, unused_note
+from mixid.pipeline.profiles.final_pass import evaluate_checked, with_notes
 from mixid.pipeline.run import Run
 from mixid.pipeline.stream import Pipeline
 from mixid.results.profile import Profile

@@ -3,11 +3,11 @@
 import numpy as np
 
 from mixid.pipeline.run import Run
-from mixid.pipeline.steps import MIN_LEAD_S, Cells
 from mixid.sampling.clock import clock_mismatch
 from mixid.sampling.crank import MIN_SPEED_RPM
 from mixid.sampling.firing_order import EngineLayout, layout_mismatch
 from mixid.sampling.series import EMPTY, Signals, between, valid
+from mixid.sampling.steps import MIN_LEAD_S, Bins
 from mixid.settings import Settings
 from mixid.settings.engine import EngineSettings
 from mixid.settings.procedure import LimitSettings
@@ -38,13 +38,13 @@ def usable_part(run: Run, settings: Settings) -> tuple[Signals, Floats]:
     for signal, name in _REQUIRED.items():
         if len(valid(run.signals.get(signal, EMPTY)).value) < 2:
             raise Rejected(f"The run has no valid {name}; check that its frames are on the bus.")
-    cells = Cells.of(run.signals, 0.0, run.duration_s)
-    _require_steady(cells, settings.limits)
+    bins = Bins.of(run.signals, 0.0, run.duration_s)
+    _require_steady(bins, settings.limits)
     start_s, end_s = _undisturbed(run)
     if not settings.warm_up.enabled:
         _require_warm(run.signals, settings.limits)
     # Fixing the injection time is itself a step, and purge and EGR take a while to die away.
-    steps_s = cells.during(start_s + MIN_LEAD_S * run.announced, end_s).steps_s()
+    steps_s = bins.during(start_s + MIN_LEAD_S * run.announced, end_s).steps_s()
     if len(steps_s) and run.announced:
         start_s = max(start_s, float(steps_s[0]) - MIN_LEAD_S)
     elif run.announced:
@@ -81,21 +81,21 @@ def unsteady_speed(low_rpm: float, high_rpm: float, limits: LimitSettings) -> st
     )
 
 
-def _require_steady(cells: Cells, limits: LimitSettings) -> None:
-    if len(cells.time_s) < 2:
+def _require_steady(bins: Bins, limits: LimitSettings) -> None:
+    if len(bins.time_s) < 2:
         return
-    if np.median(cells.speed_rpm) < MIN_SPEED_RPM:
+    if np.median(bins.speed_rpm) < MIN_SPEED_RPM:
         raise Rejected("The engine is not running; bring it to a steady speed and load.")
-    low_rpm, high_rpm = np.quantile(cells.speed_rpm, (0.01, 0.99))
+    low_rpm, high_rpm = np.quantile(bins.speed_rpm, (0.01, 0.99))
     if reason := unsteady_speed(low_rpm, high_rpm, limits):
         raise Rejected(reason)
-    low, high = np.quantile(cells.air_flow, (0.01, 0.99))
+    low, high = np.quantile(bins.air_flow, (0.01, 0.99))
     if low <= 0 or high > MAX_AIR_RATIO * low:
         raise Rejected(
             f"The engine is not steady: its air flow ranges from {low:.0f} to {high:.0f} kg/h."
             " Hold the load, and check the HFM."
         )
-    if cells.injection.min() <= 0:
+    if bins.injection.min() <= 0:
         raise Rejected("The fuel was cut during the run; choose a point at which the engine fires.")
 
 

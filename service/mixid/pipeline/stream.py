@@ -13,7 +13,7 @@ from mixid.pipeline.run import MAX_READINGS, MAX_RUN_S, Run
 from mixid.pipeline.screening import unsteady_speed
 from mixid.results.profile import Profile
 from mixid.results.result import RunningEstimate
-from mixid.sampling.copies import counted_once
+from mixid.sampling.recovery.copies import counted_once
 from mixid.sampling.series import EMPTY, Signals, between, join, since, valid
 from mixid.settings import Settings
 from mixid.signals import Series, Signal, SignalBatch

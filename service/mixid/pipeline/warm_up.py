@@ -47,7 +47,7 @@ def identify_warm_up(
     windows = list(map(samples.between, edges_s[:-1], edges_s[1:]))
     temperatures_c = np.interp(np.linspace(edges_s[:-1], edges_s[1:], 50), *coolant).mean(axis=0)
     (fields,) = identify_banks(
-        {samples.place.bank: windows[-1]}, settings, air_charge, profile
+        {samples.point.bank: windows[-1]}, settings, air_charge, profile
     ).values()
     if fields["status"] == "rejected":
         return fields

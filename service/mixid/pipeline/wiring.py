@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mixid.sampling.banks import answered_banks
 from mixid.sampling.firing_order import EngineLayout
+from mixid.sampling.recovery.banks import answered_banks
 from mixid.sampling.senders import contested, two_senders
 from mixid.sampling.series import EMPTY, Signals, valid
 from mixid.signals import LAMBDA_OF_BANK, Signal

@@ -63,7 +63,7 @@ MAX_DIRECT_SHARE = 0.9
 USABLE_STD_SHARE = 0.25
 """A running estimate is used once its relative standard deviation is below this."""
 # The time constants that are assumed until then, in revolutions.
-TYPICAL_TAU_S_REVS = 7.0
+TYPICAL_MANIFOLD_REVS = 7.0
 TYPICAL_FILM_REVS = 3.0
 LONGEST_LEAD_REVS = 2.0
 """Until the injection's lead is known, it may be anything up to this."""
@@ -111,7 +111,7 @@ class Excitation:
         if (stated_deg := settings.engine.injection_lead_deg) is not None:
             lead = Lead(stated_deg / 360 * revolution_s, stated_deg / 360 * revolution_s)
         self._lags = Lags(
-            TYPICAL_TAU_S_REVS * revolution_s,
+            TYPICAL_MANIFOLD_REVS * revolution_s,
             TYPICAL_FILM_REVS * revolution_s,
             lead=lead,
             cycle_s=2 * revolution_s,

@@ -10,8 +10,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from mixid.procedure.conditions import STEADY_S
-from mixid.sampling.copies import counted_once
 from mixid.sampling.firing_order import detect_layout, layout_mismatch
+from mixid.sampling.recovery.copies import counted_once
 from mixid.sampling.senders import contested, two_senders
 from mixid.sampling.series import EMPTY, Signals, between, join, valid
 from mixid.settings.engine import EngineSettings

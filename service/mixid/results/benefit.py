@@ -26,7 +26,8 @@ def excursion(size_pct: Size) -> Excursion:
 
 def ecu_values(values: Compensation) -> EcuValues:
     """As published: in the millionths of the bus."""
-    return EcuValues(**{name: round(value, 6) for name, value in values._asdict().items()})
+    pairs = zip(EcuValues.model_fields, values, strict=True)
+    return EcuValues(**{key: round(value, 6) for key, value in pairs})
 
 
 def benefit(plant: Plant, mean: Plant, spread: Sequence[Plant]) -> Benefit:

@@ -12,10 +12,10 @@ from mixid.results.effects import Measured, effect
 from mixid.results.result import Derived, Parameters, Result
 
 PLANT_PARAMETERS = ("tau_s", "alpha", "beta", "b", "c", "sensor_time_constant_s", *Effects._fields)
-LEAST_TAU_S = 0.003
+LEAST_MANIFOLD_S = 0.003
 
 
-class Layout(NamedTuple):
+class BankFirings(NamedTuple):
     """Of one bank."""
 
     sample_time_s: float
@@ -24,7 +24,7 @@ class Layout(NamedTuple):
     """1, or `cylinders` if each has its own film."""
 
 
-def plant_from(values: Mapping[str, float], layout: Layout) -> Plant:
+def plant_from(values: Mapping[str, float], layout: BankFirings) -> Plant:
     """From PLANT_PARAMETERS, with the manifold's own tau_s. An effect that is left out is none."""
     alpha, beta, b, c = (values[name] for name in ("alpha", "beta", "b", "c"))
     film = Film(alpha, beta, values.get("a", 1 - b - c), b, c)
@@ -37,7 +37,7 @@ def plant_from(values: Mapping[str, float], layout: Layout) -> Plant:
     )
 
 
-def plant_of(parameters: Parameters, derived: Derived, layout: Layout, is_full: bool) -> Plant:
+def plant_of(parameters: Parameters, derived: Derived, layout: BankFirings, is_full: bool) -> Plant:
     """With the effects that the full model gives. The basic model's plant has none."""
     values = {name: getattr(parameters, name).value for name in Parameters.model_fields}
     values["sensor_time_constant_s"] = derived.sensor_time_constant_s
@@ -45,13 +45,13 @@ def plant_of(parameters: Parameters, derived: Derived, layout: Layout, is_full: 
         return plant_from(values, layout)
     values |= {name: found.value for name in Effects._fields if (found := effect(derived, name))}
     plant = plant_from(values, layout)
-    tau_s = plant.exact.tau_s - (plant.film_lead_s if derived.tau_s_source == "lambda" else 0.0)
-    return plant._replace(exact=plant.exact._replace(tau_s=max(tau_s, LEAST_TAU_S)))
+    manifold_s = plant.manifold_s - (plant.film_lead_s if derived.tau_s_source == "lambda" else 0.0)
+    return plant.with_manifold(max(manifold_s, LEAST_MANIFOLD_S))
 
 
 def ecu_lag(parameters: Parameters, derived: Derived, sample_time_s: float) -> Measured:
     """The lag for an ECU that has the film of this result of the full model, in s."""
-    plant = plant_of(parameters, derived, Layout(sample_time_s, 1, 1), is_full=True)
+    plant = plant_of(parameters, derived, BankFirings(sample_time_s, 1, 1), is_full=True)
     delays = (effect(derived, name) for name in ("hfm_lag_s", "injection_lead_s", "air_age_s"))
     stds_s = [parameters.tau_s.std, *(delay.std for delay in delays if delay)]
     if derived.tau_s_source == "pressure" and (exponent := effect(derived, "film_load_exponent")):
@@ -61,7 +61,7 @@ def ecu_lag(parameters: Parameters, derived: Derived, sample_time_s: float) -> M
 
 def lag_cut_s(parameters: Parameters, derived: Derived, sample_time_s: float) -> float:
     """How much the advance has taken off `ecu_lag`: all of itself, unless that lag has hit 0."""
-    plant = plant_of(parameters, derived, Layout(sample_time_s, 1, 1), is_full=True)
+    plant = plant_of(parameters, derived, BankFirings(sample_time_s, 1, 1), is_full=True)
     at_once = plant._replace(effects=plant.effects._replace(injection_lead_s=0.0, air_age_s=0.0))
     return matched_lag_s(at_once) - matched_lag_s(plant)
 

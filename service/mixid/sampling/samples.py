@@ -54,7 +54,7 @@ class SegmentMeans(NamedTuple):
     pressure_kpa: Floats
 
 
-class Place(NamedTuple):
+class OperatingPoint(NamedTuple):
     """Where on the map, and on which bank, samples were taken."""
 
     speed_rpm: float
@@ -62,7 +62,7 @@ class Place(NamedTuple):
     bank: int
 
 
-MID_MAP = Place(2000.0, 50.0, 1)
+MID_MAP = OperatingPoint(2000.0, 50.0, 1)
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Samples:
     steps: int = 1
     """Entries per firing: more than one where the instants of the firings are unknown."""
     bus_errors: BusErrors = BusErrors()
-    place: Place = MID_MAP
+    point: OperatingPoint = MID_MAP
     manifold: SegmentMeans | None = None
     """Where the bus has manifold pressure."""
 

@@ -24,7 +24,7 @@ ONE_OR_MORE = BeforeValidator(_listed)
 CanId = Annotated[int, Field(ge=0, le=MAX_CAN_ID)]
 
 
-class Place(Section):
+class SignalName(Section):
     """A signal of a DBC, or a column of a table. A plain string stands for `signal`."""
 
     signal: str = Field(min_length=1, description='"Signal", "Message.Signal" or a column.')
@@ -57,7 +57,7 @@ class Scaling(Section):
     )
 
 
-class Input(Place, Scaling):
+class Input(SignalName, Scaling):
     """Where an input is, and how to read it."""
 
     mask: CanId = Field(MAX_CAN_ID, description="The bits of the identifier that must match.")
@@ -69,7 +69,7 @@ class Input(Place, Scaling):
     )
 
 
-class Output(Place):
+class Output(SignalName):
     """Where a part of the command goes."""
 
     on: int = Field(1, description="The raw value that sets a flag.")
@@ -132,7 +132,7 @@ class MappingSettings(Section):
     extends_default: bool = Field(
         False, description="Keep the built-in bus for whatever is not mapped here."
     )
-    time: Place | None = _optional("A table's time column, if it is not found by its name.")
+    time: SignalName | None = _optional("A table's time column, if it is not found by its name.")
 
     speed: OptionalInput = _optional("Engine speed.")
     air_flow: OptionalInput = _optional("Air mass flow of the whole engine, as measured.")

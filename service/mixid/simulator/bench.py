@@ -129,10 +129,10 @@ class VirtualBench:
         """Have the test cell ramp to another operating point, as far as the throttle allows."""
         if not (speed_rpm > 0 and load_pct > 0):
             raise ValueError(f"the engine cannot run at {speed_rpm} rpm and {load_pct}% load")
-        sim, cell = self._settings.sim, self._engine.cell
-        cell.wanted_speed_rpm = speed_rpm
+        sim, dynamometer = self._settings.sim, self._engine.dynamometer
+        dynamometer.wanted_speed_rpm = speed_rpm
         least_pct, most_pct = sim.idle_load_pct or 0.0, sim.full_load_pct or math.inf
-        cell.wanted_load_pct = min(max(load_pct, least_pct), most_pct)
+        dynamometer.wanted_load_pct = min(max(load_pct, least_pct), most_pct)
 
     def inject(self, fault: Fault, bank: int | None = None) -> None:
         """Start a fault. A runaway, or an invalid or frozen lambda, can be confined to a bank."""
@@ -230,7 +230,7 @@ class VirtualBench:
 
     def _status(self, now_s: float) -> bytes:
         active, override = self._override.active_functions(now_s), self._override.report(now_s)
-        return frames.pack_status(active, override, self._engine.cell.coolant_c, BATTERY_V)
+        return frames.pack_status(active, override, self._engine.dynamometer.coolant_c, BATTERY_V)
 
     def _segment(self, now_s: float) -> float:
         engine, build = self._engine, self._settings.engine
@@ -239,7 +239,9 @@ class VirtualBench:
         firing, energised_ms = self._injected
         position, bank = firing % build.cylinders, firing % build.banks + 1
         speed_rpm = self._sensors.speed_rpm()
-        mark = frames.pack_segment(engine.count, position, bank, speed_rpm, engine.cell.load_pct)
+        mark = frames.pack_segment(
+            engine.count, position, bank, speed_rpm, engine.dynamometer.load_pct
+        )
         self._send(now_s, frames.SEGMENT_ID, mark)
         injection = frames.pack_injection(engine.count, energised_ms, INJECTOR_DEAD_TIME_MS)
         self._send(now_s + INJECTION_FRAME_DELAY_S, frames.INJECTION_ID, injection)

@@ -6,7 +6,7 @@ from math import exp, pow, sin, sqrt, tau
 
 from mixid.settings import Settings
 from mixid.settings.simulator import BASIC_ENGINE
-from mixid.simulator.cell import Cell, approach
+from mixid.simulator.dynamometer import Dynamometer, approach
 from mixid.simulator.engine_map import Dynamics, dynamics_at
 from mixid.simulator.faults import Fault, Faults, Mishap, strikes
 from mixid.simulator.lags import RampLag
@@ -66,7 +66,7 @@ class Engine(ABC):
         self._build = build = settings.engine
         self._faults = faults
         self.banks = build.banks
-        self.cell = Cell(sim, faults)
+        self.dynamometer = Dynamometer(sim, faults)
         self.dynamics = self._look_up()
         self.speed_rpm = sim.speed_rpm
         self.segment_s = 120 / (build.cylinders * sim.speed_rpm)
@@ -144,7 +144,7 @@ class Engine(ABC):
     def truth(self, bank: int) -> dict[str, float]:
         """The parameters that an identification should find at the present speed and load."""
         film = self.dynamics.film
-        sample_s = 120 * self._build.banks / (self._build.cylinders * self.cell.speed_rpm)
+        sample_s = 120 * self._build.banks / (self._build.cylinders * self.dynamometer.speed_rpm)
         return {
             "tau_s": self.dynamics.manifold_s,
             "t_d": self.dead_time_s(bank),
@@ -167,11 +167,11 @@ class Engine(ABC):
         `torque` is a share of the set point's.
         """
         yielded = self._brake_yield(torque)
-        if self.cell.move(self.segment_s):
+        if self.dynamometer.move(self.segment_s):
             self.dynamics = self._look_up()
         wander = self._wander * sin(tau * self.mark_s / SPEED_WANDER_PERIOD_S + self._wander_phase)
         slip = 1 + self._mishap.speed_jump_pct / 100
-        self.speed_rpm = self.cell.speed_rpm * slip * (1 + wander + yielded)
+        self.speed_rpm = self.dynamometer.speed_rpm * slip * (1 + wander + yielded)
         self.segment_s = 120 / (self._build.cylinders * self.speed_rpm)
 
     def _injected_mg(self, firing: int, energised_ms: float) -> float:
@@ -199,16 +199,18 @@ class Engine(ABC):
         return self._chance_pct() < self._sim.misfire_pct
 
     def _mixing_s(self) -> float:
-        flow = self.cell.speed_rpm * self.cell.load_pct / (MID_SPEED_RPM * MID_LOAD_PCT)
+        flow = (
+            self.dynamometer.speed_rpm * self.dynamometer.load_pct / (MID_SPEED_RPM * MID_LOAD_PCT)
+        )
         return self._sim.mixing_s * pow(flow, MIXING_FLOW_EXPONENT)
 
     def _residual_share(self) -> float:
-        load = self.cell.load_pct / MID_LOAD_PCT
+        load = self.dynamometer.load_pct / MID_LOAD_PCT
         return self._sim.residual_share * pow(load, RESIDUAL_LOAD_EXPONENT)
 
     def _nominal_charge_mg(self) -> float:
         """A cylinder's air at the set point. The manifold's pressure is proportional to the air."""
-        return FULL_CHARGE_MG * self.cell.load_pct / 100
+        return FULL_CHARGE_MG * self.dynamometer.load_pct / 100
 
     def _settled_charge_mg(self) -> float:
         return self._target_mg_s() * self.segment_s
@@ -222,23 +224,23 @@ class Engine(ABC):
         return excess * self._sim.brake_yield_pct / BRAKE_TORQUE_STEP_PCT
 
     def _look_up(self) -> Dynamics:
-        mapped = dynamics_at(self.cell.speed_rpm, self.cell.load_pct)
+        mapped = dynamics_at(self.dynamometer.speed_rpm, self.dynamometer.load_pct)
         return Dynamics(
             self._sim.tau_s or mapped.manifold_s,
             self._sim.t_d or mapped.transport_s,
-            mapped.film.at(self.cell.engine_c),
+            mapped.film.at(self.dynamometer.engine_c),
         )
 
     def _target_mg_s(self) -> float:
-        cell = self.cell
-        opening = flow_share(self._sim, cell.load_pct, self._pedal_offset_pct)
+        dynamometer = self.dynamometer
+        opening = flow_share(self._sim, dynamometer.load_pct, self._pedal_offset_pct)
         opening *= 1 + self._mishap.air_jump_pct / 100
-        firings_1_s = self._build.cylinders * cell.speed_rpm / 120
+        firings_1_s = self._build.cylinders * dynamometer.speed_rpm / 120
         return self._nominal_charge_mg() * opening * firings_1_s
 
     def _manifold_s(self) -> float:
         """A faster engine empties its manifold sooner."""
-        return self.dynamics.manifold_s * self.cell.speed_rpm / self.speed_rpm
+        return self.dynamics.manifold_s * self.dynamometer.speed_rpm / self.speed_rpm
 
     def _pressure_factor(self, bank: int) -> float:
         factor = self._fuel_pressure[bank - 1]

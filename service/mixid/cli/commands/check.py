@@ -7,11 +7,14 @@ recording instead. With [xcp] it connects and measures, unless the daemon is on 
 """
 
 import argparse
+import sys
 from pathlib import Path
 
-from mixid.cli import EXIT_BAD_INPUT, EXIT_DONE
+from mixid.cli import EXIT_BAD_INPUT, EXIT_DONE, warn
 from mixid.cli.arguments import add_config_argument
+from mixid.cli.streams import output_is_utf8
 from mixid_drivers.errors import InputError
+from mixid_drivers.text import encodable, printable
 
 LISTEN_S = 2.0
 MAX_LISTEN_S = 3600
@@ -37,19 +40,24 @@ def run(args: argparse.Namespace) -> int:
 
     settings = load_settings(args.config)
 
-    from mixid.cli.check import check_bench, check_recording, print_draft
-    from mixid.cli.check_xcp import check_xcp_bench, print_xcp_draft
-    from mixid.cli.checklist import Checklist
+    from mixid.check.bus import check_bench
+    from mixid.check.checklist import Checklist
+    from mixid.check.feed import check_recording, mapping_draft
+    from mixid.check.xcp import check_xcp_bench, xcp_draft
 
     if args.suggest:
         if args.recording is not None:
-            print_draft(settings, Path(args.config or "").absolute().parent, args.recording)
+            folder = Path(args.config or "").absolute().parent
+            draft, warnings = mapping_draft(settings, folder, args.recording)
         elif settings.xcp.a2l:
-            print_xcp_draft(settings)
+            draft, warnings = xcp_draft(settings)
         else:
             raise InputError("--suggest needs a recording; make one with `candump -l CHANNEL`")
+        for warning in warnings:
+            warn(warning)
+        _print_toml(draft)
         return EXIT_DONE
-    checklist = Checklist()
+    checklist = Checklist(_print_line, _print_toml)
     checklist.ok(f"settings: {args.config or 'built in'}")
     if args.recording is not None:
         check_recording(settings, args.recording, checklist)
@@ -59,6 +67,15 @@ def run(args: argparse.Namespace) -> int:
         check_bench(settings, args.listen, checklist)
     checklist.conclude()
     return EXIT_BAD_INPUT if checklist.problem_count else EXIT_DONE
+
+
+def _print_line(line: str) -> None:
+    print(encodable(printable(line), sys.stdout.encoding or "utf-8"), flush=True)
+
+
+def _print_toml(draft: str) -> None:
+    """Print text that may be redirected into a settings file."""
+    print(encodable(draft, "utf-8" if output_is_utf8() else "ascii"), end="")
 
 
 def _seconds(text: str) -> float:

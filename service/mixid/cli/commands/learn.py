@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
 
     from mixid.cli.learn import Learner, profile_output
     from mixid.cli.profile_table import print_learnt
-    from mixid.pipeline.profile_file import format_profile
+    from mixid.pipeline.profiles.file import format_profile
 
     output = profile_output(args.output, [*args.logs, args.config], settings)
     learner = Learner(settings)

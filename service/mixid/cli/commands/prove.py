@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from mixid.cli.follow import prove
     from mixid.cli.terminal import format_proof
-    from mixid.daemon.messages import MAX_ID_LENGTH
+    from mixid.remote.messages import MAX_ID_LENGTH
     from mixid.settings import load_settings
     from mixid_drivers import mqtt
 

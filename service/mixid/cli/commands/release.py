@@ -10,14 +10,9 @@ import contextlib
 import functools
 import sys
 from collections.abc import Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 from mixid.cli import EXIT_DONE, warn
 from mixid.cli.arguments import add_config_argument
-
-if TYPE_CHECKING:
-    from mixid.settings import Settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from mixid.ecu.release import Release
 
-    release = Release(args.config, _folders_of, functools.partial(print, flush=True))
+    release = Release(args.config, functools.partial(print, flush=True))
     with _without_asammdf():
         if args.forget:
             release.forget()
@@ -41,12 +36,6 @@ def run(args: argparse.Namespace) -> int:
     if release.settings_problem:
         warn(f"done without the settings: {release.settings_problem}")
     return EXIT_DONE
-
-
-def _folders_of(settings: "Settings") -> list[Path]:
-    from mixid.daemon.folders import daemon_folders
-
-    return daemon_folders(settings)
 
 
 @contextlib.contextmanager

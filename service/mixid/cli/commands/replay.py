@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
     from mixid.cli.output import STANDARD_OUTPUT, Output
     from mixid.cli.parallel import replay_all
     from mixid.cli.terminal import format_results
-    from mixid.pipeline.profile_file import configured_profile
+    from mixid.pipeline.profiles.file import configured_profile
     from mixid.settings import load_settings
 
     settings = with_profile(with_method(load_settings(args.config), args.method), args.profile)
@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
         if any(result.status != "converged" for result in outcome):
             status = max(status, EXIT_NOT_CONVERGED)
     if profile:
-        from mixid.pipeline.profile_fit import LEARN_AGAIN, misfit_of
+        from mixid.pipeline.profiles.final_pass import LEARN_AGAIN, misfit_of
 
         if misfit := misfit_of(profile, results, settings):
             warn(f"{misfit} Do not trust the results that used it. {LEARN_AGAIN}")

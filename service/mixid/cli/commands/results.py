@@ -22,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import json
 
-    from mixid.daemon.folders import folder_to_read
-    from mixid.daemon.messages import RESULT_TOPICS
+    from mixid.remote.messages import RESULT_TOPICS
+    from mixid.results.folders import folder_to_read
     from mixid.settings import load_settings
     from mixid_drivers.store import stored_payloads
 

@@ -29,8 +29,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     from mixid.cli.hidden_files import require_visible
-    from mixid.daemon.folders import state_folder
     from mixid.ecu.dbc.release import prepare_release
+    from mixid.results.folders import state_folder
     from mixid.settings import load_settings
 
     settings = load_settings(args.config)  # before the slow imports, so that a typo shows at once

@@ -12,7 +12,7 @@ from mixid.cli.streams import printable_json
 from mixid_drivers.text import printable
 
 if TYPE_CHECKING:
-    from mixid.daemon.messages import Status
+    from mixid.remote.messages import Status
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mixid.cli.client import Client
+    from mixid.remote.client import Client
     from mixid.settings import load_settings
     from mixid_drivers import mqtt
 

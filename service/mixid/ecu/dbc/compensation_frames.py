@@ -9,7 +9,7 @@ from mixid.ecu.dbc.command_frames import DEFAULT_COMMAND, CommandLayout, wanted_
 from mixid.ecu.dbc.inputs import BusInput
 from mixid.ecu.dbc.lookup import DbcIndex
 from mixid.ecu.inputs import uses_default_bus
-from mixid.settings.mapping import Place
+from mixid.settings.mapping import SignalName
 from mixid.settings.root import Settings
 from mixid.signals import CompensationAnswer, CompensationRequest, Operation
 from mixid_drivers.can.dbc import load_dbc
@@ -102,7 +102,7 @@ class CompensationLayout:
 
 
 def _find(dbcs: DbcIndex, name: str, signals: list[str]) -> tuple[Message, list[Field]]:
-    found = [dbcs.find(name, Place(signal=f"{name}.{signal}")) for signal in signals]
+    found = [dbcs.find(name, SignalName(signal=f"{name}.{signal}")) for signal in signals]
     message, fields = found[0][0], [field for _, field in found]
     used: set[int] = set()
     for field in fields:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mixid.ecu.inputs import uses_default_bus
 from mixid.ecu.problems import STRICT, ProblemSink
-from mixid.settings.mapping import MappingSettings, Place
+from mixid.settings.mapping import MappingSettings, SignalName
 from mixid_drivers.can.dbc import Database, load_dbc
 from mixid_drivers.can.frame import MAX_STANDARD_ID
 from mixid_drivers.can.message import Field, Message
@@ -39,7 +39,7 @@ class DbcIndex:
                 databases[path] = load_dbc(path)
         return cls(databases)
 
-    def find(self, key: str, place: Place) -> tuple[Message, Field]:
+    def find(self, key: str, place: SignalName) -> tuple[Message, Field]:
         """The one signal that the setting `key` names, with its identifier on the bus."""
         messages = [m for m in self.messages if place.message in (None, m.name, m.can_id)]
         found = [
@@ -67,7 +67,7 @@ class DbcIndex:
             message = message._replace(can_id=place.can_id, extended=extended)
         return message, field
 
-    def _not_found(self, place: Place, messages: list[Message]) -> str:
+    def _not_found(self, place: SignalName, messages: list[Message]) -> str:
         message_name, _, name = place.signal.rpartition(".")
         message_exists = any(message_name in ("", message.name) for message in messages)
         asked = place.signal

@@ -11,7 +11,7 @@ import zlib
 from typing import Any
 
 from mixid.ecu.xcp.endpoint import CanIds, CanPort, Endpoint
-from mixid.ecu.xcp.originals import Originals, Place, Software
+from mixid.ecu.xcp.originals import LabelMemory, Originals, Software
 
 FORMAT = 2
 COPIES = 3
@@ -59,7 +59,7 @@ def _of_format_2(record: dict[str, Any]) -> Originals:
         place["mask"] = bytes.fromhex(place["mask"])
         place["original"] = bytes.fromhex(place["original"])
         place["spans"] = tuple(tuple(map(bytes.fromhex, span)) for span in place["spans"])
-    places = [Place(**place) for place in record["places"]]
+    places = [LabelMemory(**place) for place in record["places"]]
     return Originals(Endpoint(**way), Software(**record["software"]), dict(record["pages"]), places)
 
 
@@ -74,7 +74,7 @@ def _of_format_1(head: dict[str, Any], later: list[bytes]) -> Originals:
         mask, original = map(bytes.fromhex, cells)
         spans = tuple((it, it) for it in written.get(index, ()) if len(it) == len(original))
         places.append(
-            Place(label, address, extension, mask, original, spans, is_counter=is_counter)
+            LabelMemory(label, address, extension, mask, original, spans, is_counter=is_counter)
         )
     endpoint = Endpoint(can_ids=head["can_ids"] and CanIds(*head["can_ids"]))
     pages = {} if head["page"] is None else {0: head["page"]}

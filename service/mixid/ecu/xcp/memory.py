@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Sequence
 
 from mixid.ecu.xcp.identity import require_pages, require_software
-from mixid.ecu.xcp.originals import Originals, Place
+from mixid.ecu.xcp.originals import LabelMemory, Originals
 from mixid_drivers.xcp.errors import RefusedError, XcpError
 from mixid_drivers.xcp.master import Master, Resource
 
@@ -20,12 +20,12 @@ class ForeignValueError(XcpError):
     """All of a run's values are out of the ECU, but a label holds somebody else's."""
 
 
-async def read_cells(master: Master, place: Place, sure: bool = True) -> bytes:
+async def read_cells(master: Master, place: LabelMemory, sure: bool = True) -> bytes:
     return await master.read(place.address, place.extension, len(place.original), sure=sure)
 
 
 async def write_cells(
-    master: Master, place: Place, memory: bytes, chosen: Sequence[bool] | None = None
+    master: Master, place: LabelMemory, memory: bytes, chosen: Sequence[bool] | None = None
 ) -> None:
     """Write a place's cells, or only the chosen ones."""
     size, start = len(place.mask), 0
@@ -67,12 +67,12 @@ async def restore(master: Master, originals: Originals) -> None:
 
 
 class _Restoring:
-    def __init__(self, master: Master, places: list[Place]) -> None:
+    def __init__(self, master: Master, places: list[LabelMemory]) -> None:
         self._master = master
         self._places = places
-        self._values: dict[Place, bytes] = {}
+        self._values: dict[LabelMemory, bytes] = {}
         """As last read."""
-        self._refusals: dict[Place, RefusedError] = {}
+        self._refusals: dict[LabelMemory, RefusedError] = {}
 
     async def put_back(self) -> None:
         """Write the originals until no cell holds a run's value. Raises XcpError."""
@@ -89,10 +89,10 @@ class _Restoring:
             label, cause = left[0].label, self._refusals.get(left[0], "it reads as before")
             raise XcpError(f"{label} does not take its original value back: {cause}")
 
-    def foreign(self) -> list[Place]:
+    def foreign(self) -> list[LabelMemory]:
         return [place for place, value in self._values.items() if not all(place.ours(value))]
 
-    async def _write(self, place: Place) -> None:
+    async def _write(self, place: LabelMemory) -> None:
         """Also if it reads as the original: a value of ours may still be on its way."""
         try:
             cells = await self._read(place, sure=not place.is_whole)
@@ -109,7 +109,7 @@ class _Restoring:
         except RefusedError as error:  # what counts is how it reads, and the other labels matter
             self._refusals[place] = error
 
-    async def _holds_ours(self, place: Place) -> bool:
+    async def _holds_ours(self, place: LabelMemory) -> bool:
         """Whether any cell holds a value of the run's."""
         if place.is_counter:
             return False
@@ -118,7 +118,7 @@ class _Restoring:
         ours, pairs = place.ours(value), enumerate(zip(value, place.original, strict=True))
         return any(found != wanted and ours[at // size] for at, (found, wanted) in pairs)
 
-    async def _read(self, place: Place, sure: bool = True) -> bytes:
+    async def _read(self, place: LabelMemory, sure: bool = True) -> bytes:
         cells = await read_cells(self._master, place, sure)
         self._values[place] = place.own_bits(cells)
         return cells

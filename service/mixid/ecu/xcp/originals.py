@@ -20,7 +20,7 @@ class Software(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Place:
+class LabelMemory:
     """The cells of one characteristic. Its values hold only the bits that belong to the label."""
 
     label: str
@@ -53,7 +53,7 @@ class Place:
         own = self.own_bits(memory)
         return bytes(byte ^ old | new for byte, old, new in zip(memory, own, value, strict=True))
 
-    def shares_cells_with(self, other: "Place") -> bool:
+    def shares_cells_with(self, other: "LabelMemory") -> bool:
         """Whether the two labels are different bits of the same cells."""
         return (self.address, self.extension) == (other.address, other.extension)
 
@@ -87,7 +87,7 @@ class Originals(NamedTuple):
     software: Software
     pages: dict[int, int]
     """By segment, the calibration page that was written."""
-    places: list[Place]
+    places: list[LabelMemory]
     """In the order of writing. They are restored in the reverse order."""
 
     @property

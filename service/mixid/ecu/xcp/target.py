@@ -6,7 +6,7 @@ import dataclasses
 import numpy as np
 
 from mixid.ecu import units
-from mixid.ecu.xcp.originals import Place
+from mixid.ecu.xcp.originals import LabelMemory
 from mixid.ecu.xcp.outputs import FIX, FIXED_TIME, PEDAL, TRIM, WATCHDOG, Output
 from mixid.settings.procedure import LimitSettings
 from mixid.settings.root import Settings
@@ -34,7 +34,7 @@ class Target:
         offset, count = it.cells(record)
         size, order = it.dtype.itemsize, it.dtype.str[0]
         mask = np.array((it.bit_mask or -1) % (1 << 8 * size), f"{order}u{size}").tobytes()
-        place = Place(it.label, it.address + offset, it.extension, mask, b"")
+        place = LabelMemory(it.label, it.address + offset, it.extension, mask, b"")
         self.output = output
         self._original = place.own_bits(record[offset : offset + count * size])
         self._own = output.decode(self._original)

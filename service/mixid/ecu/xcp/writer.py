@@ -5,7 +5,7 @@ import statistics
 from collections import defaultdict, deque
 
 from mixid.ecu.xcp import memory
-from mixid.ecu.xcp.originals import Place
+from mixid.ecu.xcp.originals import LabelMemory
 from mixid_drivers.xcp.master import Master
 
 _TIMED_WRITES = 9
@@ -20,28 +20,28 @@ class LabelWriter:
 
     def __init__(self, master: Master) -> None:
         self._master = master
-        self._sent_s: dict[Place, float] = {}
-        self._unshown: dict[Place, int] = {}
+        self._sent_s: dict[LabelMemory, float] = {}
+        self._unshown: dict[LabelMemory, int] = {}
         """How often each value that has not yet read back was sent."""
-        self._durations_s: dict[Place, deque[float]] = defaultdict(
+        self._durations_s: dict[LabelMemory, deque[float]] = defaultdict(
             lambda: deque(maxlen=_TIMED_WRITES)
         )
-        self.written: dict[Place, bytes] = {}
+        self.written: dict[LabelMemory, bytes] = {}
         """The value that was sent last, unless somebody else has changed the label since."""
 
     @property
-    def unshown(self) -> list[Place]:
+    def unshown(self) -> list[LabelMemory]:
         """Those whose latest value has not been read back yet."""
         return list(self._unshown)
 
-    def value_of(self, place: Place) -> bytes:
+    def value_of(self, place: LabelMemory) -> bytes:
         return self.written.get(place, place.original)
 
-    def duration_s(self, place: Place) -> float:
+    def duration_s(self, place: LabelMemory) -> float:
         """How long a write takes as a rule; 0 before the first."""
         return statistics.median_low(self._durations_s[place] or [0.0])
 
-    async def write(self, place: Place, value: bytes) -> None:
+    async def write(self, place: LabelMemory, value: bytes) -> None:
         """With no reading before or after, since a slow ECU has no time for either."""
         if not all(place.ours(value)):  # a restore would take it for somebody else's
             raise GivenUp(f"A value for {place.label} is beyond the run's range. Check [limits].")
@@ -50,7 +50,7 @@ class LabelWriter:
             self._unshown[place] = 1
         await self._send(place)
 
-    async def read_back(self, place: Place) -> None:
+    async def read_back(self, place: LabelMemory) -> None:
         """Check a label, and send its value again if that is overdue."""
         wanted = self.value_of(place)
         value = place.own_bits(await memory.read_cells(self._master, place, sure=False))
@@ -73,7 +73,7 @@ class LabelWriter:
             self._unshown[place] += 1
             await self._send(place)
 
-    async def _send(self, place: Place) -> None:
+    async def _send(self, place: LabelMemory) -> None:
         began_s, cells = _now_s(), place.original
         if not place.is_whole:
             cells = await memory.read_cells(self._master, place)

@@ -7,8 +7,8 @@ import numpy as np
 
 from mixid.estimation.checks import verdict
 from mixid.estimation.checks.verification import Verification, excitation_of, verify
-from mixid.estimation.comparison.bias import bias_reason
 from mixid.estimation.estimate import Estimate
+from mixid.estimation.other_methods.bias import bias_reason
 from mixid.model.film import time_constant_s
 from mixid.results.result import Derived, Parameters
 from mixid.sampling.samples import BusErrors

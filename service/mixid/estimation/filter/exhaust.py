@@ -60,7 +60,7 @@ def _arrival_s(theta: Duals, mark_s: Floats, inputs: Floats, fired: Duals, k: in
 @subkernel
 def _lags(theta: Duals) -> tuple[Dual, Dual, Dual]:
     """The rates of the mixing and the sensor, and the weight that couples the two."""
-    sensor_s, mixing_s = math.exp(theta[p.LOG_TAU_SENSOR]), theta[p.MIXING]
+    sensor_s, mixing_s = math.exp(theta[p.LOG_SENSOR]), theta[p.MIXING]
     # The floor keeps the gradient. Without one, the optimiser could not leave a mixing of 0.
     mixing_s += max(_NO_LAG_S - value(mixing_s), 0.0)
     if abs(value(mixing_s) - value(sensor_s)) < 1e-6:  # equal lags would divide by zero

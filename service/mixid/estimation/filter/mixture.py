@@ -59,15 +59,15 @@ def _manifold(theta: Duals, mark_s: Floats, inputs: Floats) -> Duals:
 
     The air per segment is the flow over the speed, and only the flow has the HFM's lag.
     """
-    per_tau_s = 1 / math.exp(theta[p.LOG_TAU_S])
-    lead, speed = theta[p.HFM_LAG] * per_tau_s, inputs[SPEED]
+    manifold_rate = 1 / math.exp(theta[p.LOG_MANIFOLD])
+    lead, speed = theta[p.HFM_LAG] * manifold_rate, inputs[SPEED]
     air, slow = zeros((len(mark_s),), theta), inputs[AIR, 0] * speed[0]
     lagged, lagged_speed = constant(inputs[AIR, 0], lead), constant(speed[0], lead)
     air[0], inflow = lagged, _inflow(theta, inputs, 0, slow)
     for k in range(len(mark_s) - 1):
         elapsed_s = mark_s[k + 1] - mark_s[k]
         draining = 1 + value(theta[p.SPEED_INPUT]) * (speed[k] - 1)
-        kept = math.exp(-elapsed_s * draining * per_tau_s)
+        kept = math.exp(-elapsed_s * draining * manifold_rate)
         lagged = inflow + kept * (lagged - inflow)
         lagged_speed = speed[k] + kept * (lagged_speed - speed[k])
         slow += (inputs[AIR, k] * speed[k] - slow) * elapsed_s / (HFM_TAIL_S + elapsed_s)

@@ -99,7 +99,7 @@ def _warming(number: int, mean: float, std: float) -> int:
 DYNAMICS, FILM, EFFECTS, DISTURBANCES = Group
 
 # Name, group, the prior's mean and standard deviation, lower and upper bound, largest step.
-LOG_TAU_S = _row("tau_s", DYNAMICS, 0.13, 1.5, 0.003, 5.0, 0.7, log=True)
+LOG_MANIFOLD = _row("tau_s", DYNAMICS, 0.13, 1.5, 0.003, 5.0, 0.7, log=True)
 DEAD_TIME = _row("t_d", DYNAMICS, 0.1, 1.0, 0.0, 3.0, 0.02)
 ALPHA = _row("alpha", FILM, 0.78, 0.3, MIN_POLE_GAP, 0.998, 0.15)
 # The fast film barely shows in lambda. The priors of β and b keep it from fitting the noise.
@@ -108,7 +108,7 @@ SHARE_B = _row("b", FILM, 0.03, 0.15, -1.0, 1.5, 0.3)
 SHARE_C = _row("c", FILM, 0.2, 1.0, 0.005, 1.5, 0.3)
 # The small-signal gain of the fuel path.
 SHARE_SUM = _row("share_sum", FILM, 1.0, 0.15, 0.2, 3.0, 0.3, derived=True)
-LOG_TAU_SENSOR = _row(
+LOG_SENSOR = _row(
     "sensor_time_constant_s", DYNAMICS, 0.05, 1.0, 0.001, 1.0, 0.7,
     log=True, derived=True, trend=Trend(0.02, "flow", slope_std=0.06, bank_std=0.1),
 )  # fmt: skip

@@ -22,7 +22,7 @@ from mixid.model.sensor import HFM_TAIL_S
 from mixid.sampling.samples import SegmentMeans
 from mixid.signals import Floats
 
-FITTED = [p.LOG_TAU_S, p.HFM_LAG, p.AIR_AGE, p.HFM_TAIL, p.PRESSURE_LAG, *p.WARMING]
+FITTED = [p.LOG_MANIFOLD, p.HFM_LAG, p.AIR_AGE, p.HFM_TAIL, p.PRESSURE_LAG, *p.WARMING]
 MIN_SEGMENTS = 100
 HIGHEST_HZ = 15.0
 HIGHEST_PER_SEGMENT = 0.2
@@ -59,7 +59,7 @@ class _Spectra(NamedTuple):
 class Manifold(NamedTuple):
     """The fit of the pressure."""
 
-    tau_s: float
+    manifold_s: float
     """With no lambda."""
     evidence: Evidence
     """On θ."""
@@ -149,9 +149,9 @@ def _without_spikes(values: Floats) -> Floats:
 
 def _residual(spectra: _Spectra, x: Floats) -> tuple[Spectrum, Spectrum]:
     """What the model misses of the pressure, and its response to the air."""
-    log_tau_s, hfm_s, age_s, tail, sensor_s, *warming, slope, stored, direct = x
+    log_manifold, hfm_s, age_s, tail, sensor_s, *warming, slope, stored, direct = x
     s = spectra.s
-    manifold = 1 / (1 + np.exp(log_tau_s) * s)
+    manifold = 1 / (1 + np.exp(log_manifold) * s)
     overshoot = sum(
         g * lag_s * s / (1 + lag_s * s) for g, lag_s in zip(warming, p.WARMING_LAGS_S, strict=True)
     )

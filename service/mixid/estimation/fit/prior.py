@@ -145,8 +145,8 @@ class Prior:
         information = self.evidence.information + weighted / spread @ whitening
 
         c = theta[p.SHARE_C]
-        sensor_floor = min(math.log(FASTEST_SENSOR_S), self.mean[p.LOG_TAU_SENSOR] - math.log(2))
-        too_fast = min(theta[p.LOG_TAU_SENSOR] - sensor_floor, 0.0) / FASTEST_SENSOR_STD
+        sensor_floor = min(math.log(FASTEST_SENSOR_S), self.mean[p.LOG_SENSOR] - math.log(2))
+        too_fast = min(theta[p.LOG_SENSOR] - sensor_floor, 0.0) / FASTEST_SENSOR_STD
         soonest_std_s = SOONEST_EXHAUST_STD * self.cycle_s
         too_soon = min(theta[p.DEAD_TIME] - SOONEST_EXHAUST * self.cycle_s, 0.0) / soonest_std_s
         too_high = max(theta[p.FILM_LOAD] - HIGHEST_KAPPA, 0.0) / HIGHEST_KAPPA_STD
@@ -154,7 +154,7 @@ class Prior:
             (p.FILM_LOAD, too_high, (too_high > 0) / HIGHEST_KAPPA_STD),
             (p.DEAD_TIME, too_soon, (too_soon < 0) / soonest_std_s),
             (p.SHARE_C, math.log(c / USUAL_C) / LOG_C_STD, 1 / (LOG_C_STD * c)),
-            (p.LOG_TAU_SENSOR, too_fast, (too_fast < 0) / FASTEST_SENSOR_STD),
+            (p.LOG_SENSOR, too_fast, (too_fast < 0) / FASTEST_SENSOR_STD),
         ):
             cost += sigma**2 / 2
             score[index] -= sigma * slope

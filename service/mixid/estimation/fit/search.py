@@ -27,7 +27,7 @@ ROUGH = 30.0
 CLOSE = 0.3
 """The same, for a fit that is compared with others."""
 HELD = 5.0
-"""The same, for a start that is held in its cell of the grid."""
+"""The same, for a start that is held in its window of the grid."""
 ALTERNATIVE_MARGIN = 10.0
 """A maximum within so much log-posterior of the best one stays a possibility."""
 WALK_MARGIN = 20.0
@@ -36,11 +36,11 @@ SENSOR_STEP = 0.8
 """Of the grid, in the logarithm of the sensor's time constant."""
 SAME_SIGMAS = 1.5
 """Fits that lie nearer in every parameter of TELLING belong to one maximum."""
-TELLING = [p.LOG_TAU_S, p.DEAD_TIME, p.ALPHA, p.SHARE_C, p.LOG_TAU_SENSOR]
+TELLING = [p.LOG_MANIFOLD, p.DEAD_TIME, p.ALPHA, p.SHARE_C, p.LOG_SENSOR]
 
 _MAX_STEPS = 4
 _KEPT = [
-    *(p.LOG_TAU_S, p.DEAD_TIME, p.ALPHA, p.SHARE_SUM, p.LOG_TAU_SENSOR, p.ASYMMETRY, p.LEAD),
+    *(p.LOG_MANIFOLD, p.DEAD_TIME, p.ALPHA, p.SHARE_SUM, p.LOG_SENSOR, p.ASYMMETRY, p.LEAD),
     *p.in_groups(p.DISTURBANCES),
     *range(p.OF_LAMBDA, p.COUNT),
 ]
@@ -136,8 +136,8 @@ def _starts_around(fit: Fit) -> Iterator[Model]:
 
 def _with_other_sensors(fit: Fit) -> Iterator[Model]:
     fresh = _fresh(fit.model, fit.prior)
-    for step in (SENSOR_STEP, -SENSOR_STEP) if fit.prior.is_free(p.LOG_TAU_SENSOR) else ():
-        yield fresh.moved({p.LOG_TAU_SENSOR: fresh.theta[p.LOG_TAU_SENSOR] + step})
+    for step in (SENSOR_STEP, -SENSOR_STEP) if fit.prior.is_free(p.LOG_SENSOR) else ():
+        yield fresh.moved({p.LOG_SENSOR: fresh.theta[p.LOG_SENSOR] + step})
 
 
 def _fresh(model: Model, prior: Prior) -> Model:
@@ -146,8 +146,8 @@ def _fresh(model: Model, prior: Prior) -> Model:
 
 
 def _held_at(fit: Fit, start: Model, to_beat: float) -> Fit:
-    """Roughly fitted within its cell of the grid. The first long steps would else lead back."""
-    centre = {index: start.theta[index] for index in (p.DEAD_TIME, p.LOG_TAU_SENSOR)}
+    """Roughly fitted within its window of the grid. The first long steps would else lead back."""
+    centre = {index: start.theta[index] for index in (p.DEAD_TIME, p.LOG_SENSOR)}
     held = fit.prior.near(centre, (fit.problem.sample_time_s / 20, SENSOR_STEP / 20))
     return optimise(Fit.of(fit.problem, held, start), settled=HELD, to_beat=to_beat).under(
         fit.prior

@@ -16,7 +16,7 @@ from mixid.estimation.fit.prior import Prior
 from mixid.model.film import FilmStructure
 from mixid.signals import Floats
 
-TAUS_S = (0.035, 0.08, 0.17, 0.36)
+MANIFOLDS_S = (0.035, 0.08, 0.17, 0.36)
 ALPHAS = (0.65, 0.78, 0.9)
 LEADS = (0.0, 0.3, 0.6, 0.9)
 """In cycles."""
@@ -34,15 +34,12 @@ MAX_MARKS = 8000
 def start_models(problem: Problem, prior: Prior) -> list[Model]:
     """The best model of the grid per film structure and sensor, the best of all first."""
     base = Model(prior.mean).moved({p.DEAD_TIME: 0.0, p.SHARE_B: 0.0})
-    bases = [
-        base.moved({p.LOG_TAU_SENSOR: each})
-        for each in _log_grid(prior, p.LOG_TAU_SENSOR, SENSORS_S)
-    ]
+    bases = [base.moved({p.LOG_SENSOR: each}) for each in _log_grid(prior, p.LOG_SENSOR, SENSORS_S)]
     structures = list(prior.structures)
     leads = LEADS if prior.std[p.LEAD] > LEADS[1] / 2 else [prior.mean[p.LEAD]]
     airs = [
-        {p.LOG_TAU_S: log_tau_s, p.LEAD: lead}
-        for log_tau_s, lead in itertools.product(np.log(TAUS_S), leads)
+        {p.LOG_MANIFOLD: log_manifold, p.LEAD: lead}
+        for log_manifold, lead in itertools.product(np.log(MANIFOLDS_S), leads)
     ]
     found = [pair for each in bases for pair in _best_of_grid(problem, each, airs, structures)]
     return [model for _, model in sorted(found, key=lambda pair: pair[0])]

@@ -21,7 +21,7 @@ from mixid.model.film import FilmStructure, time_constant_s
 from mixid.sampling.samples import BusErrors
 from mixid.signals import Floats
 
-_SCATTERS = {p.LOG_TAU_S: 0.01} | {
+_SCATTERS = {p.LOG_MANIFOLD: 0.01} | {
     index: row.trend.scatter
     for index, row in enumerate(p.TABLE)
     if row.trend and not row.trend.bank_std
@@ -62,7 +62,7 @@ def joint(parts: Sequence[Component]) -> Gaussian:
 
 
 def summarised(
-    parts: Sequence[Component], pressure_tau_s: float | None, bus: BusErrors
+    parts: Sequence[Component], pressure_manifold_s: float | None, bus: BusErrors
 ) -> Estimate:
     """With the fit of the heaviest component of the likelier kind of bench and film structure."""
     kinds = [
@@ -76,7 +76,7 @@ def summarised(
         _at_onset(part.normal, is_heavy)
         for part, is_heavy in zip(parts, weights > _LIGHT, strict=True)
     ]
-    if pressure_tau_s is None:
+    if pressure_manifold_s is None:
         seen = [_as_lambda_sees(normal, fit.problem.sample_time_s) for normal in seen]
     reported, posterior = mixture_of(seen, weights), joint(parts)
     widening = scatter_ratios(fit)
@@ -84,7 +84,7 @@ def summarised(
         fit,
         for_result(reported.scaled(widening), fit, bus),
         posterior.scaled(widening),
-        pressure_tau_s=pressure_tau_s,
+        pressure_manifold_s=pressure_manifold_s,
         components=tuple(parts),
     )
 
@@ -123,7 +123,7 @@ def with_other_bank(own: Estimate, other: Estimate, bus: BusErrors) -> Estimate:
         (mean, covariance), surprise = part.normal.given_on_part(SHARED, evidence)
         cost = part.cost + surprise - log_odds * (part.maximum.model.structure == "cylinder")
         parts.append(part._replace(cost=cost, normal=Gaussian(p.bounded(mean), covariance)))
-    both = summarised(parts, own.pressure_tau_s, bus)
+    both = summarised(parts, own.pressure_manifold_s, bus)
     return replace(own, fit=both.fit, reported=both.reported, posterior=both.posterior)
 
 
@@ -133,13 +133,13 @@ def _at_onset(normal: Gaussian, is_heavy: bool) -> Gaussian:
     The free form's shortest lags cannot be told from a delay, but their sum with it can.
     """
     theta, slopes = normal.mean, np.eye(p.COUNT)
-    if not (delay_s := Model(theta).sensor.onset_delay_s()):
+    if not (air_delay_s := Model(theta).sensor.onset_delay_s()):
         return normal
     for index in _OF_ONSET if is_heavy else ():
         nudge = normal.covariance[index, index] ** 0.5 / 10
         nudged = Model(theta).moved({index: theta[index] + nudge})
-        slopes[p.DEAD_TIME, index] = (nudged.sensor.onset_delay_s() - delay_s) / nudge
-    mean = Model(theta).moved({p.DEAD_TIME: theta[p.DEAD_TIME] + delay_s}).theta
+        slopes[p.DEAD_TIME, index] = (nudged.sensor.onset_delay_s() - air_delay_s) / nudge
+    mean = Model(theta).moved({p.DEAD_TIME: theta[p.DEAD_TIME] + air_delay_s}).theta
     return Gaussian(mean, slopes @ normal.covariance @ slopes.T)
 
 
@@ -151,16 +151,16 @@ def _as_lambda_sees(normal: Gaussian, sample_time_s: float) -> Gaussian:
     """
 
     theta, slopes = normal.mean, np.eye(p.COUNT)
-    tau_s, kappa, alpha = math.exp(theta[p.LOG_TAU_S]), theta[p.FILM_LOAD], theta[p.ALPHA]
+    manifold_s, kappa, alpha = math.exp(theta[p.LOG_MANIFOLD]), theta[p.FILM_LOAD], theta[p.ALPHA]
     a, slow_s = 1 - theta[p.SHARE_B] - theta[p.SHARE_C], time_constant_s(alpha, sample_time_s)
-    delay_s = max(tau_s - kappa * a * slow_s, _LEAST_DELAY_S)
-    of_delay = slopes[p.LOG_TAU_S]
-    of_delay[p.LOG_TAU_S], of_delay[p.FILM_LOAD] = tau_s, -a * slow_s
+    air_delay_s = max(manifold_s - kappa * a * slow_s, _LEAST_DELAY_S)
+    of_delay = slopes[p.LOG_MANIFOLD]
+    of_delay[p.LOG_MANIFOLD], of_delay[p.FILM_LOAD] = manifold_s, -a * slow_s
     of_delay[p.ALPHA] = -kappa * a * slow_s**2 / (alpha * sample_time_s)
     of_delay[p.SHARE_B] = of_delay[p.SHARE_C] = kappa * slow_s
-    of_delay /= delay_s
+    of_delay /= air_delay_s
     mean = theta.copy()
-    mean[p.LOG_TAU_S] = math.log(delay_s)
+    mean[p.LOG_MANIFOLD] = math.log(air_delay_s)
     unusual_s = max(theta[p.HFM_LAG] - p.MEAN[p.HFM_LAG] - p.STD[p.HFM_LAG], 0.0)
     seen = Gaussian(mean, slopes @ normal.covariance @ slopes.T)
-    return seen.widened(p.LOG_TAU_S, SLOW_HFM_MISS * unusual_s / delay_s)
+    return seen.widened(p.LOG_MANIFOLD, SLOW_HFM_MISS * unusual_s / air_delay_s)

@@ -19,7 +19,7 @@ def for_result(normal: Gaussian, fit: Fit, bus: BusErrors) -> Gaussian:
     """With the doubt that the bus's timing and the model add, and β's from the data alone."""
     if not fit.prior.is_ideal:
         alpha = normal.mean[p.ALPHA]
-        normal = normal.widened(p.LOG_TAU_S, MANIFOLD_MISS)
+        normal = normal.widened(p.LOG_MANIFOLD, MANIFOLD_MISS)
         normal = normal.widened(p.ALPHA, FILM_MISS * alpha * np.log(alpha))
         normal = normal.widened(p.SHARE_C, DIRECT_SHARE_MISS)
     dead_time_std_s, c_std = timing_stds(fit, bus)

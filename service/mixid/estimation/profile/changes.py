@@ -22,7 +22,7 @@ WINDOWS = (1, 2, 3, 4, 6, 8, 12, 16)
 """How many of the latest runs are summed. A small change needs many, and a recent one few."""
 
 HARDWARE = (
-    *(p.LOG_TAU_SENSOR, p.ASYMMETRY, p.MIXING, p.LEAD),
+    *(p.LOG_SENSOR, p.ASYMMETRY, p.MIXING, p.LEAD),
     *(p.AIR_AGE, p.HFM_LAG, p.AIR_GAIN, p.RAIL, p.PRESSURE_LAG),
 )
 """What a new sensor, pipe or ECU setting moves. The other parameters also take up the model's
@@ -38,7 +38,7 @@ _DIRECTIONS = np.array([np.isin(range(len(trends.TERMS)), levels) for levels in 
 _HARMLESS = np.array([trends.TERMS[levels[0]].trend.scatter for levels in _SHIFTS])
 """The estimate allows for a shift of this size in any run, so the test does too."""
 _UNLEARNT = trends.unlearnt(SensorSettings())
-_OF_SENSOR = [trends.TERMS[levels[0]].row is p.TABLE[p.LOG_TAU_SENSOR] for levels in _SHIFTS]
+_OF_SENSOR = [trends.TERMS[levels[0]].row is p.TABLE[p.LOG_SENSOR] for levels in _SHIFTS]
 
 
 class Change(NamedTuple):

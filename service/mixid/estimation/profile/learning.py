@@ -11,7 +11,7 @@ from mixid.estimation.profile import trends
 from mixid.results.evidence import BenchEvidence
 from mixid.results.profile import Coefficient, Profile
 from mixid.results.result import Result
-from mixid.sampling.samples import Place
+from mixid.sampling.samples import OperatingPoint
 from mixid.settings.engine import SensorSettings
 from mixid.signals import LAMBDA_OF_BANK
 
@@ -48,7 +48,9 @@ def lesson_of(results: Iterable[Result]) -> Lesson:
         if not found or not speed_rpm or speed_rpm < 0 or load_pct is None:
             continue
         if result.bank in LAMBDA_OF_BANK and (evidence := _evidence(found)):
-            evidence = trends.on_coefficients(evidence, Place(speed_rpm, load_pct, result.bank))
+            evidence = trends.on_coefficients(
+                evidence, OperatingPoint(speed_rpm, load_pct, result.bank)
+            )
             none, log_odds = trends.NO_EVIDENCE, _limited(found.cylinder_log_odds)
             is_ideal = _takes_bench_as_ideal(found.parameters)
             kinds = (none, evidence) if is_ideal else (evidence, none)

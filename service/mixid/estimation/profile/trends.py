@@ -13,7 +13,7 @@ import numpy as np
 
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.fit.gaussian import Evidence, Gaussian
-from mixid.sampling.samples import MID_MAP, Place
+from mixid.sampling.samples import MID_MAP, OperatingPoint
 from mixid.settings.engine import SensorSettings
 from mixid.signals import LAMBDA_OF_BANK, Floats
 
@@ -92,7 +92,7 @@ def unlearnt(sensor: SensorSettings) -> Gaussian:
     mean, covariance = np.zeros(len(TERMS)), np.zeros((len(TERMS), len(TERMS)))
     for row, trend, basic in zip(ROWS, _TRENDS, _BASIC, strict=True):
         level, shared_variance, shrink = row.mean - basic, row.std**2, 1.0
-        if row is p.TABLE[p.LOG_TAU_SENSOR]:
+        if row is p.TABLE[p.LOG_SENSOR]:
             sensor_s, log_std = UNKNOWN_SENSOR
             if (stated_s := sensor.stated_s) is not None:
                 sensor_s, log_std = stated_s, sensor.accuracy_pct / 100
@@ -115,26 +115,26 @@ def with_floor(learnt: Gaussian, first: Gaussian) -> Gaussian:
     return Gaussian(learnt.mean, (1 - kept) * learnt.covariance + kept * first.covariance)
 
 
-def at_place(coefficients: Gaussian, place: Place) -> Gaussian:
+def at_point(coefficients: Gaussian, point: OperatingPoint) -> Gaussian:
     """The parameters OF_BENCH in one run."""
-    design = _design(place)
+    design = _design(point)
     covariance = design @ coefficients.covariance @ design.T + np.diag(_SCATTER**2)
     return Gaussian(_BASIC + design @ coefficients.mean, covariance)
 
 
-def on_coefficients(evidence: Evidence, place: Place) -> Evidence:
+def on_coefficients(evidence: Evidence, point: OperatingPoint) -> Evidence:
     """What one run's evidence on the parameters OF_BENCH says of the coefficients."""
-    return evidence.of_cause(_design(place), _BASIC, _SCATTER)
+    return evidence.of_cause(_design(point), _BASIC, _SCATTER)
 
 
-def _design(place: Place) -> Floats:
+def _design(point: OperatingPoint) -> Floats:
     """The parameters' derivatives by the coefficients."""
-    speed, load = place.speed_rpm / MID_MAP.speed_rpm, max(place.load_pct / MID_MAP.load_pct, 1e-3)
+    speed, load = point.speed_rpm / MID_MAP.speed_rpm, max(point.load_pct / MID_MAP.load_pct, 1e-3)
     ratios = {"speed": speed, "load": load, "flow": speed * load}
     design = np.zeros((len(ROWS), len(TERMS)))
     for i, (row, trend) in enumerate(zip(ROWS, _TRENDS, strict=True)):
         x = min(max(math.log(ratios[trend.by]), -MAX_LOG_RATIO), MAX_LOG_RATIO)
-        weights = {"level": 1.0, SLOPE: x, f"bank_{place.bank}": 1.0}
+        weights = {"level": 1.0, SLOPE: x, f"bank_{point.bank}": 1.0}
         for j, term in enumerate(TERMS):
             if term.row is row:
                 design[i, j] = weights.get(term.name, 0.0) * math.exp(trend.exponent * x)

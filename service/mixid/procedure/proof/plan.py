@@ -13,7 +13,7 @@ from mixid.model.tuning import best_compensation
 from mixid.procedure.conditions import OperatingPoint
 from mixid.results.benefit import doubt_share
 from mixid.results.evidence import Benefit
-from mixid.results.plant import Layout, brake_of, plant_of
+from mixid.results.plant import BankFirings, brake_of, plant_of
 from mixid.results.result import Result
 from mixid.settings.root import Settings
 from mixid.signals import Floats
@@ -144,7 +144,7 @@ def _bank_plan(result: Result, settings: Settings, point: OperatingPoint) -> Ban
     cylinders = settings.engine.cylinders // settings.engine.banks
     if abs(sample_time_s * cylinders * result.speed_rpm / 120 - 1) > MAX_SAMPLE_TIME_GAP:
         return f"is not for {cylinders} cylinders a bank. Check engine.cylinders"
-    layout = Layout(sample_time_s, cylinders, film_count(result.film_structure, cylinders))
+    layout = BankFirings(sample_time_s, cylinders, film_count(result.film_structure, cylinders))
     plant = plant_of(parameters, derived, layout, result.kind.model == "full")
     plant = plant._replace(brake=brake_of(result))
     values = best_compensation(plant)

@@ -92,7 +92,12 @@ class BasicEngine(Engine):
 
     def _transport_factor(self) -> float:
         """The dead time at the present flow, as a share of that at the set point's."""
-        flow = self._charge_mg / self._nominal_charge_mg() * self.speed_rpm / self.cell.speed_rpm
+        flow = (
+            self._charge_mg
+            / self._nominal_charge_mg()
+            * self.speed_rpm
+            / self.dynamometer.speed_rpm
+        )
         return 1 + self._sim.transport_flow_share * (1 / flow - 1)
 
     def _rail_factor(self) -> float:

@@ -99,10 +99,10 @@ class PhysicalEngine(Engine):
         self._state["throttle_target_mg_s"] = self._target_mg_s()
 
     def _lead_s(self) -> float:
-        return self._timing.lead_deg / (6 * self.cell.speed_rpm)
+        return self._timing.lead_deg / (6 * self.dynamometer.speed_rpm)
 
     def _exhaust_opens_s(self) -> float:
-        return EXHAUST_OPENS_DEG / (6 * self.cell.speed_rpm)
+        return EXHAUST_OPENS_DEG / (6 * self.dynamometer.speed_rpm)
 
     def _transport_s(self, bank: int) -> float:
         """From the middle of an intake to the sensor, through the bank's shortest runner."""
@@ -118,7 +118,7 @@ class PhysicalEngine(Engine):
         build = self._build
         fuel_mg = self._nominal_charge_mg() / build.stoichiometric_ratio / self._sim.target_lambda
         pulse_ms = fuel_mg / build.injector_flow_mg_ms + INJECTOR_DEAD_TIME_MS
-        return 6 * self.cell.speed_rpm * pulse_ms / 1000
+        return 6 * self.dynamometer.speed_rpm * pulse_ms / 1000
 
     def _assemble(self, cylinders: state.Record) -> None:
         sim, build = self._sim, self._build
@@ -152,7 +152,7 @@ class PhysicalEngine(Engine):
         steps = max(segment_s / LONGEST_STEP_S, 720 / self._build.cylinders / LONGEST_STEP_DEG)
         engine["segment_s"], engine["step_s"] = segment_s, segment_s / ceil(steps)
         engine["manifold_s"] = self._manifold_s()
-        point = self.cell.speed_rpm, self.cell.load_pct, self.cell.engine_c
+        point = self.dynamometer.speed_rpm, self.dynamometer.load_pct, self.dynamometer.engine_c
         if point != self._point:
             self._point = point
             self._set_point()
@@ -162,7 +162,7 @@ class PhysicalEngine(Engine):
         self._write(
             throttle_target_mg_s=self._target_mg_s(),
             nominal_mg=charge_mg,
-            nominal_mg_s=charge_mg * self._build.cylinders * self.cell.speed_rpm / 120,
+            nominal_mg_s=charge_mg * self._build.cylinders * self.dynamometer.speed_rpm / 120,
             residual_mg=charge_mg * residual / max(1 - residual, 0.01),
             mixing_s=self._mixing_s(),
             **self.dynamics.film._asdict(),

@@ -28,10 +28,10 @@ class Measuring:
         self._flags = frames.ALL_FUNCTIONS
         self._taken: dict[str, tuple[float, float]] = {}
         self._lambdas_s = -1.0
-        cell = bench.engine.cell
+        dynamometer = bench.engine.dynamometer
         self._sources: dict[str, Callable[[], float]] = {
             "nmot_w": lambda: self.firing.speed_rpm,
-            "rl_w": lambda: cell.load_pct,
+            "rl_w": lambda: dynamometer.load_pct,
             "te_w": lambda: self.firing.energised_ms - INJECTOR_DEAD_TIME_MS,
             "ti_w": lambda: self.firing.energised_ms,
             "tvub_w": lambda: INJECTOR_DEAD_TIME_MS,
@@ -40,7 +40,7 @@ class Measuring:
             "zzyl": lambda: self.firing.position,
             "mshfm_w": lambda: self._once("air", self._sensors.air_flow_kg_h),
             "ps_w": lambda: self._once("pressure", self._sensors.pressure_kpa) * HPA_PER_KPA,
-            "tmot": lambda: cell.coolant_c,
+            "tmot": lambda: dynamometer.coolant_c,
             "ub": lambda: BATTERY_V,
             "lamsoni_w": lambda: self._lambda(1) or 0.0,
             "lamsoni2_w": lambda: self._lambda(2) or 0.0,

@@ -1,0 +1,1 @@
+"""What `mixid check` finds in settings, recordings, buses and ECUs. It commands nothing."""

@@ -1,0 +1,1 @@
+"""Bench profiles: learning one, its file, and the final pass with one."""

@@ -1,0 +1,1 @@
+"""The daemon as others see it over MQTT: its messages, and a client."""
