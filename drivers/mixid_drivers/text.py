@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import re
+from collections.abc import Callable
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -63,17 +64,15 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in valid_unicode(text))
 
 
-def toml_string(text: str) -> str:
-    """Text in quotes, as it must stand in the settings. The result is printable."""
-    text = valid_unicode(text).replace("\\", "\\\\").replace('"', '\\"')
-    return '"' + "".join(c if c.isprintable() else _toml_escape(c) for c in text) + '"'
-
-
 def encodable(text: str, encoding: str) -> str:
     """Text with TOML's escapes for the characters that an encoding lacks."""
-    return "".join(c if c.encode(encoding, "ignore") else _toml_escape(c) for c in text)
+    return escaped(text, lambda character: character.encode(encoding, "ignore"))
 
 
-def _toml_escape(character: str) -> str:
-    code = ord(character)
-    return f"\\u{code:04X}" if code <= 0xFFFF else f"\\U{code:08X}"
+def escaped(text: str, is_kept: Callable[[str], object]) -> str:
+    """Text with TOML's escapes for all characters but those that are kept."""
+
+    def escape(code: int) -> str:
+        return f"\\u{code:04X}" if code <= 0xFFFF else f"\\U{code:08X}"
+
+    return "".join(each if is_kept(each) else escape(ord(each)) for each in text)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from mixid.settings import Settings, load_settings
     from mixid_drivers.errors import InputError
 
+__version__ = "0.3.0"
 __all__ = ["InputError", "Result", "Settings", "load_settings", "replay"]
 
 # Imported on first use, so that the command line starts without numba.

@@ -11,7 +11,6 @@ from mixid.pipeline.stream import Pipeline
 from mixid.procedure.machine import Phase
 from mixid.procedure.transients import Lags
 from mixid.results.result import Origin
-from mixid.settings.procedure import BASIC_COURSE
 from tests.support.loop import QUICK_BUS, Loop, settings_of
 from tests.support.oracle import Oracle, estimate
 
@@ -121,23 +120,10 @@ def test_the_fuel_stage_of_the_full_model_waits_for_tau_s_too():
     assert ends_after_s({"tau_s": 0.02}, sequence="air-then-fuel", max_excitation_s=12) == 12
 
 
-def test_the_basic_model_changes_only_the_defaults():
-    for estimator in ({"model": "basic"}, {"method": "wrls"}):
-        procedure = settings_of(estimator=estimator, procedure={"c_std": 0.025}).procedure
-        assert procedure.model_dump(include=set(BASIC_COURSE)) == BASIC_COURSE | {"c_std": 0.025}
-        assert procedure.model_fields_set == {"c_std"}
-        assert settings_of(procedure=procedure).procedure.sequence == "together"
+def test_auto_gives_way_to_a_shorter_longest_run_and_a_number_does_not():
+    assert settings_of(procedure={"max_excitation_s": 10}).procedure.min_excitation_s == 10
     with pytest.raises(ValueError, match="min_excitation_s"):
-        settings_of(estimator={"model": "basic"}, procedure={"min_excitation_s": 45})
-
-
-@pytest.mark.parametrize(
-    ("model", "most_s", "least_s"), [("full", 10, 10), ("basic", 10, 8), ("basic", 5, 5)]
-)
-def test_the_default_least_length_gives_way_to_a_shorter_longest(model, most_s, least_s):
-    settings = settings_of(estimator={"model": model}, procedure={"max_excitation_s": most_s})
-    assert settings.procedure.min_excitation_s == least_s
-    assert settings.procedure.model_fields_set == {"max_excitation_s"}
+        settings_of(procedure={"max_excitation_s": 10, "min_excitation_s": 14})
 
 
 def test_a_small_direct_share_behind_a_slow_sensor_is_not_taken_for_a_longer_dead_time():

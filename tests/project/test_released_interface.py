@@ -93,6 +93,11 @@ def test_the_command_line_reaches_its_command(monkeypatch, line):
     assert main(line.split()) == 0 and len(calls) == 1
 
 
+def test_the_version_is_the_changelogs_latest():
+    latest = re.search(r"(?m)^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"))[1]
+    assert python("-m", "mixid", "--version") == f"mixid {latest}\n"
+
+
 def test_help_loads_no_heavy_library():
     script = (
         "import contextlib, sys; from mixid.cli import main\n"

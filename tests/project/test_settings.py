@@ -5,7 +5,7 @@ import tomllib
 
 import pytest
 
-from mixid import InputError, Settings, load_settings
+from mixid import InputError, Settings, load_settings, replay
 from mixid.settings.example import example
 from tests.support.parts import ROOT
 
@@ -33,7 +33,10 @@ def test_as_editors_save_it(tmp_path, encoding, newline):
         ('[engine]\ncylinders = "4"', "engine.cylinders = '4': should be a valid integer"),
         ("[engine]\ncylinders = true", "valid integer"),
         ("[engine]\ncylinders = 5", "set banks = 1"),
-        ("[sensor]\ntime_constant_s = 30", "less than or equal to 1, or should be 'estimate'"),
+        (
+            "[sensor]\ntime_constant_s = 30",
+            "less than or equal to 1, or should be 'auto' or 'estimate'",
+        ),
         ("[sensor]\ntime_constant_s = nan", "finite"),
         ("[sensor]\ntime_constant_s = 0,03", "line 2"),
         ("engine = 4", "should be a table"),
@@ -69,6 +72,43 @@ def test_the_example_is_current_and_shows_the_defaults():
     text = (ROOT / "docs" / "examples" / "mixid.toml").read_text(encoding="utf-8")
     assert text == example(), "run `make docs`"
     assert Settings.model_validate(tomllib.loads(text)) == Settings()
-    uncommented = tomllib.loads(re.sub(r"(?m)^#(\w+ = )(?!\.\.\.)", r"\1", text))
-    assert uncommented["engine"]["cylinders"] == 6
-    assert Settings.model_validate(uncommented).model_dump() == Settings().model_dump()
+
+
+UNCOMMENTED = tomllib.loads(re.sub(r"(?m)^#(\w+ = )(?!\.\.\.)", r"\1", example()))
+TRIM = {"command": {"injection_trim": "FRKAP"}, "a2l": "ecu.a2l"}
+
+
+def merged(table, over):
+    both = {key: merged(table[key], over[key]) for key in over if isinstance(table.get(key), dict)}
+    return table | over | both
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        {},
+        {"estimator": {"model": "basic"}},
+        {"warm_up": {"enabled": True}},
+        {"procedure": {"max_excitation_s": 10}},
+        {"xcp": TRIM | {"watchdog": "none"}},
+        {"xcp": TRIM | {"watchdog": "COUNTER"}},
+        {"mapping": {"lambda_2": False}},
+    ],
+    ids=str,
+)
+def test_defaults_that_are_written_out_change_nothing(written):
+    settings = Settings.model_validate(written)
+    assert Settings.model_validate(merged(UNCOMMENTED, written)) == settings
+    assert Settings.model_validate(settings.model_dump()) == settings
+
+
+def test_the_uncommented_example_lets_the_frames_tell_the_cylinders():
+    (result,) = replay(ROOT / "tests/data/four_cylinders.log.gz", Settings(**UNCOMMENTED))
+    assert result.status == "converged"
+
+
+def test_no_code_asks_whether_a_key_was_written():
+    """Equal settings then behave alike."""
+    asking = re.compile("fields_set|exclude_unset")
+    sources = [*ROOT.glob("service/**/*.py"), *ROOT.glob("drivers/**/*.py")]
+    assert sources and not [path for path in sources if asking.search(path.read_text("utf-8"))]

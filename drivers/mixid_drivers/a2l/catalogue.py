@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping
 from mixid_drivers.a2l.builder import Builder
 from mixid_drivers.a2l.index import Module
 from mixid_drivers.a2l.locations import OBJECT_KINDS, Location
-from mixid_drivers.a2l.nearest import nearest_labels
 from mixid_drivers.a2l.objects import Characteristic, Measurement
 from mixid_drivers.a2l.storage import Storage
 from mixid_drivers.errors import InputError
+from mixid_drivers.nearest import nearest_names
 from mixid_drivers.text import printable
 
 _NOUNS = {
@@ -86,7 +86,7 @@ class ModuleCatalogue:
         for each in dict.fromkeys((kind, *self._labels)):
             if alike := [name for name in self.labels(each) if name.lower() == lower]:
                 return f"; labels are case-sensitive, and it has {_NOUNS[each]} {alike[0]}"
-        nearest = nearest_labels(label, self.labels(kind))
+        nearest = nearest_names(label, self.labels(kind), 3)
         return f"; the nearest: {', '.join(nearest)}" if nearest else ""
 
 

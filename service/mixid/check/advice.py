@@ -50,7 +50,7 @@ def _checked_profile(settings: Settings, checklist: Checklist) -> Profile | None
 
 
 def _sensor_conflict(settings: Settings, profile: Profile) -> str | None:
-    stated_s, name = settings.sensor.stated_s, p.TABLE[p.LOG_SENSOR].name
+    stated_s, name = settings.sensor.known_s("full"), p.TABLE[p.LOG_SENSOR].name
     banks = [f"bank_{bank + 1}" for bank in range(settings.engine.banks)]
     for each in profile.coefficients:
         if stated_s and each.parameter == name and each.term in banks:
@@ -88,5 +88,5 @@ def _lacks(settings: Settings, survey: Survey, has_profile: bool) -> Iterator[st
             )
     if not (has_marks or is_slow):
         yield f"{marks}, which time each injection and so sharpen t_d and the film"
-    if not has_profile and settings.sensor.stated_s is None:
+    if not has_profile and settings.sensor.known_s("full") is None:
         yield "the lambda sensor's time constant (sensor.time_constant_s and sensor.accuracy_pct)"

@@ -7,6 +7,7 @@ import pkgutil
 import sys
 from collections.abc import Sequence
 
+from mixid import __version__
 from mixid.cli import commands
 from mixid.cli.streams import discard_output, is_closed_pipe, prepare_streams
 from mixid_drivers.errors import InputError
@@ -61,6 +62,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Identifies an engine's manifold, dead time and wall film on a test bench.",
         epilog="Exit status: 0 all converged or done, 1 some run did not, 2 unusable input.",
     )
+    parser.add_argument("--version", action="version", version=f"mixid {__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
     for found in pkgutil.iter_modules(commands.__path__):
         module = importlib.import_module(f"{commands.__name__}.{found.name}")

@@ -11,7 +11,8 @@ from mixid.estimation.profile import trends
 from mixid.pipeline.profiles.learn import Learnt
 from mixid.results.profile import Coefficient
 from mixid.sampling.samples import MID_MAP
-from mixid_drivers.text import encodable, printable, toml_string
+from mixid_drivers.text import encodable, printable
+from mixid_drivers.toml_text import toml_string
 
 
 def print_learnt(learnt: Learnt, output_name: str) -> None:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 
+from mixid import __version__
 from mixid.campaign.records import SetPointRequest
 from mixid.daemon import analysis
 from mixid.daemon.abort_socket import AbortSocket
@@ -144,6 +145,7 @@ class Daemon:
         return Status(
             state=state,
             obstacle=self._admission.command_obstacle(now()) if state == "idle" else None,
+            version=__version__,
             ecu_unattended=self._link.is_unattended,
             run_id=origin.run_id if origin else None,
             campaign=campaign.progress if campaign else None,

@@ -130,7 +130,7 @@ def _refuse_misplaced_keys(key: str, source: Input, quantity: Quantity) -> None:
     foreign = {"factor", "offset"} if quantity is units.FLAG else {"bit", "on"}
     if not quantity.units:
         foreign.add("unit")
-    if misplaced := sorted(source.model_fields_set & foreign):
+    if misplaced := sorted(source.model_dump(include=foreign, exclude_defaults=True)):
         raise InputError(f"{key}: {misplaced[0]} has no meaning for this input; remove it")
     if source.factor == 0:
         raise InputError(f"{key}: a factor of 0 leaves no signal; remove it")

@@ -1,11 +1,7 @@
 """Drafts a whole `[mapping]` for a recording, as `mixid check --suggest` prints it."""
 
-import json
-import re
 from collections.abc import Iterator
 from pathlib import Path
-
-from pydantic import BaseModel
 
 from mixid.ecu import units
 from mixid.ecu.conversion import conversion_of_column
@@ -16,12 +12,13 @@ from mixid.ecu.signal_table import settings_for_table
 from mixid.ecu.suggestions import Candidate, candidates_of_feed, is_convincing, suggest
 from mixid.ecu.survey import Survey
 from mixid.ecu.time_columns import time_to_suggest
-from mixid.settings.mapping import Input, MappingSettings
+from mixid.settings.mapping import Input
 from mixid.settings.root import Settings
 from mixid.signals import Signal
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.table import TextTable
-from mixid_drivers.text import printable, toml_string
+from mixid_drivers.text import printable
+from mixid_drivers.toml_text import toml_value
 
 UNKNOWN_UNIT = "?"
 # A wrong guess at any other optional input could change a result unnoticed.
@@ -44,11 +41,8 @@ def draft_mapping(settings: Settings, folder: Path, feed: Feed, survey: Survey) 
         "[mapping]",
     ]
     mapping = settings.mapping
-    lines += [
-        f"{key} = {toml_value(getattr(mapping, key), folder)}"
-        for key in MappingSettings.model_fields
-        if key in mapping.model_fields_set and key not in KINDS
-    ]
+    changed = mapping.model_dump(exclude=set(KINDS), exclude_defaults=True)
+    lines += [f"{key} = {toml_value(value, folder)}" for key, value in changed.items()]
     table = feed.table
     if mapping.time is None and isinstance(table, TextTable) and (time := time_to_suggest(table)):
         name, has_unit = time
@@ -64,7 +58,7 @@ def draft_mapping(settings: Settings, folder: Path, feed: Feed, survey: Survey) 
 
 def _input_lines(settings: Settings, folder: Path, feed: Feed, survey: Survey) -> Iterator[str]:
     mapping = settings.mapping
-    written = {key: getattr(mapping, key) for key in KINDS if key in mapping.model_fields_set}
+    written = mapping.inputs
     built_in = [key for key in KINDS if key in survey.tallies and key not in written]
     built_in = [key for key in built_in if key not in settings.xcp.inputs]
     if built_in:
@@ -114,26 +108,3 @@ def _listed(start: str, candidates: list[Candidate]) -> str:
 def unit_advice(quantity: units.Quantity) -> str:
     """The comment for a line whose unit is unknown."""
     return f"  # one of {quantity.known_units}; add a factor if the values are scaled"
-
-
-def toml_value(value: object, folder: Path) -> str:
-    """A value of the settings on one line, without what is left at its default."""
-    if isinstance(value, BaseModel):
-        value = {key: item for key, item in value if key in value.model_fields_set}
-    if isinstance(value, dict):
-        if list(value) == ["signal"]:
-            return toml_value(value["signal"], folder)
-        pairs = (f"{toml_key(key)} = {toml_value(item, folder)}" for key, item in value.items())
-        return f"{{ {', '.join(pairs)} }}"
-    if isinstance(value, list):
-        return f"[{', '.join(toml_value(item, folder) for item in value)}]"
-    if isinstance(value, Path):
-        value = (value.relative_to(folder) if value.is_relative_to(folder) else value).as_posix()
-    if isinstance(value, str):
-        return toml_string(value)
-    return "false" if value is None else json.dumps(value)
-
-
-def toml_key(name: str) -> str:
-    """A key, in quotes if it needs them."""
-    return name if re.fullmatch(r"\w+", name, re.ASCII) else toml_string(name)

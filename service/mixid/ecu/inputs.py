@@ -98,7 +98,7 @@ def live_inputs(settings: Settings, problems: ProblemSink = STRICT) -> dict[str,
     """The inputs of a live ECU, from XCP and from CAN."""
     inputs = wanted_inputs(settings, default_bus_is_live(settings), problems, with_labels=True)
     flag = Signal.OVERRIDE_ACTIVE
-    is_written = flag in settings.xcp.inputs or flag in settings.mapping.model_fields_set
+    is_written = flag in settings.xcp.inputs or flag in settings.mapping.inputs
     if settings.xcp.command.roles and not is_written:
         inputs.pop(flag, None)  # the built-in flag answers only the built-in command frame
     return inputs
@@ -112,7 +112,9 @@ def bus_inputs(settings: Settings, problems: ProblemSink = STRICT) -> dict[str, 
 
 def with_two_banks(settings: Settings) -> Settings:
     """For reading a second bank's lambda although one bank is set, to see if there is one."""
-    return settings.model_copy(update={"engine": settings.engine.model_copy(update={"banks": 2})})
+    return settings.model_copy(
+        update={"engine": settings.engine.model_copy(update={"stated_banks": 2})}
+    )
 
 
 def wanted_inputs(
@@ -123,7 +125,7 @@ def wanted_inputs(
 ) -> dict[str, Input]:
     """The inputs to read, by key. `with_labels` adds those of `[xcp.inputs]`."""
     mapping = settings.mapping
-    written = {key: getattr(mapping, key) for key in KINDS if key in mapping.model_fields_set}
+    written = mapping.inputs
     if with_labels:
         written |= {key: source.as_input() for key, source in settings.xcp.inputs.items()}
     defaults = {

@@ -10,7 +10,7 @@ from mixid.signals import SENSED, Series, Signal
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.mdf import Mdf, Raster
-from mixid_drivers.text import toml_string
+from mixid_drivers.toml_text import toml_string
 
 SEGMENT = "segment"
 SEGMENT_NAME = re.compile(r"seg|crank|kurbel|angle|winkel|(?<![a-z])(kw|tdc|sync?hro)(?![a-z])")

@@ -13,7 +13,7 @@ from mixid.ecu.plain_names import is_plain
 from mixid.signals import Signal
 from mixid_drivers.can.message import Message
 from mixid_drivers.logs.columns import Column
-from mixid_drivers.text import toml_string
+from mixid_drivers.toml_text import toml_string
 
 SHOWN = 4
 

@@ -1,6 +1,5 @@
 """The inputs of a mapping, looked up among the columns of a table."""
 
-import difflib
 from typing import NamedTuple
 
 from mixid.ecu.conversion import Conversion, conversion_of_column
@@ -11,6 +10,7 @@ from mixid.settings.mapping import Input, SignalName
 from mixid.signals import Signal
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.columns import Column
+from mixid_drivers.nearest import nearest_names
 
 
 class TableInput(NamedTuple):
@@ -66,6 +66,6 @@ def find_column(columns: list[Column], key: str, place: SignalName) -> int:
     if found:
         numbers = " and ".join(str(index + 1) for index in found[:2])
         raise InputError(f"{key}: columns {numbers} are both {wanted}; use an alias, or rename one")
-    close = difflib.get_close_matches(wanted, [column.name for column in columns], 1)
+    close = nearest_names(wanted, [column.name for column in columns])
     advice = f"did you mean {close[0]}?" if close else "`mixid check RECORDING` lists likely ones"
     raise InputError(f"{key}: the table has no column {wanted}; {advice}")

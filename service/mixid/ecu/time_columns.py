@@ -13,7 +13,7 @@ from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.table import TextTable, TimeColumn
 from mixid_drivers.logs.table_titles import is_time_name, names_time
-from mixid_drivers.text import toml_string
+from mixid_drivers.toml_text import toml_string
 
 _US_PER_MS = 1000
 _WORD = r"time[ _]?stamps?|time|zeit|t|x"

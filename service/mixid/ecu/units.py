@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.columns import UNSCALED
-from mixid_drivers.text import toml_string
+from mixid_drivers.toml_text import toml_string
 
 _KG_PER_LB = 0.45359237
 _GAUGE = re.compile(r"(kpa|hpa|mbar|bar|psi|inhg)(g|gauge|rel|relative|ü)")

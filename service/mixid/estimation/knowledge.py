@@ -44,7 +44,9 @@ class Knowledge:
         def prior_of(coefficients: Gaussian) -> Prior:
             prior = Prior.of(trends.at_point(coefficients, samples.point), samples, structures)
             if not is_full:
-                prior = assumptions.assumed(prior, settings.sensor.known_s, samples.bus_errors)
+                prior = assumptions.assumed(
+                    prior, settings.sensor.known_s("basic"), samples.bus_errors
+                )
             return prior if lead_deg is None else prior.fixed(p.LEAD, lead_deg / 720)
 
         ideal, unlearnt = None, trends.unlearnt(settings.sensor)

@@ -188,25 +188,19 @@ def to_csv(maps: Maps, settings: ExportSettings) -> str:
     def titled(name: str, title: str) -> str:
         return title if units[name].text == "-" else f"{title} [{units[name].text}]"
 
-    def write(place: list[str], values: list[str], runs: list[str], kind: Iterable[str]) -> None:
-        """ecu_lag, the kind and the tuned values stand last: programs read columns by position."""
-        end = sum(name not in TUNED for name, _, _ in columns)
-        cut = end - sum(name == "ecu_lag" for name, _, _ in columns)
-        writer.writerow([*place, *values[:cut], *runs, *values[cut:end], *kind, *values[end:]])
-
     file = io.StringIO()
     writer = csv.writer(file, delimiter=";" if settings.decimal_comma else ",")
     first = ["bank", titled("speed", "speed"), titled("load", "load"), settings.labels.state]
     titles = [titled(name, title) for name, _, title in columns]
-    write(first, titles, ["runs", "failed_runs", "film_structure"], Kind._fields)
+    writer.writerow([*first, *titles, "runs", "failed_runs", "film_structure", *Kind._fields])
     for bank, cells in maps.banks.items():
         for (speed, load), cell in sorted(cells.items()):
-            write(
-                [str(bank), number("speed", speed), number("load", load), cell.state()],
-                [number(name, getattr(cell.entries.get(name), f, None)) for name, f, _ in columns],
-                [str(cell.runs), str(cell.failed_runs), maps.film_structure],
-                cell.kind or ("", ""),
-            )
+            place = [str(bank), number("speed", speed), number("load", load), cell.state()]
+            values = [
+                number(name, getattr(cell.entries.get(name), f, None)) for name, f, _ in columns
+            ]
+            runs = [str(cell.runs), str(cell.failed_runs), maps.film_structure]
+            writer.writerow([*place, *values, *runs, *(cell.kind or ("", ""))])
     return file.getvalue()
 
 

@@ -81,9 +81,8 @@ def _diagnosis(estimate: Estimate, assessment: Assessment, sensor: SensorSetting
         estimate = estimate.likeliest
         modelled = estimate.fit.problem.simulate(estimate.fit.model)
     residual = estimate.fit.problem.reading - modelled
-    expected = (sensor.known_s, 0.0)
-    if estimate.model_name == "full":
-        expected = (sensor.stated_s, sensor.accuracy_pct / 100)
+    accuracy = sensor.accuracy_pct / 100 if estimate.model_name == "full" else 0.0
+    expected = (sensor.known_s(estimate.model_name), accuracy)
     symptoms = Symptoms(estimate, residual - np.median(residual), *expected)
     return diagnose(symptoms, assessment.reason is None)
 

@@ -11,6 +11,7 @@ from mixid.procedure.fuelling import FuelPlanner
 from mixid.procedure.history import History
 from mixid.results.result import RunningEstimate
 from mixid.settings.root import Settings
+from mixid.settings.section import AUTO
 from mixid.signals import Command, CompensationAnswer, Signal
 
 PATHS: dict[Stage, EnginePath] = {
@@ -37,7 +38,7 @@ SAFE_SHARE = 0.85
 """After PATIENCE_S, a parameter within this share of its limit in estimator.max_std will do.
 
 Under the full model much of the doubt is then the prior's, and a longer run gains little. A target
-that the user wrote holds to the end.
+that is a number holds to the end.
 """
 OVERTIME_S, OVERTIME_SHARE = 50.0, 0.95
 """A run that may go on for longer than this does so only until it is sure to converge."""
@@ -220,17 +221,16 @@ class Schedule:
 def _targets(settings: Settings, share: float) -> tuple[dict[str, float], dict[str, float]]:
     """The standard deviations that end a run, by their keys: until PATIENCE_S, and after it."""
     procedure, most = settings.procedure, settings.estimator.max_std
-    limits = {
-        "tau_s_std_pct": most.tau_s_pct,
-        "t_d_std_ms": most.t_d_ms,
-        "alpha_std": most.alpha,
-        "c_std": most.c,
-    }
-    targets = {key: getattr(procedure, key) for key in limits}
-    if not settings.estimator.uses_full_model:
-        return targets, targets
-    safe = {key: share * limits[key] for key in limits.keys() - procedure.model_fields_set}
-    return targets | {key: min(std, targets[key]) for key, std in safe.items()}, targets | safe
+    early, late = {}, {}
+    for key, usual, limit in (
+        ("tau_s_std_pct", 2.5, most.tau_s_pct),
+        ("t_d_std_ms", 1.5, most.t_d_ms),
+        ("alpha_std", 0.025, most.alpha),
+        ("c_std", 0.025, most.c),
+    ):
+        stated, safe = getattr(procedure, key), share * limit
+        early[key], late[key] = (min(usual, safe), safe) if stated == AUTO else (stated, stated)
+    return early, late
 
 
 def _share(elapsed_s: float, shortfall: float, least_s: float, most_s: float) -> float:

@@ -36,7 +36,7 @@ def load_pct(settings: Settings, history: History, since_s: float) -> float:
     if load := mean(Signal.LOAD_PCT):
         return load
     air_kg_h, speed_rpm = mean(Signal.AIR_FLOW_KG_H), mean(Signal.SPEED_RPM)
-    if air_kg_h and speed_rpm and "displacement_l" in settings.engine.model_fields_set:
+    if air_kg_h and speed_rpm and settings.engine.displacement_l:
         return settings.engine.load_pct(air_kg_h, speed_rpm)
     # A cylinder takes no more air than fills it at the manifold's pressure, and 100 kPa is 100%.
     return mean(Signal.MANIFOLD_PRESSURE_KPA) or math.inf

@@ -123,6 +123,7 @@ class Status(Record):
     short_frames: int = Field(0, description="Frames shorter than their DBC says, likewise.")
     undelivered_results: int = Field(0, description="Stored, but not yet safely with the broker.")
     refused_results: int = Field(0, description="Those of them that the broker has refused.")
+    version: str | None = Field(None, description="Of the mixid that the daemon runs.")
     instance: str | None = Field(None, description="Tells daemons apart; lasts over restarts.")
 
 

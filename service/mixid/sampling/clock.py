@@ -10,6 +10,7 @@ from mixid.sampling.crank import MAX_CYLINDERS, MIN_SPEED_RPM, crank_steps, cycl
 from mixid.sampling.marks import counter_steps
 from mixid.sampling.series import EMPTY, Signals, valid
 from mixid.settings.engine import EngineSettings
+from mixid.settings.section import AUTO
 from mixid.signals import Floats, Series, Signal
 from mixid_drivers.clock_rate import pace
 
@@ -89,7 +90,7 @@ def _speed_step_rpm(speed_rpm: Floats) -> float:
 
 
 def _likely_cylinders(seen: float, engine: EngineSettings) -> int:
-    """Marks overrule a default, as far as they come near any engine."""
+    """Marks overrule "auto", as far as they come near any engine."""
     nearest = engine.banks * round(seen / engine.banks)
-    is_near = 3 <= nearest <= MAX_CYLINDERS and "cylinders" not in engine.model_fields_set
+    is_near = 3 <= nearest <= MAX_CYLINDERS and engine.stated_cylinders == AUTO
     return nearest if is_near else engine.cylinders

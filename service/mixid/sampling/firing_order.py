@@ -9,6 +9,7 @@ import numpy as np
 from mixid.sampling.crank import MIN_SPEED_RPM, Pace, Pacing, pacing_of
 from mixid.sampling.series import EMPTY, Signals, period_s, valid
 from mixid.settings.engine import EngineSettings
+from mixid.settings.section import AUTO
 from mixid.signals import LAMBDA_OF_BANK, Floats, Signal
 
 _MIN_GAP_S = 0.03
@@ -80,7 +81,7 @@ def detect_layout(signals: Signals, engine: EngineSettings) -> EngineLayout:
     if np.isfinite(segment_s := periods_s.get(Signal.SEGMENT_COUNTER, np.inf)):
         layout = _of_counter(signals, layout, _mean_segment_s(signals, segment_s), usual_rpm)
     else:
-        layout = _of_injections(signals, layout, "cylinders" in engine.model_fields_set)
+        layout = _of_injections(signals, layout, engine.stated_cylinders != AUTO)
     if layout.has_marks and layout.banks > 1 and not _names_banks(signals):
         layout = replace(layout, lacks_bank=True)
     elif layout.has_marks:
@@ -158,12 +159,11 @@ def _injection_lag(signals: Signals, cylinders: int, segment_s: float) -> float 
 
 
 def layout_mismatch(layout: EngineLayout, engine: EngineSettings) -> str | None:
-    """The segment frames overrule a default, but not what the user wrote."""
-    for key in ("cylinders", "banks"):
-        seen, written = getattr(layout, key), getattr(engine, key)
-        if seen != written and key in engine.model_fields_set:
+    """The segment frames overrule "auto", but not a number."""
+    for key, stated in (("cylinders", engine.stated_cylinders), ("banks", engine.stated_banks)):
+        if stated not in (AUTO, seen := getattr(layout, key)):
             return (
-                f"The segment frames show {key} = {seen}, but engine.{key} is {written}; correct"
+                f"The segment frames show {key} = {seen}, but engine.{key} is {stated}; correct"
                 " the settings. If they are right, the clock of the timestamps or the speed is not."
             )
     if layout.cylinders % layout.banks or layout.cylinders > 16:

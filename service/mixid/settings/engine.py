@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mixid.settings.section import Section, SettingsPath
+from mixid.settings.section import AUTO, Auto, Section, SettingsPath
 
 Method = Literal["adaptive-ekf", "wrls", "rml", "lkf", "lkf-iv", "lkf-rate", "augmented-ekf"]
 ModelName = Literal["full", "basic"]
@@ -16,15 +16,23 @@ AIR_DENSITY_G_L = 1.188
 class EngineSettings(Section):
     """The engine on the bench."""
 
-    cylinders: int = Field(
-        6,
-        ge=1,
-        le=16,
-        description="Number of cylinders. If left out, segment frames can supply it.",
+    stated_cylinders: Annotated[int, Field(ge=1, le=16)] | Auto = Field(
+        AUTO,
+        alias="cylinders",
+        description='Number of cylinders. With "auto" a replay takes what the segment frames show,'
+        " and else it is 6. A number is checked against the frames.",
     )
-    banks: int = Field(2, ge=1, le=2, description="Number of banks, each with a lambda sensor.")
-    displacement_l: float = Field(
-        3.2, gt=0, le=100, description="Used only to derive load where the bus has none."
+    stated_banks: Annotated[int, Field(ge=1, le=2)] | Auto = Field(
+        AUTO,
+        alias="banks",
+        description='Number of banks, each with a lambda sensor. "auto" is as above, and else 2.',
+    )
+    displacement_l: float | None = Field(
+        None,
+        gt=0,
+        le=100,
+        description="Used only to derive load where the bus has none. Unset, results name the load"
+        " of a 3.2 l engine, and no safety rule relies on that.",
     )
     injector_flow_mg_ms: float = Field(
         2.69, gt=0, description="Static flow of one injector. An error in it affects only the gain."
@@ -41,10 +49,18 @@ class EngineSettings(Section):
         " estimates it, and the basic model takes 0.",
     )
 
+    @property
+    def cylinders(self) -> int:
+        return 6 if self.stated_cylinders == AUTO else self.stated_cylinders
+
+    @property
+    def banks(self) -> int:
+        return 2 if self.stated_banks == AUTO else self.stated_banks
+
     def load_pct(self, air_kg_h: float, speed_rpm: float) -> float:
         """The load that this air flow gives."""
         charge_g = air_kg_h / 3.6 * 120 / speed_rpm
-        return 100 * charge_g / (AIR_DENSITY_G_L * self.displacement_l)
+        return 100 * charge_g / (AIR_DENSITY_G_L * (self.displacement_l or 3.2))
 
     @model_validator(mode="after")
     def _banks_are_equal(self) -> Self:
@@ -56,10 +72,10 @@ class EngineSettings(Section):
 class SensorSettings(Section):
     """The lambda sensor."""
 
-    time_constant_s: Annotated[float, Field(ge=0.001, le=1)] | Literal["estimate"] = Field(
-        0.03,
-        description='Time constant, or "estimate". Left out, the full model estimates it.'
-        " Knowing it sharpens the film.",
+    time_constant_s: Annotated[float, Field(ge=0.001, le=1)] | Literal["auto", "estimate"] = Field(
+        AUTO,
+        description='Time constant, or "estimate". Knowing it sharpens the film. With "auto" the'
+        " full model estimates it, and the basic model takes 0.03.",
     )
     accuracy_pct: float = Field(
         25,
@@ -68,15 +84,11 @@ class SensorSettings(Section):
         description="Standard deviation of that time constant. The basic model takes it as exact.",
     )
 
-    @property
-    def known_s(self) -> float | None:
-        """The time constant, or None if it is to be estimated."""
-        return None if self.time_constant_s == "estimate" else self.time_constant_s
-
-    @property
-    def stated_s(self) -> float | None:
-        """The same, but None for the default too, which says nothing of this sensor."""
-        return self.known_s if "time_constant_s" in self.model_fields_set else None
+    def known_s(self, model: ModelName) -> float | None:
+        """The time constant that a model is given, or None if it is to estimate it."""
+        if not isinstance(self.time_constant_s, str):
+            return self.time_constant_s
+        return 0.03 if self.time_constant_s == AUTO and model == "basic" else None
 
 
 class PrecisionLimits(Section):
@@ -112,5 +124,5 @@ class EstimatorSettings(Section):
 
     @property
     def uses_full_model(self) -> bool:
-        """The other methods are for comparison, and know only the basic model."""
+        """The other methods know only the basic model."""
         return self.model == "full" and self.method == "adaptive-ekf"

@@ -23,9 +23,11 @@ def _table(section: BaseModel, prefix: str) -> Iterator[str]:
     tables = {name: value for name, value in section if isinstance(value, BaseModel)}
     for name, field in type(section).model_fields.items():
         if name not in tables:
-            value = getattr(section, name)
+            value = (
+                "..." if field.default is None else json.dumps(field.default, ensure_ascii=False)
+            )
             yield from _comment(field.description)
-            yield f"#{name} = {'...' if value is None else json.dumps(value, ensure_ascii=False)}"
+            yield f"#{field.alias or name} = {value}"
     for name, table in tables.items():
         yield from ("", f"[{prefix}{name}]", *_comment(type(table).__doc__), "")
         yield from _table(table, f"{prefix}{name}.")

@@ -1,6 +1,5 @@
 """Reads a settings file, and describes any mistake in it in one line."""
 
-import difflib
 import tomllib
 from pathlib import Path
 from typing import Any, get_args
@@ -10,6 +9,7 @@ from pydantic_core import ErrorDetails
 
 from mixid.settings.root import Settings
 from mixid_drivers.errors import InputError
+from mixid_drivers.nearest import nearest_names
 from mixid_drivers.text import marked_encoding
 
 MAX_BYTES = 1 << 20
@@ -99,7 +99,7 @@ def _advice(key: list[str]) -> str:
     if any(word in key[-1].lower() for word in _SECRET_WORDS):
         return " (secrets come from the environment, as MIXID_MQTT_PASSWORD)"
     known = _known_keys(Settings)
-    close = difflib.get_close_matches(".".join(key), known, 1, cutoff=0.75)
+    close = nearest_names(".".join(key), known, least_pct=75)
     close = close or [name for name in known if name.rpartition(".")[2] == key[-1].lower()]
     return f" (did you mean {close[0]}?)" if close else ""
 
@@ -107,6 +107,7 @@ def _advice(key: list[str]) -> str:
 def _known_keys(model: type[BaseModel]) -> list[str]:
     keys = []
     for name, field in model.model_fields.items():
+        name = field.alias or name
         keys.append(name)
         for kind in (field.annotation, *get_args(field.annotation)):
             if isinstance(kind, type) and issubclass(kind, BaseModel):

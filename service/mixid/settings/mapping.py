@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from mixid.settings.section import Section, SettingsPath
 
@@ -90,11 +90,11 @@ def _optional(description: str) -> Any:
     return Field(None, description=description)
 
 
-def _false_is_unmapped(value: object) -> object:
-    return None if value is False else value
-
-
-OptionalInput = Annotated[Input | None, BeforeValidator(_false_is_unmapped)]
+OptionalInput = Annotated[
+    Annotated[Input | None, Tag("input")] | Annotated[Literal[False], Tag("false")],
+    Discriminator(lambda value: "false" if value is False else "input"),
+]
+"""False leaves out an input that the built-in bus would give."""
 Outputs = Annotated[list[Output], ONE_OR_MORE]
 
 
@@ -176,6 +176,11 @@ class MappingSettings(Section):
     command: CommandSettings = CommandSettings()
 
     @property
+    def inputs(self) -> dict[str, Input | Literal[False]]:
+        """Those that are not left to the built-in bus."""
+        return {key: source for key in INPUT_KEYS if (source := getattr(self, key)) is not None}
+
+    @property
     def delays_s(self) -> dict[str, float]:
         """The delay of each input that states one, or shares a frame with one that does."""
         return delays_of({key: source for key, source in self if isinstance(source, Input)})
@@ -211,5 +216,5 @@ class MappingSettings(Section):
 
 
 INPUT_KEYS = tuple(
-    key for key, field in MappingSettings.model_fields.items() if field.annotation == Input | None
+    key for key, kind in MappingSettings.__annotations__.items() if kind is OptionalInput
 )

@@ -1,28 +1,18 @@
 """The settings of `[procedure]` and `[limits]`."""
 
-from collections.abc import Mapping
-from typing import Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
-from mixid.settings.section import Section
+from mixid.settings.section import AUTO, OR_AUTO, Auto, Section, auto
 
 Shape = Literal["prbs", "chirp", "steps"]
 
-BASIC_COURSE = {
-    "sequence": "air-then-fuel",
-    "min_excitation_s": 8.0,
-    "max_excitation_s": 40.0,
-    "tau_s_std_pct": 1.5,
-    "t_d_std_ms": 1.0,
-    "alpha_std": 0.015,
-    "c_std": 0.015,
-}
-"""The defaults under the basic model. Those of the fields are the full model's."""
+Target = Annotated[float, Field(gt=0)] | Auto
 
 
 class ProcedureSettings(Section):
-    """The course of a run. Some defaults differ with estimator.model = "basic"."""
+    """The course of a run."""
 
     fuel: Literal["follow", "fixed"] = Field(
         "follow",
@@ -32,7 +22,7 @@ class ProcedureSettings(Section):
     sequence: Literal["air-then-fuel", "together"] = Field(
         "together",
         description='"together" probes each path, then excites both at once. "air-then-fuel"'
-        " excites one at a time, and is the basic model's default.",
+        " excites one at a time.",
     )
     waveform: Shape = Field("prbs", description='The excitation: "prbs", "chirp" or "steps".')
     adaptive: bool = Field(
@@ -40,18 +30,12 @@ class ProcedureSettings(Section):
         description="Fit the excitation to the running estimate and stop at the set precision."
         " With false, every run lasts max_excitation_s.",
     )
-    min_excitation_s: float = Field(
-        14,
-        ge=2,
-        description="Shortest excitation, air and fuel together; 8 with the basic model. If left"
-        " out, it is at most max_excitation_s.",
+    min_excitation_s: Annotated[float, Field(ge=2), OR_AUTO] = auto(
+        'Shortest excitation, air and fuel together. "auto" is 14, or max_excitation_s if less.'
     )
-    max_excitation_s: float = Field(
-        50,
-        ge=2,
-        le=600,
-        description="Longest excitation; 40 with the basic model, and 110 on a link with no"
-        ' time-out. "air-then-fuel" gives each path half.',
+    max_excitation_s: Annotated[float, Field(ge=2, le=600), OR_AUTO] = auto(
+        'Longest excitation; "air-then-fuel" gives each path half. "auto" is 50, or 110 for an'
+        " adaptive run on a link with no time-out."
     )
     air_amplitude_pct: float = Field(
         10, ge=1, le=25, description="Largest swing of the air flow to either side."
@@ -59,40 +43,17 @@ class ProcedureSettings(Section):
     fuel_amplitude_pct: float = Field(
         10, ge=1, le=25, description="Largest swing of the injection time to either side."
     )
-    tau_s_std_pct: float = Field(
-        2.5, gt=0, description="Target standard deviation of tau_s; 1.5 with the basic model."
+    tau_s_std_pct: Target = Field(
+        AUTO,
+        description='A run ends when four standard deviations are down to their targets. "auto" is'
+        " 2.5 for that of tau_s, and after 20 s any that is safely within estimator.max_std.",
     )
-    t_d_std_ms: float = Field(
-        1.5, gt=0, description="Target standard deviation of t_d; 1 with the basic model."
+    t_d_std_ms: Target = Field(AUTO, description="The same for t_d, from 1.5.")
+    alpha_std: Target = Field(AUTO, description="The same for alpha, from 0.025.")
+    c_std: Target = Field(AUTO, description="The same for c, from 0.025.")
+    confirm_timeout_s: Annotated[float, Field(ge=0.2, le=30), OR_AUTO] = auto(
+        'How long the ECU may take to confirm override or release. "auto" is 2, or 4 over XCP.'
     )
-    alpha_std: float = Field(
-        0.025, gt=0, description="Target standard deviation of alpha; 0.015 with the basic model."
-    )
-    c_std: float = Field(
-        0.025, gt=0, description="Target standard deviation of c; 0.015 with the basic model."
-    )
-    confirm_timeout_s: float = Field(
-        2,
-        ge=0.2,
-        le=30,
-        description="How long the ECU may take to confirm override or release; 4 over XCP.",
-    )
-
-    @model_validator(mode="after")
-    def _lengths_are_in_order(self) -> Self:
-        if self.min_excitation_s > self.max_excitation_s:
-            if "min_excitation_s" in self.model_fields_set:
-                raise ValueError("min_excitation_s is above max_excitation_s; lower it")
-            # Written through vars(), as the model is frozen. That is safe while it is being built.
-            vars(self)["min_excitation_s"] = self.max_excitation_s
-        return self
-
-    def with_defaults(self, defaults: Mapping[str, object]) -> "ProcedureSettings":
-        """With these values for the keys that the user left out, which still count as left out."""
-        written = self.model_dump(exclude_unset=True)
-        # An instance keeps its set of written keys, and only the checks across keys run on it.
-        unchecked = ProcedureSettings.model_construct(set(written), **{**defaults, **written})
-        return ProcedureSettings.model_validate(unchecked)
 
 
 class LimitSettings(Section):
@@ -116,18 +77,12 @@ class LimitSettings(Section):
         le=50,
         description="How far the fixed injection time, trim included, may be from the ECU's own.",
     )
-    max_run_s: float = Field(
-        60,
-        ge=5,
-        le=3600,
-        description="Longest override of the ECU; 120 on a link with no time-out, and 1800 in a"
-        " warm-up.",
+    max_run_s: Annotated[float, Field(ge=5, le=3600), OR_AUTO] = auto(
+        'Longest override of the ECU. "auto" is 60, or 120 on a link with no time-out, or 1800 in'
+        " a warm-up."
     )
-    min_lambda: float = Field(
-        0.8,
-        ge=0.6,
-        le=1.5,
-        description="Rich end of the lambda window; 0.75 on a link with no time-out.",
+    min_lambda: Annotated[float, Field(ge=0.6, le=1.5), OR_AUTO] = auto(
+        'Rich end of the lambda window. "auto" is 0.8, or 0.75 on a link with no time-out.'
     )
     max_lambda: float = Field(1.2, ge=0.7, le=2, description="Lean end of the lambda window.")
     max_lean_shift_pct: float = Field(
@@ -165,10 +120,3 @@ class LimitSettings(Section):
     ecu_timeout_s: float = Field(
         0.1, ge=0.03, le=5, description="Time after the last command at which the ECU takes over."
     )
-
-    @model_validator(mode="after")
-    def _ranges_are_in_order(self) -> Self:
-        for name in ("injection_ms", "lambda", "speed_rpm", "coolant_c"):
-            if getattr(self, f"min_{name}") >= getattr(self, f"max_{name}"):
-                raise ValueError(f"min_{name} is not below max_{name}; correct one of them")
-        return self

@@ -1,6 +1,6 @@
 """All sections together."""
 
-from typing import Self
+from typing import Self, TypeVar
 
 from pydantic import Field, field_validator, model_validator
 
@@ -9,18 +9,19 @@ from mixid.settings.connections import CanSettings, MqttSettings, StorageSetting
 from mixid.settings.engine import EngineSettings, EstimatorSettings, SensorSettings
 from mixid.settings.export import ExportSettings
 from mixid.settings.mapping import MappingSettings, delays_of
-from mixid.settings.procedure import BASIC_COURSE, LimitSettings, ProcedureSettings
-from mixid.settings.section import Section
+from mixid.settings.procedure import LimitSettings, ProcedureSettings
+from mixid.settings.section import AUTO, Section
 from mixid.settings.simulator import SimulatorSettings
 from mixid.settings.warm_up import WarmUpSettings
 from mixid.settings.xcp import XcpSettings
 
-WARM_UP_RUN_S = 1800.0
-NO_TIMEOUT_EXCITATION_S = 110.0
-NO_TIMEOUT_LIMITS = {"max_run_s": 120.0, "min_lambda": 0.75}
-"""A run on the rich side alone has half the fuel's swing, and its centre is 5% richer."""
-XCP_CONFIRM_TIMEOUT_S = 4.0
-"""A write comes into force later than a frame, and only the flags of the functions show it."""
+_S = TypeVar("_S", bound=Section)
+
+
+def _resolved(section: _S, **numbers: float) -> _S:
+    """With these numbers for the keys that are "auto"."""
+    update = {key: number for key, number in numbers.items() if getattr(section, key) == AUTO}
+    return section.model_copy(update=update)
 
 
 class Settings(Section):
@@ -63,17 +64,35 @@ class Settings(Section):
         return f"{xcp.transport}://{f'[{xcp.host}]' if ':' in xcp.host else xcp.host}:{xcp.port}"
 
     @model_validator(mode="after")
-    def _suit_the_model(self) -> Self:
-        """The basic model, a warm-up and the link each change some defaults of the procedure."""
-        defaults = {} if self.estimator.uses_full_model else BASIC_COURSE
-        if self.warm_up.enabled:
-            defaults = defaults | {"sequence": "together"}
-        if self.xcp.command.roles:
-            defaults = defaults | {"confirm_timeout_s": XCP_CONFIRM_TIMEOUT_S}
-        if not self.link_has_timeout and self.procedure.adaptive:
-            defaults = defaults | {"max_excitation_s": NO_TIMEOUT_EXCITATION_S}
+    def _resolve_auto(self) -> Self:
+        """With no time-out a run may keep to the rich side, 5% richer and with half the swing.
+
+        Over XCP a write comes into force later than a frame, and only the functions' flags show it.
+        """
+        has_timeout = self.link_has_timeout
+        procedure = _resolved(
+            self.procedure,
+            max_excitation_s=50.0 if has_timeout or not self.procedure.adaptive else 110.0,
+            confirm_timeout_s=4.0 if self.xcp.command.roles else 2.0,
+        )
         # Written through vars(), as the model is frozen. That is safe while it is being built.
-        vars(self)["procedure"] = self.procedure.with_defaults(defaults)
+        vars(self).update(
+            procedure=_resolved(procedure, min_excitation_s=min(14.0, procedure.max_excitation_s)),
+            limits=_resolved(
+                self.limits,
+                max_run_s=1800.0 if self.warm_up.enabled else 60.0 if has_timeout else 120.0,
+                min_lambda=0.8 if has_timeout else 0.75,
+            ),
+        )
+        return self
+
+    @model_validator(mode="after")
+    def _ranges_are_in_order(self) -> Self:
+        if self.procedure.min_excitation_s > self.procedure.max_excitation_s:
+            raise ValueError("procedure: min_excitation_s is above max_excitation_s; lower it")
+        for name in ("injection_ms", "lambda", "speed_rpm", "coolant_c"):
+            if getattr(self.limits, f"min_{name}") >= getattr(self.limits, f"max_{name}"):
+                raise ValueError(f"limits: min_{name} is not below max_{name}; correct one of them")
         return self
 
     @model_validator(mode="after")
@@ -85,16 +104,6 @@ class Settings(Section):
             raise ValueError("warm_up.end_c must lie within the coolant's range in [limits]")
         if self.procedure.sequence != "together":
             raise ValueError("a warm-up excites both paths together; remove procedure.sequence")
-        return self
-
-    @model_validator(mode="after")
-    def _suit_the_limits(self) -> Self:
-        """A link with no time-out and a warm-up each change some defaults of the limits."""
-        defaults = {} if self.link_has_timeout else NO_TIMEOUT_LIMITS
-        if self.warm_up.enabled:
-            defaults = defaults | {"max_run_s": WARM_UP_RUN_S}
-        unset = {key: defaults[key] for key in defaults.keys() - self.limits.model_fields_set}
-        vars(self)["limits"] = self.limits.model_copy(update=unset)
         return self
 
     @model_validator(mode="after")

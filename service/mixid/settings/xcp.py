@@ -1,12 +1,12 @@
 """The settings of `[xcp]`, `[xcp.inputs]` and `[xcp.command]`."""
 
-import difflib
 from typing import Annotated, Literal, Self
 
-from pydantic import ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from mixid.settings.mapping import INPUT_KEYS, CanId, Input, Scaling
 from mixid.settings.section import Section, SettingsPath
+from mixid_drivers.nearest import nearest_names
 
 NO_WATCHDOG = "none"
 
@@ -37,14 +37,11 @@ class XcpInput(Labelled, Scaling):
 
     def as_input(self) -> Input:
         """The same as a column of that name in a recording."""
-        written = self.model_dump(exclude_unset=True, exclude={"label", "event"})
-        return Input(signal=self.label, **written)
+        return Input(signal=self.label, **self.model_dump(exclude={"label", "event"}))
 
 
 class XcpOutput(Labelled):
     """A characteristic that carries a command in percent."""
-
-    model_config = ConfigDict(serialize_by_alias=True)
 
     effect: Literal["factor", "offset"] | None = Field(
         None, alias="as", description='"factor" scales its own value, and "offset" adds to it.'
@@ -140,7 +137,7 @@ class XcpSettings(Section):
     @classmethod
     def _are_inputs(cls, inputs: dict[str, XcpInput]) -> dict[str, XcpInput]:
         for key in inputs.keys() - set(INPUT_KEYS):
-            close = difflib.get_close_matches(key, INPUT_KEYS, 1)
+            close = nearest_names(key, INPUT_KEYS)
             raise ValueError(f"{key} is no input" + "".join(f" (did you mean {c}?)" for c in close))
         return inputs
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from mixid.settings import Settings
+from mixid.settings.mapping import MappingSettings
 from mixid.simulator.bench import VirtualBench
 from mixid.simulator.frames import CALIBRATION_ID, COMMAND_ID, SENT_IDS
 from mixid_drivers.can.bus import BusError, CanBus
@@ -159,7 +160,7 @@ def _open_free_bus(settings: Settings, stop: threading.Event, role: Role) -> Can
 def _refuse_another_ecu(settings: Settings, heard: list[Frame], role: Role) -> None:
     """Raise InputError if an ECU is sending: our frames would be mistaken for its own."""
     # With a mapping of its own or with XCP, the bench's ECU may use any identifier.
-    any_id = settings.mapping.model_fields_set or role.xcp_command_id is not None
+    any_id = settings.mapping != MappingSettings() or role.xcp_command_id is not None
     for frame in heard:
         if frame.error or frame.can_id in (COMMAND_ID, CALIBRATION_ID, role.xcp_command_id):
             continue

@@ -60,6 +60,7 @@ def _rows(status: "Status") -> list[tuple[str, str]]:
     return [
         *rows,
         ("engine", engine),
+        ("version", status.version or "before 0.3.0"),
         ("dropped frames", str(status.dropped_frames)),
         ("late frames", str(status.late_frames)),
         ("short frames", str(status.short_frames)),

@@ -199,7 +199,7 @@ def _check_slot(
         low, high = field.raw_range
         if output.on == output.off or not all(low <= v <= high for v in (output.on, output.off)):
             raise slot.refuse(f"needs two different raw values from {low} to {high} as on and off")
-    elif output.model_fields_set & {"on", "off"}:
+    elif output.model_dump(include={"on", "off"}, exclude_defaults=True):
         raise slot.refuse("is no flag; remove on and off")
     whole_byte = field.bits.length == 8 and len({bit // 8 for bit in field.bits.positions}) == 1
     if slot.role == "checksum" and not whole_byte:

@@ -1,6 +1,5 @@
 """Finds the signals that the settings name in the bench's DBCs."""
 
-import difflib
 from importlib import resources
 from pathlib import Path
 
@@ -11,7 +10,8 @@ from mixid_drivers.can.dbc import Database, load_dbc
 from mixid_drivers.can.frame import MAX_STANDARD_ID
 from mixid_drivers.can.message import Field, Message
 from mixid_drivers.errors import InputError
-from mixid_drivers.text import toml_string
+from mixid_drivers.nearest import nearest_names
+from mixid_drivers.toml_text import toml_string
 
 DEFAULT_DBC = Path(str(resources.files("mixid.dbc") / "bench.dbc"))
 _CHOICES_SHOWN = 4
@@ -79,7 +79,7 @@ class DbcIndex:
             for message in self.messages
             for field in message.fields
         }
-        close = difflib.get_close_matches(name.lower(), full_names, 1)
+        close = nearest_names(name.lower(), full_names)
         advice = f"did you mean {full_names[close[0]]}?" if close else "`mixid check` lists some"
         what = "signal" if message_exists else "such message for"
         return f"no {what} {asked} in {self.files}; {advice}"

@@ -9,20 +9,19 @@ from mixid.ecu.draft import (
     DEAD_TIME_LINES,
     SAFE_TO_GUESS,
     UNKNOWN_UNIT,
-    toml_key,
-    toml_value,
     unit_advice,
 )
 from mixid.ecu.inputs import BATTERY, DEAD_TIME, KINDS, SECOND_BANK, VALID_FLAG, required_inputs
 from mixid.ecu.xcp import known_labels as known
 from mixid.ecu.xcp.measurements import suitable_event
 from mixid.ecu.xcp.suggestions import Guess, InputSuggester, OutputSuggester, is_effective, twins
-from mixid.settings.mapping import Input
+from mixid.settings.mapping import Input, MappingSettings
 from mixid.settings.root import Settings
 from mixid.signals import ECU_FUNCTIONS, Signal
 from mixid_drivers.a2l.description import Characteristic, Description, Event, Measurement
 from mixid_drivers.errors import InputError
-from mixid_drivers.text import printable, toml_string
+from mixid_drivers.text import printable
+from mixid_drivers.toml_text import toml_key, toml_string, toml_value
 
 _FIRST_BANK: dict[str, str] = {
     Signal.LAMBDA_2: Signal.LAMBDA_1,
@@ -45,7 +44,7 @@ def draft_xcp(settings: Settings, a2l: Description) -> str:
         dead_time = list(DEAD_TIME_LINES)
         if inputs.is_effective:
             dead_time = ["injector_dead_time_ms = 0  # the injection time is the effective one"]
-        if mapping.model_fields_set:  # TOML allows no second table of that name
+        if mapping != MappingSettings():  # TOML allows no second table of that name
             lines += ["", "# Add to your [mapping]:", *(f"# {it.lstrip('# ')}" for it in dead_time)]
         else:
             lines += ["", "[mapping]", *dead_time]

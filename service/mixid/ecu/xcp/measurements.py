@@ -1,6 +1,5 @@
 """The measurements that `[xcp.inputs]` names: their DAQ lists, and their values. No I/O."""
 
-import difflib
 import re
 import struct
 from array import array
@@ -20,6 +19,7 @@ from mixid.signals import SENSED, Signal
 from mixid_drivers.a2l.description import Description, Event, Measurement
 from mixid_drivers.can.frame import US_PER_S
 from mixid_drivers.errors import InputError
+from mixid_drivers.nearest import nearest_names
 from mixid_drivers.rows import ABSENT, Rows, Slot
 from mixid_drivers.xcp.daq import DaqList, Entry, Sample
 
@@ -131,7 +131,7 @@ def _named(key: str, wanted: str, events: Sequence[Event]) -> Event:
             return matches[0]
         if matches:
             raise InputError(f"xcp.inputs.{key}: several events fit {wanted}; {_listed(matches)}")
-    close = difflib.get_close_matches(wanted, [e.name for e in events], _MAX_EVENTS_SHOWN, 0.0)
+    close = nearest_names(wanted, [e.name for e in events], _MAX_EVENTS_SHOWN, 0.0)
     nearest = [event for event in events if event.name in close]
     raise InputError(f"xcp.inputs.{key}: the ECU has no event {wanted}; {_listed(nearest)}")
 

@@ -94,7 +94,7 @@ def unlearnt(sensor: SensorSettings) -> Gaussian:
         level, shared_variance, shrink = row.mean - basic, row.std**2, 1.0
         if row is p.TABLE[p.LOG_SENSOR]:
             sensor_s, log_std = UNKNOWN_SENSOR
-            if (stated_s := sensor.stated_s) is not None:
+            if (stated_s := sensor.known_s("full")) is not None:
                 sensor_s, log_std = stated_s, sensor.accuracy_pct / 100
             # The other terms shrink with the level's doubt, so the stated accuracy is the total.
             level, shrink = math.log(sensor_s), min(1.0, log_std / 0.25)

@@ -1,6 +1,5 @@
 """A bench profile as a file in TOML, which people may read and edit. See docs/profile.md."""
 
-import difflib
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,6 +19,7 @@ from mixid.settings.engine import EstimatorSettings
 from mixid.settings.load import read_toml
 from mixid.settings.section import Section
 from mixid_drivers.errors import InputError
+from mixid_drivers.nearest import nearest_names
 
 FORMAT = 1
 FIRST_LINE = "# A bench profile of mixid, for the setting estimator.profile."
@@ -174,7 +174,7 @@ def _profile(table: dict[str, Any]) -> Profile:
     }
     for name in (*numbers, *file.correlation.order):
         if name not in _TERMS:
-            close = difflib.get_close_matches(name, _TERMS, 1)
+            close = nearest_names(name, _TERMS)
             raise InputError(
                 f"unknown key {name}" + "".join(f" (did you mean {c}?)" for c in close)
             )
