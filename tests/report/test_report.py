@@ -170,13 +170,20 @@ def test_users_text_stays_text_and_nothing_is_fetched():
     fields = dict.fromkeys(("id", "source", "reason", "method", "command_id", "profile"), text)
     checks = CHECKS | {"diagnosis": CHECKS["diagnosis"] | {"text": text}}
     odd = of_full_model(
-        2000, 50, "lambda", values={"alpha": 2}, notes=["\ud800" + text], checks=checks, **fields
+        2000,
+        50,
+        "lambda",
+        values={"alpha": 2},
+        notes=["\ud800\x1b" + text],
+        checks=checks,
+        **fields,
     )
     page = html.fromstring(
         render_report([odd, converged(3000, 50), failed(1, 1, **fields)], [text])
     )
     assert not page.xpath("//*[@id='theirs'] | //script | //link | //@src")
     assert page.text_content().count(text) >= 12
+    assert f"\\x1b{text}" in page.text_content()
     assert all(link.startswith("#") for *_, link, _ in page.iterlinks())
 
 

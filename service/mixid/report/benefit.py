@@ -1,14 +1,15 @@
 """What a result is worth in a load step."""
 
-from mixid.report.markup import Html, tag
+import htpy as h
+
 from mixid.report.wording import number
 from mixid.results.evidence import Benefit, EcuValues, Excursion
 
 
-def predicted_benefit(benefit: Benefit | None) -> Html:
-    """Empty if the result predicts nothing."""
+def predicted_benefit(benefit: Benefit | None) -> h.Node:
+    """None if the result predicts nothing."""
     if benefit is None:
-        return Html()
+        return None
     sentences = [
         f"A load step of {benefit.load_step_pct:g}% moves lambda by"
         f" {_size(benefit.uncompensated)} at its peak with no compensation, and by"
@@ -23,12 +24,11 @@ def predicted_benefit(benefit: Benefit | None) -> Html:
         sentences.append("This older result takes its parameters as exact.")
     if not benefit.inverse_is_stable:
         sentences.append("The film's exact inverse is unstable here, so it is approximated.")
-    return tag(
-        "div.block.benefit",
-        tag("h4", "Predicted benefit"),
-        tag("p", " ".join(sentences)),
-        tag("p.aside", _values(benefit.values)) if benefit.values else None,
-    )
+    return h.div(".block.benefit")[
+        h.h4["Predicted benefit"],
+        h.p[" ".join(sentences)],
+        h.p(".aside")[_values(benefit.values)] if benefit.values else None,
+    ]
 
 
 def _size(excursion: Excursion) -> str:

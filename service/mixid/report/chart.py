@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
-from mixid.report.markup import Content, Html, tag
+import htpy as h
 
 Values = Sequence[float | None]
 """None is a gap."""
@@ -60,8 +60,8 @@ class Chart:
     def __init__(self, width: int, height: int, x: Scale, y: Scale) -> None:
         self._width, self._height = width - _LEFT - _RIGHT, height - _TOP - _BOTTOM
         self._size, self._x, self._y = (width, height), x, y
-        self._curves: list[Html] = []
-        self._keys: list[Html] = []
+        self._curves: list[h.Node] = []
+        self._keys: list[h.Node] = []
 
     def line(self, style: str, xs: Values, ys: Values, key: str | None = None) -> Self:
         """A curve, broken at gaps."""
@@ -86,7 +86,7 @@ class Chart:
         """A dashed horizontal line."""
         return self.line("level", self._x[:2], (y, y))
 
-    def figure(self, title: str, *remark: Content) -> Html:
+    def figure(self, title: str, *remark: h.Node) -> h.Node:
         """The finished chart, below its title and legend."""
         width, height = self._size
         xs = {t: round(_LEFT + self._width * self._x.share(t)) for t in self._x.ticks(width // 50)}
@@ -96,30 +96,24 @@ class Chart:
         }
         grid = [f"M{x} {_TOP}v{self._height}" for x in xs.values()]
         grid += [f"M{_LEFT} {y}h{self._width}" for y in ys.values()]
-        picture = tag(
-            "svg.chart",
-            tag("path.grid", d="".join(grid)),
-            tag("g.x", (tag("text", f"{t:g}", x=x, y=height - 6) for t, x in xs.items())),
-            tag("g.y", (tag("text", f"{t:g}", x=_LEFT - 5, y=y + 4) for t, y in ys.items())),
-            tag(
-                "svg",  # clips the curves
-                self._curves,
+        picture = h.svg(".chart", viewBox=f"0 0 {width} {height}", role="img", aria_label=title)[
+            h.path(".grid", d="".join(grid)),
+            h.g(".x")[(h.text(x=x, y=height - 6)[f"{t:g}"] for t, x in xs.items())],
+            h.g(".y")[(h.text(x=_LEFT - 5, y=y + 4)[f"{t:g}"] for t, y in ys.items())],
+            h.svg(
                 x=_LEFT,
                 y=_TOP,
                 width=self._width,
                 height=self._height,
                 viewBox=f"0 0 {self._width * _DETAIL} {self._height * _DETAIL}",
-            ),
-            viewBox=f"0 0 {width} {height}",
-            role="img",
-            aria_label=title,
-        )
-        return tag("figure", tag("figcaption", tag("b", title), *remark, self._keys), picture)
+            )[self._curves],
+        ]
+        return h.figure[h.figcaption[h.b[title], *remark, self._keys], picture]
 
     def _add(self, style: str, path: str, key: str | None) -> Self:
         if path:
-            self._curves.append(tag(f"path.{style}", d=path))
-            self._keys += [tag(f"span.key.{style}", key)] if key else []
+            self._curves.append(h.path(f".{style}", d=path))
+            self._keys += [h.span(f".key.{style}")[key]] if key else []
         return self
 
     def _path(self, points: list[tuple[float, float]]) -> str:

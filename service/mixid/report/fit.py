@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 
+import htpy as h
+
 from mixid.maps.catalogue import QUANTITIES
 from mixid.report.chart import Chart, Scale
-from mixid.report.markup import Html, bullets, table, tag
+from mixid.report.elements import bullets, table
 from mixid.report.wording import factor, number, symbol
 from mixid.results.effects import SHOWN, effect
 from mixid.results.evidence import Curve, Traces
@@ -17,57 +19,54 @@ _HISTORY_STDS = 8
 """A convergence chart spans this many final standard deviations each way, so its start is cut."""
 
 
-def estimates(parameters: Parameters) -> Html:
+def estimates(parameters: Parameters) -> h.Node:
     """The seven parameters with their error bars."""
     rows = [
         (
-            [tag("b", symbol(name)), tag("small", QUANTITIES[name].meaning)],
+            [h.b[symbol(name)], h.small[QUANTITIES[name].meaning]],
             number(name, found.value),
             f"± {number(name, found.std)}",
-            [_error_bar(name, found), None if found.determined else tag("small", "not determined")],
+            [_error_bar(name, found), None if found.determined else h.small["not determined"]],
         )
         for name in PARAMETER_NAMES
         for found in [getattr(parameters, name)]
     ]
-    return tag(
-        "div",
-        table("table.estimates", ("Parameter", "Value", "Std", "95% range"), rows),
-        tag(
-            "small",
+    return h.div[
+        table(".estimates", ("Parameter", "Value", "Std", "95% range"), rows),
+        h.small[
             "The grey line spans ±20% of a time, ±0.2 of the others. The dead time includes the"
-            " injection's lead, and lags too short to tell from a delay.",
-        ),
-    )
+            " injection's lead, and lags too short to tell from a delay."
+        ],
+    ]
 
 
-def _error_bar(name: str, found: Parameter) -> Html:
+def _error_bar(name: str, found: Parameter) -> h.Node:
     """The 95% range, on a scale of ±20% for a time and ±0.2 for a pole or a share."""
     half_span = 0.2 * (abs(found.value) if QUANTITIES[name].unit == "s" else 1)
     middle = _BAR_WIDTH // 2
     reach = round(min(BAR_STDS * found.std / max(half_span, 1e-9), 1) * (middle - 1), 1)
-    return tag(
-        f"svg.bar.{'' if found.determined else 'open'}",
-        tag("path.grid", d=f"M0 6h{_BAR_WIDTH}"),
-        tag("path", d=f"M{middle - reach:g} 2v8m0-4h{2 * reach:g}m0-4v8"),
-        tag("circle", cx=middle, cy=6, r=2),
+    return h.svg(
+        class_=["bar", not found.determined and "open"],
         viewBox=f"0 0 {_BAR_WIDTH} 12",
         aria_hidden="true",
-    )
+    )[
+        h.path(".grid", d=f"M0 6h{_BAR_WIDTH}"),
+        h.path(d=f"M{middle - reach:g} 2v8m0-4h{2 * reach:g}m0-4v8"),
+        h.circle(cx=middle, cy=6, r=2),
+    ]
 
 
-def effects(result: Result) -> Html:
+def effects(result: Result) -> h.Node:
     """The effects of the bench that the run has estimated, with their standard deviations."""
     found = [
         [
             f"{shown.title[0].upper()}{shown.title[1:]} ",
-            tag("b", f"{shown.number(size.value)} ± {shown.number(size.std)} {shown.unit}".strip()),
+            h.b[f"{shown.number(size.value)} ± {shown.number(size.std)} {shown.unit}".strip()],
         ]
         for name, shown in SHOWN.items()
         if (size := effect(result.derived, name)) and size.std
     ]
-    return (
-        tag("div.block", tag("h4", "The bench"), bullets("ul.figures", found)) if found else Html()
-    )
+    return h.div(".block")[h.h4["The bench"], bullets(".figures", found)] if found else None
 
 
 def trace_times(traces: Traces) -> list[float]:
@@ -75,7 +74,7 @@ def trace_times(traces: Traces) -> list[float]:
     return [(i + 0.5) * traces.step_s for i in range(len(traces.measured))]
 
 
-def fit_charts(traces: Traces) -> list[Html]:
+def fit_charts(traces: Traces) -> list[h.Node]:
     """Measured against modelled lambda, and the residuals."""
     time_s = trace_times(traces)
     across = Scale.around([0], time_s, margin=0)
@@ -96,7 +95,7 @@ def fit_charts(traces: Traces) -> list[Html]:
     ]
 
 
-def convergence(traces: Traces, kind: Kind) -> Html:
+def convergence(traces: Traces, kind: Kind) -> h.Node:
     """How each estimate settled as the data came in."""
     # The traces follow the manifold's own tau_s, so that curve need not end at the result's.
     remarks = {"tau_s": " of the manifold alone"} if kind == Kind("full", "lambda") else {}
@@ -106,12 +105,12 @@ def convergence(traces: Traces, kind: Kind) -> Html:
         if name in QUANTITIES and history.value and history.std
     ]
     if not charts:
-        return Html()
-    title = tag("h4", "Convergence over time (s)", tag("small", " with the 95% range"))
-    return tag("div.block", title, tag("div.row.four", charts))
+        return None
+    title = h.h4["Convergence over time (s)", h.small[" with the 95% range"]]
+    return h.div(".block")[title, h.div(".row.four")[charts]]
 
 
-def _history(name: str, time_s: list[float], history: Curve, remark: str | None) -> Html:
+def _history(name: str, time_s: list[float], history: Curve, remark: str | None) -> h.Node:
     value, std = ([factor(name) * each for each in side] for side in (history.value, history.std))
     reach = _HISTORY_STDS * std[-1]
     scale = Scale.around([value[-1] - reach, value[-1] + reach], value[len(value) * 2 // 3 :])

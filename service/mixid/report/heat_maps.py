@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 
+import htpy as h
 import numpy as np
 
 from mixid.maps.build import Cell, Maps, State, build_maps
 from mixid.maps.catalogue import QUANTITIES
 from mixid.maps.grid import Grid, Point
 from mixid.report.chart import Scale
-from mixid.report.markup import Html, bullets, joined, tag
+from mixid.report.elements import bullets
 from mixid.report.wording import kinds_in_words, number, symbol
 from mixid.results.result import Result
 from mixid_drivers.errors import InputError
@@ -26,96 +27,91 @@ def maps_section(
     anchors: Mapping[int, str],
     speeds_rpm: Sequence[float] | None,
     loads_pct: Sequence[float] | None,
-) -> Html:
+) -> h.Node:
     """The heat maps; empty for one operating point. `anchors` is keyed by a result's `id()`."""
     converged = [result for result in results if result.status == "converged"]
     # Unlike an export, the picture needs a cell for each failed point too.
     grid = Grid().around(converged).around(results)
     if len(grid.points) < 2 and not (speeds_rpm or loads_pct):
-        return Html()
+        return None
     try:
         axes = speeds_rpm or grid.speeds_rpm, loads_pct or grid.loads_pct
         raw, smooth = (build_maps(results, *axes, smooth=choice) for choice in (False, True))
     except InputError as error:
-        return tag("section", tag("h2", "Maps"), tag("p.notes", f"There are no maps: {error}."))
+        return h.section[h.h2["Maps"], h.p(".notes")[f"There are no maps: {error}."]]
     # A cell links to its last failed run, if it has one.
     in_order = sorted(results, key=lambda result: result.status != "converged")
     links = {(r.bank, raw.grid.node_of(r)): anchors[id(r)] for r in in_order}
-    narrow = "narrow" if len(raw.grid.speeds_rpm) <= _SIDE_BY_SIDE_SPEEDS else ""
-    return tag(
-        f"section.maps.{narrow}",
-        tag("h2", "Maps"),
-        tag("input", type="radio", name="values", id="raw", checked=""),
-        tag("label", "Raw", for_="raw"),
-        tag("input", type="radio", name="values", id="smooth"),
-        tag("label", "Smoothed", for_="smooth"),
+    narrow = len(raw.grid.speeds_rpm) <= _SIDE_BY_SIDE_SPEEDS
+    return h.section(class_=["maps", narrow and "narrow"], id="maps")[
+        h.h2["Maps"],
+        h.input(type="radio", name="values", id="raw", checked=True),
+        h.label(for_="raw")["Raw"],
+        h.input(type="radio", name="values", id="smooth"),
+        h.label(for_="smooth")["Smoothed"],
         _legend(raw),
-        bullets("ul.notes", raw.notes),
+        bullets(".notes", raw.notes),
         (_quantity(name, raw, smooth, links) for name in QUANTITIES),
-        id="maps",
-    )
+    ]
 
 
-def _legend(maps: Maps) -> Html:
-    return tag(
-        "p.legend",
-        tag("span.measured", "measured ± std"),
-        tag("span.filled", "(filled from neighbours)"),
-        tag("span.missing", "– missing"),
-        tag("span.failed", "a run failed here"),
+def _legend(maps: Maps) -> h.Node:
+    return h.p(".legend")[
+        h.span(".measured")["measured ± std"],
+        h.span(".filled")["(filled from neighbours)"],
+        h.span(".missing")["– missing"],
+        h.span(".failed")["a run failed here"],
         f"Speed in rpm across, load in % up. One film per {maps.film_structure}."
         f" Results: {kinds_in_words(maps.kinds)}.",
-    )
+    ]
 
 
-def _quantity(name: str, raw: Maps, smooth: Maps, links: Links) -> Html:
+def _quantity(name: str, raw: Maps, smooth: Maps, links: Links) -> h.Node:
     cells = [
         cell for maps in (raw, smooth) for bank in maps.banks.values() for cell in bank.values()
     ]
     scale = Scale.around((c.entries[name].value for c in cells if name in c.entries), margin=0)
-    return joined(
-        tag(
-            f"div.quantity.{kind}",
-            tag("h3", f"{QUANTITIES[name].meaning}, {symbol(name)}"),
-            tag("div.banks", (_heat_map(name, maps, bank, scale, links) for bank in maps.banks)),
-        )
+    return [
+        h.div(f".quantity.{kind}")[
+            h.h3[f"{QUANTITIES[name].meaning}, {symbol(name)}"],
+            h.div(".banks")[[_heat_map(name, maps, bank, scale, links) for bank in maps.banks]],
+        ]
         for kind, maps in (("raw", raw), ("smooth", smooth))
-    )
+    ]
 
 
-def _heat_map(name: str, maps: Maps, bank: int, scale: Scale, links: Links) -> Html:
+def _heat_map(name: str, maps: Maps, bank: int, scale: Scale, links: Links) -> h.Node:
     speeds, loads = maps.grid
     rows = [
-        tag(
-            "tr",
-            tag("th", f"{load:g}", scope="row"),
-            (
+        h.tr[
+            h.th(scope="row")[f"{load:g}"],
+            [
                 _cell(name, maps.banks[bank][speed, load], scale, links.get((bank, (speed, load))))
                 for speed in speeds
-            ),
-        )
+            ],
+        ]
         for load in reversed(loads)
     ]
-    axis = tag("tr", tag("th"), (tag("th", f"{speed:g}", scope="col") for speed in speeds))
-    return tag("table.heat", tag("caption", f"Bank {bank}"), rows, axis)
+    axis = h.tr[h.th, (h.th(scope="col")[f"{speed:g}"] for speed in speeds)]
+    return h.table(".heat")[h.caption[f"Bank {bank}"], rows, axis]
 
 
-def _cell(name: str, cell: Cell, scale: Scale, anchor: str | None) -> Html:
-    content, colour = joined("–"), None
+def _cell(name: str, cell: Cell, scale: Scale, anchor: str | None) -> h.Node:
+    content: h.Node = "–"
+    colour = None
     if entry := cell.entries.get(name):
         text = number(name, entry.value)
-        content = joined(
+        content = (
             f"({text})" if entry.state is State.FILLED else text,
-            None if entry.std is None else tag("small", f"±{number(name, entry.std)}"),
+            None if entry.std is None else h.small[f"±{number(name, entry.std)}"],
         )
         share = scale.share(entry.value)
         rgb = (np.interp(share, _STOPS, part) for part in _CHANNELS)
         colour = "background-color:#" + bytes(map(round, rgb)).hex()
-    return tag(
-        f"td.{cell.state(name)}.{'failed' if cell.failed_runs else ''}",
-        tag("a", content, href=f"#{anchor}") if anchor else content,
+    return h.td(
+        class_=[cell.state(name), {"failed": bool(cell.failed_runs)}],
         style=colour,
-        title=f"{cell.failed_runs} run(s) failed, {cell.runs} converged"
-        if cell.failed_runs
-        else None,
-    )
+        title=(
+            f"{cell.failed_runs} run(s) failed, {cell.runs} converged" if cell.failed_runs else None
+        ),
+    )[h.a(href=f"#{anchor}")[content] if anchor else content]

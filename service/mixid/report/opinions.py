@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator
 
+import htpy as h
+
 from mixid.maps.catalogue import QUANTITIES
 from mixid.report.chart import Chart, Scale, Values
 from mixid.report.fit import BAR_STDS, trace_times
-from mixid.report.markup import Content, Html, tag
 from mixid.report.wording import number, symbol
 from mixid.results.evidence import PathResponse, WarmUp
 from mixid.results.result import Result
@@ -16,14 +17,14 @@ TRUSTED_COHERENCE = 0.6
 _SIZE = (360, 115)
 
 
-def second_opinions(result: Result) -> Html:
+def second_opinions(result: Result) -> h.Node:
     """The diagnosis, pressure observer and frequency responses; empty if the result has none."""
     checks, traces = result.checks, result.traces
-    parts: list[Content] = [tag("p", sentence) for sentence in _sentences(result)]
+    parts: list[h.Node] = [h.p[sentence] for sentence in _sentences(result)]
     if responses := checks.frequency_response:
         for name, path in (("Air", responses.air), ("Fuel", responses.fuel)):
             if path and path.frequency_hz and all(1e-6 < hz < 1e6 for hz in path.frequency_hz):
-                parts.append(tag("div.row.three", _response(name, path)))
+                parts.append(h.div(".row.three")[_response(name, path)])
     if traces and (flow := traces.cylinder_air_flow_kg_h):
         time_s = trace_times(traces)
         parts.append(
@@ -31,7 +32,7 @@ def second_opinions(result: Result) -> Html:
             .line("measured", time_s, flow)
             .figure("Cylinder air flow (kg/h) over time (s)", " from manifold pressure")
         )
-    return tag("div.block.opinions", tag("h4", "Second opinions"), parts) if parts else Html()
+    return h.div(".block.opinions")[h.h4["Second opinions"], parts] if parts else None
 
 
 def remaining_notes(result: Result) -> list[str]:
@@ -40,12 +41,10 @@ def remaining_notes(result: Result) -> list[str]:
     return [note for note in result.notes if not diagnosis or note != diagnosis.text]
 
 
-def _sentences(result: Result) -> Iterator[Content]:
+def _sentences(result: Result) -> Iterator[h.Node]:
     checks = result.checks
     if diagnosis := checks.diagnosis:
-        yield tag(
-            "span.fault" if diagnosis.has_fault else "span", tag("b", "Diagnosis: "), diagnosis.text
-        )
+        yield h.span(class_={"fault": diagnosis.has_fault})[h.b["Diagnosis: "], diagnosis.text]
     observed = []
     if (tau_s := checks.tau_s_from_pressure_s) is not None:
         observed.append(f"τs is {number('tau_s', tau_s)} ms")
@@ -54,10 +53,10 @@ def _sentences(result: Result) -> Iterator[Content]:
     if checks.cylinder_air_flow_kg_h is not None:
         observed.append(f"the cylinders take {checks.cylinder_air_flow_kg_h:.1f} kg/h")
     if observed:
-        yield [tag("b", "By manifold pressure: "), "; ".join(observed), "."]
+        yield [h.b["By manifold pressure: "], "; ".join(observed), "."]
 
 
-def _response(name: str, path: PathResponse) -> list[Html]:
+def _response(name: str, path: PathResponse) -> list[h.Node]:
     """Gain, phase and coherence; the data are dots over the model's line."""
     hz = path.frequency_hz
     across = Scale(min(hz) / 1.15, max(hz) * 1.15, log=True)
@@ -93,7 +92,7 @@ def _response(name: str, path: PathResponse) -> list[Html]:
     ]
 
 
-def warm_up_curves(warm_up: WarmUp) -> Html:
+def warm_up_curves(warm_up: WarmUp) -> h.Node:
     """Each parameter over coolant temperature."""
     coolant_c, charts = warm_up.coolant_c, []
     for name, curve in warm_up.curves.items():
@@ -111,5 +110,5 @@ def warm_up_curves(warm_up: WarmUp) -> Html:
             )
         )
     remark = " with the 95% range; the oil share counts from the warmest point"
-    title = tag("h4", "Warm-up, over coolant temperature (°C)", tag("small", remark))
-    return tag("div.block", title, tag("div.row.three", charts))
+    title = h.h4["Warm-up, over coolant temperature (°C)", h.small[remark]]
+    return h.div(".block")[title, h.div(".row.three")[charts]]

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 
+import htpy as h
+
 from mixid.maps.catalogue import QUANTITIES
 from mixid.maps.selection import KINDS
-from mixid.report.markup import Html, tag
 from mixid.results.result import PARAMETER_NAMES, Kind, Result, Status
 
 STATUS_WORDS: dict[Status, str] = {
@@ -40,11 +41,9 @@ def symbol(name: str) -> str:
     return QUANTITIES[name].symbol + (f" ({unit})" if unit else "")
 
 
-def badge(status: Status) -> Html:
+def badge(status: Status) -> h.Node:
     """A status in colour, with a sign for those who print in grey."""
-    return tag(
-        f"span.badge.{status}", "✓ " if status == "converged" else "✕ ", STATUS_WORDS[status]
-    )
+    return h.span(f".badge.{status}")["✓ " if status == "converged" else "✕ ", STATUS_WORDS[status]]
 
 
 def operating_point(result: Result) -> str:
