@@ -11,13 +11,15 @@ from mixid.simulator.faults import Fault
 from mixid.simulator.frames import ALL_FUNCTIONS
 from tests.support.loop import QUICK_BUS, Loop, settings_of
 from tests.support.oracle import Oracle, estimate
+from tests.support.runs import SHORT_COURSE
 
 TICK_S = 0.025
 
 
 def advised_run(*estimates, **procedure):
     """With the basic model and fixed fuel. test_following.py has the default course."""
-    procedure = {"fuel": "fixed", "min_excitation_s": 6, "max_excitation_s": 10} | procedure
+    lengths = {"min_excitation_s": 6, "max_excitation_s": 10}
+    procedure = SHORT_COURSE | lengths | {"fuel": "fixed", "sequence": "air-then-fuel"} | procedure
     settings = settings_of(procedure=procedure, estimator={"model": "basic"}, sim=QUICK_BUS)
     loop = Loop(settings, Oracle(*estimates), tick_s=TICK_S)
     assert loop.identify().abort_reason is None

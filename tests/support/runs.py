@@ -23,6 +23,14 @@ from mixid.simulator.script import standard_run
 
 STATUS = (Signal.OVERRIDE_ACTIVE, *ECU_FUNCTIONS)
 SEGMENT_SYNCHRONOUS = (Signal.SEGMENT_COUNTER, Signal.BANK, Signal.INJECTION_COUNTER)
+SHORT_COURSE = {
+    "min_excitation_s": 8,
+    "tau_s_std_pct": 1.5,
+    "t_d_std_ms": 1,
+    "alpha_std": 0.015,
+    "c_std": 0.015,
+}
+"""A [procedure] for the basic model, which is precise sooner than the full one."""
 BASIC = {"sim": {"model": "basic"}, "estimator": {"model": "basic"}}
 """The sections that give a right result cheaply, for tests of what is done with one."""
 

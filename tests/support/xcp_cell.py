@@ -25,6 +25,7 @@ from mixid.simulator.xcp.live import run_xcp_live
 from mixid.simulator.xcp.protocol import Command as XcpCommand
 from tests.support.broker import PATIENCE_S, free_port, wait_for
 from tests.support.cell import child_process, patient_with_stalls, write_settings
+from tests.support.runs import SHORT_COURSE
 
 STAGES = TAKE_OVER, EXCITATION, RESTORING = 1, 2, 3
 COMMANDS_PER_OVERRIDE = 15
@@ -71,7 +72,7 @@ class XcpCell:
             },
             "mapping": {"injector_dead_time_ms": 0},
             "limits": {"ecu_timeout_s": 5},
-            "procedure": {"sequence": "together", "confirm_timeout_s": 20, "max_excitation_s": 30},
+            "procedure": SHORT_COURSE | {"confirm_timeout_s": 20, "max_excitation_s": 30},
             "estimator": {"model": "basic"},
             "sim": {"model": "basic", "ecu_timeout_s": 5},
         }

@@ -36,6 +36,7 @@ username = "mixid"
 cylinders = 4
 banks = 1
 [procedure]
+sequence = "air-then-fuel"
 min_excitation_s = 5
 max_excitation_s = 20
 # The emulated CPU would take many minutes over the full model, which other tests cover.
