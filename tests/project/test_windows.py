@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -22,7 +23,7 @@ from tests.support.inputs import bench_traffic, write_with_python_can
 from tests.support.parts import ROOT
 from tests.support.profiles import run_on
 from tests.support.results import converged, saved
-from tests.support.windows import laptop
+from tests.support.windows import laptop, use_its_folders
 
 RECORDING = ROOT / "tests/data/four_cylinders.log.gz"
 BEYOND_CP1252 = "λ ü 回 🚗"
@@ -135,8 +136,20 @@ def test_caches_and_state_are_in_the_local_application_data(monkeypatch, tmp_pat
     with monkeypatch.context() as patch:
         patch.setattr("os.environ", {"LOCALAPPDATA": str(tmp_path)})
         patch.setattr(sys, "platform", "win32")
+        use_its_folders(patch.setattr)
         found = cache_root(), state_root()
-    assert found == (tmp_path / "mixid/cache", tmp_path / "mixid/state")
+    assert found == (tmp_path / "mixid/Cache", tmp_path / "mixid/state")
+
+
+def test_on_linux_they_are_in_the_home_and_a_user_may_have_none(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("os.environ", {"HOME": "/h"})
+        at_home = cache_root(), state_root()
+        patch.setattr("os.environ", {})
+        patch.setattr("pwd.getpwuid", {}.__getitem__)
+        with_none = cache_root(), state_root()
+    assert at_home == (Path("/h/.cache/mixid"), Path("/h/.local/state/mixid"))
+    assert with_none == (Path("~/.cache/mixid"), Path("~/.local/state/mixid"))
 
 
 def test_no_two_files_differ_only_in_case():

@@ -21,6 +21,8 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
+import platformdirs.windows
+
 from tests.support.parts import ROOT
 
 ABSENT_MODULES = {"fcntl", "grp", "pty", "pwd", "resource", "syslog", "termios", "tty"}
@@ -121,7 +123,15 @@ def _refuse_as_windows_does(event, arguments):
                 raise PermissionError(errno.EACCES, "Access is denied")
 
 
+def use_its_folders(replace=setattr):
+    """Makes platformdirs answer as on Windows, from LOCALAPPDATA."""
+    windows = platformdirs.windows
+    replace(platformdirs, "PlatformDirs", windows.Windows)
+    replace(windows, "get_win_folder", windows.get_win_folder_from_env_vars)
+
+
 def _pretend():
+    use_its_folders()
     sys.__class__ = _Sys
     for module in ABSENT_NAMES:
         module.__class__ = _Lacking
