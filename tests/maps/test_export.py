@@ -130,7 +130,7 @@ def test_a_file_of_mixed_results_says_so(capsys):
 def test_only_a_long_job_on_a_terminal_shows_progress(command, job, monkeypatch, capsys):
     def errors(is_terminal, long_s):
         monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
-        monkeypatch.setattr("mixid.cli.terminal.LONG_S", long_s)
+        monkeypatch.setattr("mixid.cli.progress.LONG_S", long_s)
         assert main([command, "few.jsonl", "--output", "out.csv"]) == 0
         return capsys.readouterr().err
 

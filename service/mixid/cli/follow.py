@@ -9,12 +9,13 @@ import sys
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, TypeVar
 
+from tqdm import tqdm
+
 from mixid.campaign.records import CampaignProgress
 from mixid.campaign.route import name
 from mixid.cli import EXIT_DONE, EXIT_NOT_CONVERGED, warn
 from mixid.cli.aborting import abort, abort_directly
 from mixid.cli.streams import printable_json
-from mixid.cli.terminal import ProgressBar
 from mixid.remote.client import Client
 from mixid.remote.messages import OFFLINE, Action, Progress, Status
 from mixid.results.proof import Proof
@@ -103,20 +104,24 @@ class _Display:
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet
         self._shown: object = None
-        self._bar = ProgressBar("{percentage:3.0f}%|{bar:16}| {desc}")
+        self._bar = tqdm(
+            total=1, bar_format="{percentage:3.0f}%|{bar:16}| {desc}", leave=False, disable=None
+        )
         self.alarm: str | None = None
 
     def show_alarm(self, status: Status) -> None:
         """Say when an alarm begins, changes or ends, even if `quiet`."""
         if (alarm := alarm_in(status)) != self.alarm:
-            with self._bar.hidden():
+            with tqdm.external_write_mode():
                 warn(alarm or f"that alarm is over; the state is now {status.state}")
         self.alarm = alarm
 
     def show(self, done: float, text: str, step: object) -> None:
         """Show the fraction done. Without a terminal, print a line only if `step` has changed."""
-        self._bar.show(done, text)
-        if not self._bar.is_drawn and not self._quiet and step != self._shown:
+        if not self._bar.disable:
+            self._bar.n = done
+            self._bar.set_description_str(printable(text))
+        elif not self._quiet and step != self._shown:
             print(f"{done:4.0%}  {printable(text)}", file=sys.stderr)
         self._shown = step
 
@@ -128,7 +133,7 @@ class _Display:
 
     def print(self, line: str) -> None:
         """Print a line on standard output without garbling the bar."""
-        with self._bar.hidden():
+        with tqdm.external_write_mode():
             print(line, flush=True)
 
     def close(self) -> None:

@@ -6,15 +6,16 @@ import gc
 import importlib
 import multiprocessing
 import os
-import shutil
 import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import TypeVar
 
+from tqdm import tqdm
+
+from mixid.cli.progress import progress
 from mixid.cli.streams import prepare_streams
-from mixid.cli.terminal import ProgressBar
 from mixid.results.profile import Profile
 from mixid.results.result import Result
 from mixid.settings import Settings
@@ -24,7 +25,6 @@ Outcome = list[Result] | InputError
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-_BAR_FORMAT = " {percentage:3.0f}% |{bar}| {elapsed}<{remaining}"
 _MAX_SPAWNED = 8
 """Unlike forked workers, spawned ones share no memory: each loads numba and the kernels."""
 
@@ -52,35 +52,27 @@ def on_all_cores(
     workers = min(len(items), _cores())
     _load_pipeline(settings)
     with contextlib.ExitStack() as stack:
+        show = stack.enter_context(progress(label, len(items), at_once=True))
         if workers > 1 and may_fork:
             context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
             pool = ProcessPoolExecutor(workers, context, _prepare_worker, (settings,))
             stack.callback(pool.shutdown, cancel_futures=True)
             answers = pool.map(job, items)
-            bar = _new_bar(label, len(items))  # after the fork, since tqdm starts a thread
-        else:
-            bar = _new_bar(label, len(items))
+        elif job_with_progress:
             answers = (
-                job_with_progress(item, functools.partial(_show, bar, done))
-                if job_with_progress
-                else job(item)
+                job_with_progress(item, functools.partial(_show, show, done))
                 for done, item in enumerate(items)
             )
-        stack.callback(bar.close)
+        else:
+            answers = map(job, items)
         for done, answer in enumerate(answers, 1):
-            bar.show(done)
-            with bar.hidden():
+            show(done)
+            with tqdm.external_write_mode():
                 yield answer
 
 
-def _new_bar(label: str, total: int) -> ProgressBar:
-    # Unlike tqdm, shutil has a default size for a serial console, which reports none.
-    columns, lines = shutil.get_terminal_size()
-    return ProgressBar(label + _BAR_FORMAT, total, ncols=columns - 1, nrows=lines)
-
-
-def _show(bar: ProgressBar, items_done: int, fraction_of_next: float) -> None:
-    bar.show(items_done + min(fraction_of_next, 1.0))
+def _show(show: Callable[[float], object], items_done: int, fraction_of_next: float) -> None:
+    show(items_done + min(fraction_of_next, 1.0))
 
 
 def _replay(

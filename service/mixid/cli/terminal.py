@@ -1,12 +1,8 @@
-"""What the commands draw on a terminal: tables of results and proofs, and the progress bar."""
+"""Results and proofs as tables for a terminal."""
 
-import contextlib
 import itertools
-import shutil
-import sys
 import textwrap
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 from mixid.model.film import time_constant_s
 from mixid.results.effects import SHOWN, Shown, effect
@@ -18,8 +14,6 @@ from mixid_drivers.text import printable
 Truth = Mapping[int, Mapping[str, float]]
 
 _WIDTH = 100
-LONG_S = 0.5
-"""A job gets a progress bar once it has taken so long."""
 _LEGEND = "? marks a value that the data do not determine."
 _RANGE_LEGEND = "The true t_d is a range: t_d includes lags too short to tell from a delay."
 _SLACK = "t_d_slack_s"
@@ -188,48 +182,3 @@ def _excursion_lines(proof: Proof) -> Iterable[str]:
     for bank in proof.banks:
         if not bank.inverse_is_stable:
             yield f"  Bank {bank.bank}: the exact inverse is unstable, so it is approximated."
-
-
-class ProgressBar:
-    """A bar on standard error. It draws nothing unless that is a terminal."""
-
-    def __init__(self, bar_format: str, total: int = 1, **options: Any) -> None:
-        """`bar_format` and `options` are tqdm's."""
-        self.is_drawn = sys.stderr.isatty()
-        if self.is_drawn:
-            from tqdm import tqdm  # here, so that a replay in a script does not wait for it
-
-            self._bar = tqdm(total=total, bar_format=bar_format, leave=False, **options)
-
-    def show(self, done: float, text: str | None = None) -> None:
-        """Move to `done` of the total. With a text, redraw at once; else at tqdm's own pace."""
-        if not self.is_drawn:
-            return
-        if text is None:
-            self._bar.update(done - self._bar.n)
-        else:
-            self._bar.n = done
-            self._bar.set_description_str(printable(text))
-
-    @contextlib.contextmanager
-    def hidden(self) -> Iterator[None]:
-        """Take the bar off the screen while the caller prints."""
-        with self._bar.external_write_mode() if self.is_drawn else contextlib.nullcontext():
-            yield
-
-    def close(self) -> None:
-        """Erase the bar."""
-        if self.is_drawn:
-            self._bar.close()
-
-
-@contextlib.contextmanager
-def progress(doing: str) -> Iterator[Callable[[float], None]]:
-    """Gives a function to call with the fraction that is done. A short job draws nothing."""
-    # Unlike tqdm, shutil has a default size for a serial console, which reports none.
-    columns, lines = shutil.get_terminal_size()
-    bar_format = doing + " {percentage:3.0f}% |{bar}| {elapsed}<{remaining}"
-    with contextlib.closing(
-        ProgressBar(bar_format, ncols=columns - 1, nrows=lines, delay=LONG_S)
-    ) as bar:
-        yield bar.show

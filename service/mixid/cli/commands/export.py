@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
     from collections import Counter
 
     from mixid.cli.output import Output
-    from mixid.cli.terminal import progress
+    from mixid.cli.progress import progress
     from mixid.maps.build import State, build_maps
     from mixid.maps.export import WRITERS
     from mixid.results.load import read_results

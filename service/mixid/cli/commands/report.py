@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from mixid.cli.output import Output
-    from mixid.cli.terminal import progress
+    from mixid.cli.progress import progress
     from mixid.report.page import render_report
     from mixid.results.load import read_results
 
