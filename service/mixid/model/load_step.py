@@ -148,6 +148,15 @@ class LoadStep:
 
     def paths(self, plant: Plant) -> "Paths":
         """The engine's side of the step, which holds for any values in the ECU."""
+        unfuelled, metered, burnt = self.parts(plant)
+        return Paths(unfuelled, burnt * metered, self._damping)
+
+    def in_time(self, spectrum: Spectrum) -> Floats:
+        signal: Floats = np.fft.irfft(spectrum) / self._damping
+        return signal
+
+    def parts(self, plant: Plant) -> tuple[Spectrum, Spectrum, Spectrum]:
+        """Lambda with no more fuel, the air that the ECU meters, and from fuel to lambda."""
         effects, film = plant.effects, self._film(plant.exact)
         # An estimated advance may be a little below 0. The air is then the later of the two.
         of_air, of_ecu = (self._reading(max(sign * effects.advance_s, 0.0)) for sign in (-1, 1))
@@ -159,11 +168,8 @@ class LoadStep:
         exhaust = self._exhaust(plant)
         # The HFM's tail outlasts a step. What is left of it then is for lambda control to remove.
         tail_left = effects.hfm_tail_share * _at_rest(np.exp(-self._ages_s / HFM_TAIL_S))
-        return Paths(
-            unfuelled=exhaust * leaner - (plant.lasting_share + tail_left) / (1 - self.delay),
-            fuelled=exhaust * film * effects.share_sum * metered,
-            damping=self._damping,
-        )
+        unfuelled = exhaust * leaner - (plant.lasting_share + tail_left) / (1 - self.delay)
+        return unfuelled, metered, exhaust * film * effects.share_sum
 
     def _reading(self, late_s: float) -> _Reading:
         """Of a step that begins so long after the first mark."""

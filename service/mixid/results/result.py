@@ -106,6 +106,17 @@ class SetPoint(Record):
     load_pct: float = Field(gt=0)
 
 
+class Conditions(Record):
+    """The engine and its ECU during the run. What is unknown is null."""
+
+    coolant_c: float | None = Field(None, description="Mean; of a warm-up, in its last window.")
+    intake_air_c: float | None = Field(None, description="Mean temperature of the intake air.")
+    manifold_pressure_kpa: float | None = Field(None, description="Mean absolute pressure.")
+    lambda_before: float | None = Field(None, description="This bank's, before the override.")
+    ecu_software: str | None = Field(None, description="The ECU's EPK.")
+    mixid_version: str | None = None
+
+
 class Kind(NamedTuple):
     """What a result's numbers mean. Only those of one kind measure the same things."""
 
@@ -128,6 +139,7 @@ class Result(Record):
     speed_rpm: float | None = None
     load_pct: float | None = None
     set_point: SetPoint | None = Field(None, description="Null outside a campaign.")
+    conditions: Conditions = Conditions()
     sample_time_s: float | None = None
     duration_s: float | None = Field(None, description="Length of the data that were used.")
     method: str

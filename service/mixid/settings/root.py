@@ -4,6 +4,7 @@ from typing import Self, TypeVar
 
 from pydantic import Field, field_validator, model_validator
 
+from mixid.settings.calibration import CalibrationSettings
 from mixid.settings.campaign import CampaignSettings
 from mixid.settings.connections import CanSettings, MqttSettings, StorageSettings
 from mixid.settings.engine import EngineSettings, EstimatorSettings, SensorSettings
@@ -42,6 +43,7 @@ class Settings(Section):
     storage: StorageSettings = StorageSettings()
     mapping: MappingSettings = MappingSettings()
     xcp: XcpSettings = XcpSettings()
+    calibration: CalibrationSettings = CalibrationSettings()
     export: ExportSettings = ExportSettings()
     sim: SimulatorSettings = SimulatorSettings()
 

@@ -1,0 +1,83 @@
+"""Load steps up and down with a strategy in the ECU, at many operating points side by side.
+
+The ECU is simulated firing by firing, as it is not linear. The engine is the linear one of
+load_step.py.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mixid.model.calibration import Calibration
+from mixid.model.load_step import STANDARD_STEP_PCT, LoadStep, Plant
+from mixid.model.strategies.strategy import Firing, Strategy, Values
+from mixid.model.tables import EngineState
+from mixid.signals import Floats
+
+STEP = STANDARD_STEP_PCT / 100
+LOW, HIGH = 1 - STEP / 2, 1 + STEP / 2
+"""The loads between which it steps, as shares of the point's."""
+_STEPS = np.array([[STEP], [-STEP]])
+
+
+class Response(NamedTuple):
+    """One bank at one point, firing by firing, in a step of size 1."""
+
+    air: Floats
+    """What the ECU meters: the mean since the firing before."""
+    unfuelled: Floats
+    """Lambda's departure if the fuel stayed as it was."""
+    to_fuel: Floats
+    """How much richer one injection's extra fuel makes it."""
+
+    @classmethod
+    def of(cls, plant: Plant, step: LoadStep) -> Self:
+        unfuelled, metered, burnt = step.parts(plant)
+        return cls(*map(step.in_time, (metered * step.delay, unfuelled, burnt)))
+
+
+class Steps:
+    """The last axis of a value is the responses'. Any axes before it are further settings."""
+
+    def __init__(self, strategy: Strategy, firing: Firing, responses: Sequence[Response]) -> None:
+        self._strategy, self._firing = strategy, firing
+        self.lengths = np.array([len(each.air) for each in responses])
+        count = self.lengths.max()
+        air, self._unfuelled, to_fuel = (
+            np.array([np.pad(each, (0, count - len(each)), "edge") for each in part])
+            for part in zip(*responses, strict=True)
+        )
+        self._air = 1 + _STEPS * (air.T[:, None] - 0.5)
+        self._to_fuel = np.fft.rfft(to_fuel, 2 * count)
+        self._is_held = np.arange(count) < self.lengths[:, None]
+
+    def departures(self, low: Values, high: Values) -> Floats:
+        """Of lambda, as shares of the step: by setting, direction, response and firing.
+
+        The values are those at the step's two loads. Beyond its length a response has zeros.
+        """
+        shape = np.broadcast_shapes(*(np.shape(each) for each in (*low.values(), *high.values())))
+        air = np.expand_dims(self._air, tuple(range(1, len(shape))))
+        air = np.broadcast_to(air, (len(air), *shape[:-1], *air.shape[-2:]))
+
+        def look_up(name: str, load: Floats) -> Floats:
+            first, last = low[name][..., None, :], high[name][..., None, :]
+            if np.array_equal(first, last):
+                return np.broadcast_to(first, load.shape)
+            return first + (last - first) / STEP * (load - LOW)
+
+        fuel = self._strategy.fuel(air, self._firing, look_up)
+        extra = np.moveaxis((fuel - air[0]) / _STEPS, 0, -1)
+        richer = np.fft.irfft(np.fft.rfft(extra, 2 * len(air)) * self._to_fuel)[..., : len(air)]
+        departures: Floats = (self._unfuelled - richer) * self._is_held
+        return departures
+
+
+def departures(
+    calibration: Calibration, bank: int, state: EngineState, response: Response
+) -> Floats:
+    """Of one bank at one state, whose arrays have one element: by direction and firing."""
+    steps = Steps(calibration.strategy, calibration.engine.firing(state), [response])
+    ends = (calibration.values_at(bank, state.loaded(share)) for share in (LOW, HIGH))
+    return steps.departures(*ends)[:, 0]

@@ -1,0 +1,58 @@
+"""The settings of `[calibration]`, `[calibration.labels]` and `[calibration.axes]`."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from mixid.settings.mapping import ONE_OR_MORE
+from mixid.settings.section import AUTO, Section, SettingsPath
+from mixid.settings.xcp import Labelled
+
+Names = Annotated[list[str], ONE_OR_MORE]
+
+
+class AxisSettings(Section):
+    """What the input quantities of the A2L's axes mean. Those of [xcp.inputs] are known."""
+
+    speed: Names = Field([], description="The measurement, or several, for the engine's speed.")
+    load: Names = Field([], description="The same for the relative air charge.")
+    pressure: Names = Field([], description="The same for the manifold's absolute pressure.")
+    coolant: Names = Field([], description="The same for the coolant's temperature.")
+
+
+class CalibrationSettings(Section):
+    """The ECU's own tables, for export, proof and report."""
+
+    strategy: str | None = Field(
+        None, description='How the ECU compensates: "two-film", "x-tau" or "film-mass".'
+    )
+    a2l: SettingsPath | None = Field(None, description="The tables' A2L. Unset, it is xcp.a2l.")
+    dataset: SettingsPath | None = Field(
+        None,
+        description="A DCM or CDFX file with the tables' present values and axes. A proof reads"
+        " them from the ECU, and so does an export if this is unset.",
+    )
+    labels: dict[str, Annotated[list[Labelled], ONE_OR_MORE, Field(min_length=1, max_length=2)]] = (
+        Field(
+            {},
+            description='The label of each of the strategy\'s quantities, as in x = "WW_X", or a'
+            " list with one for each bank. Write them in a table [calibration.labels].",
+        )
+    )
+    fixed: dict[str, float] = Field(
+        {}, description="The value of a quantity that has no label, as in { lag = 0.05 }."
+    )
+    films: Literal["auto", "bank", "cylinder"] = Field(
+        AUTO,
+        description='Whether a "two-film" ECU has films per "bank" or per "cylinder". "auto" is as'
+        " the results found the engine.",
+    )
+    axes: AxisSettings = AxisSettings()
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if self.strategy is None and self != CalibrationSettings.model_construct():
+            raise ValueError("set strategy to how the ECU compensates, such as x-tau")
+        if self.strategy is not None and not self.labels:
+            raise ValueError("name the ECU's tables in [calibration.labels]")
+        return self
