@@ -1,9 +1,6 @@
-"""Writes the maps as CSV, DCM 2.0 or CDFX, with the ECU's labels and units."""
+"""Writes the maps as DCM 2.0 or CDFX, with the ECU's labels and units."""
 
-import csv
 import functools
-import io
-import math
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -11,19 +8,15 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from mixid.maps.build import Maps, State
-from mixid.maps.catalogue import QUANTITIES, TUNED
+from mixid.maps.csv_export import to_csv
 from mixid.maps.grid import Point
 from mixid.maps.selection import KINDS
-from mixid.results.result import Kind
-from mixid.settings.export import ExportSettings, Units
+from mixid.maps.units import unit_of
+from mixid.settings.export import ExportSettings
 from mixid_drivers.errors import InputError
 
 STATE_CODES = {State.MISSING: 0, State.FILLED: 1, State.MEASURED: 2}
 STATE_LEGEND = "2 measured, 1 filled by interpolation, 0 MISSING (copy of the nearest cell)"
-
-_TIME = {"s": 1.0, "ms": 1e3, "us": 1e6}
-_SHARE = {"-": 1.0, "%": 100.0}
-_SPEED = {"rpm": 1.0, "1/min": 1.0, "U/min": 1.0, "rev/s": 1 / 60, "rad/s": math.pi / 30}
 
 _DCM_VALUES_PER_LINE = 6
 """Older tools cut lines at 132 characters."""
@@ -31,33 +24,6 @@ _CDF_DOCTYPE = (
     '<!DOCTYPE MSRSW PUBLIC "-//ASAM//DTD CALIBRATION DATA FORMAT:V2.0.0:LAI:IAI:XML:'
     'CDF200.XSD//EN" "cdf_v2.0.0.sl.dtd">'
 )
-
-
-class Unit(NamedTuple):
-    """A unit of the exports."""
-
-    text: str
-    factor: float = 1.0
-
-    def format(self, value: float) -> str:
-        """The converted value, with no exponent: some tools read none."""
-        text = f"{value * self.factor:.8f}".rstrip("0")
-        return "0.0" if text in ("0.", "-0.") else text + "0" * text.endswith(".")
-
-
-def _unit_of(name: str, units: Units) -> Unit:
-    """The export unit of a quantity, or of "speed" or "load"."""
-    if name == "speed":
-        return Unit(units.speed, _SPEED[units.speed])
-    if name == "load":
-        return Unit(units.load, _SHARE[units.load] / 100)
-    quantity = (QUANTITIES | TUNED)[name]
-    if quantity.is_share:
-        return Unit(units.shares, _SHARE[units.shares])
-    if quantity.unit == "s":
-        text = getattr(units, name)
-        return Unit(text, _TIME[text])
-    return Unit(quantity.unit)
 
 
 class Axis(NamedTuple):
@@ -105,7 +71,7 @@ def _data_set(maps: Maps, settings: ExportSettings) -> DataSet:
     speed, load = (
         Axis(unit.text, list(map(unit.format, nodes)))
         for name, nodes in zip(("speed", "load"), maps.grid, strict=True)
-        for unit in [_unit_of(name, settings.units)]
+        for unit in [unit_of(name, settings.units)]
     )
     characteristics = [each for bank in maps.banks for each in _of_bank(maps, bank, settings)]
     return DataSet(remarks, speed, load, characteristics)
@@ -138,7 +104,7 @@ def _of_bank(maps: Maps, bank: int, settings: ExportSettings) -> list[Characteri
     rows = [[(speed, load) for speed in maps.grid.speeds_rpm] for load in maps.grid.loads_pct]
     found, sources_of = [], functools.cache(functools.partial(_sources, rows))
     for name, quantity in maps.quantities.items():
-        label, unit = getattr(settings.labels, name), _unit_of(name, settings.units)
+        label, unit = getattr(settings.labels, name), unit_of(name, settings.units)
         known = tuple(point for point, cell in cells.items() if name in cell.entries)
         if not (label and known):
             continue
@@ -165,43 +131,6 @@ def _sources(rows: list[list[Point]], known: tuple[Point, ...]) -> list[list[Poi
         return min(near, key=lambda other: (abs(other[1] - point[1]), other[::-1]))
 
     return [list(map(nearest, row)) for row in rows]
-
-
-def to_csv(maps: Maps, settings: ExportSettings) -> str:
-    """One row per bank and cell; a missing value is empty.
-
-    The labels are the only text from the user, and the settings allow none that starts a formula.
-    """
-    units = {name: _unit_of(name, settings.units) for name in ("speed", "load", *maps.quantities)}
-    labels = {name: label for name in maps.quantities if (label := getattr(settings.labels, name))}
-    columns = [
-        (name, field, label + ending)
-        for name, label in labels.items()
-        for field, ending in (("value", ""), ("std", "_std"))
-        if field == "value" or not name.startswith(("one_film", "tuned"))
-    ]
-
-    def number(name: str, value: float | None) -> str:
-        text = "" if value is None else units[name].format(value)
-        return text.replace(".", ",") if settings.decimal_comma else text
-
-    def titled(name: str, title: str) -> str:
-        return title if units[name].text == "-" else f"{title} [{units[name].text}]"
-
-    file = io.StringIO()
-    writer = csv.writer(file, delimiter=";" if settings.decimal_comma else ",")
-    first = ["bank", titled("speed", "speed"), titled("load", "load"), settings.labels.state]
-    titles = [titled(name, title) for name, _, title in columns]
-    writer.writerow([*first, *titles, "runs", "failed_runs", "film_structure", *Kind._fields])
-    for bank, cells in maps.banks.items():
-        for (speed, load), cell in sorted(cells.items()):
-            place = [str(bank), number("speed", speed), number("load", load), cell.state()]
-            values = [
-                number(name, getattr(cell.entries.get(name), f, None)) for name, f, _ in columns
-            ]
-            runs = [str(cell.runs), str(cell.failed_runs), maps.film_structure]
-            writer.writerow([*place, *values, *runs, *(cell.kind or ("", ""))])
-    return file.getvalue()
 
 
 def to_dcm(maps: Maps, settings: ExportSettings) -> str:
