@@ -1,8 +1,4 @@
-"""The values that hold lambda best in each cell, for an ECU with a lag and two films.
-
-A proof's values also make up for the test cell's brake and for errors of the base fuelling. Neither
-belongs in a calibration, so these are tuned for a steady speed and a base fuelling that is right.
-"""
+"""The values that hold lambda best in each cell, for an ECU with a lag and two films."""
 
 import itertools
 import math
@@ -15,29 +11,12 @@ from mixid.maps.catalogue import TUNED
 from mixid.maps.coordinates import Sampling
 from mixid.maps.grid import Grid, Point
 from mixid.maps.selection import UsableResult, of_best_model
+from mixid.maps.steady import SENSOR, TYPICAL_SENSOR_S, steady_effects
 from mixid.model.compensation import Compensation
 from mixid.model.film import Film
 from mixid.model.load_step import Effects, Plant
-from mixid.model.sensor import SHAPE_NAMES
 from mixid.model.tuning import best_compensation
-from mixid.results.effects import effect
 from mixid.results.plant import LEAST_MANIFOLD_S, lag_cut_s
-
-_SENSOR = "sensor_time_constant_s"
-_TYPICAL_SENSOR_S = 0.05
-_RANGES = {
-    _SENSOR: (0.001, 1.0),
-    "hfm_lag_s": (-0.1, 0.2),
-    "film_load_exponent": (-2.0, 2.0),
-    "film_steady_evaporation": (-1.5, 2.5),
-    "residual_share": (-0.2, 0.6),
-    "mixing_s": (0.0, 0.3),
-    "injection_lead_s": (-0.1, 0.5),
-    "air_age_s": (-0.2, 0.5),
-    "hfm_tail_share": (-0.5, 0.5),
-    **dict.fromkeys(SHAPE_NAMES, (-5.0, 5.0)),
-}
-"""The effects that count. Only a damaged result has one beyond its range, and that is ignored."""
 
 
 def tuned_for(
@@ -49,8 +28,8 @@ def tuned_for(
     """From a cell's film and ecu_lag, and the effects at the nearest site. It may have a flaw."""
     nearest = min(sites, key=lambda site: math.dist(np.log1p(np.abs(site)), np.log1p(point)))
     runs = of_best_model(sites[nearest])
-    effects = _effects(runs)
-    sensor_s = effects.pop(_SENSOR, _TYPICAL_SENSOR_S)
+    effects = steady_effects(runs)
+    sensor_s = effects.pop(SENSOR, TYPICAL_SENSOR_S)
     # The lead is an angle, so its time goes with the cell's sample time.
     slower = sampling.sample_time_s / fmean(run.sample_time_s for run in runs)
     effects["injection_lead_s"] = slower * effects.get("injection_lead_s", 0.0)
@@ -101,13 +80,3 @@ def _lag_cut_s(runs: list[UsableResult], slower: float) -> float:
         else 0.0
         for run in runs
     )
-
-
-def _effects(runs: list[UsableResult]) -> dict[str, float]:
-    """The mean of each over the runs that give it. The basic model gives only the sensor's lag."""
-    means = {}
-    for name, (least, most) in _RANGES.items():
-        found = (effect(run.result.derived, name) for run in runs)
-        if sizes := [each.value for each in found if each and least <= each.value <= most]:
-            means[name] = fmean(sizes)
-    return means

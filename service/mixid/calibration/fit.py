@@ -1,0 +1,131 @@
+"""Fits an ECU's tables as a whole to the results of an engine."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mixid.calibration.cells import Cells, Mask
+from mixid.calibration.outcome import Fitted
+from mixid.calibration.prediction import notes_on, predictions
+from mixid.calibration.single_points import SinglePoints, values_by_site
+from mixid.calibration.sites import Site, sites_of, states_of
+from mixid.calibration.whole_tables import WholeTables
+from mixid.maps.selection import select
+from mixid.model.calibration import Calibration
+from mixid.model.film import film_count
+from mixid.model.table_step import HIGH, LOW, Steps
+from mixid.results.load import distinct
+from mixid.results.result import Result
+from mixid.settings import Settings
+from mixid.settings.section import AUTO
+from mixid.signals import Floats
+from mixid_drivers.errors import InputError
+
+MAX_SITES = 600
+MAX_CELLS = 4096
+_TRIAL_ITERATIONS, _ITERATIONS, _ROUNDING_ITERATIONS = 6, 25, 3
+_CALMING, _CALMINGS = 0.99, 300
+"""Gates that rounding has left ringing are multiplied by this, until they are calm."""
+
+
+def fit_tables(
+    calibration: Calibration,
+    results: Iterable[Result],
+    settings: Settings,
+    on_progress: Callable[[float], object] = lambda _: None,
+) -> Fitted:
+    """Raises InputError. `on_progress` is told the fraction that is done."""
+    results, notes = distinct(results)
+    selection = select(results)
+    cylinders, films = selection.usable[0].cylinders_per_bank, settings.calibration.films
+    stated = settings.engine.stated_banks
+    engine = calibration.engine._replace(
+        cylinders=cylinders,
+        banks=min(max(result.bank for result in results), 2) if stated == AUTO else stated,
+        films=film_count(selection.film_structure if films == AUTO else films, cylinders),
+    )
+    old = replace(calibration, engine=engine)
+    runs = [run for run in selection.usable if run.result.bank <= engine.banks]
+    sites = sites_of(runs, settings.limits.min_coolant_c)
+    cells = _cells(old, sites)
+
+    steps = Steps(old.strategy, engine.firing(states_of(sites)), [it.response for it in sites])
+    single = SinglePoints(old, sites, steps)
+    best, departures = single.best(single.from_starts())
+    on_progress(0.3)
+    least = np.sqrt(np.square(departures).sum(axis=(0, 2)) / (2 * steps.lengths))
+    tolerated = np.hypot(least, [site.doubt.rms for site in sites])
+
+    unknowns, is_warm = cells.old, np.array([site.is_warm for site in sites])
+    by_coolant = np.zeros_like(cells.is_reached)
+    for label, span in cells.spans.items():
+        by_coolant[span] = "coolant" in old.tables[label].inputs
+    # Cold runs come second, and move only the tables that can tell cold from warm.
+    stages = [(is_warm, cells.is_reached)] * bool(is_warm.any())
+    stages += [(is_warm | True, cells.is_reached & by_coolant)] * (not is_warm.all())
+    for done, (counts, is_free) in enumerate(stages, 1):
+        if is_free.any():
+            chosen = [site for site, each in zip(sites, counts, strict=True) if each]
+            problem = WholeTables(old, cells, chosen, tolerated[counts])
+            unknowns = _solved(problem, cells, unknowns, is_free)
+        on_progress(0.3 + 0.6 * done / len(stages))
+    new = cells.calibration(unknowns)
+    if flaw := new.flaw(old):
+        raise InputError(f"no stable tables were found: {flaw}; check the dataset's values there")
+
+    own = single.from_values(*(values_by_site(new, sites, share) for share in (LOW, HIGH)))
+    _, departures = single.best(np.array([best, own]))
+    found = predictions(old, new, sites, steps, departures)
+    reached = {
+        label: cells.is_reached[span].reshape(old.tables[label].values.shape)
+        for label, span in cells.spans.items()
+    }
+    return Fitted(
+        old, new, reached, found, [*notes, *selection.notes, *notes_on(old, sites, reached, found)]
+    )
+
+
+def _cells(calibration: Calibration, sites: Sequence[Site]) -> Cells:
+    """Raises InputError for results that cannot fill these tables."""
+    if not 0 < len(sites) <= MAX_SITES:
+        raise InputError(
+            f"tables are fitted to 1 to {MAX_SITES} points, each bank and temperature counted, and"
+            f" the results have {len(sites)}; give those of one campaign"
+        )
+    tables = calibration.tables.values()
+    if (count := sum(table.values.size for table in tables)) > MAX_CELLS:
+        raise InputError(f"the tables have {count} cells, and at most {MAX_CELLS} are fitted")
+    lacking = [site for site in sites if site.pressure_kpa is None]
+    for table in tables:
+        if lacking and "pressure" in table.inputs:
+            raise InputError(
+                f"{table.label} is over manifold pressure, which the results at"
+                f" {lacking[0].speed_rpm:.0f} rpm and {lacking[0].load_pct:.0f}% load lack; map"
+                " manifold_pressure, and replay or repeat the runs"
+            )
+    cells = Cells(calibration, sites)
+    if not cells.is_reached.any():
+        raise InputError(
+            "the results reach no cell: a table with no axis for the coolant takes only those of a"
+            " warm engine"
+        )
+    return cells
+
+
+def _solved(problem: WholeTables, cells: Cells, present: Floats, is_free: Mask) -> Floats:
+    """The best of several starts, rounded table by table while the others make up for that."""
+    starts = [present, *(np.where(is_free, each, present) for each in cells.starts())]
+    trials = [problem.improved(start, is_free, _TRIAL_ITERATIONS) for start in starts]
+    unknowns, _ = problem.improved(min(trials, key=lambda trial: trial[1])[0], is_free, _ITERATIONS)
+    is_open = is_free.copy()
+    for span in cells.coarsest_first():
+        if is_open[span].any():
+            unknowns[span], is_open[span] = cells.rounded(unknowns)[span], False
+            if is_open.any():
+                unknowns, _ = problem.improved(unknowns, is_open, _ROUNDING_ITERATIONS)
+    for _ in range(_CALMINGS):
+        if not (is_ringing := problem.ringing_gates(cells.rounded(unknowns)) & is_free).any():
+            break
+        unknowns[is_ringing] *= _CALMING
+    return cells.rounded(unknowns)

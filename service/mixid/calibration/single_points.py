@@ -1,0 +1,114 @@
+"""The best that a strategy can do at each site alone, with values that no table constrains."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mixid.calibration.least_squares import Excess, Quadratic, minimised, of_errors
+from mixid.calibration.sites import Site, states_of
+from mixid.model.calibration import Calibration
+from mixid.model.strategies.strategy import Values
+from mixid.model.table_step import HIGH, LOW, Steps
+from mixid.signals import Floats
+
+NUDGE = 1e-5
+"""Of a quantity's scale, for a slope by differences."""
+CALM_RINGING = 0.94
+"""A fit pays for more than this, which leaves it room for rounding below the limit."""
+RINGING_COST = 100.0
+_ITERATIONS = 15
+
+
+def bounds_of(calibration: Calibration, name: str, bank: int) -> tuple[float, float]:
+    """What both the strategy and the label allow."""
+    low, high = calibration.strategy.quantities[name].bounds or (-np.inf, np.inf)
+    table = calibration.table(name, bank)
+    return (max(low, table.limits[0]), min(high, table.limits[1])) if table else (low, high)
+
+
+class SinglePoints:
+    """The unknowns are the fitted quantities in units of their scales."""
+
+    def __init__(self, calibration: Calibration, sites: Sequence[Site], steps: Steps) -> None:
+        self._strategy, self._steps = calibration.strategy, steps
+        self._quantities = quantities = calibration.strategy.quantities
+        self._names = [name for name, each in quantities.items() if each.bounds]
+        states = states_of(sites)
+        self._firing = calibration.engine.firing(states)
+        self._read = values_by_site(calibration, sites, 1.0)
+        per_load = [quantities[name].is_per_load for name in self._names]
+        self._scales = np.array([quantities[name].scale for name in self._names])
+        self._units = self._scales * np.where(per_load, states.load[:, None], 1.0)
+        bounds = [[bounds_of(calibration, name, it.bank) for name in self._names] for it in sites]
+        self._lower, self._upper = np.moveaxis(np.array(bounds), -1, 0) / self._units
+        unfuelled = np.array([np.sqrt(np.mean(it.response.unfuelled**2)) for it in sites])
+        # The scale of an excursion: good values leave a few percent of that with no more fuel.
+        self._weights = 50 / unfuelled[:, None] / np.sqrt(2 * steps.lengths)[:, None]
+
+    def from_starts(self) -> Floats:
+        """The strategy's starts, as unknowns."""
+        fixed = {name: self._quantities[name].fixed for name in self._names}
+        rows = [[start.get(*each) for each in fixed.items()] for start in self._strategy.starts]
+        starts: Floats = np.array(rows)[:, None] / self._scales * np.ones_like(self._units)
+        return starts
+
+    def from_values(self, low: Values, high: Values) -> Floats:
+        """A calibration's values at the two loads of each step, as unknowns."""
+        columns = [
+            (high[name] - low[name]) / (HIGH - LOW)
+            if self._quantities[name].is_per_load
+            else (high[name] + low[name]) / 2
+            for name in self._names
+        ]
+        unknowns: Floats = np.transpose(columns) / self._units
+        return unknowns
+
+    def best(self, starts: Floats) -> tuple[Floats, Floats]:
+        """By site, the unknowns and their departures."""
+        bounds = self._lower, self._upper
+        found, costs = minimised(self._cost, self._quadratic, starts, bounds, _ITERATIONS)
+        best = found[costs.argmin(axis=0), np.arange(costs.shape[1])]
+        return best, self._departures(best)
+
+    def _values(self, unknowns: Floats, share: float) -> Values:
+        columns = zip(self._names, np.moveaxis(unknowns * self._units, -1, 0), strict=True)
+        return {**self._read} | {
+            name: column * share if self._quantities[name].is_per_load else column
+            for name, column in columns
+        }
+
+    def _departures(self, unknowns: Floats) -> Floats:
+        return self._steps.departures(self._values(unknowns, LOW), self._values(unknowns, HIGH))
+
+    def _errors(self, unknowns: Floats) -> Floats:
+        """The last is the excess of ringing."""
+        up, down = np.moveaxis(self._departures(unknowns) * self._weights, -3, 0)
+        ringing = self._strategy.ringing(self._values(unknowns, 1.0), self._firing)
+        return np.concatenate((up, down, excess_of(ringing, CALM_RINGING)[..., None]), axis=-1)
+
+    def _cost(self, unknowns: Floats) -> Floats:
+        errors = self._errors(unknowns)
+        errors[..., -1] = np.maximum(errors[..., -1], 0.0)
+        cost: Floats = np.square(errors).sum(axis=-1)
+        return cost
+
+    def _quadratic(self, unknowns: Floats) -> tuple[Quadratic, Excess]:
+        count = unknowns.shape[-1]
+        nudges = NUDGE * np.eye(count + 1, count, -1)
+        errors, *nudged = self._errors(unknowns + nudges[:, None, None])
+        slopes = np.moveaxis(nudged - errors, 0, -2) / NUDGE
+        return of_errors(errors[..., :-1], slopes[..., :-1]), Excess(
+            errors[..., -1:], slopes[..., -1:]
+        )
+
+
+def excess_of(ringing: Floats, calm: Floats | float) -> Floats:
+    """Ringing grows ever faster as the direct share nears 0, and this grows evenly."""
+    return RINGING_COST * (1 / (1 + calm) - 1 / (1 + ringing))
+
+
+def values_by_site(calibration: Calibration, sites: Sequence[Site], share: float) -> Values:
+    """What the ECU finds at this share of each site's load."""
+    states, banks = states_of(sites).loaded(share), [site.bank - 1 for site in sites]
+    by_bank = [calibration.values_at(bank, states) for bank in calibration.banks]
+    return {name: np.choose(banks, [each[name] for each in by_bank]) for name in by_bank[0]}
