@@ -12,6 +12,8 @@ from mixid.model.load_step import Size
 from mixid.simulator import frames
 from mixid.simulator.ecu.compensation import Compensation as EcuCompensation
 from mixid.simulator.ecu.fuelling import Fuelling
+from mixid.simulator.ecu.load_filter import LoadFilter
+from mixid.simulator.ecu.two_film import TwoFilm
 from mixid.simulator.engine import INJECTOR_DEAD_TIME_MS, PURGE_SHARE
 from mixid.simulator.engines import build_engine
 from mixid.simulator.noise import Noise
@@ -22,20 +24,20 @@ COMPENSATING = frames.FILM_COMPENSATION | frames.LOAD_FILTER
 SETTLING_TIME_CONSTANTS = 4
 
 
-def departures_pct(settings, values, hold_s, step_pct=20.0):
-    """Bank 1's lambda in a step up and a step down, each from where it comes to rest."""
-    build, sim = settings.engine, settings.sim
-    engine = build_engine(settings, Noise(0, 0), {})
-    mg_per_ms = build.stoichiometric_ratio * build.injector_flow_mg_ms
-    settled_ms = engine.hfm_mg_s(0.0) * engine.segment_s / mg_per_ms
-    fuelling = Fuelling(settled_ms / (1 - PURGE_SHARE), settled_ms, 0.0, target_lambda=1.0)
-    ages_s = GRID_S * np.arange(round(hold_s / GRID_S))
-    # Halfway between two firings of the bank, as a step comes on average.
-    edges_s = engine.segment_s * (1 + build.banks / 2) + hold_s * np.arange(3)
-    pedal_pct = step_pct / 2 / pedal_gain(sim.load_pct)
-    moves = list(zip(edges_s.tolist(), (-pedal_pct, pedal_pct, -pedal_pct), strict=True))
-    in_ecu, main_ms, lambdas = EcuCompensation(*values), settled_ms, []
-    for reading_s in (edges_s[1:, None] + engine.dead_time_s(1) + ages_s).ravel().tolist():
+def quiet_engine(settings):
+    return build_engine(settings, Noise(0, 0), {})
+
+
+def air_ms(settings, engine):
+    """The injection time that would burn the air that the HFM reads at the present mark."""
+    mg_per_ms = settings.engine.stoichiometric_ratio * settings.engine.injector_flow_mg_ms
+    return engine.hfm_mg_s(engine.mark_s) * engine.segment_s / mg_per_ms
+
+
+def lambdas_at(engine, readings_s, injection_ms, moves=()):
+    """Bank 1's lambda. `injection_ms(firing)` is the ECU, and `moves` are times and pedals."""
+    moves, lambdas = list(moves), []
+    for reading_s in readings_s.tolist():
         while True:
             next_mark_s = engine.mark_s + engine.segment_s
             if moves and moves[0][0] < min(next_mark_s, reading_s):
@@ -43,16 +45,45 @@ def departures_pct(settings, values, hold_s, step_pct=20.0):
             if next_mark_s > reading_s:
                 break
             for firing in engine.turn():
-                if firing % build.banks == 0:
-                    air_mg = engine.hfm_mg_s(engine.mark_s) * engine.segment_s
-                    air_ms = air_mg / mg_per_ms / (1 - PURGE_SHARE)
-                    main_ms, _ = fuelling.inject(
-                        engine.mark_s, air_ms, None, 0.0, COMPENSATING, None, in_ecu
-                    )
-                engine.fire(firing, main_ms + INJECTOR_DEAD_TIME_MS, purge=False, egr=False)
+                energised_ms = injection_ms(firing) + INJECTOR_DEAD_TIME_MS
+                engine.fire(firing, energised_ms, purge=False, egr=False)
         lambdas.append(engine.meter_lambda(1, reading_s))
+    return np.array(lambdas)
+
+
+def load_steps(settings, engine, injection_ms, hold_s, step_pct):
+    """When bank 1's lambda is read in a step up and then a step down, and what it is."""
+    ages_s = GRID_S * np.arange(round(hold_s / GRID_S))
+    # Halfway between two firings of the bank, as a step comes on average.
+    edges_s = engine.segment_s * (1 + engine.banks / 2) + hold_s * np.arange(3)
+    pedal_pct = step_pct / 2 / pedal_gain(settings.sim.load_pct)
+    moves = zip(edges_s.tolist(), (-pedal_pct, pedal_pct, -pedal_pct), strict=True)
+    readings_s = (edges_s[1:, None] + engine.dead_time_s(1) + ages_s).ravel()
+    return readings_s, lambdas_at(engine, readings_s, injection_ms, moves)
+
+
+def from_rest_pct(lambdas):
+    """A row for each of the two steps."""
     steps = np.reshape(lambdas, (2, -1))
-    return 100 * (steps / steps[:, -len(ages_s) // 4 :].mean(axis=1, keepdims=True) - 1)
+    return 100 * (steps / steps[:, -steps.shape[1] // 4 :].mean(axis=1, keepdims=True) - 1)
+
+
+def departures_pct(settings, values, hold_s, step_pct=20.0):
+    """Bank 1's lambda in a step up and a step down, each from where it comes to rest."""
+    engine, in_ecu = quiet_engine(settings), [EcuCompensation(*values)]
+    main_ms = air_ms(settings, engine)
+    fuelling = Fuelling(main_ms / (1 - PURGE_SHARE), main_ms, 0.0, target_lambda=1.0)
+    strategy = TwoFilm([LoadFilter(main_ms, 0.0)], lambda: in_ecu)
+
+    def injection_ms(firing):
+        nonlocal main_ms
+        if firing % engine.banks == 0:
+            now_s, base_ms = engine.mark_s, air_ms(settings, engine) / (1 - PURGE_SHARE)
+            wanted_ms, correction, _ = fuelling.demand(now_s, base_ms, None, 0, COMPENSATING, None)
+            main_ms = strategy.injection_ms(now_s, firing, wanted_ms, correction, COMPENSATING)
+        return main_ms
+
+    return from_rest_pct(load_steps(settings, engine, injection_ms, hold_s, step_pct)[1])
 
 
 def size_pct(settings, values, hold_s):
@@ -61,7 +92,7 @@ def size_pct(settings, values, hold_s):
 
 def own_values(settings):
     """The engine's manifold and film as they are."""
-    truth, build = build_engine(settings, Noise(0, 0), {}).truth(1), settings.engine
+    truth, build = quiet_engine(settings).truth(1), settings.engine
     films = film_count(settings.sim.film_structure, build.cylinders // build.banks)
     return Compensation.exact(truth["tau_s"], Film(*map(truth.get, Film._fields)), films)
 

@@ -42,6 +42,11 @@ MAX_EPK_LENGTH = 64
 class VirtualSlaveSettings(Section):
     """The virtual ECU as an XCP slave. `mixid sim` serves it if xcp.a2l is set."""
 
+    strategy: Literal["x-tau", "film-mass"] | None = Field(
+        None,
+        description='The ECU compensates by tables in its memory, as "x-tau" or "film-mass". Unset,'
+        " it has the one rough set of values that it has on CAN.",
+    )
     byte_order: Literal["little", "big"] = Field(
         "little", description='Of its memory and its packets: "little" or "big".'
     )

@@ -12,7 +12,10 @@ from mixid.settings import Settings
 from mixid.simulator import frames
 from mixid.simulator.ecu.compensation_memory import CompensationMemory
 from mixid.simulator.ecu.fuelling import Fuelling
+from mixid.simulator.ecu.load_filter import LoadFilter
 from mixid.simulator.ecu.override import Override
+from mixid.simulator.ecu.strategy import Strategy
+from mixid.simulator.ecu.two_film import TwoFilm
 from mixid.simulator.engine import INJECTOR_DEAD_TIME_MS, Engine
 from mixid.simulator.engines import build_engine
 from mixid.simulator.faults import Fault, Faults, Mishap
@@ -74,7 +77,11 @@ class VirtualBench:
         self._sensors = Sensors(self._engine, settings.sim, noise, self._faults)
         self._override = Override(settings.sim.ecu_timeout_s, self._faults)
         self.compensation = CompensationMemory(settings.engine.banks, self._faults)
-        self.fuelling = [self._settled(bank + 1) for bank in range(settings.engine.banks)]
+        self.fuelling, lags = zip(
+            *map(self._settled, range(1, self._engine.banks + 1)), strict=True
+        )
+        self.strategy: Strategy = TwoFilm(lags, lambda: self.compensation.active)
+        """An ECU with tables puts its own here, before the first firing."""
         self._latency_s = noise.uniform(LATENCY_S * noise.roughness)
         self._chance_pct = noise.uniform(100)
         self._on_the_way: list[Frame] = []
@@ -253,15 +260,15 @@ class VirtualBench:
         engine, override = self._engine, self._override
         index = firing % engine.banks
         active = override.active_functions(now_s)
-        main_ms, post_ms = self.fuelling[index].inject(
+        wanted_ms, correction, post_ms = self.fuelling[index].demand(
             now_s,
             self._measured_air_ms(now_s),
             self._sensors.lambdas[index],
             engine.dead_time_s(index + 1) + self._settings.sim.sensor_time_constant_s,
             active,
             override.fixed_injection_ms,
-            self.compensation.active[index],
         )
+        main_ms = self.strategy.injection_ms(now_s, firing, wanted_ms, correction, active)
         energised_ms = main_ms * (1 + override.trim_pct / 100) + INJECTOR_DEAD_TIME_MS
         energised_ms = min(energised_ms, LONGEST_INJECTION_MS)
         purge, egr = bool(active & frames.PURGE), bool(active & frames.EGR)
@@ -275,14 +282,12 @@ class VirtualBench:
         fuel_mg = flow_mg_s * self._engine.segment_s / build.stoichiometric_ratio
         return fuel_mg / build.injector_flow_mg_ms
 
-    def _settled(self, bank: int) -> Fuelling:
-        engine, build = self._engine, self._settings.engine
-        return Fuelling(
-            air_ms=self._measured_air_ms(0.0),
-            settled_ms=engine.opening_ms(engine.settled_fuel_mg(), bank) - INJECTOR_DEAD_TIME_MS,
-            last_s=(bank - build.banks) * engine.segment_s,
-            target_lambda=self._settings.sim.target_lambda,
-        )
+    def _settled(self, bank: int) -> tuple[Fuelling, LoadFilter]:
+        engine, target_lambda = self._engine, self._settings.sim.target_lambda
+        settled_ms = engine.opening_ms(engine.settled_fuel_mg(), bank) - INJECTOR_DEAD_TIME_MS
+        last_s = (bank - engine.banks) * engine.segment_s
+        fuelling = Fuelling(self._measured_air_ms(0.0), settled_ms, last_s, target_lambda)
+        return fuelling, LoadFilter(settled_ms, last_s)
 
     def _follow_override(self) -> None:
         self._apply_pedal()

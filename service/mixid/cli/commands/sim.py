@@ -2,7 +2,7 @@
 
 It speaks bench.dbc, takes its operating point from [sim], and prints its true parameters.
 It refuses a bus on which an ECU is already sending. With xcp.a2l set, it is an XCP slave,
-and writes its A2L there.
+and writes its A2L there. With sim.xcp.strategy, its tables' values go into a DCM beside that.
 """
 
 import argparse
@@ -54,6 +54,7 @@ def _play(settings: "Settings", as_test_cell: bool) -> None:
     from mixid.simulator.bench import VirtualBench
     from mixid.simulator.live import run_live
     from mixid.simulator.xcp.bench import XcpBench
+    from mixid.simulator.xcp.dcm import dcm_path
     from mixid.simulator.xcp.live import run_xcp_live
 
     def announce() -> None:
@@ -61,6 +62,8 @@ def _play(settings: "Settings", as_test_cell: bool) -> None:
         doing = f"Sending on {settings.can.channel}"
         if settings.xcp.a2l:
             doing = f"Serving XCP on {settings.source}, as described in {settings.xcp.a2l}"
+        if dataset := dcm_path(settings):
+            doing += f" and {dataset}"
         print(f"{doing}; Ctrl+C stops.", flush=True)
 
     stop = threading.Event()

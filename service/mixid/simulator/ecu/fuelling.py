@@ -1,9 +1,6 @@
-"""How the ECU works out one bank's injection time."""
-
-from math import exp
+"""How the ECU works out the fuel that one bank needs."""
 
 from mixid.simulator import frames
-from mixid.simulator.ecu.compensation import Compensation, FilmCompensation
 from mixid.simulator.engine import PURGE_SHARE
 
 CONTROL_LIMIT = 0.25
@@ -18,7 +15,7 @@ POST_INJECTION_SHARE = 0.5
 
 
 class Fuelling:
-    """Lambda control, adaptation, load filter, film compensation and post-injection of a bank.
+    """Lambda control, adaptation and post-injection of a bank.
 
     Each of them that is left on also acts on a fixed injection time.
     """
@@ -31,15 +28,13 @@ class Fuelling:
         self._target_lambda = target_lambda
         self._purge_factor = 1 - PURGE_SHARE * target_lambda
         self._last_air_ms = air_ms
-        self._unfiltered_ms = self._filtered_ms = settled_ms
         self._integral = 0.0
         unadapted_ms = air_ms / target_lambda * self._purge_factor
         self._adaptation = self._adaptation_unfixed = settled_ms / unadapted_ms
-        self._compensation = FilmCompensation()
         self.enrichment = 1.0
         """A factor on the fuel that it aims at. A fixed injection time overrules it."""
 
-    def inject(
+    def demand(
         self,
         time_s: float,
         air_ms: float,
@@ -47,11 +42,11 @@ class Fuelling:
         lambda_delay_s: float,
         active: int,
         fixed_ms: float | None,
-        values: Compensation,
-    ) -> tuple[float, float]:
-        """The effective injection time, and a post-injection that the bus does not show.
+    ) -> tuple[float, float, float]:
+        """The uncompensated injection time, lambda control's factor on it, and a post-injection.
 
-        `air_ms` is the injection time that would burn the air that the HFM reads.
+        `air_ms` is the injection time that would burn the air that the HFM reads. The bus does
+        not show the post-injection.
         """
         elapsed_s, self._last_s = time_s - self._last_s, time_s
         target_lambda = self._target_lambda / self.enrichment
@@ -64,16 +59,9 @@ class Fuelling:
                 wanted_ms *= self._purge_factor
         else:
             wanted_ms = fixed_ms * self._adaptation / self._adaptation_unfixed
-        mean_ms, self._unfiltered_ms = (wanted_ms + self._unfiltered_ms) / 2, wanted_ms
-        if active & frames.LOAD_FILTER:  # a first-order model of the manifold
-            left = exp(-elapsed_s / values.manifold_s) if values.manifold_s else 0.0
-            wanted_ms = mean_ms + (self._filtered_ms - mean_ms) * left
-        self._filtered_ms = wanted_ms
-        compensate = bool(active & frames.FILM_COMPENSATION)
-        main_ms = self._compensation.injection_ms(wanted_ms * (1 + correction), values, compensate)
         rise_ms, self._last_air_ms = air_ms - self._last_air_ms, air_ms
         post_ms = POST_INJECTION_SHARE * max(rise_ms, 0) if active & frames.POST_INJECTION else 0.0
-        return main_ms, post_ms
+        return wanted_ms, 1 + correction, post_ms
 
     def _control(self, error: float, elapsed_s: float, delay_s: float, active: int) -> float:
         """A PI controller, and an adaptation that slowly takes over its work."""

@@ -1,16 +1,17 @@
 """The A2L that describes the virtual ECU."""
 
-import hashlib
 import ipaddress
 from collections.abc import Iterator
 
 from mixid.settings import Settings
 from mixid.simulator.xcp import labels
 from mixid.simulator.xcp.daq import MAX_LISTS
-from mixid.simulator.xcp.labels import CALIBRATION_AREA, EPK_AREA, Axis, Conversion, Label
+from mixid.simulator.xcp.labels import COM_AXIS, EPK_AREA, FIX_AXIS, Area, Axis, Conversion, Label
 from mixid.simulator.xcp.memory import REFERENCE_PAGE, WORKING_PAGE
+from mixid.simulator.xcp.own_file import signed, write_own
 from mixid.simulator.xcp.protocol import SESSION_COMMANDS, Dialect
 from mixid.simulator.xcp.slave import UNIT_1_MS
+from mixid.simulator.xcp.software import software_for
 from mixid_drivers.can.frame import MAX_STANDARD_ID
 from mixid_drivers.errors import InputError
 
@@ -22,7 +23,7 @@ _KINDS = ("VALUE", "CURVE", "MAP")
 _IDENTIFICATIONS = ("ABSOLUTE", "RELATIVE_BYTE", "RELATIVE_WORD", "RELATIVE_WORD_ALIGNED")
 _TIMESTAMP_SIZES = {1: "SIZE_BYTE", 2: "SIZE_WORD", 4: "SIZE_DWORD"}
 _TIMESTAMP_UNITS = [*(f"{n}{unit}" for unit in ("NS", "US", "MS") for n in (1, 10, 100)), "1S"]
-_LARGEST_OWN_FILE = 1 << 20
+_COMMENT = "/* {} */"
 
 
 def can_ids(settings: Settings) -> tuple[int, int, bool]:
@@ -38,8 +39,7 @@ def a2l_text(settings: Settings) -> str:
     """The whole file. Its first line has a checksum of the rest."""
     module = _block("MODULE", f'{labels.MODULE} ""', *_module(settings))
     project = _block("PROJECT", 'mixid "The virtual ECU of mixid sim"', module)
-    body = f"ASAP2_VERSION 1 71\n{project}\n"
-    return f"{_signature(body)}\n{body}"
+    return signed(f"ASAP2_VERSION 1 71\n{project}\n", _COMMENT)
 
 
 def write_a2l(settings: Settings) -> None:
@@ -47,27 +47,7 @@ def write_a2l(settings: Settings) -> None:
     path = settings.xcp.a2l
     if path is None:
         raise InputError("set xcp.a2l to where the virtual ECU's A2L should be written")
-    text = a2l_text(settings).encode()
-    try:
-        if path.exists():
-            is_small = path.is_file() and path.stat().st_size <= _LARGEST_OWN_FILE
-            present = path.read_bytes() if is_small else b""
-            if present == text:
-                return
-            first_line, _, body = present.decode(errors="replace").partition("\n")
-            if first_line != _signature(body):
-                raise InputError(
-                    f"{path} is not as mixid sim wrote it, so it is not replaced;"
-                    " set xcp.a2l to a new file for the virtual ECU"
-                )
-        path.write_bytes(text)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-
-
-def _signature(body: str) -> str:
-    digest = hashlib.sha256(body.encode()).hexdigest()[:16]
-    return f"/* Written by mixid sim, which replaces it unless it is edited. {digest} */"
+    write_own(path, a2l_text(settings), _COMMENT)
 
 
 def _block(keyword: str, head: str, *lines: str) -> str:
@@ -84,23 +64,26 @@ def _byte_order(dialect: Dialect) -> str:
 
 
 def _module(settings: Settings) -> Iterator[str]:
-    dialect = Dialect(settings)
+    dialect, software = Dialect(settings), software_for(settings.sim.xcp.strategy)
     alignments = ("ALIGNMENT_BYTE 1", "ALIGNMENT_WORD 2", "ALIGNMENT_FLOAT32_IEEE 4")
     yield _block("MOD_COMMON", '""', f"BYTE_ORDER {_byte_order(dialect)}", *alignments)
     epk = (f"ADDR_EPK {EPK_AREA.address:#x}", f'EPK "{dialect.settings.epk}"')
-    yield _block("MOD_PAR", '""', *epk, _segment(dialect))
+    yield _block("MOD_PAR", '""', *epk, _segment(dialect, software.area))
     yield _block("IF_DATA", "XCP", _protocol_layer(dialect), _daq(dialect), _transport(settings))
-    yield from map(_measurement, labels.MEASUREMENTS)
-    yield from map(_characteristic, labels.CHARACTERISTICS)
-    yield from dict.fromkeys(map(_record_layout, labels.CHARACTERISTICS))
-    every = labels.LABELS.values()
+    yield from map(_measurement, software.measurements)
+    yield from map(_characteristic, software.characteristics)
+    yield from (_shared_axis(*pair) for pair in software.shared_axes.items())
+    yield from dict.fromkeys(
+        map(_record_layout, [*software.characteristics, *software.shared_axes])
+    )
+    every = software.labels.values()
     conversions = [label.conversion for label in every]
     conversions += [axis.conversion for label in every for axis in label.axes]
     yield from map(_conversion, dict.fromkeys(conversions))
 
 
-def _segment(dialect: Dialect) -> str:
-    address, extension, size = CALIBRATION_AREA
+def _segment(dialect: Dialect, area: Area) -> str:
+    address, extension, size = area
     readable = "ECU_ACCESS_DONT_CARE XCP_READ_ACCESS_DONT_CARE"
     pages = [_block("PAGE", f"{WORKING_PAGE} {readable} XCP_WRITE_ACCESS_DONT_CARE")]
     if not dialect.settings.minimal:
@@ -188,23 +171,46 @@ def _characteristic(label: Label) -> str:
     )
 
 
+def _shared_axis(label: Label, axis: Axis) -> str:
+    return _block(
+        "AXIS_PTS",
+        f'{label.name} "{label.meaning}"',
+        f"{label.address:#x} {axis.measurement} {_layout_name(label)} 0",
+        f"{label.conversion.name} {len(axis.points)} {_numbers(*label.physical_range)}",
+        *_place(label),
+    )
+
+
 def _axis(axis: Axis) -> str:
     name, _, _, step, offset = axis.conversion
-    limits = _numbers(offset, 0xFF * step + offset)
-    return _block("AXIS_DESCR", f"STD_AXIS {axis.measurement} {name} {len(axis.points)} {limits}")
+    raws, source = axis.raw_points, ""
+    if axis.kind == COM_AXIS:
+        source = f"AXIS_PTS_REF {axis.shared}"
+    elif axis.kind == FIX_AXIS:
+        distance = raws[1] - raws[0]
+        source = f"FIX_AXIS_PAR_DIST {raws[0]} {distance} {len(raws)}"
+        if distance.bit_count() == 1:
+            source = f"FIX_AXIS_PAR {raws[0]} {distance.bit_length() - 1} {len(raws)}"
+    limits = _numbers(offset, (0xFF if raws[-1] <= 0xFF else 0xFFFF) * step + offset)
+    head = f"{axis.kind} {axis.measurement} {name} {len(raws)} {limits}"
+    return _block("AXIS_DESCR", head, source)
 
 
 def _layout_name(label: Label) -> str:
-    return f"{_KINDS[len(label.axes)]}_{_TYPES[label.data_type]}".lower()
+    words = ["axis" if label.counted else _KINDS[len(label.axes)], _TYPES[label.data_type]]
+    words += ["bare"] * (label.axes != label.own_axes) + ["rows"] * label.by_rows
+    return "_".join(words).lower()
 
 
 def _record_layout(label: Label) -> str:
-    axes = "XY"[: len(label.axes)]
+    axes, data_type = "XY"[: len(label.own_axes)], _TYPES[label.data_type]
     parts = [
         *((f"NO_AXIS_PTS_{axis}", "UBYTE") for axis in axes),
         *((f"AXIS_PTS_{axis}", "UBYTE INDEX_INCR DIRECT") for axis in axes),
-        ("FNC_VALUES", f"{_TYPES[label.data_type]} COLUMN_DIR DIRECT"),
+        ("FNC_VALUES", f"{data_type} {'ROW_DIR' if label.by_rows else 'COLUMN_DIR'} DIRECT"),
     ]
+    if label.counted:
+        parts = [("NO_AXIS_PTS_X", "UBYTE"), ("AXIS_PTS_X", f"{data_type} INDEX_INCR DIRECT")]
     lines = (f"{key} {position} {rest}" for position, (key, rest) in enumerate(parts, 1))
     return _block("RECORD_LAYOUT", _layout_name(label), *lines)
 

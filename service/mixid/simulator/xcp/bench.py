@@ -8,11 +8,12 @@ from mixid.settings import Settings
 from mixid.simulator.bench import Firing, Task, VirtualBench
 from mixid.simulator.noise import Noise
 from mixid.simulator.xcp.calibrating import Calibrating
-from mixid.simulator.xcp.labels import CALIBRATION_AREA, EVENTS, LABELS, SEGMENT_EVENT
+from mixid.simulator.xcp.labels import EVENTS, SEGMENT_EVENT
 from mixid.simulator.xcp.measuring import Measuring
 from mixid.simulator.xcp.memory import WORKING_PAGE, Memory
 from mixid.simulator.xcp.protocol import Dialect
 from mixid.simulator.xcp.slave import Slave
+from mixid.simulator.xcp.software import software_for
 from mixid_drivers.can.frame import Frame
 
 _NOISE_SEED_OFFSET = 1 << 64
@@ -34,6 +35,10 @@ class XcpBench:
         self._outbox: deque[tuple[float, bytes]] = deque()
         dialect, noise = Dialect(settings), Noise(sim.seed + _NOISE_SEED_OFFSET, sim.noise)
         self._order = dialect.order
+        self._software = software = software_for(sim.xcp.strategy)
+        if software.strategy:
+            tables = software.lookups(software.factory_page(self._order), self._order)
+            self.bench.strategy = software.strategy(self.bench.engine, settings.engine, tables)
         self._measuring = Measuring(self.bench, sim, noise)
         self._memory = Memory(dialect, self._measuring.value, self._submit)
         self._calibrating = Calibrating(self.bench, sim, dialect.order, self._memory.reference)
@@ -97,20 +102,22 @@ class XcpBench:
         return bytes(self._memory.working)
 
     def value(self, label: str) -> float | list[float]:
-        """A label's physical value, as written or measured; a list for a curve or a map."""
+        """A label's physical value, as written or measured; a table's in the memory's order."""
+        it = self._software.labels[label]
         with self._lock:
-            if LABELS[label].area != CALIBRATION_AREA:
+            if it.area != self._software.area:
                 return self._measuring.value(label)
-            values = LABELS[label].load(self._memory.working, self._order)
-            return values if LABELS[label].axes else values[0]
+            values = it.load(self._memory.working, self._order)
+            return values if len(values) > 1 else values[0]
 
-    def set_value(self, label: str, physical: float) -> None:
-        """Write a characteristic as a second tool would. A curve or a map is filled."""
-        if LABELS[label].area != CALIBRATION_AREA:
+    def set_value(self, label: str, physical: float | list[float]) -> None:
+        """Write a characteristic as a second tool would. One number fills a curve or a map."""
+        it = self._software.labels[label]
+        if it.area != self._software.area:
             raise ValueError(f"{label} is a measurement")
         with self._lock:
-            values = [physical] * len(LABELS[label].default)
-            LABELS[label].store(self._memory.working, self._order, values)
+            values = physical if isinstance(physical, list) else [physical] * len(it.default)
+            it.store(self._memory.working, self._order, values)
             self._submit()
 
     def _submit(self) -> None:

@@ -5,8 +5,10 @@ import math
 from mixid.settings.simulator import SimulatorSettings
 from mixid.simulator import frames
 from mixid.simulator.bench import VirtualBench
+from mixid.simulator.ecu.strategy import TableStrategy
 from mixid.simulator.faults import Fault
 from mixid.simulator.xcp.labels import LABELS, POST_INJECTION_OFF_PCT
+from mixid.simulator.xcp.software import TABLES_OFFSET, software_for
 
 _COUNTER = slice(LABELS["WDCTR"].offset, LABELS["WDCTR"].offset + 2)
 
@@ -20,6 +22,8 @@ class Calibrating:
         self._bench = bench
         self._sim = sim
         self._order = order
+        self._software = software_for(sim.xcp.strategy)
+        self._tables_in_force = defaults[TABLES_OFFSET:]
         self._defaults = self._image = defaults
         self._in_force = _less_counter(defaults)
         self._alive_until_s = -math.inf
@@ -57,7 +61,15 @@ class Calibrating:
         image = self._defaults if disregarded else self._image
         if _less_counter(image) != self._in_force:
             self._in_force = _less_counter(image)
+            self._load_tables(image)
             self._bench.calibrate(self._request(image) if self.is_overridden else frames.Request())
+
+    def _load_tables(self, image: bytes) -> None:
+        """Decoding takes long, and most writes are to other labels."""
+        strategy, tables = self._bench.strategy, image[TABLES_OFFSET:]
+        if isinstance(strategy, TableStrategy) and tables != self._tables_in_force:
+            self._tables_in_force = tables
+            strategy.tables = self._software.lookups(image, self._order)
 
     def _adopt(self, image: bytes) -> None:
         if self._sim.xcp.watchdog and image[_COUNTER] != self._image[_COUNTER]:
@@ -71,8 +83,10 @@ class Calibrating:
         return math.inf
 
     def _request(self, image: bytes) -> frames.Request:
+        software = self._software
+
         def values(name: str) -> list[float]:
-            return LABELS[name].load(image, self._order)
+            return software.labels[name].load(image, self._order)
 
         def value(name: str) -> float:
             return values(name)[0]
@@ -82,9 +96,9 @@ class Calibrating:
             frames.LAMBDA_ADAPTATION: bool(value("NOLRA")),
             frames.PURGE: not value("SWTEV"),
             frames.EGR: not value("SWAGR"),
-            frames.FILM_COMPENSATION: not any(values("KFBAKL") + values("KFVAKL")),
+            frames.FILM_COMPENSATION: not any(any(values(it)) for it in software.film_switches),
             frames.POST_INJECTION: value("DRLMIN") >= POST_INJECTION_OFF_PCT,
-            frames.LOAD_FILTER: not value("ZKRLF"),
+            frames.LOAD_FILTER: not value(software.load_filter_switch),
         }
         return frames.Request(
             override=True,

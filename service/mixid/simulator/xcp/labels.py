@@ -76,16 +76,28 @@ UBYTE, UWORD, SWORD, FLOAT = "B", "H", "h", "f"
 _RAW_RANGES = {UBYTE: (0, 0xFF), UWORD: (0, 0xFFFF), SWORD: (-0x8000, 0x7FFF), FLOAT: (0, 10)}
 
 
+STD_AXIS, FIX_AXIS, COM_AXIS = "STD_AXIS", "FIX_AXIS", "COM_AXIS"
+"""An axis's points are bytes in its table's record, evenly spaced, or a label of their own."""
+
+
 class Axis(NamedTuple):
-    """An axis whose points are bytes in the record of a curve or map."""
+    """An axis of a curve or map."""
 
     measurement: str
     conversion: Conversion
     points: tuple[float, ...]
+    kind: str = STD_AXIS
+    shared: str = ""
+    """The label that holds the points of a `COM_AXIS`."""
+
+    @property
+    def raw_points(self) -> list[int]:
+        """As the ECU counts them."""
+        return [int(_raw(point, UWORD, self.conversion)) for point in self.points]
 
 
 class Label(NamedTuple):
-    """A measurement or a characteristic."""
+    """A measurement, a characteristic, or the points of a shared axis."""
 
     name: str
     meaning: str
@@ -97,8 +109,14 @@ class Label(NamedTuple):
     """Its one bit, if it shares a word with others."""
     area: Area = CALIBRATION_AREA
     default: tuple[float, ...] = (0,)
+    """In the order of the memory."""
     limits: tuple[float, float] | None = None
     axes: tuple[Axis, ...] = ()
+    """All of one kind."""
+    by_rows: bool = False
+    """Whether a map's first axis runs fastest in memory."""
+    counted: bool = False
+    """Whether a byte with the number of its values comes first, as in a shared axis."""
 
     @property
     def address(self) -> int:
@@ -113,11 +131,39 @@ class Label(NamedTuple):
         return self.limits or (low * step + offset, high * step + offset)
 
     @property
+    def own_axes(self) -> tuple[Axis, ...]:
+        """Those that its record holds."""
+        return self.axes if self.axes and self.axes[0].kind == STD_AXIS else ()
+
+    @property
     def head(self) -> bytes:
         """What its record holds ahead of the values: each axis's length, then their points."""
-        points = [_raw(p, UBYTE, axis.conversion) for axis in self.axes for p in axis.points]
-        head = bytes([*(len(axis.points) for axis in self.axes), *map(int, points)])
+        counts = [len(self.default)] if self.counted else [len(it.points) for it in self.own_axes]
+        head = bytes([*counts, *(raw for axis in self.own_axes for raw in axis.raw_points)])
         return head + bytes(-len(head) % struct.calcsize(self.data_type))
+
+    @property
+    def size(self) -> int:
+        """Of its record, in bytes."""
+        return len(self.head) + struct.calcsize(self._layout("<"))
+
+    def axis_points(self, image: bytes | bytearray) -> list[Sequence[float]]:
+        """The points of each axis. Those in its record are read from an image of its area."""
+        raws = iter(image[self.offset + len(self.axes) :])
+        return [
+            [next(raws) * axis.conversion.step + axis.conversion.offset for _ in axis.points]
+            if axis.kind == STD_AXIS
+            else axis.points
+            for axis in self.axes
+        ]
+
+    def rows(self, values: Sequence[float]) -> list[Sequence[float]]:
+        """Values in the memory's order, as a row along the first axis per point of the second."""
+        count = len(self.axes[1].points) if len(self.axes) > 1 else 1
+        width = len(values) // count
+        if self.by_rows:
+            return [values[row * width : (row + 1) * width] for row in range(count)]
+        return [values[row::count] for row in range(count)]
 
     def load(self, image: bytes | bytearray, order: str) -> list[float]:
         """Its physical values in an image of its area."""
@@ -139,7 +185,10 @@ class Label(NamedTuple):
         return f"{order}{len(self.default)}{self.data_type}"
 
     def _values_offset(self) -> int:
-        return self.offset + len(self.head) if self.axes else self.offset
+        if not (self.axes or self.counted):
+            return self.offset
+        ahead = self.counted + sum(1 + len(axis.points) for axis in self.own_axes)
+        return self.offset + ahead + -ahead % struct.calcsize(self.data_type)
 
 
 def _raw(value: float, data_type: str, conversion: Conversion) -> float:

@@ -13,6 +13,7 @@ from mixid.simulator import frames
 from mixid.simulator.live import OLDEST_FRAME_S, BenchClock, Role, play_on_can
 from mixid.simulator.xcp.a2l import can_ids, write_a2l
 from mixid.simulator.xcp.bench import XcpBench
+from mixid.simulator.xcp.dcm import write_dcm
 from mixid.simulator.xcp.ethernet import Port, open_port
 from mixid_drivers.can.frame import MAX_STANDARD_ID, Frame
 from mixid_drivers.errors import InputError
@@ -27,7 +28,7 @@ def run_xcp_live(
     bench: XcpBench | None = None,
     on_air: Callable[[], object] = lambda: None,
 ) -> None:
-    """Write the A2L, and serve the slave over xcp.transport until `stop` is set.
+    """Write the A2L and any DCM, and serve the slave over xcp.transport until `stop` is set.
 
     `bench` goes on from its present time. `on_air` is called when a master can connect.
     Raises InputError if the A2L, the port or the bus is not to be had.
@@ -36,11 +37,13 @@ def run_xcp_live(
     if settings.xcp.transport == "can":
         on_can = _OnCan(settings, bench)
         write_a2l(settings)
+        write_dcm(settings)
         play_on_can(settings, stop, on_can, lambda _: on_air(), Role(STEP_S, on_can.command_id))
         return
     slave = _OnEthernet(bench, keeps_frames=maps_can(settings))
     with contextlib.closing(open_port(settings, slave.hang_up)) as port:
         write_a2l(settings)
+        write_dcm(settings)
         if maps_can(settings):
             _serve_beside_can(settings, stop, slave, port, on_air)
         else:

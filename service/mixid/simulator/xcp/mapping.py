@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mixid.simulator.xcp.software import software_for
+
 
 def _at(event: str, **labels: str) -> dict[str, dict[str, str]]:
     return {key: {"label": label, "event": event} for key, label in labels.items()}
@@ -31,23 +33,44 @@ INPUTS = {
 PRESSURE_INPUT = _at("1ms", manifold_pressure="ps_w")
 """An addition to `INPUTS`. As on CAN, a bench has no manifold pressure by default."""
 
-COMMAND: dict[str, Any] = {
-    "injection_trim": {"label": "FRKAP", "as": "factor"},
-    "pedal_offset": {"label": "PEDOFS", "as": "offset"},
-    "disable": {
-        "CLRS": 0,
-        "NOLRA": 1,
-        "SWTEV": 0,
-        "SWAGR": "off",
-        "KFBAKL": 0,
-        "KFVAKL": 0,
-        "DRLMIN": 150,
-        "ZKRLF": 0,
-    },
-    "fixed_injection_time": {"label": "TEFIX"},
-    "fix_injection": {"CWTEFIX": 1},
-}
-"""`[xcp.command]`."""
+
+def compensation_switches(strategy: str | None) -> list[str]:
+    """The labels of `disable` that a proof leaves alone. `strategy` is `sim.xcp.strategy`."""
+    software = software_for(strategy)
+    return [*software.film_switches, software.load_filter_switch]
+
+
+def command_for(strategy: str | None) -> dict[str, Any]:
+    """`[xcp.command]`."""
+    *film, load_filter = compensation_switches(strategy)
+    return {
+        "injection_trim": {"label": "FRKAP", "as": "factor"},
+        "pedal_offset": {"label": "PEDOFS", "as": "offset"},
+        "disable": {
+            "CLRS": 0,
+            "NOLRA": 1,
+            "SWTEV": 0,
+            "SWAGR": "off",
+            **dict.fromkeys(film, 0),
+            "DRLMIN": 150,
+            load_filter: 0,
+        },
+        "fixed_injection_time": {"label": "TEFIX"},
+        "fix_injection": {"CWTEFIX": 1},
+    }
+
+
+def calibration_for(strategy: str) -> dict[str, Any]:
+    """`[calibration]`."""
+    return {
+        "strategy": strategy,
+        "labels": {name: label.name for name, label in software_for(strategy).tables.items()},
+        "axes": {"speed": ["nmot_w", "nmot"], "load": ["rlp_w"], "coolant": ["tmot"]},
+    }
+
+
+COMMAND = command_for(None)
+"""`[xcp.command]` for an ECU with no strategy."""
 
 WATCHDOG = "WDCTR"
 """`xcp.watchdog`, for an ECU with `sim.xcp.watchdog`."""

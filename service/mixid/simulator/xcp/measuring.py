@@ -5,6 +5,7 @@ from collections.abc import Callable
 from mixid.settings.simulator import SimulatorSettings
 from mixid.simulator import frames
 from mixid.simulator.bench import BATTERY_V, Firing, VirtualBench
+from mixid.simulator.ecu.strategy import TableStrategy
 from mixid.simulator.engine import INJECTOR_DEAD_TIME_MS
 from mixid.simulator.faults import Fault
 from mixid.simulator.noise import Noise
@@ -12,6 +13,7 @@ from mixid.simulator.sensors import Sensors
 from mixid.simulator.xcp.labels import FUNCTION_FLAGS
 
 HPA_PER_KPA = 10
+INTAKE_AIR_C = 27.0
 
 
 class Measuring:
@@ -47,6 +49,12 @@ class Measuring:
             "B_sbbvk": lambda: self._lambda(1) is not None,
             "B_sbbvk2": lambda: self._lambda(2) is not None,
         }
+        if isinstance(strategy := bench.strategy, TableStrategy):
+            self._sources |= {
+                "rlp_w": lambda: strategy.load_pct,
+                "nmot": lambda: self.firing.speed_rpm,
+                "tans": lambda: INTAKE_AIR_C,
+            }
 
     def value(self, name: str) -> float:
         """A measurement's physical value at the bench's present time."""

@@ -4,20 +4,11 @@ import struct
 from collections.abc import Callable
 from functools import lru_cache
 
-from mixid.simulator.xcp.labels import (
-    CALIBRATION_AREA,
-    CHARACTERISTICS,
-    EPK_AREA,
-    LAMBDA_RAM,
-    MEASUREMENTS,
-    RAM,
-    Area,
-    Label,
-)
+from mixid.simulator.xcp.labels import EPK_AREA, LAMBDA_RAM, RAM, Area, Label
 from mixid.simulator.xcp.protocol import Dialect, Error, RefusalError, require
+from mixid.simulator.xcp.software import Software, software_for
 
 WORKING_PAGE, REFERENCE_PAGE = 0, 1
-ERASED = b"\xff"
 
 
 class Memory:
@@ -30,7 +21,8 @@ class Memory:
         self._order = dialect.order
         self._measure = measure
         self._on_change = on_change
-        self.reference = _defaults(dialect.order)
+        self._software = software_for(dialect.settings.strategy)
+        self.reference = self._software.factory_page(dialect.order)
         self.working = bytearray(self.reference)
         self.ecu_page = self.xcp_page = WORKING_PAGE
         self._images = {area: bytearray(area.size) for area in (RAM, LAMBDA_RAM)}
@@ -53,9 +45,9 @@ class Memory:
 
     def read(self, address: int, extension: int, size: int) -> bytes:
         """Measurements are taken at this instant."""
-        area, measurements = _find(address, extension, size)
+        area, measurements = _find(self._software, address, extension, size)
         start = address - area.address
-        if area == CALIBRATION_AREA:
+        if area == self._software.area:
             page = self.working if self.xcp_page == WORKING_PAGE else self.reference
             return bytes(page[start : start + size])
         image = self._images[area]
@@ -65,29 +57,23 @@ class Memory:
 
     def write(self, address: int, extension: int, data: bytes) -> None:
         """Only the working page can be written."""
-        area, _ = _find(address, extension, len(data))
-        require(area == CALIBRATION_AREA and self.xcp_page == WORKING_PAGE, Error.WRITE_PROTECTED)
+        area, _ = _find(self._software, address, extension, len(data))
+        require(
+            area == self._software.area and self.xcp_page == WORKING_PAGE, Error.WRITE_PROTECTED
+        )
         start = address - area.address
         self.working[start : start + len(data)] = data
         self._on_change()
 
 
-def _defaults(order: str) -> bytes:
-    image = bytearray(ERASED * CALIBRATION_AREA.size)
-    for label in CHARACTERISTICS:
-        image[label.offset : label.offset + len(label.head)] = label.head
-        label.store(image, order, label.default)
-    return bytes(image)
-
-
 @lru_cache(maxsize=1024)
-def _find(address: int, extension: int, size: int) -> tuple[Area, list[Label]]:
+def _find(software: Software, address: int, extension: int, size: int) -> tuple[Area, list[Label]]:
     """The area that holds all of these bytes, and the measurements among them."""
-    for area in (RAM, LAMBDA_RAM, CALIBRATION_AREA, EPK_AREA):
+    for area in (RAM, LAMBDA_RAM, software.area, EPK_AREA):
         if extension == area.extension and 0 <= address - area.address <= area.size - size:
             return area, [
                 label
-                for label in MEASUREMENTS
+                for label in software.measurements
                 if label.area == area
                 and -struct.calcsize(label.data_type) < label.address - address < size
             ]
