@@ -1,4 +1,4 @@
-"""The cells of all tables as one vector of unknowns: those that results reach, and their roughness."""
+"""The cells of all tables as one vector: those that results reach, and their roughness."""
 
 import itertools
 from collections.abc import Iterator, Sequence

@@ -155,7 +155,9 @@ class WholeTables:
 
     def _of_ringing(self, unknowns: Floats, free: NDArray[np.intp]) -> Excess:
         worst = np.argsort(self._calm - self._ringing(unknowns))[:_MOST_PROBES]
-        at = {name: Weights(*(part[worst] for part in it)) for name, it in self._at_probes.items()}
+        at = {
+            name: Weights(it.cells[worst], it.shares[worst]) for name, it in self._at_probes.items()
+        }
         values = {name: each[worst] for name, each in self._probe_fixed.items()}
         values |= {name: each.of(unknowns) for name, each in at.items()}
         firing = self._probe_firing
