@@ -1,56 +1,43 @@
-"""Detects the encoding of text files, and makes users' text safe to print."""
+"""Turns the bytes of users' files into text, and makes users' text safe to print."""
 
-import codecs
-import contextlib
 import re
 from collections.abc import Callable
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# Bytes that are common in these code pages and make no sense in Windows-1252: kana or ℃, or two
-# ideographs in a row.
-_DOUBLE_BYTE_SIGNS = {
-    "cp932": re.compile(rb"[\x81-\x83][\x40-\xfc]|(?:[\x88-\x9f][\x40-\xfc]){2}"),  # Shift-JIS
-    "gbk": re.compile(rb"\xa1\xe6|(?:[\xb0-\xd7][\xa1-\xfe]){2}"),
-}
+_UTF_8 = ("utf-8", "utf-8-sig")
+_WIDE = ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
+_CODE_PAGES = ("cp1252", "cp932", "gb18030")
+# chardet weighs only the first kilobytes, so it is not shown the plain lines after the first.
+_PLAIN_LINES = re.compile(rb"(?<=[\r\n])[\t\r\n -~]*[\r\n]")
 # Python keeps a byte of a file name that is not UTF-8 as one of these lone surrogates.
 _RAW_BYTE = re.compile("[\udc80-\udcff]")
 
 
-def marked_encoding(head: bytes) -> str | None:
-    """The encoding that a file's first bytes reveal, if any."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if head.startswith(mark):
-            return encoding
-    # UTF-16 with no mark: ASCII letters alternate with NULs.
-    even, odd = head[0:8:2], head[1:8:2]
-    if len(odd) == 4 and all(even) and not any(odd):
-        return "utf-16-le"
-    if len(odd) == 4 and all(odd) and not any(even):
-        return "utf-16-be"
-    return None
+def encoding_of(raw: bytes, code_page: str | None = None, *, at_start: bool = True) -> str | None:
+    """The encoding of a file or a piece of it; None for plain ASCII, which tells nothing.
 
-
-def decode_text(raw: bytes, *, unmarked: bool = False) -> str:
-    """Text in the encoding that it is marked with, else in UTF-8, else in a Windows code page.
-
-    For files in which only names and units are not ASCII: a wrong code page then gives an
-    unknown name or unit, never a wrong number. `unmarked` is for pieces from within a file.
+    `code_page` is the setting `encoding`. It holds for whatever is not Unicode, as one bench has
+    files from many tools. Only a file's start can show UTF-16 or UTF-32.
     """
-    if not unmarked and (encoding := marked_encoding(raw)):
-        return raw.decode(encoding, errors="replace")
-    with contextlib.suppress(UnicodeDecodeError):
-        return raw.decode()
-    for code_page, sign in _DOUBLE_BYTE_SIGNS.items():
-        if sign.search(raw):
-            with contextlib.suppress(UnicodeDecodeError):
-                return raw.decode(code_page)
-    return raw.decode("cp1252", errors="replace")
+    if raw.isascii() and not (at_start and b"\0" in raw):
+        return None
+    import chardet  # here, since it takes 0.2 s with its models
+
+    sample, unicode = _PLAIN_LINES.sub(b"", raw), _UTF_8 + _WIDE * at_start
+    found = chardet.detect(
+        sample, max_bytes=len(sample), include_encodings=unicode + _CODE_PAGES, compat_names=False
+    )["encoding"]
+    return found if found in unicode else code_page or found or _CODE_PAGES[0]
+
+
+def decode_text(raw: bytes, code_page: str | None = None) -> str:
+    """A file's text. A wrong code page gives an unknown name or unit, never a wrong number."""
+    return raw.decode(encoding_of(raw, code_page) or "ascii", errors="replace")
+
+
+def encoding_advice(*texts: str) -> str:
+    """A clause for a message on names or units that a wrong code page could have garbled."""
+    advice = '; if letters are garbled, name the file\'s code page, as in encoding = "cp1251"'
+    return "" if all(map(str.isascii, texts)) else advice
 
 
 def valid_unicode(text: str) -> str:

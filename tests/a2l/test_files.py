@@ -75,12 +75,18 @@ def test_encodings_and_line_ends(tmp_path, encoding, line_end):
     assert content(read_a2l(path)) == content(read_a2l(SAMPLE))
 
 
-@pytest.mark.parametrize(("text", "encoding"), [("°C", "cp1252"), ("エンジン回転数の表", "cp932")])
-def test_a_file_merged_from_two_encodings(tmp_path, text, encoding):
-    parts = [measurement(name).replace('""', f'"{text}"') for name in "ab"]
-    merged = parts[0].encode(encoding) + parts[1].encode()
-    (path := tmp_path / "ecu.a2l").write_bytes(project("@").encode().replace(b"@", merged))
-    assert read_a2l(path).measurement_labels == {"a": text, "b": text}
+@pytest.mark.parametrize(
+    ("text", "encoding", "stated"),
+    [
+        ("°C", "cp1252", None),
+        ("エンジン回転数の表", "cp932", None),
+        ("Обороты", "cp1251", "cp1251"),
+    ],
+)
+def test_one_text_in_a_code_page_far_into_the_file(tmp_path, text, encoding, stated):
+    body = "// plain\n" * 120_000 + measurement("a").replace('""', f'"{text}"')
+    (path := tmp_path / "ecu.a2l").write_bytes(project(body).encode(encoding))
+    assert read_a2l(path, stated).measurement_labels == {"a": text}
 
 
 @pytest.mark.parametrize(

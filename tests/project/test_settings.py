@@ -42,8 +42,10 @@ def test_as_editors_save_it(tmp_path, encoding, newline):
         ("engine = 4", "should be a table"),
         ('bench = "a/#"', "MQTT topic"),
         ('[storage]\nfolder = "C:\\mixid"', "single quotes"),
-        ('bench = "Prüfstand"'.encode("cp1252"), "UTF-8"),
-        (b"\xff\xfe\x00\xd8\x00", "UTF-8"),
+        ('encoding = "ansi-ish"', "should name an encoding"),
+        ('encoding = "base64"', "should name an encoding"),
+        ("bench = “cell7”", "the line has “ (left double quotation mark)"),
+        (b"\xff\xfe\x00\xd8\x00", "not valid TOML"),
     ],
 )
 def test_a_mistake_is_named_in_one_line(tmp_path, content, cause):
@@ -112,3 +114,10 @@ def test_no_code_asks_whether_a_key_was_written():
     asking = re.compile("fields_set|exclude_unset")
     sources = [*ROOT.glob("service/**/*.py"), *ROOT.glob("drivers/**/*.py")]
     assert sources and not [path for path in sources if asking.search(path.read_text("utf-8"))]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_letters_and_blanks_beyond_ascii(tmp_path, encoding):
+    pasted = 'bench\xa0=\xa0"Prüfstand"\n\xa0\n[engine]\n\xa0\xa0cylinders = 4\xa0\n'
+    settings = loaded(tmp_path, pasted.encode(encoding))
+    assert (settings.bench, settings.engine.cylinders) == ("Prüfstand", 4)

@@ -108,12 +108,12 @@ def test_an_event_is_found_by_name_period_or_number_or_else_chosen(tmp_path, eve
     number = next(number for number, it in enumerate(EVENTS) if it.period_ms == 2)
     written = f", event = {event.format(number=number)}" if event else ""
     settings = load(tmp_path, ', event = "2ms"', written)
-    ecu = describe(settings, read_a2l(settings.xcp.a2l))
+    ecu = describe(settings, read_a2l(settings.xcp.a2l, settings.encoding))
     acquisition = Acquisition(ecu.inputs, ecu.events)
     assert acquisition.lists[acquisition.slots["air_flow"].stream].event == number
 
 
 def test_the_timeout_and_the_segments_are_the_a2ls(tmp_path):
     settings = load(tmp_path, in_a2l=("0x0100 1000 ", "0x0100 250 "))
-    ecu = describe(settings, read_a2l(settings.xcp.a2l))
+    ecu = describe(settings, read_a2l(settings.xcp.a2l, settings.encoding))
     assert (ecu.timeout_s, ecu.segments) == (0.25, (0,))

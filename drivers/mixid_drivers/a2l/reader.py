@@ -13,9 +13,9 @@ from mixid_drivers.a2l.storage import OLD_BYTE_ORDERS, Storage
 from mixid_drivers.text import printable
 
 
-def read_a2l(path: Path) -> Description:
+def read_a2l(path: Path, code_page: str | None = None) -> Description:
     """Raises InputError for a file that is unusable as a whole. Objects are read on demand."""
-    modules = index_modules(load_source(path))
+    modules = index_modules(load_source(path, code_page))
     warnings: list[str] = []
     # Each module is an ECU of its own, so their labels must not mix.
     module = max(modules, key=_suitability)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from mixid_drivers.a2l.syntax import GAP, WORD, up_to
 from mixid_drivers.errors import InputError
-from mixid_drivers.text import decode_text, marked_encoding, printable
+from mixid_drivers.text import decode_text, printable
 
 _MOST_FILES = 10_000
 _MOST_NESTED_FILES = 50
@@ -22,7 +22,6 @@ _MOST_REPEATED_BYTES = 10 * _MB  # of files that were included before: a few cou
 _NEXT_INCLUDE = re.compile(
     rf'{up_to("include")}(?P<directive>/include){GAP}(?:"(?P<quoted>[^"\r\n]*)"|(?P<bare>{WORD}))?'
 )
-_FROM_HIGH_BYTE = re.compile(rb"([\x80-\xff][^\r\n]*)")
 _GRAMMARS = (".aml", ".a2ml")  # A2ML, the grammar of IF_DATA, is not needed
 _ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b", b"7z\xbc\xaf")
 
@@ -50,14 +49,15 @@ class Source:
         return InputError(printable(f"{self.place(position)}: {cause}"))
 
 
-def load_source(path: Path) -> Source:
-    splicer = _Splicer()
+def load_source(path: Path, code_page: str | None = None) -> Source:
+    splicer = _Splicer(code_page)
     splicer.add_file(path, (), "")
     return Source("".join(splicer.texts), tuple(splicer.pieces))
 
 
 class _Splicer:
-    def __init__(self) -> None:
+    def __init__(self, code_page: str | None) -> None:
+        self._code_page = code_page
         self.texts: list[str] = []
         self.pieces: list[_Piece] = []
         self._length = 0
@@ -107,7 +107,7 @@ class _Splicer:
             excess = f"with {path} the A2L has more than {_MOST_BYTES // _MB} MB"
         else:
             if own not in self._texts_of:
-                self._texts_of[own] = _read(path, origin)
+                self._texts_of[own] = _read(path, origin, self._code_page)
             return self._texts_of[own]
         raise InputError(printable(origin + excess))
 
@@ -156,33 +156,9 @@ def _size(path: Path, origin: str) -> int:
     return status.st_size
 
 
-def _read(path: Path, origin: str) -> str:
+def _read(path: Path, origin: str, code_page: str | None) -> str:
     with _reading(path, origin):
         raw = path.read_bytes()
     if raw.startswith(_ARCHIVES):
         raise InputError(printable(f"{origin}{path} is an archive; unpack the A2L first"))
-    return _decode(raw)
-
-
-def _decode(raw: bytes) -> str:
-    # UTF-32 with no mark: an ASCII character and three NULs.
-    if raw[:4].count(0) == 3 and (raw[0] or raw[3]):
-        return raw.decode("utf-32-le" if raw[0] else "utf-32-be", errors="replace")
-    if marked_encoding(raw):
-        return decode_text(raw)
-    if (text := _utf8(raw)) is not None:
-        return text
-    # To guess a code page is slow, so the guess sees only the ends of lines that are not UTF-8.
-    # That also reads a file which was merged from parts in UTF-8 and in a code page.
-    parts = _FROM_HIGH_BYTE.split(raw)
-    texts = [_utf8(part) for part in parts]
-    others = b"\n".join(part for part, text in zip(parts, texts, strict=True) if text is None)
-    guessed = iter(decode_text(others, unmarked=True).split("\n"))
-    return "".join(next(guessed) if text is None else text for text in texts)
-
-
-def _utf8(raw: bytes) -> str | None:
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return None
+    return decode_text(raw, code_page)

@@ -50,7 +50,7 @@ class Database(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def load_dbc(path: Path) -> Database:
+def load_dbc(path: Path, code_page: str | None = None) -> Database:
     """Parse a DBC. If it is unusable, raises InputError, with the line where possible."""
     try:
         with path.open("rb") as file:
@@ -60,19 +60,19 @@ def load_dbc(path: Path) -> Database:
         raise InputError(f"{path}: cannot read the DBC: {cause}; check mapping.dbc") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: over {MAX_BYTES >> 20} MiB, so not a DBC; check mapping.dbc")
-    messages, warnings = _cached(path, raw)
+    messages, warnings = _cached(path, text.decode_text(raw, code_page))
     return Database(messages, tuple(f"{path}: {warning}" for warning in warnings))
 
 
-def _cached(path: Path, raw: bytes) -> Database:
+def _cached(path: Path, content: str) -> Database:
     """The parsed DBC, from a disk cache if possible, which avoids the slow import of cantools."""
-    digest = hashlib.sha256(raw + _cantools_stamp())
+    digest = hashlib.sha256(content.encode() + _cantools_stamp())
     for module in (__file__, inspect.getfile(Message), text.__file__):
         digest.update(Path(module).read_bytes())
     entry = cache_root() / "dbc" / digest.hexdigest()[:32]
     with contextlib.suppress(Exception):  # absent, or cut short by a power loss
         return Database(*pickle.loads(zlib.decompress(entry.read_bytes())))
-    database = _parse(path, text.decode_text(raw))
+    database = _parse(path, content)
     with contextlib.suppress(OSError):
         entry.parent.mkdir(parents=True, exist_ok=True)
         entry.write_bytes(zlib.compress(pickle.dumps(database)))  # zlib adds a checksum

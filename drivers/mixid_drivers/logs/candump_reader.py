@@ -20,7 +20,6 @@ from mixid_drivers.damage import DAMAGED_LINES, Damage
 from mixid_drivers.logs.candump_kernel import MAX_CHANNELS, NO_FRAME, NO_TIME, parse_lines
 from mixid_drivers.logs.deltas import DeltaClock
 from mixid_drivers.logs.source import Lines
-from mixid_drivers.text import decode_text
 
 DROPPED_FRAMES = "frames that the recorder dropped (DROPCOUNT)"
 
@@ -57,9 +56,7 @@ def read_candump(blocks: Iterable[Lines], damage: Damage) -> Iterator[FrameBatch
             clock = DeltaClock() if _are_deltas(headers[is_frame, TIME_US]) else None
         if clock:
             headers[:, TIME_US] = clock.add_up(np.maximum(headers[:, TIME_US], 0), timeless)
-        channels = tuple(
-            decode_text(text[at:end], unmarked=True) for at, end in spans.tolist() if end
-        )
+        channels = tuple(text[at:end].decode(errors="replace") for at, end in spans.tolist() if end)
         yield FrameBatch(headers if is_frame.all() else headers[is_frame], payload, channels)
 
 

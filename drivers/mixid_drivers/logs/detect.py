@@ -12,7 +12,6 @@ from mixid_drivers.logs.candump_reader import read_candump
 from mixid_drivers.logs.foreign import foreign_by_columns, foreign_by_start, foreign_by_suffix
 from mixid_drivers.logs.frame_csv import read_frame_csv
 from mixid_drivers.logs.source import Source
-from mixid_drivers.text import decode_text
 
 
 class Format(StrEnum):
@@ -50,7 +49,7 @@ def detect_format(source: Source) -> Format:
             return found
     if advice := foreign_by_start(head):
         raise InputError(f"{source.name}: {advice}")
-    text = decode_text(head)
+    text = source.head_text
     if not text.strip():
         raise InputError(f"{source.name}: is empty; record with `candump -l CHANNEL`")
     start = r"(?:^|[\r\n])[ \t]*"

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import functools
 import itertools
 import os
 import stat
@@ -15,7 +16,7 @@ from typing import NamedTuple, cast
 
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
-from mixid_drivers.text import decode_text, marked_encoding
+from mixid_drivers.text import encoding_of
 
 STANDARD_INPUT = "-"
 MAX_LINE_BYTES = 1 << 20
@@ -27,7 +28,7 @@ _PACKED_BLOCK_BYTES = 1 << 16
 
 
 class Lines(NamedTuple):
-    """Whole lines, in UTF-8 or a legacy code page. Each ends with a plain newline."""
+    """Whole lines, in UTF-8. Each ends with a plain newline."""
 
     text: bytes
     first_line: int
@@ -37,18 +38,19 @@ class Lines(NamedTuple):
 
     def numbered(self) -> Iterator[tuple[int, str]]:
         """Each line with its number."""
-        text = decode_text(self.text, unmarked=True).replace("\ufeff", "")
+        text = self.text.decode().replace("\ufeff", "")
         return enumerate(text.split("\n")[:-1], self.first_line)
 
 
 class Source:
     """A recording, to be read once."""
 
-    def __init__(self, path: str | Path, damage: Damage) -> None:
+    def __init__(self, path: str | Path, damage: Damage, code_page: str | None = None) -> None:
         """Raises InputError if there is no such file. Nothing is opened before `open`."""
         self._path = None if str(path) == STANDARD_INPUT else Path(path)
         self.name = "standard input" if self._path is None else str(path)
         self._damage = damage
+        self._code_page = code_page
         self._size = self._read = 0
         self._blocks: Iterator[bytes] = iter(())
         self._plain_file = False
@@ -65,6 +67,15 @@ class Source:
     def fraction_read(self) -> float | None:
         """The progress from 0 to 1, or None for a pipe, whose size is unknown."""
         return min(1.0, self._read / self._size) if self._size else None
+
+    @property
+    def head_text(self) -> str:
+        """`head` as text."""
+        return self.head.decode(self._head_encoding or "ascii", errors="replace")
+
+    @functools.cached_property
+    def _head_encoding(self) -> str | None:
+        return encoding_of(self.head, self._code_page)
 
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
@@ -167,16 +178,14 @@ class Source:
             self._damage.remark("the gzip archive is cut short; what comes before the cut is used")
 
     def _as_utf8(self) -> Iterator[bytes]:
-        encoding = marked_encoding(self.head)
-        if encoding is None:
-            yield from self._blocks
-        elif encoding == "utf-8-sig":
-            yield next(self._blocks).removeprefix(codecs.BOM_UTF8)
-            yield from self._blocks
-        else:
-            yield from (
-                text.encode() for text in codecs.iterdecode(self._blocks, encoding, "replace")
-            )
+        """The blocks. The first that is not plain ASCII shows the encoding of the rest."""
+        for block in self._blocks:
+            encoding = self._head_encoding or encoding_of(block, self._code_page, at_start=False)
+            if encoding:
+                rest = itertools.chain([block], self._blocks)
+                yield from map(str.encode, codecs.iterdecode(rest, encoding, "replace"))
+                return
+            yield block
 
     @contextlib.contextmanager
     def _os_errors(self) -> Iterator[None]:

@@ -35,7 +35,7 @@ def check_recording(settings: Settings, path: str, checklist: Checklist) -> None
     """Read a whole recording and report on it."""
     opener = new_opener(settings, checklist)
     with checklist.problems.caught():
-        source = Source(path, opener.damage)
+        source = Source(path, opener.damage, settings.encoding)
         with opener.open(source) as feed:
             check_feed(opener, feed, source.name, checklist, is_live=False)
     advise(settings, opener.survey, checklist)
@@ -45,7 +45,7 @@ def mapping_draft(settings: Settings, folder: Path, path: str) -> tuple[str, lis
     """A [mapping] for a recording, and what is wrong with the present one. Raises InputError."""
     problems: list[str] = []
     opener = FeedOpener(settings, Damage(), Survey(), ProblemSink(problems.append))
-    with opener.open(Source(path, opener.damage)) as feed:
+    with opener.open(Source(path, opener.damage, settings.encoding)) as feed:
         if feed.traffic is not None:  # only the messages that were heard are of use
             for _ in feed.batches():
                 pass

@@ -38,7 +38,7 @@ _MAX_EVENTS_SHOWN = 24
 def xcp_draft(settings: Settings) -> tuple[str, list[str]]:
     """Likely labels as TOML, and the A2L's flaws. Raises InputError."""
     assert settings.xcp.a2l
-    a2l = read_a2l(settings.xcp.a2l)
+    a2l = read_a2l(settings.xcp.a2l, settings.encoding)
     return draft_xcp(settings, a2l), [*a2l.warnings, *[_no_xcp(a2l)] * a2l.denies_xcp]
 
 
@@ -46,7 +46,7 @@ def check_xcp_bench(settings: Settings, listen_s: float, checklist: Checklist) -
     """Check the A2L, the settings, the ECU, any bus beside it, and the broker."""
     assert settings.xcp.a2l
     try:
-        a2l = read_a2l(settings.xcp.a2l)
+        a2l = read_a2l(settings.xcp.a2l, settings.encoding)
     except InputError as error:
         checklist.problem(str(error))
         check_broker(settings, checklist)
@@ -164,7 +164,7 @@ def _can_side(settings: Settings, problems: ProblemSink, checklist: Checklist) -
     sources = bus_inputs(settings, IGNORED)
     if not (sources or wanted_command(settings)):
         return None
-    dbcs = DbcIndex.load(settings.mapping, problems)
+    dbcs = DbcIndex.load(settings, problems)
     if dbcs.messages:
         checklist.ok(f"DBC: {len(dbcs.messages)} messages in {dbcs.files}")
     for warning in dbcs.warnings:

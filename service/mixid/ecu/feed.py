@@ -77,7 +77,7 @@ class FeedOpener(NamedTuple):
     def of_frames(self, batches: Iterator[FrameBatch], besides: Collection[str] = ()) -> Feed:
         """The feed of CAN frames, from a log or a live bus, less the inputs named in `besides`."""
         settings = self.settings
-        dbcs = DbcIndex.load(settings.mapping, self.problems)
+        dbcs = DbcIndex.load(settings, self.problems)
         for warning in dbcs.warnings:
             self.damage.remark(warning)
         with self.problems.together() as problems:
@@ -108,7 +108,7 @@ class FeedOpener(NamedTuple):
         logged = {
             key
             for key, (selector, *_) in find_inputs(
-                DbcIndex.load(mapping, IGNORED), sources, IGNORED
+                DbcIndex.load(self.settings, IGNORED), sources, IGNORED
             ).items()
             if any((can_id ^ selector.message.can_id) & selector.mask == 0 for can_id in can_ids)
         }

@@ -22,7 +22,7 @@ class Recording:
         """Raises InputError if there is no such file."""
         self._settings = settings
         self._damage = Damage()
-        self._source = Source(path, self._damage)
+        self._source = Source(path, self._damage, settings.encoding)
 
     @property
     def fraction_read(self) -> float | None:

@@ -11,6 +11,7 @@ from mixid.signals import Signal
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.columns import Column
 from mixid_drivers.nearest import nearest_names
+from mixid_drivers.text import encoding_advice
 
 
 class TableInput(NamedTuple):
@@ -68,4 +69,5 @@ def find_column(columns: list[Column], key: str, place: SignalName) -> int:
         raise InputError(f"{key}: columns {numbers} are both {wanted}; use an alias, or rename one")
     close = nearest_names(wanted, [column.name for column in columns])
     advice = f"did you mean {close[0]}?" if close else "`mixid check RECORDING` lists likely ones"
+    advice += encoding_advice(wanted)
     raise InputError(f"{key}: the table has no column {wanted}; {advice}")

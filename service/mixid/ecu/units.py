@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.columns import UNSCALED
+from mixid_drivers.text import encoding_advice
 from mixid_drivers.toml_text import toml_string
 
 _KG_PER_LB = 0.45359237
@@ -60,7 +61,7 @@ class Quantity(NamedTuple):
         if unit := self.find_unit(text):
             return unit
         problem = f'the unknown unit "{text}"' if _plain(text) else "no unit"
-        advice = ""
+        advice = encoding_advice(text)
         if self is PRESSURE and _GAUGE.fullmatch(_plain(text)):
             problem, advice = f'the gauge unit "{text}"', ", and the ambient pressure as offset"
         elif text.startswith(UNSCALED):

@@ -1,6 +1,8 @@
 """Reads a settings file, and describes any mistake in it in one line."""
 
+import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any, get_args
 
@@ -10,10 +12,14 @@ from pydantic_core import ErrorDetails
 from mixid.settings.root import Settings
 from mixid_drivers.errors import InputError
 from mixid_drivers.nearest import nearest_names
-from mixid_drivers.text import marked_encoding
+from mixid_drivers.text import decode_text
 
 MAX_BYTES = 1 << 20
 _SECRET_WORDS = ("password", "passwd", "secret", "token")
+# Text that is pasted from a web page has blanks that TOML does not know, such as no-break spaces.
+_STRING_OR_ODD_BLANK = re.compile(
+    r"""(?P<kept>"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?)|[^\S\0-\x7f]|[\u200b\ufeff]"""
+)
 
 
 def load_settings(path: str | Path | None = None) -> Settings:
@@ -36,30 +42,27 @@ def read_toml(path: Path, kind: str) -> dict[str, Any]:
         raise InputError(f"{path}: cannot read the {kind}: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: over 1 MiB, so not a {kind} file")
+    text = decode_text(raw).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = _STRING_OR_ODD_BLANK.sub(lambda found: found["kept"] or " ", text)
     try:
-        text = raw.decode(marked_encoding(raw) or "utf-8", errors="surrogateescape")
-        table = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
-    except (UnicodeError, RecursionError):
-        raise InputError(f"{path}: not a text file in TOML; save it as UTF-8") from None
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: not valid TOML: it is nested too deeply") from None
     except ValueError as error:
-        hint = (
-            "; write a path with /, or put the text in single quotes" if "\\" in str(error) else ""
-        )
-        raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
-    _refuse_unknown_code_page(path, table)
-    return table
+        raise InputError(f"{path}: not valid TOML: {error}{_cure(str(error), text)}") from None
 
 
-def _refuse_unknown_code_page(path: Path, value: object, key: str = "") -> None:
-    """Refuse bytes that are not UTF-8 in a key or value. In a comment they do no harm."""
-    if isinstance(value, dict):
-        for name, item in value.items():
-            _refuse_unknown_code_page(path, [name, item], f"{key}.{name}".lstrip("."))
-    elif isinstance(value, list):
-        for item in value:
-            _refuse_unknown_code_page(path, item, key)
-    elif isinstance(value, str) and any("\udc80" <= letter <= "\udcff" for letter in value):
-        raise InputError(f"{path}: {key!a} is in an unknown code page; save the file as UTF-8")
+def _cure(error: str, text: str) -> str:
+    """What the parser's words do not tell: the character that it stopped at may look right."""
+    if "\\" in error:
+        return "; write a path with /, or put the text in single quotes"
+    place = re.search(r"line (\d+), column (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rpartition("\n")[2]
+    odd = re.search(r"[^\0-\x7f]", line[int(place[2]) - 1 :][:1] if place else line)
+    if not odd:
+        return ""
+    name = unicodedata.name(odd[0], "no name").lower()
+    return f"; the line has {odd[0]} ({name}): type quotes and signs anew, and put text in quotes"
 
 
 def _describe(error: ValidationError, table: dict[str, Any]) -> str:

@@ -30,6 +30,10 @@ class Settings(Section):
     bench: str = Field(
         "cell1", min_length=1, max_length=64, description="Name of the bench in the MQTT topics."
     )
+    encoding: str | None = Field(
+        None,
+        description='Code page of recordings, DBCs and A2Ls that are not Unicode, as in "cp1251".',
+    )
     can: CanSettings = CanSettings()
     mqtt: MqttSettings = MqttSettings()
     engine: EngineSettings = EngineSettings()
@@ -125,6 +129,15 @@ class Settings(Section):
         if xcp.a2l and xcp.transport == "can" and self.can.listen_only:
             raise ValueError("XCP on CAN has to send, even to measure; remove can.listen_only")
         return self
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_a_text_codec(cls, name: str | None) -> str | None:
+        try:
+            b"\xff".decode("ascii" if name is None else name, errors="replace")
+        except (LookupError, ValueError):
+            raise ValueError('should name an encoding, such as "cp1251" or "shift_jis"') from None
+        return name
 
     @field_validator("bench")
     @classmethod

@@ -25,7 +25,7 @@ class BusCodec:
 
     def __init__(self, settings: Settings) -> None:
         """Loads the DBCs. Raises InputError if the mapping is unusable."""
-        dbcs = DbcIndex.load(settings.mapping)
+        dbcs = DbcIndex.load(settings)
         inputs = find_inputs(dbcs, bus_inputs(settings))
         if lack := unmapped(settings, inputs | settings.xcp.inputs):
             raise InputError(f"{lack}; `mixid check` lists likely signals")

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from mixid.ecu.inputs import uses_default_bus
 from mixid.ecu.problems import STRICT, ProblemSink
-from mixid.settings.mapping import MappingSettings, SignalName
+from mixid.settings.mapping import SignalName
+from mixid.settings.root import Settings
 from mixid_drivers.can.dbc import Database, load_dbc
 from mixid_drivers.can.frame import MAX_STANDARD_ID
 from mixid_drivers.can.message import Field, Message
@@ -31,12 +32,12 @@ class DbcIndex:
         self.files = ", ".join(path.name for path in databases) or "any DBC"
 
     @classmethod
-    def load(cls, mapping: MappingSettings, problems: ProblemSink = STRICT) -> "DbcIndex":
+    def load(cls, settings: Settings, problems: ProblemSink = STRICT) -> "DbcIndex":
         """The DBCs that a mapping draws on."""
-        databases = {}
+        mapping, databases = settings.mapping, {}
         for path in mapping.dbc + [DEFAULT_DBC] * uses_default_bus(mapping):
             with problems.caught():
-                databases[path] = load_dbc(path)
+                databases[path] = load_dbc(path, settings.encoding)
         return cls(databases)
 
     def find(self, key: str, place: SignalName) -> tuple[Message, Field]:

@@ -88,7 +88,7 @@ def prepare_release(
     sources |= _digests([DEFAULT_DBC])
     can, repeats = settings.can, []
     if wanted_command(settings) and not can.listen_only:
-        dbcs = DbcIndex.load(settings.mapping)
+        dbcs = DbcIndex.load(settings)
         if layout := command_layout(settings, dbcs, find_inputs(dbcs, bus_inputs(settings))):
             for count in range(1, RELEASE_REPEATS + 1):
                 frames = layout.encode(RELEASE, count, can.channel)

@@ -72,7 +72,7 @@ class XcpLink:
     def __init__(self, settings: Settings, custody: Custody, wiring: Wiring | None = None) -> None:
         """Reads the A2L. Raises InputError if it or the settings are unusable."""
         assert settings.xcp.a2l
-        a2l = read_a2l(settings.xcp.a2l)
+        a2l = read_a2l(settings.xcp.a2l, settings.encoding)
         self._ecu = ecu = describe(settings, a2l)
         self._settings = settings
         self._custody = custody
