@@ -10,7 +10,7 @@ from mixid.daemon.admission import ANONYMOUS, Admission
 from mixid.daemon.health import Health
 from mixid.remote.access import anonymous_problem
 from mixid.settings import load_settings
-from mixid_drivers import mqtt
+from mixid_drivers import mqtt, mqtt_login
 from tests.support.broker import wait_for
 from tests.support.cell import DaemonThread, engine_running, write_settings
 from tests.support.loop import QUICK_BUS, Loop, settings_of
@@ -33,9 +33,9 @@ from tests.support.parts import ROOT, program
     ],
 )
 def test_what_counts_as_a_login(monkeypatch, sections, password, is_refused):
-    monkeypatch.delenv(mqtt.PASSWORD_VARIABLE, raising=False)
+    monkeypatch.delenv(mqtt_login.PASSWORD_VARIABLE, raising=False)
     if password is not None:
-        monkeypatch.setenv(mqtt.PASSWORD_VARIABLE, password)
+        monkeypatch.setenv(mqtt_login.PASSWORD_VARIABLE, password)
     settings = settings_of(**sections)
     assert bool(anonymous_problem(settings, is_broker_local=False)) == is_refused
     assert anonymous_problem(settings, is_broker_local=True) is None

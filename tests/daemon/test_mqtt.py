@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from mixid.settings.connections import MqttSettings
-from mixid_drivers import mqtt
+from mixid_drivers import mqtt, mqtt_login
 from mixid_drivers.embedded_broker import embedded_broker
 from mixid_drivers.errors import InputError
 from tests.support.broker import Mosquitto, free_port
@@ -112,7 +112,7 @@ def test_unusable_certificate_files_name_their_setting(pki):
         ({"cert_file": pki / "client.pem", "key_file": pki / "broker.key"}, "key must match"),
     ]:
         with pytest.raises(InputError, match=words):
-            mqtt.tls_context(MqttSettings(**table))
+            mqtt_login.tls_context(MqttSettings(**table))
 
 
 def test_an_absent_broker_gives_a_one_line_error():

@@ -16,7 +16,7 @@ from mixid.simulator.frames import Request, unpack_command
 from tests.support.adapters import SlcanDevice
 from tests.support.broker import wait_for
 
-SLOW_IMPORTS = {"numba", "asammdf", "pandas", "scipy", "aiomqtt"}
+SLOW_IMPORTS = {"numba", "asammdf", "pandas", "scipy", "paho"}
 SETTINGS_IMPORTS = {"pydantic", "numpy", "cantools"}
 RELEASE_AND_LIST_IMPORTS = (
     "import sys; from mixid.cli import main; status = main(sys.argv[1:]);"

@@ -1,26 +1,21 @@
-"""The private parts of aiomqtt and python-can that the drivers use are still where they were.
+"""The private parts of python-can that the drivers use are still where they were.
 
 An override of a private method fails silently when the library stops calling it, so each test
 checks that the part is used, and not only that it exists.
 """
 
-import asyncio
 import importlib
-import inspect
 import tomllib
 from importlib import metadata
 
-import aiomqtt
 import can
-import paho.mqtt.client
 import pytest
 from packaging.requirements import Requirement
 from packaging.version import Version
 
-from mixid_drivers.embedded_broker import LOOPBACK, embedded_broker
 from tests.support.parts import ROOT
 
-USERS = {"aiomqtt": "_Client in mqtt.py", "python-can": "_Reader in logs/blf.py, and can/adapters"}
+USERS = {"python-can": "_Reader in logs/blf.py, and can/adapters"}
 
 
 def moved(library, part):
@@ -41,57 +36,6 @@ def test_the_library_is_held_to_the_minor_version_under_test(library):
     assert f"{installed.major}.{installed.minor + 1}" not in allowed, (
         f"{USERS[library]} uses private parts of {library}, so allow only one minor version"
     )
-
-
-def test_aiomqtt_keeps_its_state_where_the_driver_reads_it():
-    async def state():
-        return vars(aiomqtt.Client(LOOPBACK))
-
-    found = asyncio.run(state())
-    for name, kind in (
-        ("_client", paho.mqtt.client.Client),
-        ("_connected", asyncio.Future),
-        ("_disconnected", asyncio.Future),
-        ("_queue", asyncio.Queue),
-    ):
-        assert isinstance(found.get(name), kind), moved("aiomqtt", f"Client.{name}")
-
-
-def test_aiomqtt_calls_the_methods_that_the_driver_overrides():
-    called = set()
-
-    class Spy(aiomqtt.Client):
-        def _on_disconnect(self, *arguments, **keywords):
-            called.add("_on_disconnect")
-            return super()._on_disconnect(*arguments, **keywords)
-
-        def _on_connect(self, *arguments, **keywords):
-            called.add("_on_connect")
-            return super()._on_connect(*arguments, **keywords)
-
-        def _on_publish(self, *arguments, **keywords):
-            called.add("_on_publish")
-            return super()._on_publish(*arguments, **keywords)
-
-        def _on_message(self, *arguments, **keywords):
-            called.add("_on_message")
-            return super()._on_message(*arguments, **keywords)
-
-        def _wait_for(self, *arguments, **keywords):
-            called.add("_wait_for")
-            return super()._wait_for(*arguments, **keywords)
-
-    async def log_in_and_out():
-        async with embedded_broker() as port, Spy(LOOPBACK, port) as client:
-            await client.subscribe("t")
-            await client.publish("t", qos=1)
-            await anext(client.messages)
-
-    asyncio.run(log_in_and_out())
-    for name in ("_on_connect", "_on_publish", "_on_message", "_on_disconnect", "_wait_for"):
-        assert name in called, moved("aiomqtt", f"Client.{name}")
-    parameters = list(inspect.signature(aiomqtt.Client._wait_for).parameters)
-    assert parameters == ["self", "fut", "timeout"], moved("aiomqtt", "Client._wait_for")
 
 
 def test_python_can_steps_through_a_blf_as_the_driver_expects(tmp_path):

@@ -106,7 +106,7 @@ def test_help_loads_no_heavy_library():
     )
     *help_lines, modules = python("-c", script).splitlines()
     assert help_lines[0].startswith("usage: mixid")
-    assert not {"numpy", "numba", "pydantic", "can", "aiomqtt", "tqdm"} & set(modules.split())
+    assert not {"numpy", "numba", "pydantic", "can", "paho", "tqdm"} & set(modules.split())
 
 
 def test_the_schemas_module_writes_every_schema(tmp_path):

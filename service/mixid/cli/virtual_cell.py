@@ -14,7 +14,7 @@ from mixid.remote.messages import topic
 from mixid.settings import Settings
 from mixid.settings.simulator import SimulatorSettings
 from mixid.simulator.bench import VirtualBench
-from mixid_drivers import mqtt
+from mixid_drivers import mqtt, mqtt_login
 from mixid_drivers.errors import InputError
 
 RETRY_S = 0.5
@@ -23,7 +23,7 @@ RETRY_S = 0.5
 @contextlib.contextmanager
 def following_set_points(settings: Settings, bench: VirtualBench) -> Iterator[None]:
     """Within the block, a thread moves the bench to each set point published over MQTT."""
-    mqtt.tls_context(settings.mqtt)  # raises here, not in the thread, for unusable certificates
+    mqtt_login.tls_context(settings.mqtt)  # so that bad certificates raise outside the thread
     stop = threading.Event()
 
     async def serve() -> None:

@@ -31,7 +31,7 @@ from mixid.results.folders import state_folder
 from mixid.results.result import Origin, RunningEstimate
 from mixid.settings import Settings
 from mixid_drivers.lookout import Lookout
-from mixid_drivers.mqtt import tls_context
+from mixid_drivers.mqtt_login import tls_context
 from mixid_drivers.systemd import Notifier
 
 ANALYSIS_PERIOD_S = 0.1
