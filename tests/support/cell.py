@@ -66,7 +66,7 @@ def patient_with_stalls():
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.object(conditions, "unsteady", unsteady_but_for_gaps))
-        for module in ("daemon.storage", "cli.client", "daemon.campaign"):
+        for module in ("daemon.storage", "remote.client", "daemon.campaign"):
             stack.enter_context(mock.patch(f"mixid.{module}.PATIENCE_S", 20))
         yield
 
