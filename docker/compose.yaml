@@ -1,4 +1,10 @@
 # A broker, the daemon and the virtual engine. See docs/operation.md.
+# CAN frames travel as UDP multicast between the containers, and the broker listens on this
+# computer's 127.0.0.1:1883. A computer that is short of CPU aborts runs.
+#
+# This file is valid against the Compose schema, but has never been started. The image has been
+# built with buildah on a Debian 12 base that has Python, without entrypoint.sh, and identifies
+# the virtual engine. entrypoint.sh and mosquitto.conf are tested outside a container.
 
 x-mixid: &mixid
   build:

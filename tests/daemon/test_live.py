@@ -186,8 +186,7 @@ def test_benches_share_a_broker_and_a_folder_but_not_a_name(tmp_path, broker, li
 def test_the_documented_acl_lets_a_run_through_and_keeps_a_viewer_from_commanding(
     tmp_path, monkeypatch
 ):
-    page = (ROOT / "docs/interface.md").read_text()
-    (tmp_path / "acl").write_text(re.search(r"```\n(# /etc/mosquitto/acl.*?)```", page, re.S)[1])
+    (tmp_path / "acl").write_bytes((ROOT / "docs/examples/mosquitto.acl").read_bytes())
     passwords = tmp_path / "passwords"
     passwords.write_text("cell1:pw\nautomation:pw\nviewer:pw\n")
     subprocess.run([program("mosquitto_passwd"), "-U", passwords], check=True)

@@ -1,4 +1,8 @@
-"""The published form of the adaptive filters: one step per sample, on a sliding window."""
+"""The published form of the adaptive filters: one step per sample, on a sliding window.
+
+Unlike there, each step filters the whole window again at the present parameters, so no term dates
+from older ones, and the fuel cases keep the model's `1 / f`.
+"""
 
 import math
 from dataclasses import replace

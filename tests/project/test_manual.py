@@ -1,4 +1,4 @@
-"""The examples in the README and under docs/ work as they are written."""
+"""The examples in the README and under docs/ work as they are written, and the links resolve."""
 
 import contextlib
 import json
@@ -165,3 +165,38 @@ def test_the_commands_and_options_in_the_text_exist(capsys):
             set(re.findall(r"--[\w-]+", text)) for text in (capsys.readouterr().out, example.text)
         )
         assert ended.value.code == 0 and named <= offered, f"{example}: mixid {example.text}"
+
+
+def anchors_of(path):
+    """A page's headings, as GitHub turns them into anchors."""
+    prose = re.sub(r"(?ms)^```.*?^```", "", path.read_text(encoding="utf-8"))
+    return {
+        re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+        for heading in re.findall(r"(?m)^#+ (.*)", prose)
+    }
+
+
+@pytest.mark.parametrize(
+    "page", [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))], ids=lambda it: it.name
+)
+def test_the_links_lead_to_a_file_and_a_heading(page):
+    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text(encoding="utf-8")):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors_of(target), link
+
+
+def test_the_readme_leads_to_every_page():
+    linked = set(re.findall(r"\]\(docs/(\w+\.md)", PAGES["README.md"]))
+    assert linked == PAGES.keys() - {"README.md"}
+
+
+def test_the_pages_that_the_source_names_exist():
+    named = {
+        name
+        for folder in ("service", "drivers")
+        for path in (ROOT / folder).rglob("*.py")
+        for name in re.findall(r"docs/(\w+\.md)", path.read_text(encoding="utf-8"))
+    }
+    assert named and named <= PAGES.keys()
