@@ -118,9 +118,15 @@ class Status(Record):
     load_pct: float | None = None
     banks: int | None = Field(None, description="How many outcomes each run has.")
     listen_only: bool = False
-    dropped_frames: int = Field(0, description="Frames lost to overload since the daemon started.")
-    late_frames: int = Field(0, description="Frames that came out of order or delayed, likewise.")
-    short_frames: int = Field(0, description="Frames shorter than their DBC says, likewise.")
+    dropped_frames: int = Field(
+        0,
+        description="Frames since the daemon started that were lost in a queue of mixid, the kernel"
+        " or the controller, or damaged on an slcan line.",
+    )
+    late_frames: int = Field(
+        0, description="Those that came late, or were skipped as too far out of order."
+    )
+    short_frames: int = Field(0, description="Those skipped as shorter than their DBC says.")
     undelivered_results: int = Field(0, description="Stored, but not yet safely with the broker.")
     refused_results: int = Field(0, description="Those of them that the broker has refused.")
     version: str | None = Field(None, description="Of the mixid that the daemon runs.")

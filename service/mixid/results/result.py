@@ -68,7 +68,19 @@ class Checks(Record):
 
 
 class Derived(Record):
-    """What else the fit tells."""
+    """What else the fit tells.
+
+    Each effect of the bench has its standard deviation beside it, as `mixing_std_s` or
+    `residual_share_std`. The full model also gives these:
+
+    - `transport_flow_share`: the share of t_d that goes inversely with the air flow.
+    - `residual_curvature`, `exhaust_curvature`: gases mix as 1 / lambda (1) or as lambda (0), in
+      the cylinder and behind it.
+    - `film_steady_evaporation`: the film evaporates always (1), or only during intake (0).
+    - `exhaust_shape_1` to `_6`: the free-form response of exhaust and meter, as weights on a chain
+      of lags from 8 to 400 ms.
+    - `pressure_lag_s`: the lag of the manifold pressure sensor.
+    """
 
     tau_slow_s: float = Field(description="Time constant of the slow film.")
     tau_fast_s: float = Field(description="Time constant of the fast film.")
@@ -83,8 +95,7 @@ class Derived(Record):
         description='"pressure": tau_s is the manifold\'s own. "lambda": it is the one that lambda'
         " sees, which includes the film's response to load.",
     )
-    # The full model's effects. Each has its standard deviation beside it, as `mixing_std_s` or
-    # `residual_share_std`. The basic model gives none, and takes them as 0.
+    # The full model's effects. The basic model gives none, and takes them as 0.
     sensor_asymmetry: float | None = Field(None, description="s in τ (1 ± s), + towards lean.")
     mixing_s: float | None = Field(None, description="A second lag, ahead of the sensor.")
     residual_share: float | None = Field(None, description="Of the exhaust, from the last cycle.")

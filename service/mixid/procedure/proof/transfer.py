@@ -115,5 +115,5 @@ class CompensationTransfer:
                 yield self.resting
         raise RunFailed(
             f"The ECU did not answer a calibration {name} in {TRIES} tries."
-            " Check the bus, and that the ECU's software has the frames in docs/proof.md."
+            " Check the bus, and that the ECU's software has the frames in docs/ecu.md."
         )
