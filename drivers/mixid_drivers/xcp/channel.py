@@ -83,7 +83,7 @@ class Channel:
     @property
     def strays(self) -> int:
         """How many repeated or late answers must be reckoned with in a row."""
-        overdue = sum(_now_s() < until_s for until_s in self._overdue_until_s)
+        overdue = sum(now_s() < until_s for until_s in self._overdue_until_s)
         return min(self._has_seen_repeats + overdue, MAX_STRAYS)
 
     def request(self, command: Command, layout: str = "", *fields: int, answer: int = 1) -> Request:
@@ -125,7 +125,7 @@ class Channel:
     async def told(self, *requests: Request) -> bool:
         """Try commands that are only acknowledged, with no SYNCH. If False, `ask` them."""
         if self._repeatable_until_s is not None:  # a repeat must not pass for the next answer
-            await asyncio.sleep(self._repeatable_until_s - _now_s())
+            await asyncio.sleep(self._repeatable_until_s - now_s())
         if self.strays or not self._in_step or self._inbox:
             return False
         self._in_step = False
@@ -134,7 +134,7 @@ class Channel:
             self._send(request.packet)
             if not await self._collect(seen, self._waits_s(ATTEMPTS)[0], 1) or seen[0][0] == ERROR:
                 return False
-        self._in_step, self._repeatable_until_s = True, _now_s() + _REPEAT_S
+        self._in_step, self._repeatable_until_s = True, now_s() + _REPEAT_S
         return True
 
     async def probe(self, request: Request, *, dispensable: bool = False) -> bytes | None:
@@ -189,7 +189,7 @@ class Channel:
         self._in_step = False
         self._inbox.clear()
         self._send(request.packet)
-        until_s = _now_s() + wait_s
+        until_s = now_s() + wait_s
         while (answer := await self._next(until_s)) is not None:
             if answer[0] == ERROR and not answer.startswith(_SYNCHED):
                 raise self._refusal(request, answer)
@@ -205,12 +205,12 @@ class Channel:
         return [it for it in waits_s if it < self.timeout_s] + [self.timeout_s] * attempts
 
     async def _ask_while_busy(self, requests: Sequence[Request], wait_s: float) -> list[bytes]:
-        until_s = _now_s() + self._patience_s
+        until_s = now_s() + self._patience_s
         while True:
             try:
                 return await self._exchange(requests, wait_s)
             except RefusedError as error:
-                if error.code != ErrorCode.CMD_BUSY or _now_s() >= until_s:
+                if error.code != ErrorCode.CMD_BUSY or now_s() >= until_s:
                     raise
             await asyncio.sleep(_BUSY_PAUSE_S)
 
@@ -247,14 +247,14 @@ class Channel:
 
     async def _collect(self, seen: list[bytes], wait_s: float, size: int) -> bool:
         """Add answers to `seen` up to one that could be the command's. False on a time-out."""
-        sent_s = _now_s()
+        sent_s = now_s()
         while (answer := await self._next(sent_s + wait_s)) is not None:
             if not answer.startswith(_SYNCHED):
                 seen.append(answer)
                 if answer[0] == ERROR or len(answer) >= size:
-                    self._round_trips_s.append(_now_s() - sent_s)
+                    self._round_trips_s.append(now_s() - sent_s)
                     return True
-        self._overdue_until_s.append(_now_s() + LIFETIME_S)
+        self._overdue_until_s.append(now_s() + LIFETIME_S)
         return False
 
     async def _get_in_step(self) -> None:
@@ -269,11 +269,11 @@ class Channel:
         self._in_step = False
         others = [it for it in self._inbox if not it.startswith(_SYNCHED)]
         self._inbox.clear()
-        unanswered, busy_until_s = 0, _now_s() + self._patience_s
+        unanswered, busy_until_s = 0, now_s() + self._patience_s
         waits_s = self._waits_s(ATTEMPTS)
         while unanswered < len(waits_s):
             self._send(bytes([Command.SYNCH]))
-            synched, until_s = False, _now_s() + waits_s[unanswered]
+            synched, until_s = False, now_s() + waits_s[unanswered]
             unanswered += 1
             # The answers to earlier tries are awaited too, or one could end the next exchange.
             while unanswered and (answer := await self._next(until_s)) is not None:
@@ -282,7 +282,7 @@ class Channel:
                     continue
                 others.append(answer)
                 if answer.startswith(_BUSY) and not synched:
-                    until_s = min(until_s, _now_s() + _BUSY_SYNCH_PAUSE_S)
+                    until_s = min(until_s, now_s() + _BUSY_SYNCH_PAUSE_S)
             if synched:
                 self._in_step, self._repeatable_until_s = True, None
                 return others
@@ -312,7 +312,7 @@ class Channel:
     def _send(self, packet: bytes) -> None:
         if self.failure:
             raise self.failure.with_traceback(None)
-        self.unanswered_since_s = min(self.unanswered_since_s, _now_s())
+        self.unanswered_since_s = min(self.unanswered_since_s, now_s())
         self._transport.send(packet)
 
     def _unsure(self, request: Request) -> UnsureError:
@@ -335,5 +335,6 @@ def _without_repeats(seen: list[bytes], commands: int) -> list[bytes] | None:
     return distinct if len(distinct) == commands else None
 
 
-def _now_s() -> float:
+def now_s() -> float:
+    """The event loop's time, by which all waits for the ECU are measured."""
     return asyncio.get_running_loop().time()

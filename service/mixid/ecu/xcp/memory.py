@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from mixid.ecu.xcp.identity import require_pages, require_software
 from mixid.ecu.xcp.originals import LabelMemory, Originals
+from mixid_drivers.xcp.channel import now_s
 from mixid_drivers.xcp.errors import RefusedError, XcpError
 from mixid_drivers.xcp.master import Master, Resource
 
@@ -52,7 +53,7 @@ async def restore(master: Master, originals: Originals) -> None:
     await require_pages(master, originals.pages)
     restoring = _Restoring(master, originals.places[::-1])
     await restoring.put_back()
-    if (wait_s := straggling_until_s - _now_s()) > 0:  # a run's write may land after the original
+    if (wait_s := straggling_until_s - now_s()) > 0:  # a run's write may land after the original
         await asyncio.sleep(wait_s)
         await restoring.put_back()
     if foreign := restoring.foreign():
@@ -80,9 +81,9 @@ class _Restoring:
         for _ in range(round(SHOW_S / RESEND_S)):
             for place in left:
                 await self._write(place)
-            deadline_s = _now_s() + RESEND_S
+            deadline_s = now_s() + RESEND_S
             while left := [it for it in left if await self._holds_ours(it)]:
-                if _now_s() >= deadline_s:
+                if now_s() >= deadline_s:
                     break
                 await asyncio.sleep(REREAD_S)
         if left:
@@ -122,7 +123,3 @@ class _Restoring:
         cells = await read_cells(self._master, place, sure)
         self._values[place] = place.own_bits(cells)
         return cells
-
-
-def _now_s() -> float:
-    return asyncio.get_running_loop().time()

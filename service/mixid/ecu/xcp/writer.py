@@ -1,11 +1,11 @@
 """Writes one run's labels, within the range that its journal holds, and reads them back."""
 
-import asyncio
 import statistics
 from collections import defaultdict, deque
 
 from mixid.ecu.xcp import memory
 from mixid.ecu.xcp.originals import LabelMemory
+from mixid_drivers.xcp.channel import now_s
 from mixid_drivers.xcp.master import Master
 
 _TIMED_WRITES = 9
@@ -64,7 +64,7 @@ class LabelWriter:
             if value != place.original:
                 who = "Somebody else has changed"
             raise GivenUp(f"{who} {place.label}. Leave the run's labels alone, and repeat it.")
-        elif _now_s() - self._sent_s[place] > memory.RESEND_S:
+        elif now_s() - self._sent_s[place] > memory.RESEND_S:
             if self._unshown[place] * memory.RESEND_S >= memory.SHOW_S:
                 raise GivenUp(
                     f"The ECU acknowledges writes to {place.label}, but keeps its old value."
@@ -74,7 +74,7 @@ class LabelWriter:
             await self._send(place)
 
     async def _send(self, place: LabelMemory) -> None:
-        began_s, cells = _now_s(), place.original
+        began_s, cells = now_s(), place.original
         if not place.is_whole:
             cells = await memory.read_cells(self._master, place)
         # An ECU that applies writes late may still show the old bits of a neighbour.
@@ -82,9 +82,5 @@ class LabelWriter:
             if other.shares_cells_with(place):
                 cells = other.put_into(cells, value)
         await memory.write_cells(self._master, place, cells)
-        self._sent_s[place] = _now_s()
-        self._durations_s[place].append(_now_s() - began_s)
-
-
-def _now_s() -> float:
-    return asyncio.get_running_loop().time()
+        self._sent_s[place] = now_s()
+        self._durations_s[place].append(now_s() - began_s)
