@@ -86,7 +86,7 @@ def test_can_fd():
     fd = block("CAN_FD", "MAX_DLC 64 CAN_FD_DATA_TRANSFER_BAUDRATE 2000000 MAX_DLC_REQUIRED")
     ecu = read(xcp(block("XCP_ON_CAN", f"0x102 CAN_ID_MASTER 0x7E0 CAN_ID_SLAVE 0x7E8 {fd}")))
     assert ecu.xcp.can == CanTransport(
-        0x7E0, 0x7E8, is_fd=True, data_bitrate=2_000_000, max_dlc=64, needs_full_frames=True
+        0x7E0, 0x7E8, is_fd=True, data_bitrate=2_000_000, needs_full_frames=True
     )
 
 

@@ -57,7 +57,6 @@ class CanTransport:
     bitrate: int | None = None
     is_fd: bool = False
     data_bitrate: int | None = None
-    max_dlc: int | None = None  # of CAN FD, in bytes
     needs_full_frames: bool = False
     daq_ids: Mapping[int, int] = field(default_factory=dict)  # fixed identifiers, by DAQ list
 

@@ -153,7 +153,6 @@ def _can(block: Block) -> CanTransport:
         bitrate=block.integer_of("BAUDRATE") or None,
         is_fd=fd is not None,
         data_bitrate=fd.integer_of("CAN_FD_DATA_TRANSFER_BAUDRATE") if fd else None,
-        max_dlc=fd.integer_of("MAX_DLC") if fd else None,
         needs_full_frames=any(inner.has("MAX_DLC_REQUIRED") for inner in block.walk()),
         daq_ids={
             daq_list.integer(0): can_id & _ID_BITS
