@@ -6,7 +6,6 @@ import json
 import random
 import subprocess
 import sys
-import threading
 import time
 import uuid
 from collections import Counter
@@ -28,29 +27,22 @@ from tests.support.cell import (
     stored,
     write_settings,
 )
+from tests.support.faults import repeating
 from tests.support.namespaces import with_small_disk
 from tests.support.parts import ROOT
 
 KILLS = 20
 
 
-@contextlib.contextmanager
 def stream_of_runs(listener):
     """Starts runs and aborts them soon, so that there is always an outcome on its way."""
-    stop, chance = threading.Event(), random.Random(3)
+    chance = random.Random(3)
 
     def command():
-        while not stop.wait(chance.uniform(0.01, 0.06)):
-            action = chance.choice(["identify", "abort"])
-            listener.shout(json.dumps({"id": uuid.uuid4().hex, "action": action}))
+        action = chance.choice(["identify", "abort"])
+        listener.shout(json.dumps({"id": uuid.uuid4().hex, "action": action}))
 
-    thread = threading.Thread(target=command)
-    thread.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        thread.join()
+    return repeating(command, lambda: chance.uniform(0.01, 0.06))
 
 
 def accepted(listener):

@@ -7,23 +7,33 @@ import can
 
 
 @contextlib.contextmanager
+def repeating(job, pause_s):
+    """Within the block, a thread does a job after each pause that `pause_s()` gives."""
+    stop = threading.Event()
+
+    def repeat():
+        while not stop.wait(pause_s()):
+            job()
+
+    thread = threading.Thread(target=repeat)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+
+
+@contextlib.contextmanager
 def flooding(channel):
     """Error frames on a virtual bus, in bursts as from a node that repeats its frame."""
-    stop = threading.Event()
-    with can.Bus(channel, "virtual") as bus:
 
-        def flood():
-            while not stop.wait(0.05):
-                for _ in range(30):
-                    bus.send(can.Message(arbitration_id=0x88, is_error_frame=True))
+    def burst():
+        for _ in range(30):
+            bus.send(can.Message(arbitration_id=0x88, is_error_frame=True))
 
-        thread = threading.Thread(target=flood)
-        thread.start()
-        try:
-            yield
-        finally:
-            stop.set()
-            thread.join()
+    with can.Bus(channel, "virtual") as bus, repeating(burst, lambda: 0.05):
+        yield
 
 
 def set_stamp_rate(ecu, rate):
