@@ -15,7 +15,7 @@ from mixid.estimation.profile.learning import learn
 from mixid.pipeline.run import Run
 from mixid.settings import Settings
 from mixid.signals import Signal
-from mixid.simulator.engine_map import map_points
+from tests.support.points import map_points
 from tests.support.runs import without
 
 SEEDS = range(30120, 30126)

@@ -23,7 +23,7 @@ from mixid.results.load import current
 from mixid.results.result import PARAMETER_NAMES, Result
 from mixid.settings import Settings
 from mixid.simulator.bench import VirtualBench
-from mixid.simulator.engine_map import map_points
+from tests.support.points import map_points
 from tests.support.rig import CampaignRig
 
 ERRORS = {

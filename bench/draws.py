@@ -12,7 +12,7 @@ from bench import scoring
 from bench.benches import Bench, draw_bench, draw_simple_bench
 from bench.runs import run_of, scored, settings_at
 from mixid.signals import Signal
-from mixid.simulator.engine_map import map_points
+from tests.support.points import map_points
 from tests.support.runs import delayed
 
 FIRST_SEED = 39000

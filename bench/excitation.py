@@ -28,9 +28,9 @@ from mixid.procedure.machine import OVERRIDING
 from mixid.results.profile import Profile
 from mixid.results.result import Origin
 from mixid.settings import Settings
-from mixid.simulator.engine_map import map_points
 from mixid.simulator.xcp.mapping import WATCHDOG
 from tests.support.loop import Loop, settings_of
+from tests.support.points import map_points
 from tests.support.xcp_loop import XcpLoop, xcp_settings
 
 SEEDS, FURTHER_SEEDS = range(30200, 30202), range(38000, 38044)

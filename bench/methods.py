@@ -21,8 +21,8 @@ from mixid.sampling.series import valid
 from mixid.settings import Settings
 from mixid.settings.engine import Method
 from mixid.signals import Floats, Series
-from mixid.simulator.engine_map import map_points
 from tests.support.estimators import identified, result_of, sampled_lambda
+from tests.support.points import map_points
 from tests.support.runs import simulated
 
 PEER = "scipy batch fit, started at the truth"

@@ -14,8 +14,8 @@ from mixid.sampling.firing_order import detect_layout
 from mixid.sampling.manifold import sample_manifold
 from mixid.sampling.series import between
 from mixid.simulator.bench import VirtualBench
-from mixid.simulator.engine_map import map_points
 from mixid.simulator.faults import Fault
+from tests.support.points import map_points
 
 PER_CYLINDER = {"film_structure": "cylinder"}
 FAULTS: dict[str, tuple[str | None, Sections, tuple[Fault, ...]]] = {

@@ -16,9 +16,9 @@ from mixid.results.result import Origin
 from mixid.settings import Settings
 from mixid.signals import SignalBatch
 from mixid.simulator.bench import VirtualBench
-from mixid.simulator.engine_map import map_points
 from mixid.simulator.faults import Fault
 from mixid.simulator.script import standard_run
+from tests.support.points import map_points
 from tests.support.runs import batch_of, time_synchronous
 
 Sections = Mapping[str, Mapping[str, Any]]

@@ -27,9 +27,9 @@ from mixid.pipeline.stream import Pipeline
 from mixid.sampling.firing_order import detect_layout
 from mixid.sampling.sampler import Sampler
 from mixid.settings import Settings
-from mixid.simulator.engine_map import map_points
 from mixid.simulator.script import standard_run
 from mixid_drivers.logs.candump_writer import format_frame
+from tests.support.points import map_points
 from tests.support.runs import basic_theta
 
 RUN_S = 36

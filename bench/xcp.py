@@ -26,11 +26,11 @@ from mixid.pipeline.profiles.final_pass import evaluate_checked
 from mixid.pipeline.stream import Pipeline
 from mixid.results.result import Origin
 from mixid.signals import Signal
-from mixid.simulator.engine_map import map_points
 from mixid.simulator.xcp import labels
 from mixid.simulator.xcp.mapping import INPUTS, PRESSURE_INPUT
 from mixid_drivers.a2l.reader import read_a2l
 from tests.support.loop import Loop, settings_of
+from tests.support.points import map_points
 from tests.support.xcp_cell import XcpCell, open_link
 from tests.support.xcp_loop import SPLIT, XcpLoop, xcp_settings
 

@@ -6,10 +6,10 @@ import pytest
 from mixid.campaign.route import MAX_POINTS, plan, travel
 from mixid.cli import main
 from mixid.settings import Settings
-from mixid.simulator.engine_map import map_points
 from mixid_drivers.errors import InputError
 from tests.support.broker import free_port
 from tests.support.cell import write_settings
+from tests.support.points import map_points
 
 
 def test_the_route_snakes_through_every_point_in_whatever_order_they_come():

@@ -23,6 +23,7 @@ from mixid_drivers.can.frame import Frame
 from mixid_drivers.can.sender import SUPERSEDED_S, Sender
 from tests.support.adapters import SlcanDevice, SocketcandServer
 from tests.support.broker import wait_for
+from tests.support.faults import set_value
 from tests.support.loop import BenchBus, settings_of
 from tests.support.requests import READ
 from tests.support.xcp_loop import OverXcp, xcp_settings
@@ -193,7 +194,7 @@ class XcpLinkBench(OverXcp):
         self.wire.is_cut = False
 
     def command_from_elsewhere(self):
-        self.ecu.set_value("FRKAP", 1.2)
+        set_value(self.ecu, "FRKAP", 1.2)
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from bench.accuracy import with_profile
 from bench.benches import draw_bench
 from bench.runs import run_of, scored, settings_at
 from bench.scoring import COVERED, coverage_pct, errors, is_falsely_converged
-from mixid.simulator.engine_map import map_points
+from tests.support.points import map_points
 from tests.support.runs import assert_within_error_bars
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from bench.scoring import COVERED, coverage_pct, errors
 from mixid.signals import Signal
-from mixid.simulator.engine_map import map_points
+from tests.support.points import map_points
 from tests.support.runs import changed, simulated
 
 

@@ -11,7 +11,7 @@ from mixid.estimation.methods import estimate
 from mixid.estimation.profile.learning import learn
 from mixid.signals import Series, Signal
 from mixid.simulator.bench import VirtualBench
-from mixid.simulator.engine_map import map_points
+from tests.support.points import map_points
 from tests.support.runs import (
     assert_within_error_bars,
     changed,

@@ -16,9 +16,9 @@ from mixid.sampling.senders import contested
 from mixid.sampling.series import between
 from mixid.settings import Settings
 from mixid.signals import Series, Signal
-from mixid.simulator.engine_map import map_points
 from mixid.simulator.script import standard_run
 from tests.support.inputs import write_log
+from tests.support.points import map_points
 from tests.support.rig import Rig
 from tests.support.runs import BASIC, batch_of, simulated, time_synchronous, without
 

@@ -9,7 +9,8 @@ from mixid.model.compensation import DAMPED_RADIUS, NO_COMPENSATION, Compensatio
 from mixid.model.film import Film, Transfer
 from mixid.model.load_step import THROTTLE_S, LoadStep, Plant, Size
 from mixid.model.tuning import best_compensation
-from mixid.simulator.engine_map import dynamics_at, map_points
+from mixid.simulator.engine_map import dynamics_at
+from tests.support.points import map_points
 
 SOUND = Compensation(0.2, 0.75, 0.1, 0.7, 0.05)
 

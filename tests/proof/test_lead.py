@@ -9,8 +9,8 @@ from mixid.model.load_step import THROTTLE_S, Effects, LoadStep, Size
 from mixid.model.sensor import SHAPE_LAGS_S, Sensor
 from mixid.model.tuning import best_compensation
 from mixid.results.benefit import ecu_values
-from mixid.simulator.engine_map import map_points
 from tests.proof.test_compensation import plant_at
+from tests.support.points import map_points
 
 
 @pytest.mark.parametrize("lags_s", [(0.05, 0.0), (0.02, 0.02), (0.04, 0.012)])

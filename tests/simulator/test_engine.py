@@ -8,11 +8,11 @@ from scipy.signal import lfilter
 
 from mixid.simulator import frames
 from mixid.simulator.bench import VirtualBench
-from mixid.simulator.engine_map import map_points
 from mixid.simulator.script import standard_run
 from mixid.simulator.throttle import pedal_gain
 from tests.simulator.bus import Driver, decode, read_recording, settings_with
 from tests.support.parts import shared
+from tests.support.points import map_points
 
 
 def settled_filter(numerator, denominator, values):

@@ -9,11 +9,12 @@ from bench.scoring import miss_of
 from mixid.settings.simulator import BASIC_ENGINE, PHYSICAL_ONLY
 from mixid.simulator.bench import VirtualBench
 from mixid.simulator.engine import INJECTOR_DEAD_TIME_MS, PURGE_SHARE
-from mixid.simulator.engine_map import dynamics_at, map_points
+from mixid.simulator.engine_map import dynamics_at
 from mixid.simulator.engines import build_engine
 from mixid.simulator.noise import Noise
 from mixid.simulator.throttle import pedal_gain
 from tests.simulator.bus import Driver, settings_with
+from tests.support.points import map_points
 
 CLEAR_VIEW = BASIC_ENGINE | {
     "sensor_time_constant_s": 0.001,

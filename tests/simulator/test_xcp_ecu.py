@@ -18,6 +18,7 @@ from mixid.simulator.xcp.mapping import COMMAND, INPUTS
 from mixid_drivers.can.frame import Frame
 from mixid_drivers.errors import InputError
 from tests.simulator.xcp import Master, settings_of
+from tests.support.faults import set_value
 from tests.support.parts import program
 
 
@@ -48,7 +49,7 @@ def test_no_default_overwrites_another():
 def test_each_function_has_its_switch(values, off):
     master = Master()
     for name, value in values.items():
-        master.bench.set_value(name, value)
+        set_value(master.bench, name, value)
     master.run(0.05)
     assert functions_off(master) == off
 

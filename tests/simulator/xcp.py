@@ -6,6 +6,7 @@ from mixid.settings import Settings
 from mixid.simulator.xcp.bench import XcpBench
 from mixid.simulator.xcp.labels import EVENTS, LABELS
 from mixid.simulator.xcp.mapping import COMMAND
+from tests.support.faults import set_value
 
 CONNECT, DISCONNECT, GET_STATUS = b"\xff\x00", b"\xfe", b"\xfd"
 
@@ -72,4 +73,4 @@ class Master:
 
     def disable_all(self):
         for name, value in COMMAND["disable"].items():
-            self.bench.set_value(name, 0 if value == "off" else value)
+            set_value(self.bench, name, 0 if value == "off" else value)

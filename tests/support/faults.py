@@ -1,9 +1,11 @@
-"""Faults of a bus and of a clock that the virtual bench has no setting for."""
+"""Faults and disturbances that the virtual bench has no setting for."""
 
 import contextlib
 import threading
 
 import can
+
+from mixid.simulator.xcp.labels import CALIBRATION_AREA, LABELS
 
 
 @contextlib.contextmanager
@@ -41,3 +43,12 @@ def set_stamp_rate(ecu, rate):
     daq = ecu.slave.daq
     clock_s = daq._clock_s
     daq._clock_s = lambda: rate * clock_s()
+
+
+def set_value(ecu, label, physical):
+    """Write a characteristic as a second tool would. A curve or a map is filled."""
+    assert LABELS[label].area == CALIBRATION_AREA, f"{label} is a measurement"
+    with ecu._lock:
+        values = [physical] * len(LABELS[label].default)
+        LABELS[label].store(ecu._memory.working, ecu._order, values)
+        ecu._submit()

@@ -18,8 +18,8 @@ from mixid.sampling.series import between, join
 from mixid.settings import Settings
 from mixid.signals import ECU_FUNCTIONS, Series, Signal, SignalBatch
 from mixid.simulator.bench import VirtualBench
-from mixid.simulator.engine_map import map_points
 from mixid.simulator.script import standard_run
+from tests.support.points import map_points
 
 STATUS = (Signal.OVERRIDE_ACTIVE, *ECU_FUNCTIONS)
 SEGMENT_SYNCHRONOUS = (Signal.SEGMENT_COUNTER, Signal.BANK, Signal.INJECTION_COUNTER)

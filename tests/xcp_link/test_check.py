@@ -21,7 +21,7 @@ from mixid.simulator.xcp.protocol import Command
 from mixid.simulator.xcp.slave import ECU_ACCESS
 from mixid_drivers import mqtt
 from tests.support.broker import free_port
-from tests.support.faults import flooding, set_stamp_rate
+from tests.support.faults import flooding, set_stamp_rate, set_value
 from tests.support.xcp_cell import XcpCell, open_link
 from tests.support.xcp_loop import SPLIT
 
@@ -370,8 +370,8 @@ def test_other_software_is_a_problem_and_is_not_measured(check, new_cell):
 
 def test_a_value_near_its_limit_and_the_reference_page_are_problems(check, new_cell):
     cell = new_cell()
-    cell.ecu.set_value("FRKAP", 1.5)
-    cell.ecu.set_value("PEDOFS", 24)
+    set_value(cell.ecu, "FRKAP", 1.5)
+    set_value(cell.ecu, "PEDOFS", 24)
     cell.ecu._memory.ecu_page = 1 - WORKING_PAGE
     status, output = check(cell, "PROBLEM .* switch it to its working page")
     assert status == 2 and re.search("PROBLEM .*FRKAP is 1.5 .* lower limits.max_trim", output)

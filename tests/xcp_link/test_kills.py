@@ -18,6 +18,7 @@ from mixid.settings import load_settings
 from mixid.signals import Approved, Command
 from tests.support.broker import wait_for
 from tests.support.cell import DaemonThread, outcomes, start_override
+from tests.support.faults import set_value
 from tests.support.namespaces import with_read_only
 from tests.support.xcp_cell import (
     EXCITATION,
@@ -145,7 +146,7 @@ def test_release_restores_from_a_journal_of_format_1(tmp_path):
     cell = XcpCell(tmp_path)
     cell.folder.mkdir(parents=True)
     shutil.copy(Path(__file__).with_name("originals_format_1.jsonl"), cell.journal)
-    cell.ecu.set_value("FRKAP", 135 / 128)
+    set_value(cell.ecu, "FRKAP", 135 / 128)
     with cell.serving():
         assert main(["release", "--config", str(cell.config)]) == 0
     assert cell.is_restored
@@ -159,7 +160,7 @@ def test_a_journal_has_the_way_to_an_ecu_on_can(tmp_path):
             wait_for(lambda: cell.ecu.is_overridden, "the override")
             in_a_run = cell.journal.read_bytes()
         cell.journal.write_bytes(in_a_run)
-        cell.ecu.set_value("FRKAP", 0.9)
+        set_value(cell.ecu, "FRKAP", 0.9)
         cell.config.unlink()
         assert main(["release", "--config", str(cell.config)]) == 0
     assert cell.is_restored
@@ -226,8 +227,8 @@ def test_release_leaves_and_names_a_value_that_somebody_else_has_changed(left_ov
     cell = left_overridden
     expected = WatchedSlave(cell.settings)
     for ecu in cell.ecu, expected:
-        ecu.set_value("FRKAP", 1.25)
-        ecu.set_value("SWKR", 0)  # another bit of a word that the run wrote
+        set_value(ecu, "FRKAP", 1.25)
+        set_value(ecu, "SWKR", 0)  # another bit of a word that the run wrote
     with cell.serving():
         done = cell.release()
     assert (done.returncode, done.stdout) == (2, "") and cell.journal.exists()

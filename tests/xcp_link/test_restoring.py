@@ -19,6 +19,7 @@ from mixid.simulator.xcp.lock import key_for
 from mixid.simulator.xcp.mapping import INPUTS, WATCHDOG
 from mixid.simulator.xcp.memory import REFERENCE_PAGE
 from mixid_drivers.errors import InputError
+from tests.support.faults import set_value
 from tests.support.loop import settings_of
 from tests.support.xcp_loop import inputs_without
 
@@ -57,7 +58,7 @@ def restart(loop):
 @pytest.mark.parametrize("byte_order", ["little", "big"])
 def test_a_command_gives_each_label_its_value_and_touches_nothing_else(connected, byte_order):
     loop = connected(sim={"xcp": {"byte_order": byte_order}})
-    loop.ecu.set_value("PEDOFS", 1.5)
+    set_value(loop.ecu, "PEDOFS", 1.5)
     before = {name: loop.ecu.value(name) for name, it in LABELS.items() if name.isupper()}
     axes = loop.ecu.calibration()[LABELS["KFBAKL"].offset :][: len(LABELS["KFBAKL"].head)]
     hold(loop, 0.2, pedal_offset_pct=-3, injection_trim_pct=6.2)
@@ -75,7 +76,7 @@ def test_a_command_gives_each_label_its_value_and_touches_nothing_else(connected
 @pytest.mark.parametrize(("watchdog", "steps"), [("none", 2), (WATCHDOG, 1)])
 def test_a_trim_that_may_stay_is_not_rounded_much_leaner(connected, watchdog, steps):
     loop = connected(xcp={"watchdog": watchdog})
-    loop.ecu.set_value("FRKAP", 72 / 128)  # a step is 1.4% of that
+    set_value(loop.ecu, "FRKAP", 72 / 128)  # a step is 1.4% of that
     hold(loop, 0.2, injection_trim_pct=2)
     assert loop.ecu.value("FRKAP") == (72 + steps) / 128
 
@@ -170,7 +171,7 @@ def test_the_software_is_checked_again_before_each_run(connected):
 def test_a_value_beyond_the_runs_range_stays_and_is_a_fault(connected, is_alive, label, value):
     loop = connected()
     hold(loop, 0.2, injection_trim_pct=5)
-    loop.ecu.set_value(label, value)
+    set_value(loop.ecu, label, value)
     theirs = loop.ecu.value(label)
     if is_alive:
         with pytest.raises(LinkError, match=f"{label} holds a value that is neither"):
@@ -192,13 +193,13 @@ def test_a_value_beyond_the_runs_range_stays_and_is_a_fault(connected, is_alive,
 def test_the_fault_ends_when_a_person_has_seen_to_that_value(connected, how):
     loop = connected()
     hold(loop, 0.2)
-    loop.ecu.set_value("FRKAP", 1.25)
+    set_value(loop.ecu, "FRKAP", 1.25)
     restart(loop)
     assert "its original (1.0078)" in loop.problem and "--forget" in loop.problem
     if how == "accepts":
         assert "Nothing was written" in forget(Journal(loop.journal.folder))
     else:
-        loop.ecu.set_value("FRKAP", 129 / 128)
+        set_value(loop.ecu, "FRKAP", 129 / 128)
     loop.run_for(3)
     assert loop.problem is None and not loop.link.is_unreleased and not loop.journal.exists
     assert loop.ecu.value("FRKAP") == (1.25 if how == "accepts" else 129 / 128)
@@ -208,8 +209,8 @@ def test_a_value_within_the_runs_range_is_restored_though_no_run_wrote_it(connec
     loop = connected()
     hold(loop, 0.2)
     loop.kill_daemon()
-    loop.ecu.set_value("FRKAP", 0.9)
-    loop.ecu.set_value("PEDOFS", -4.99)
+    set_value(loop.ecu, "FRKAP", 0.9)
+    set_value(loop.ecu, "PEDOFS", -4.99)
     restart(loop)
     assert loop.is_restored
 
@@ -217,7 +218,7 @@ def test_a_value_within_the_runs_range_is_restored_though_no_run_wrote_it(connec
 def test_another_s_change_of_a_neighbouring_bit_or_of_one_cell_stays(connected):
     loop = connected()
     hold(loop, 0.2)
-    loop.ecu.set_value("SWKR", 0)
+    set_value(loop.ecu, "SWKR", 0)
     cell = LABELS["KFBAKL"].offset + len(LABELS["KFBAKL"].head) + 6
     loop.ecu._memory.working[cell + 1] = 0x10
     with pytest.raises(LinkError, match="KFBAKL holds"):
@@ -324,15 +325,15 @@ def test_a_hung_control_loop_restores_and_the_override_does_not_resume(connected
 
 def test_too_little_room_within_the_a2ls_limits_is_refused_before_any_write(connected):
     loop = connected()
-    loop.ecu.set_value("FRKAP", 1.4)
+    set_value(loop.ecu, "FRKAP", 1.4)
     assert "allows 0.5 to 1.5" in hold(loop, 0.2).refusal
     assert not loop.ecu.slave.writes and not loop.journal.path.exists()
 
 
 def test_a_command_stops_at_the_a2ls_limits(connected):
     loop = connected()
-    loop.ecu.set_value("FRKAP", 1.36)
-    loop.ecu.set_value("PEDOFS", -25)
+    set_value(loop.ecu, "FRKAP", 1.36)
+    set_value(loop.ecu, "PEDOFS", -25)
     assert hold(loop, 0.2, injection_trim_pct=12, pedal_offset_pct=-5).refusal is None
     assert (loop.ecu.value("FRKAP"), loop.ecu.value("PEDOFS")) == (1.5, -25)
 
@@ -410,7 +411,7 @@ def test_a_read_only_disk_does_not_block_the_restore(connected, break_disk, is_a
     else:
         restart(loop)
     assert loop.ecu.calibration() == loop.original and loop.problem is None
-    loop.ecu.set_value("FRKAP", 1.0)  # the journal that could not be removed must not undo this
+    set_value(loop.ecu, "FRKAP", 1.0)  # the journal that could not be removed must not undo this
     loop.ecu.reset(keep_calibration=True)
     loop.run_for(8)
     assert (loop.ecu.value("FRKAP"), loop.problem) == (1.0, None)
@@ -478,7 +479,7 @@ def test_a_journal_of_format_1_restores(new_loop):
     loop = new_loop()
     loop.journal.path.write_bytes(FORMAT_1.read_bytes())
     for label, value in {"CLRS": 0, "SWTEV": 0, "KFBAKL": 0, "FRKAP": 135 / 128}.items():
-        loop.ecu.set_value(label, value)
+        set_value(loop.ecu, label, value)
     restart(loop)
     assert loop.is_restored
 
@@ -486,8 +487,8 @@ def test_a_journal_of_format_1_restores(new_loop):
 def test_a_value_that_a_journal_of_format_1_has_lost_is_not_called_restored(new_loop):
     loop = new_loop()
     loop.journal.path.write_bytes(FORMAT_1.read_bytes()[:-8])
-    loop.ecu.set_value("CLRS", 0)
-    loop.ecu.set_value("FRKAP", 135 / 128)
+    set_value(loop.ecu, "CLRS", 0)
+    set_value(loop.ecu, "FRKAP", 135 / 128)
     restart(loop)
     assert "FRKAP holds" in loop.problem and loop.journal.exists
     assert loop.ecu.value("CLRS") == 5

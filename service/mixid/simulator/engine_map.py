@@ -46,11 +46,6 @@ class Dynamics(NamedTuple):
     film: Film
 
 
-def map_points() -> list[tuple[float, float]]:
-    """Speed and load of each published point."""
-    return [(speed, load) for speed, rows in _table().items() for load in rows[:, 0].tolist()]
-
-
 @functools.lru_cache(maxsize=64)
 def dynamics_at(speed_rpm: float, load_pct: float) -> Dynamics:
     """Linear between the published points; beyond them, as at the nearest edge."""

@@ -104,15 +104,6 @@ class XcpBench:
             values = LABELS[label].load(self._memory.working, self._order)
             return values if LABELS[label].axes else values[0]
 
-    def set_value(self, label: str, physical: float) -> None:
-        """Write a characteristic as a second tool would. A curve or a map is filled."""
-        if LABELS[label].area != CALIBRATION_AREA:
-            raise ValueError(f"{label} is a measurement")
-        with self._lock:
-            values = [physical] * len(LABELS[label].default)
-            LABELS[label].store(self._memory.working, self._order, values)
-            self._submit()
-
     def _submit(self) -> None:
         self._calibrating.submit(self._memory.ecu_image)
 
