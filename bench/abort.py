@@ -19,7 +19,7 @@ from pathlib import Path
 
 from bench.scoring import print_table
 from mixid import cli
-from mixid.daemon.abort_socket import ABORT, addresses
+from mixid.remote.abort_address import ABORT, addresses
 from mixid_drivers.recordings import Recordings
 from mixid_drivers.store import Store
 from tests.support.broker import Listener, Mosquitto, burst, wait_for

@@ -12,9 +12,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from mixid.cli import aborting, main
+from mixid.cli import main
 from mixid.daemon import abort_socket, inbox, replies
 from mixid.daemon.commands import CommandHandler
+from mixid.remote import abort_address, aborting
 from mixid.remote.messages import Reply, refuse
 from mixid.settings import load_settings
 from mixid_drivers.store import Store
@@ -268,7 +269,7 @@ def test_mixid_abort_leaves_other_benches_alone(tmp_path, broker, listener, caps
 def test_the_socket_takes_only_aborts_and_idle_clients_do_not_block_it(
     config, settings, listener, bench, capsys
 ):
-    (address,) = abort_socket.addresses(None, settings)
+    (address,) = abort_address.addresses(None, settings)
     with DaemonThread(settings), contextlib.ExitStack() as stack:
 
         def connected():
@@ -289,7 +290,7 @@ def test_the_socket_takes_only_aborts_and_idle_clients_do_not_block_it(
 def test_a_socket_that_is_taken_is_reported_and_taken_over_later(settings, listener):
     daemon = DaemonThread(settings)
     with socket.socket(socket.AF_UNIX) as other:
-        other.bind(*abort_socket.addresses(None, settings))
+        other.bind(*abort_address.addresses(None, settings))
         with daemon:
             wait_for(lambda: "mixid abort" in str(listener.status().get("problems")), "the problem")
             other.close()

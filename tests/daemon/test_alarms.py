@@ -8,9 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from mixid.cli import aborting, main
+from mixid.cli import main
 from mixid.daemon import broker as session
 from mixid.ecu.dbc.link import DbcLink
+from mixid.remote import aborting
 from mixid.settings import load_settings
 from mixid.settings.connections import MqttSettings
 from mixid_drivers import lookout, mqtt

@@ -14,8 +14,8 @@ from tqdm import tqdm
 from mixid.campaign.records import CampaignProgress
 from mixid.campaign.route import name
 from mixid.cli import EXIT_DONE, EXIT_NOT_CONVERGED, warn
-from mixid.cli.aborting import abort, abort_directly
 from mixid.cli.streams import printable_json
+from mixid.remote.aborting import abort, abort_directly
 from mixid.remote.client import Client
 from mixid.remote.messages import OFFLINE, Action, Progress, Status
 from mixid.results.proof import Proof

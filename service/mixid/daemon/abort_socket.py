@@ -7,16 +7,13 @@ then repeats a short Status until the client hangs up.
 
 import asyncio
 import contextlib
-import hashlib
-import os
 from collections.abc import Callable
-from pathlib import Path
 
 from mixid.daemon.health import Health
+from mixid.remote.abort_address import ABORT, addresses
 from mixid.remote.messages import Reply, Request, Status
 from mixid.settings import Settings
 
-ABORT = b"abort\n"
 STATUS_PERIOD_S = 0.05
 MAX_CLIENTS = 32
 """Beyond that the oldest is dropped, so that idle clients cannot keep an abort out."""
@@ -24,41 +21,10 @@ RETRY_S = 1.0
 
 _REQUEST = Request(id="local", action="abort")
 _SHOWN = {"state", "ecu_unattended", "run_id", "campaign", "problems", "listen_only"}
-_LOOPBACK_NAMES = ("localhost", "127.0.0.1", "::1")
 _TAKEN = (
     "`mixid abort` cannot reach this daemon without the broker, as its socket is taken or denied;"
     " look for a second daemon with these settings"
 )
-
-
-def addresses(config: str | None, settings: Settings | None) -> list[str]:
-    """Where a bench's daemon listens, the surest first. `settings` is None if they do not load.
-
-    A file that now names another bench does not lead to the daemon that was started with it.
-    """
-    file = _identity(config) if config else None
-    if settings is None:
-        return [_address(file)] if file else []
-    host = settings.mqtt.host.lower()
-    broker = ("localhost" if host in _LOOPBACK_NAMES else host, settings.mqtt.port)
-    return [_address(key, settings.bench) for key in (file, broker) if key]
-
-
-def _identity(config: str) -> tuple[str, int, int] | None:
-    """The path, and which folder that is: containers on one network may each have an /etc/mixid.
-
-    The file's own inode would not do, since editors replace it.
-    """
-    try:
-        path = Path(os.path.realpath(config))
-        folder = path.parent.stat()
-    except (OSError, ValueError):
-        return None
-    return str(path), folder.st_dev, folder.st_ino
-
-
-def _address(*key: object) -> str:
-    return f"\0mixid-abort-{hashlib.sha256(ascii(key).encode()).hexdigest()[:32]}"
 
 
 class AbortSocket:

@@ -17,8 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mixid.cli.aborting import abort, settings_for_abort
     from mixid.cli.follow import alarm_in, describe_campaign
+    from mixid.remote.aborting import abort, settings_for_abort
     from mixid_drivers import mqtt
 
     reply, status = mqtt.run(abort(args.config, settings_for_abort(args.config)))

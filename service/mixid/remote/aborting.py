@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from pydantic import ValidationError
 
-from mixid.daemon.abort_socket import ABORT, addresses
 from mixid.remote import client
+from mixid.remote.abort_address import ABORT, addresses
 from mixid.remote.messages import Reply, Status
 from mixid.settings import Settings, load_settings
 from mixid.settings.load import read_toml
