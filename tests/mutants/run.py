@@ -35,6 +35,7 @@ RULES = {
     "procedure.moves": ["*"],
     "procedure.lean_shift": ["*"],
     "procedure.layout": ["*"],
+    "procedure.gains": ["*"],
     "procedure.response": ["*"],
     "procedure.machine": ["*"],
     "procedure.proof.load_steps": ["_check_sensors", "_check_not_frozen"],

@@ -5,6 +5,7 @@ import pytest
 from pydantic import ValidationError
 
 from mixid.procedure import response
+from mixid.procedure.gains import LAGS_S
 from mixid.procedure.machine import Phase, Procedure
 from mixid.procedure.waveforms import QUICK_TAPS, Prbs, waveforms
 from mixid.simulator.faults import Fault
@@ -186,7 +187,7 @@ def test_long_bits_leave_a_whole_step_in_every_window_of_the_abort_rules(bit_s):
     for prbs in waveforms("prbs"):
         levels = [prbs.level(now_s, bit_s) for now_s in time_s]
         holds_s = np.diff(time_s[np.flatnonzero(np.diff(levels))])
-        assert 2.5 * bit_s < holds_s.max() < response.WINDOW_S - response.LAGS_S[-1]
+        assert 2.5 * bit_s < holds_s.max() < response.WINDOW_S - LAGS_S[-1]
 
 
 def test_the_quick_sequence_is_maximal_and_outlasts_any_dead_time():

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from mixid.procedure import response
+from mixid.procedure.gains import LAGS_S, UNKNOWN, Gain, fit_gains
 from mixid.procedure.history import History
-from mixid.procedure.response import LAGS_S, UNKNOWN, Gain, ResponseCheck, fit_gains, pedal_failure
+from mixid.procedure.response import ResponseCheck, pedal_failure
 from mixid.signals import Command, Sent, Series
 from tests.support.histories import (
     HAIR,
