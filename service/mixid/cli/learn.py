@@ -1,29 +1,24 @@
 """What `mixid learn` reads: recordings, files of results, or the daemon's stored runs."""
 
-import contextlib
-import itertools
 import os
-from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from pydantic import ValidationError
-
 from mixid.cli import warn
 from mixid.cli.output import STANDARD_OUTPUT, Output
 from mixid.cli.parallel import on_all_cores
-from mixid.pipeline.profiles.file import FIRST_LINE, read_profile, why_unusable
-from mixid.pipeline.profiles.final_pass import misfit_of
+from mixid.pipeline.profiles.file import FIRST_LINE
 from mixid.pipeline.profiles.learn import (
     Candidate,
     Learnt,
     learn_in_rounds,
     read_recording,
     refitted,
+    with_recording,
 )
-from mixid.remote.messages import RESULT_TOPICS
+from mixid.remote.stored import stored_runs
 from mixid.results.folders import PROFILES, folder_to_read
 from mixid.results.load import holds_results, read_results
 from mixid.results.profile import SUFFIX, Profile
@@ -32,11 +27,7 @@ from mixid.settings import Settings
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.source import STANDARD_INPUT
 from mixid_drivers.recordings import recording_of
-from mixid_drivers.store import stored_payloads
 from mixid_drivers.text import decode_text, valid_unicode
-
-MIN_SPREAD = 1.25
-"""The ratio of the highest speed or load to the lowest below which no trend shows."""
 
 
 def profile_output(name: str, inputs: Iterable[str | None], settings: Settings) -> Output:
@@ -58,7 +49,6 @@ class Learner:
     """Learns with the full model and from the settings alone, whichever profile they name."""
 
     def __init__(self, settings: Settings) -> None:
-        self._given = settings.estimator
         full = {"method": "adaptive-ekf", "model": "full", "profile": None}
         estimator = settings.estimator.model_copy(update=full)
         self._settings = settings.model_copy(update={"estimator": estimator})
@@ -79,37 +69,15 @@ class Learner:
     def from_store(self, campaign_id: str | None, last: int) -> Learnt:
         """From each run's recording, or from its results if that is gone. Raises InputError."""
         folder = folder_to_read(self._settings)
-        with_values = (
-            run
-            for run in _by_run(each for each in _stored_results(folder) if not each.supersedes)
-            if any(each.parameters for each in run) and campaign_id in (None, run[0].command_id)
-        )
-        runs = _refined(deque(with_values, last), folder)
+        runs = stored_runs(folder, campaign_id, last, warn)
         stored = [Candidate(f"run {run[0].run_id}", run) for run in runs]
         if not stored and campaign_id is not None:
             raise InputError(f"no run with values is of campaign {campaign_id}; check its id")
         found = {each.run_id: recording_of(folder / "recordings", each.run_id) for each in stored}
         paths = {run_id: path for run_id, path in found.items() if path}
         outcomes = dict(zip(paths, self._read(list(map(str, paths.values()))), strict=True))
-        offered = [_with_recording(each, outcomes.get(each.run_id, [])) for each in stored]
+        offered = [with_recording(each, outcomes.get(each.run_id, [])) for each in stored]
         return learn_in_rounds(offered, self._settings, self._refit, is_by_time=True)
-
-    def remarks(self, learnt: Learnt) -> Iterator[str]:
-        """What the user should know about the runs, and about the settings' own profile."""
-        results = [result for run in learnt.used for result in run.results if result.bench_evidence]
-        for name, key in (("speed", "speed_rpm"), ("load", "load_pct")):
-            values = [getattr(result, key) or 0.0 for result in results]
-            if max(values) < MIN_SPREAD * min(values):
-                yield f"the runs hardly differ in {name}, so the profile helps less at another"
-        if learnt.rounds == 1:
-            yield "results allow one round only; recordings give a better profile"
-        estimator = self._given
-        if unusable := why_unusable(estimator):
-            yield unusable
-        with contextlib.suppress(InputError):  # it may be the very file that is yet to be written
-            old = estimator.profile and read_profile(estimator.profile)
-            if old and (misfit := misfit_of(old, results, self._settings)):
-                yield misfit
 
     def _read(self, paths: Sequence[str]) -> Iterator[list[Candidate] | InputError]:
         job = partial(_read_file, settings=self._settings)
@@ -136,32 +104,3 @@ def _read_file(path: str, settings: Settings) -> list[Candidate] | InputError:
     for result in results:
         runs.setdefault(result.run_id, []).append(result)
     return [Candidate(f"{valid_unicode(path)}, run {name}", run) for name, run in runs.items()]
-
-
-def _refined(runs: Sequence[list[Result]], folder: Path) -> list[list[Result]]:
-    """With the results that supersede theirs, which are stored further on."""
-    ids = {result.id for run in runs for result in run}
-    later = _stored_results(folder, holding='"supersedes":"')
-    newer = {result.supersedes: result for result in later if result.supersedes in ids}
-    return [[newer.get(result.id, result) for result in run] for run in runs]
-
-
-def _stored_results(folder: Path, holding: str = "") -> Iterator[Result]:
-    for payload in (text for text in stored_payloads(folder, RESULT_TOPICS) if holding in text):
-        try:
-            yield Result.model_validate_json(payload)
-        except ValidationError:
-            warn(f"{folder}: a stored result is damaged, and is left out")
-
-
-def _by_run(results: Iterable[Result]) -> Iterator[list[Result]]:
-    return (list(run) for _, run in itertools.groupby(results, lambda result: result.run_id))
-
-
-def _with_recording(stored: Candidate, read: list[Candidate] | InputError) -> Candidate:
-    """The run as its recording gives it, unless that is unreadable or stops short."""
-    whole_s = max(result.duration_s or 0.0 for result in stored.results)
-    for each in [] if isinstance(read, InputError) else reversed(read):
-        if each.signals and each.signals.duration_s >= whole_s:
-            return replace(each, name=stored.name)
-    return stored

@@ -1,1 +1,1 @@
-"""The daemon as others see it over MQTT: its messages, and a client."""
+"""The daemon as others see it: its messages, a client, aborts, and its stored runs."""

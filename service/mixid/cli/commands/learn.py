@@ -44,6 +44,7 @@ def run(args: argparse.Namespace) -> int:
     from mixid.cli.learn import Learner, profile_output
     from mixid.cli.profile_table import print_learnt
     from mixid.pipeline.profiles.file import format_profile
+    from mixid.pipeline.profiles.remarks import remarks_on
 
     output = profile_output(args.output, [*args.logs, args.config], settings)
     learner = Learner(settings)
@@ -53,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
         learnt = learner.from_store(args.campaign, args.last or LAST_RUNS)
     for line in learnt.left_out:
         warn(f"left out {line}")
-    for remark in learner.remarks(learnt):
+    for remark in remarks_on(learnt, settings):
         warn(remark)
     output.write(format_profile(learnt.profile))
     print_learnt(learnt, output.name)

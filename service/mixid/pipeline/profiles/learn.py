@@ -65,6 +65,15 @@ def read_recording(path: str, settings: Settings) -> list[Candidate]:
     return [replace(each, name=f"{source}, run {n}") for n, each in enumerate(found, 1)]
 
 
+def with_recording(stored: Candidate, read: list[Candidate] | InputError) -> Candidate:
+    """The run as its recording gives it, unless that is unreadable or stops short."""
+    whole_s = max(result.duration_s or 0.0 for result in stored.results)
+    for each in [] if isinstance(read, InputError) else reversed(read):
+        if each.signals and each.signals.duration_s >= whole_s:
+            return replace(each, name=stored.name)
+    return stored
+
+
 def refitted(candidate: Candidate, settings: Settings, profile: Profile) -> list[Result]:
     """The results of a run with signals, with the profile as its prior."""
     assert candidate.signals
