@@ -7,6 +7,7 @@ from enum import StrEnum
 from mixid_drivers.can.frame import FrameBatch
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
+from mixid_drivers.logs import canhacker
 from mixid_drivers.logs.busmaster import read_busmaster
 from mixid_drivers.logs.candump_reader import read_candump
 from mixid_drivers.logs.foreign import foreign_by_columns, foreign_by_start, foreign_by_suffix
@@ -22,6 +23,7 @@ class Format(StrEnum):
     TRC = "TRC"
     BLF = "BLF"
     BUSMASTER = "BusMaster"
+    CANHACKER = "CanHacker"
     FRAME_CSV = "CSV of frames"
     MDF = "MDF"
     TABLE = "table"
@@ -34,6 +36,7 @@ _PATTERNS = {
     Format.TRC: r";\$FILEVERSION|\d+\)[ \t]+\d+([.,]\d+)?[ \t]+\w+[ \t]",
     Format.ASC: r"base (hex|dec)\b|-?\d+[.,]\d+ +(\d+ +\w+ +[RT]x +[dr]\b|CANFD +\d+ +[RT]x)",
     Format.BUSMASTER: r"\*\*\*BUSMASTER|\d+:\d+:\d+:\d+ [RT]x \d+ \w+ [sx]",
+    Format.CANHACKER: canhacker.HEADER,
     Format.FRAME_CSV: (
         r'(?i:"?(time stamp\W+id\W+extended|timestampepoch\W+buschannel|timestamp,arbitration_id))'
     ),
@@ -75,7 +78,7 @@ def unknown_format(source: Source) -> InputError:
         return InputError(f"{source.name}: {advice}")
     return InputError(
         f"{source.name}: has no CAN frames and no table of numbers; give a log of candump, ASC,"
-        " BLF, TRC, MF4, BusMaster or SavvyCAN, or a CSV with a row of names"
+        " BLF, TRC, MF4, BusMaster, CanHacker or SavvyCAN, or a CSV with a row of names"
     )
 
 
@@ -85,6 +88,8 @@ def read_frames(source: Source, found: Format, damage: Damage) -> Iterator[Frame
         return read_candump(source.lines(), damage)
     if found is Format.BUSMASTER:
         return read_busmaster(source, damage)
+    if found is Format.CANHACKER:
+        return canhacker.read_canhacker(source, damage)
     if found is Format.FRAME_CSV:
         return read_frame_csv(source, damage)
     from mixid_drivers.logs import asc, blf, trc

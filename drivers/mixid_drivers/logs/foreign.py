@@ -3,6 +3,9 @@
 import re
 from pathlib import PurePath
 
+from mixid_drivers.errors import InputError
+from mixid_drivers.logs.source import Source
+
 _UNPACK = "unpack it first, as only gzip is read directly"
 _MATLAB = "is a MATLAB file; save the signals as CSV with writetable, or as MF4"
 _TDMS = "is a TDMS file of LabVIEW; export it as CSV with a time column, or record to LVM"
@@ -42,11 +45,20 @@ _BY_SUFFIX |= dict.fromkeys((".dxd", ".d7d"), "is a Dewesoft file; export it as 
 _BY_SUFFIX |= dict.fromkeys(
     (".mfc", ".mfe", ".mfm"), "is a packed or encrypted CANedge log; convert it to MF4"
 )
+# A log of frames names an identifier and its data in one line, or has bytes in many of its lines.
 _FRAME_COLUMNS = re.compile(
-    r'(?:^|[\r\n])(?=[^\r\n]*(?<![^,;\t\r\n"])(?:can[ _]?|arbitration_)?id(?: ?\(hex\))?[,;\t"])'
-    r'[^\r\n]*[,;\t"](?:dlc|data|data[ _]?bytes)(?![^,;\t\r\n"])',
+    r"(?=.*(?<![a-z])(?:can|msg|message|frame|arb)?(?:id|identifier)(?![a-z]))"
+    r".*(?<![a-z])(?:dlc|data(?:bytes)?|payload|b0|(?:d|db|byte) ?[01])(?![a-z])",
     re.IGNORECASE,
 )
+_BYTES = re.compile(
+    r"(?<![\w.-])(?:(?:0x)?[0-9A-F]{2}[ ,;|\t]{0,3})+(?:0x)?[0-9A-F]{2}(?![\w.:-])"
+    r"|^t[0-9A-F]{4,}$",  # as an slcan adapter sends it
+    re.IGNORECASE,
+)
+_NOT_DECIMAL = re.compile(r"[A-DF]|E(?!\d+$)|0x", re.IGNORECASE)
+_MIN_SHARE_WITH_BYTES = 1 / 3
+_LINES_LOOKED_AT, _LINE_CHARACTERS = 300, 200
 _ONE_READING_PER_ROW = re.compile(
     r'"?(time\w*|seconds)"?[,;\t].*\b(signal|pid)"?[,;\t](.*[,;\t])?"?(physical )?value\b', re.I
 )
@@ -64,9 +76,21 @@ def foreign_by_suffix(name: str) -> str | None:
 
 
 def foreign_by_columns(text: str) -> str | None:
-    """Likewise, for a table whose rows are CAN frames or single readings."""
-    if _FRAME_COLUMNS.search(text[:_HEADER_CHARACTERS]):
-        return "holds CAN frames in a table of unknown form; export them as ASC, BLF or TRC"
+    """Likewise, for a table whose rows are single readings."""
     if _ONE_READING_PER_ROW.match(text[:_HEADER_CHARACTERS]):
         return "has one reading per row; export it with a column for each signal, or as MF4"
     return None
+
+
+def refuse_foreign_frames(source: Source) -> None:
+    """Raises InputError if text that is of no use as a table looks like a log of frames."""
+    if foreign_by_suffix(source.name):
+        return
+    lines = [line[:_LINE_CHARACTERS] for line in source.head_text.splitlines() if line.strip()]
+    lines = lines[:_LINES_LOOKED_AT]
+    with_bytes = sum(any(map(_NOT_DECIMAL.search, _BYTES.findall(line))) for line in lines)
+    if with_bytes > _MIN_SHARE_WITH_BYTES * len(lines) or any(map(_FRAME_COLUMNS.match, lines)):
+        raise InputError(
+            f"{source.name}: seems to hold CAN frames in an unknown form; export them as ASC, BLF"
+            " or TRC. If it holds signals instead, name one of its columns in [mapping]"
+        )

@@ -258,14 +258,15 @@ class Mdf:
         for piece in self._pieces(group, name=_FRAMES):
             records = piece.samples
             parts = {name.rpartition(".")[2]: records[name] for name in records.dtype.names}
+            # A part with a conversion comes as floats, as in the files of a newer CANedge.
             can_id = parts["ID"].astype(np.int64)
             extended = can_id > MAX_STANDARD_ID  # some loggers set the top bit, and have no IDE
             columns = (
                 piece.timestamps,
                 can_id & ID_MASK,
-                parts["DataLength"],
+                parts["DataLength"].astype(np.int64),
                 extended | (parts.get("IDE", 0) != 0),
-                np.broadcast_to(parts.get("BusChannel", 1), len(records)),
+                np.broadcast_to(parts.get("BusChannel", 1), len(records)).astype(np.int64),
             )
             rows = zip(*(column.tolist() for column in columns), parts["DataBytes"], strict=True)
             for time_s, number, length, is_extended, channel, data in rows:

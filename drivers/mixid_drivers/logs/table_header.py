@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from mixid_drivers.errors import InputError
@@ -77,6 +78,8 @@ class _HeaderSearch:
         self._body = body
         self._is_unit = is_unit
         self._numeric_width = numeric_width(body.usual_rows)
+        filled = (n for row in body.usual_rows for n, cell in enumerate(row, 1) if cell)
+        self._filled_width = max(filled, default=0)
         self._above = lines[: body.start]
         split = [self._unlabelled(line) for line in self._above]
         self._widths_of_units = {len(row) for row in split if self._looks_like_units(row)}
@@ -174,9 +177,12 @@ class _HeaderSearch:
         joined = _joined(padded, _continues_brackets(padded, delimiter), delimiter or " ")
         if len(joined) > self._numeric_width and _COMMENT_NAME.fullmatch(joined[-1].strip()):
             joined.pop()
-        spaced = [cell.startswith(" ") for cell in joined]
+        spaced = [False, *(bool(a.strip()) and b.startswith(" ") for a, b in pairwise(joined))]
         readings = [joined, padded]
-        if delimiter == "," and 2 * sum(spaced) < len(spaced):  # as in "Lambda, bank 1"
+        # A blank may begin the rest of a name, as in "Lambda, bank 1". But where each name has a
+        # column of data as it stands, the blank is padding.
+        has_surplus = any(cell.strip() for cell in joined[self._filled_width :])
+        if delimiter == "," and has_surplus and 2 * sum(spaced) < len(spaced):
             readings.insert(0, _joined(joined, spaced, delimiter))
         if delimiter == "," and len(joined) > self._body.width:
             readings += self._exact_rejoinings(joined)

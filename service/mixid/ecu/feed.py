@@ -22,8 +22,10 @@ from mixid.signals import SignalBatch
 from mixid_drivers.can.frame import FrameBatch
 from mixid_drivers.can.traffic import Traffic
 from mixid_drivers.damage import Damage
+from mixid_drivers.errors import InputError
 from mixid_drivers.logs.columns import Column, Table
 from mixid_drivers.logs.detect import Format, detect_format, read_frames
+from mixid_drivers.logs.foreign import refuse_foreign_frames
 from mixid_drivers.logs.mdf import Mdf, open_mdf
 from mixid_drivers.logs.source import Source
 from mixid_drivers.logs.table import TextTable
@@ -68,9 +70,7 @@ class FeedOpener(NamedTuple):
                 with open_mdf(source, self.damage) as mdf:
                     yield self._of_mdf(mdf)
             elif found is Format.TABLE:
-                table = TextTable(source, self.damage, units.is_unit)
-                settings = settings_for_table(self.settings, table.columns)
-                yield self._replace(settings=settings)._of_table(table)
+                yield self._of_text(source)
             else:
                 yield self.of_frames(read_frames(source, found, self.damage))
 
@@ -78,12 +78,12 @@ class FeedOpener(NamedTuple):
         """The feed of CAN frames, from a log or a live bus, less the inputs named in `besides`."""
         settings = self.settings
         dbcs = DbcIndex.load(settings, self.problems)
-        for warning in dbcs.warnings:
-            self.damage.remark(warning)
         with self.problems.together() as problems:
             sources = wanted_inputs(settings, uses_default_bus(settings.mapping), problems)
             sources = {key: source for key, source in sources.items() if key not in besides}
             inputs = find_inputs(dbcs, sources, problems)
+        for warning in dbcs.warnings:
+            self.damage.remark(warning)
         unwatched = find_unwatched_lambda(dbcs, settings)
         self.survey.ignored.update(unwatched)
         decoder, converter = decoding(settings, inputs | unwatched, self.damage, self.survey)
@@ -91,6 +91,20 @@ class FeedOpener(NamedTuple):
         rows = (decoder.decode(traffic.watch(batch)) for batch in batches)
         timeline = Timeline(len(decoder.selectors), RECORDED, self.damage)
         return Feed(rows, timeline, converter, inputs, dbcs, traffic)
+
+    def _of_text(self, source: Source) -> Feed:
+        """Text in no known format of frames is a table if it has units, or a mapped column."""
+        try:
+            table = TextTable(source, self.damage, units.is_unit)
+        except InputError:
+            refuse_foreign_frames(source)
+            raise
+        settings = settings_for_table(self.settings, table.columns)
+        wanted = wanted_inputs(settings, False, IGNORED, with_labels=True)
+        has_units = sum(units.is_unit(column.unit) for column in table.columns) > 1
+        if not (has_units or any(matching_columns(table.columns, it) for it in wanted.values())):
+            refuse_foreign_frames(source)
+        return self._replace(settings=settings)._of_table(table)
 
     def _of_mdf(self, mdf: Mdf) -> Feed:
         """An MDF file may hold frames, decoded signals, or some inputs as each."""
