@@ -243,7 +243,7 @@ def test_one_identifier_on_two_buses_is_never_mixed(own, tmp_path):
         ({"load": '"Volts"'}, r"several messages: Slow \(0x201\), Twin \(0x202\)"),
         ({"speed": '"Air"'}, 'mapping.speed: Air has the unknown unit "g/s".*"rpm", "rev/s"'),
         ({"lambda_1": '"Ratio"'}, "Ratio has no unit"),
-        ({"load": '"Far"'}, "Far or its message does not fit a CAN frame"),
+        ({"load": '"Far"'}, "line 26: Huge does not fit a CAN frame"),
         ({"speed": None, "lambda_1": None}, "lacks speed, lambda_1"),
         ({"injector_dead_time_ms": None}, "whether it includes the injector's dead time"),
         ({"injector_dead_time_ms": "[[10, 1], [14, 1]]"}, "needs mapping.battery_voltage"),

@@ -100,13 +100,12 @@ def test_what_would_keep_a_run_from_starting(check, channel, port):
 
 
 def test_every_finding_is_reported(check):
-    mapping = """[engine]\ncylinders = 4\nbanks = 1\n[mapping]\ndbc = ["own.dbc", "absent.dbc"]
+    mapping = """[engine]\ncylinders = 4\nbanks = 1\n[mapping]\ndbc = "own.dbc"
 speed = "Air"\ninjection_time = "Tii"\n"""
     status, problems, _ = check(free_port(), mapping)
     assert status == 2
     assert_each_found(
         problems,
-        "absent.dbc: cannot read",
         "whether it includes the injector's dead time",
         "mapping.speed: Air has the unknown unit",
         "did you mean Engine.Ti",

@@ -134,9 +134,9 @@ def test_an_unusable_database_has_its_format_named(load, content, message):
 )
 def test_a_dbc_in_a_code_page(load, encoding, unit, comment):
     dbc = f"""{DBC_HEAD}BO_ 1 M: 2 Ecu\n SG_ T : 0|8@1+ (1,0) [0|0] "{unit}" Ecu
-CM_ BO_ 1 "{comment}";\nCM_ SG_ 1 T "coolant";\n"""
+CM_ BO_ 1 "{comment}";\nVAL_ 1 T 255 "fault";\n"""
     (field,) = load(dbc, encoding).messages[0].fields
-    assert (field.unit, field.comment) == (unit, "coolant")
+    assert (field.unit, field.labels) == (unit, ((255, "fault"),))
 
 
 PAGES = f"""{DBC_HEAD}BO_ 1 M: 8 Ecu

@@ -13,8 +13,8 @@ from mixid_drivers.can.encoder import CHECKSUMS, put_field
 from mixid_drivers.can.frame import Frame, FrameBatch
 from mixid_drivers.can.message import Selector
 from mixid_drivers.damage import Damage
-from mixid_drivers.errors import InputError
 from mixid_drivers.rows import ABSENT
+from tests.inputs.test_databases import KCD
 from tests.support.inputs import DBC_HEAD
 from tests.support.parts import shared
 
@@ -114,9 +114,9 @@ def test_real_dbcs_load(name, overlaps):
     assert messages and any("overlap" in warning for warning in warnings) == overlaps
 
 
-def test_the_real_dbc_that_cannot_load_has_its_place_named():
-    with pytest.raises(InputError, match=r"line 53: .*AEMNet_EGT1_Data.*BO_ 2147531264"):
-        load_dbc(shared("real/dbc/wbo_aemnet.dbc"))
+def test_a_real_dbc_with_no_flag_on_a_long_identifier():
+    messages = load_dbc(shared("real/dbc/wbo_aemnet.dbc")).messages
+    assert [each.extended for each in messages if each.can_id == 47616] == [True]
 
 
 SMALL = DBC_HEAD + 'BO_ 1 M: 2 Ecu\n SG_ T : 0|8@1+ (1,0) [0|0] "°C" Ecu\n'
@@ -128,21 +128,19 @@ def test_a_dbc_in_any_encoding(tmp_path, encoding):
     assert load_dbc(path).messages[0].fields[0].unit == "°C"
 
 
-def test_a_broken_dbc_and_an_overlap(tmp_path):
-    (path := tmp_path / "a.dbc").write_text(SMALL + " SG_ U : 4|8@1+ (1,0 [0|0]\n")
-    with pytest.raises(InputError, match="line 11"):
-        load_dbc(path)
+def test_an_overlap(tmp_path):
+    path = tmp_path / "a.dbc"
     path.write_text(SMALL + ' SG_ U : 4|8@1+ (1,0) [0|0] "" Ecu\n')
     assert load_dbc(path).warnings == (f"{path}: signals overlap: T and U in M (0x1)",)
 
 
 def test_the_cache_follows_edits_and_survives_damage(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    (path := tmp_path / "a.dbc").write_text(SMALL)
+    (path := tmp_path / "a.kcd").write_text(KCD)
     first = load_dbc(path)
     (entry,) = (tmp_path / "dbc").iterdir()
     assert load_dbc(path) == first
     entry.write_bytes(entry.read_bytes()[:-9])
     assert load_dbc(path) == first
-    path.write_text(SMALL.replace("(1,0)", "(2,0)"))
+    path.write_text(KCD.replace('"0.25"', '"2"'))
     assert load_dbc(path).messages[0].fields[0].scale == 2

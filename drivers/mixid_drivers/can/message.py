@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 from mixid_drivers.can.frame import ERROR, EXTENDED, ID_MASK, REMOTE
 
+_MAX_FRAME_BYTES = 64
+_MAX_SIGNAL_BITS = 64  # longer ones are byte strings
+
 
 class Bits(NamedTuple):
     """A run of bits, numbered as in a DBC."""
@@ -49,7 +52,19 @@ class Field(NamedTuple):
     """Raw values that have a name."""
     pages: tuple[Page, ...] = ()
     initial_raw: float = 0
-    comment: str = ""
+    flaw: str = ""
+    """Where and why the DBC's definition cannot be read. The rest then means nothing."""
+
+    @property
+    def misfit(self) -> str:
+        """Why the bits are no number in a CAN frame, if so."""
+        length = self.bits.length
+        if not 0 < length <= _MAX_SIGNAL_BITS or (self.floating and length not in (32, 64)):
+            kind = "float" if self.floating else "number"
+            return f"{self.name} is a {kind} of {length} bits; mend the DBC"
+        if self.bytes_needed > _MAX_FRAME_BYTES:
+            return f"{self.name} does not fit a CAN frame; mend the DBC"
+        return ""
 
     @property
     def bytes_needed(self) -> int:
@@ -84,9 +99,30 @@ class Message(NamedTuple):
     fd: bool
     length: int
     fields: tuple[Field, ...]
+    flaw: str = ""
+    """As a field's."""
+    flaw_in_sending: str = ""
+    """Likewise, for what only a sender must be sure of, such as a start value."""
+
+    @property
+    def misfit(self) -> str:
+        """Why this is no CAN frame, if so."""
+        fits = self.length <= _MAX_FRAME_BYTES
+        return "" if fits else f"{self.name} does not fit a CAN frame; mend the DBC"
+
+    def flaw_of(self, field: Field) -> str:
+        """Why one of its signals cannot be read, if so."""
+        return self.flaw or field.flaw or self.misfit or field.misfit
 
     def __str__(self) -> str:
         return f"{self.name} (0x{self.can_id:X})"
+
+
+class Database(NamedTuple):
+    """The content of one DBC file."""
+
+    messages: tuple[Message, ...]
+    warnings: tuple[str, ...]
 
 
 class Selector(NamedTuple):

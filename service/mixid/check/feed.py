@@ -85,6 +85,8 @@ def check_feed(
 
 
 def _check_unmapped(settings: Settings, feed: Feed, checklist: Checklist) -> None:
+    if isinstance(feed.choices, DbcIndex) and not feed.choices.is_whole:
+        return
     required = required_inputs(settings)
     labelled = settings.xcp.inputs if feed.table else {}
     skipped = set(feed.inputs) | set(SECOND_BANK if settings.engine.banks == 1 else ())

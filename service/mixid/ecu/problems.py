@@ -6,6 +6,10 @@ from collections.abc import Callable, Iterator
 from mixid_drivers.errors import InputError
 
 
+class ConsequentError(InputError):
+    """An error that follows from one that has been reported, and would only mislead."""
+
+
 class ProblemSink:
     """Passes each problem, as a sentence, to `add`."""
 
@@ -17,6 +21,8 @@ class ProblemSink:
         """Treat an InputError in the block as one more problem."""
         try:
             yield
+        except ConsequentError:
+            pass
         except InputError as error:
             self.add(str(error))
 

@@ -48,7 +48,11 @@ class CompensationLayout:
         known = dbcs.messages
         # The built-in frames belong to the built-in command. Another ECU may use their IDs.
         if command is not DEFAULT_COMMAND and uses_default_bus(settings.mapping):
-            known = [each for path in settings.mapping.dbc for each in load_dbc(path).messages]
+            known = [
+                each
+                for path in settings.mapping.dbc
+                for each in load_dbc(path, settings.encoding).messages
+            ]
         if absent := sorted({REQUEST, ANSWER} - {message.name for message in known}):
             raise InputError(f"its DBC has no {' and no '.join(absent)} message; {_CURE}")
         if not (command and commands and commands.can_compensate):

@@ -45,7 +45,7 @@ def find_inputs(
     # Each of these pairs is matched by timestamp, so it must share a frame.
     frames = {key: (found.selector, found.field.pages) for key, found in inputs.items()}
     for key, partner in SAME_FRAME.items():
-        if key in frames and frames[key] != frames.get(partner):
+        if dbcs.is_whole and key in frames and frames[key] != frames.get(partner):
             problems.add(
                 f"mapping.{key} must be in the same frame as mapping.{partner};"
                 f" map both there, or set {key} = false"
