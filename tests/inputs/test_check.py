@@ -125,7 +125,7 @@ def test_a_bus_that_cannot_be_opened_leaves_the_rest_checked(check, port):
 
 def test_an_anonymous_broker_on_another_computer_is_noted(check, port, monkeypatch):
     assert "start no run" not in check(port)[2]
-    monkeypatch.setattr("mixid.check.feed.probe", lambda _: False)
+    monkeypatch.setattr("mixid.check.broker.probe", lambda _: False)
     assert re.search("note .*start no run: .*allow_anonymous", check(port)[2])
 
 
@@ -172,3 +172,18 @@ def test_the_first_suggestion_in_real_dbcs(check, port, dbc, expected):
     _, _, output = check(port, f'[mapping]\ndbc = "{path}"')
     for key, ending in expected.items():
         assert re.search(rf' {key} is not mapped; likely: "([^"]*)"', output)[1].endswith(ending)
+
+
+def test_a_foreign_bus_is_one_problem_that_names_the_dbc(check, tmp_path):
+    foreign = [frame._replace(can_id=frame.can_id + 0x400) for frame in bench_traffic(0.2)]
+    log = write_log(tmp_path / "log", foreign)
+    assert_each_found(check(free_port(), "", log)[1], "name your DBC as mapping.dbc")
+    own = '[mapping]\ndbc = "own.dbc"'
+    assert_each_found(check(free_port(), own, log)[1], "no frame has an identifier of own.dbc")
+
+
+def test_nothing_is_said_of_the_signals_of_a_dbc_that_is_missing(check, tmp_path):
+    mapping = '[mapping]\ndbc = "absent.dbc"\nspeed = "Speed"'
+    _, problems, output = check(free_port(), mapping, write_log(tmp_path / "log", bench_traffic()))
+    assert_each_found(problems, "absent.dbc: cannot read")
+    assert "note " not in output

@@ -241,6 +241,8 @@ LOOKALIKES = [
     ("EquivRatio", "", "UWORD", ""),
     ("LambdaB1S2", "", "UWORD", ""),
     ("Lambda", "Lambda that the fuel is calculated for", "UWORD", ""),
+    ("LambdaCurrent", "", "UWORD", ""),
+    ("MafSensor", "", "UWORD", "Hz"),
     ("SecondaryAirFlow", "", "UWORD", "kg/h"),
     ("xa", "Air mass flow", "UWORD", "kg/h"),
     ("xb", "Air mass flow", "UWORD", "kg/h"),

@@ -30,6 +30,8 @@ class Traffic:
         self._flood = ErrorFlood()
         self._keys: set[int] = set()
         self.channels: set[str] = set()
+        self.first_batches: list[FrameBatch] = []
+        """Those with the first 10,000 frames, from which a signal's values can be sampled."""
 
     def watch(self, batch: FrameBatch) -> FrameBatch:
         """Add a batch to the summary, and return it unchanged."""
@@ -37,6 +39,8 @@ class Traffic:
         if self.frames - self.error_frames < _FRAMES_LOOKED_AT:
             self._keys.update(np.unique(keys[keys & (ERROR | REMOTE) == 0] & ~FD).tolist())
             self.channels.update(batch.channels)
+        if len(keys) and self.frames < _FRAMES_LOOKED_AT:
+            self.first_batches.append(batch)
         self.frames += len(keys)
         errors = batch.headers[keys & ERROR != 0][:, [TIME_US, CHANNEL]]
         self.error_frames += len(errors)

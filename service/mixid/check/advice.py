@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from mixid.check.checklist import Checklist
 from mixid.ecu.rates import slow_inputs
@@ -10,17 +11,42 @@ from mixid.estimation.filter import parameters as p
 from mixid.pipeline.profiles.file import configured_profile, unused_note
 from mixid.results.folders import folder_to_read, why_unfit
 from mixid.results.profile import Profile
+from mixid.sampling.firing_order import detect_layout
 from mixid.settings import Settings
-from mixid.signals import Signal
+from mixid.signals import Series, Signal
 from mixid_drivers.errors import InputError
 
 SENSOR_SIGMAS = 3.0
 
 
-def advise(settings: Settings, survey: Survey, checklist: Checklist) -> None:
-    """Check the profile, and rank what the bench lacks. `survey` holds what was heard."""
+class Cures(NamedTuple):
+    """What gives faster inputs, and what gives segment marks, with one kind of source."""
+
+    speed: str
+    marks: str
+
+
+OF_FRAMES = Cures("a faster bus", "segment frames")
+OF_EVENTS = Cures("faster events", "segment events")
+OF_TABLE = Cures("faster logging", "speed and injection time logged once per segment")
+
+
+def advise(
+    settings: Settings,
+    survey: Survey,
+    checklist: Checklist,
+    cures: Cures = OF_FRAMES,
+    series: dict[Signal, Series] | None = None,
+) -> None:
+    """Check the profile, and rank what the bench lacks, once no problem comes before that.
+
+    `survey` holds what was heard, and `series` a stretch in which the engine runs.
+    """
     profile = _checked_profile(settings, checklist)
-    for rank, advice in enumerate(_lacks(settings, survey, profile is not None), 1):
+    if checklist.problem_count:
+        return
+    lacks = _lacks(settings, survey, profile is not None, cures, series or {})
+    for rank, advice in enumerate(lacks, 1):
         checklist.note(f"would help {'most' if rank == 1 else 'next'}: {advice}")
 
 
@@ -63,18 +89,25 @@ def _sensor_conflict(settings: Settings, profile: Profile) -> str | None:
     return None
 
 
-def _lacks(settings: Settings, survey: Survey, has_profile: bool) -> Iterator[str]:
+def _lacks(
+    settings: Settings,
+    survey: Survey,
+    has_profile: bool,
+    cures: Cures,
+    series: dict[Signal, Series],
+) -> Iterator[str]:
     """Most helpful first, by the shares of converged runs in simulation."""
     heard = {key for key, tally in survey.tallies.items() if tally.available}
     if not heard:
         return
     has_marks = Signal.SEGMENT_COUNTER in heard
-    is_slow = slow_inputs(survey, {}, has_marks) is not None
-    speed, marks = "a faster bus", "segment frames"
-    if survey.labelled:
-        speed, marks = "faster events", "segment events"
+    if series:  # a signal that is sent once per segment gives marks too
+        firing = detect_layout(series, settings.engine)
+        has_marks = firing.has_marks or firing.lacks_bank
+    is_slow = slow_inputs(survey, series, has_marks) is not None
+    speed, marks = cures
     if is_slow:
-        yield f"{speed}{'' if has_marks else f' or {marks}'}; nothing makes up for that"
+        yield f"{speed}{'' if has_marks else f', or {marks}'}; nothing makes up for that"
     if settings.estimator.uses_full_model:
         if not has_profile:
             yield (

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from typing import cast
 
-from mixid.check.advice import advise
+from mixid.check.advice import OF_FRAMES, advise
 from mixid.check.broker import check_broker
 from mixid.check.checklist import Checklist
 from mixid.check.feed import check_feed, new_opener
@@ -18,6 +18,8 @@ from mixid.ecu.dbc.codec import check_channels
 from mixid.ecu.dbc.command_frames import command_layout
 from mixid.ecu.dbc.inputs import BusInput
 from mixid.ecu.dbc.lookup import DbcIndex
+from mixid.ecu.inputs import bus_inputs
+from mixid.ecu.problems import IGNORED
 from mixid.settings.root import Settings
 from mixid_drivers.can.bus import BusError, CanBus
 from mixid_drivers.can.frame import FrameBatch
@@ -33,7 +35,7 @@ def check_bench(settings: Settings, listen_s: float, checklist: Checklist) -> No
     inputs = cast(dict[str, BusInput], feed.inputs)
     with checklist.problems.caught():
         check_channels(settings, inputs)
-    check_feed(opener, feed, f"bus {settings.can.interface}", checklist, is_live=True)
+    series = check_feed(opener, feed, f"bus {settings.can.interface}", checklist, is_live=True)
 
     with checklist.problems.caught():
         layout = command_layout(settings, cast(DbcIndex, feed.choices), inputs)
@@ -45,10 +47,11 @@ def check_bench(settings: Settings, listen_s: float, checklist: Checklist) -> No
             )
         else:
             check_command_frames(settings, layout, feed.traffic, checklist)
-            check_needs(settings, feed.inputs, opener.survey, checklist)
+            if bus_inputs(settings, IGNORED).keys() <= inputs.keys():  # else that has been said
+                check_needs(settings, inputs, opener.survey, checklist)
 
     check_broker(settings, checklist)
-    advise(settings, opener.survey, checklist)
+    advise(settings, opener.survey, checklist, OF_FRAMES, series)
 
 
 def _listen(settings: Settings, listen_s: float, checklist: Checklist) -> Iterator[FrameBatch]:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mixid.check.advice import advise
+from mixid.check.advice import OF_FRAMES, OF_TABLE, advise
 from mixid.check.checklist import Checklist
 from mixid.check.signals import (
     check_engine,
@@ -11,17 +11,18 @@ from mixid.check.signals import (
     check_traffic,
 )
 from mixid.check.wiring import WiringCheck
+from mixid.ecu.candidates import candidates_of_feed
 from mixid.ecu.dbc.lookup import DbcIndex
-from mixid.ecu.draft import draft_mapping
+from mixid.ecu.draft import draft_mapping, lacking_dbc, mapped_names
 from mixid.ecu.feed import Feed, FeedOpener
 from mixid.ecu.findings import findings_of
 from mixid.ecu.inputs import BATTERY, DEAD_TIME, KINDS, SECOND_BANK, required_inputs
 from mixid.ecu.problems import ProblemSink
 from mixid.ecu.signal_table import settings_for_table
-from mixid.ecu.suggestions import candidates_of_feed, suggest
+from mixid.ecu.suggestions import Suggester, is_convincing
 from mixid.ecu.survey import Survey
 from mixid.settings.root import Settings
-from mixid.signals import Signal
+from mixid.signals import Series, Signal
 from mixid_drivers.damage import Damage
 from mixid_drivers.logs.source import Source
 
@@ -33,12 +34,13 @@ def new_opener(settings: Settings, checklist: Checklist, position_unit: str = "l
 
 def check_recording(settings: Settings, path: str, checklist: Checklist) -> None:
     """Read a whole recording and report on it."""
-    opener = new_opener(settings, checklist)
+    opener, cures, series = new_opener(settings, checklist), OF_FRAMES, {}
     with checklist.problems.caught():
         source = Source(path, opener.damage, settings.encoding)
         with opener.open(source) as feed:
-            check_feed(opener, feed, source.name, checklist, is_live=False)
-    advise(settings, opener.survey, checklist)
+            cures = OF_TABLE if feed.table else OF_FRAMES
+            series = check_feed(opener, feed, source.name, checklist, is_live=False)
+    advise(settings, opener.survey, checklist, cures, series)
 
 
 def mapping_draft(settings: Settings, folder: Path, path: str) -> tuple[str, list[str]]:
@@ -55,8 +57,8 @@ def mapping_draft(settings: Settings, folder: Path, path: str) -> tuple[str, lis
 
 def check_feed(
     opener: FeedOpener, feed: Feed, name: str, checklist: Checklist, is_live: bool
-) -> None:
-    """Read a feed to its end and report on it."""
+) -> dict[Signal, Series]:
+    """Read a feed to its end and report on it. Returns the stretch in which the engine ran."""
     settings, survey = opener.settings, opener.survey
     if isinstance(feed.choices, DbcIndex) and feed.choices.messages:
         checklist.ok(f"DBC: {len(feed.choices.messages)} messages in {feed.choices.files}")
@@ -69,24 +71,42 @@ def check_feed(
 
     if feed.traffic is None:
         checklist.ok(f"{name}: a table")
-    elif feed.traffic.frames or complete:
+    elif feed.traffic.frames or (complete and is_live):
         check_traffic(name, feed.traffic, checklist, is_live)
+    elif complete:
+        checklist.problem(f"{name}: no frames; record it again")
     # A table whose time is unusable has not been read, and that has been reported.
     was_read = feed.traffic.frames if feed.traffic else not checklist.problem_count
-    if survey.tallies or (complete and was_read):
-        findings = findings_of(settings, feed, survey, opener.damage)
-        check_inputs(feed.inputs, survey, findings, checklist)
-        wiring.report(checklist)
-        check_engine(settings, wiring.longest_running(), checklist)
-        check_rates(settings, survey, wiring.longest_running(), checklist)
-    _check_unmapped(settings, feed, checklist)
+    has_dbcs = not isinstance(feed.choices, DbcIndex) or feed.choices.is_whole
+    lack = lacking_dbc(settings, feed, survey)
+    if lack and has_dbcs:
+        checklist.problem(lack)
+    if not lack and (survey.tallies or (complete and was_read)):
+        _check_readings(opener, feed, wiring, checklist)
+    if not lack and has_dbcs:
+        _check_unmapped(settings, feed, checklist)
     for note in opener.damage.notes:
         checklist.note(note)
+    return wiring.longest_running()
+
+
+def _check_readings(
+    opener: FeedOpener, feed: Feed, wiring: WiringCheck, checklist: Checklist
+) -> None:
+    settings, survey = opener.settings, opener.survey
+    findings = findings_of(settings, feed, survey, opener.damage)
+    if feed.table and findings.absent:
+        empty = f"{findings.absent}: no row has a value there; map another column, or log it again"
+        findings = findings._replace(absent=None, problems=[empty, *findings.problems])
+    check_inputs(feed.inputs, survey, findings, checklist)
+    wiring.report(checklist)
+    if survey.implausible().keys().isdisjoint(required_inputs(settings)):  # else all disagrees
+        marks = "marks" if feed.table else "frames"
+        check_engine(settings, wiring.longest_running(), checklist, marks)
+    check_rates(settings, survey, wiring.longest_running(), checklist)
 
 
 def _check_unmapped(settings: Settings, feed: Feed, checklist: Checklist) -> None:
-    if isinstance(feed.choices, DbcIndex) and not feed.choices.is_whole:
-        return
     required = required_inputs(settings)
     labelled = settings.xcp.inputs if feed.table else {}
     skipped = set(feed.inputs) | set(SECOND_BANK if settings.engine.banks == 1 else ())
@@ -95,17 +115,22 @@ def _check_unmapped(settings: Settings, feed: Feed, checklist: Checklist) -> Non
     if Signal.INJECTION_COUNTER in feed.inputs:
         skipped.add(Signal.INJECTION_2_MS)
     is_own = feed.table and settings_for_table(settings, feed.table.columns) is not settings
-    candidates = [] if is_own else candidates_of_feed(feed)
-    for key in KINDS:
-        if key in skipped:
-            continue
-        found = ", ".join(map(str, suggest(key, candidates)))
-        if key in required:
+    suggester = Suggester([] if is_own else candidates_of_feed(feed))
+    taken = mapped_names(feed)
+    for key in (key for key in KINDS if key not in skipped):
+        likely = suggester.likely(key, taken)
+        if likely and is_convincing(key, likely):
+            taken.add(likely[0].candidate.signal)
+        source = labelled[key].as_input() if key in labelled else getattr(settings.mapping, key)
+        if source or key not in required:
+            likely = [it for it in likely if not it.doubt]
+        found = ", ".join(map(str, likely))
+        if source and not is_own:  # why it is unusable has been said
+            if likely and source.signal.rpartition(".")[2] not in likely[0].candidate.names:
+                checklist.note(f"{key} is not usable; likely: {found}")
+        elif key in required:
             advice = f"likely: {found}" if found else "nothing looks like it"
             advice += "; for one bank, set engine.banks = 1" * (key == Signal.LAMBDA_2)
-            # A signal that was named but is unusable has been reported already.
-            is_named = (getattr(settings.mapping, key) or key in labelled) and not is_own
-            say = checklist.note if is_named else checklist.problem
-            say(f"{key} is not mapped; {advice}")
-        elif found:
+            checklist.problem(f"{key} is not mapped; {advice}")
+        elif found and source is not False:
             checklist.note(f"{key} is optional and not mapped; likely: {found}")

@@ -10,6 +10,7 @@ from mixid.ecu.findings import Findings
 from mixid.ecu.inputs import KINDS, required_inputs
 from mixid.ecu.rates import slow_inputs
 from mixid.ecu.survey import Survey
+from mixid.ecu.units import LAMBDA
 from mixid.procedure.conditions import NEEDED_TO_COMMAND, SLOW_SIGNAL_FACTOR
 from mixid.procedure.layout import contradiction
 from mixid.sampling.clock import clock_mismatch
@@ -55,13 +56,12 @@ def check_inputs(
     inputs: Mapping[str, object], survey: Survey, findings: Findings, checklist: Checklist
 ) -> None:
     """List each input's rate and range. `inputs` has what to call its source."""
-    implausible = survey.implausible()
     for key in (key for key in KINDS if key in survey.tallies and key in inputs):
         tally = survey.tallies[key]
         gaps = tally.count - tally.available
         line = f"{key}: {tally.rate_hz:.4g} Hz, {survey.range_of(key)}"
         line += f", {gaps} of {tally.count} not available" * (0 < gaps < tally.count)
-        plausible = tally.available and key not in implausible
+        plausible = tally.available and key not in findings.doubted
         (checklist.ok if plausible else checklist.note)(f"{line}; {inputs[key]}")
     if findings.absent:
         more = "; an event of the crank needs a turning engine" * bool(survey.labelled)
@@ -99,6 +99,8 @@ def check_engine(
     if len(positive) < len(keys) or not all(map(len, positive)):
         return
     speed_rpm, air_kg_h, injection_ms, lambda_ = map(np.median, positive)
+    if lambda_ > LAMBDA.usual[1]:  # fuel cut, in which an ECU may still compute a pulse
+        return
     air_mg = air_kg_h * _MG_PER_S_IN_KG_PER_H * float(firing.segment_s(np.array(speed_rpm)))
     expected = air_mg / (engine.stoichiometric_ratio * engine.injector_flow_mg_ms * injection_ms)
     if not 1 / _MAX_MIXTURE_ERROR < expected / lambda_ < _MAX_MIXTURE_ERROR:

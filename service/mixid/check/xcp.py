@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from mixid.check.advice import advise
+from mixid.check.advice import OF_EVENTS, OF_FRAMES, advise
 from mixid.check.broker import check_broker
 from mixid.check.checklist import Checklist
 from mixid.check.signals import check_needs, needed_to_command
@@ -77,7 +77,7 @@ def check_xcp_bench(settings: Settings, listen_s: float, checklist: Checklist) -
     if commands:
         check_needs(settings, live_inputs(settings, IGNORED), survey, checklist)
     check_broker(settings, checklist)
-    advise(settings, survey, checklist)
+    advise(settings, survey, checklist, OF_EVENTS if survey.labelled else OF_FRAMES)
 
 
 def _is_unwritten(settings: Settings) -> bool:
@@ -214,7 +214,7 @@ def _suggest_missing(
     suggester, taken = InputSuggester(a2l), [str(it) for it in ecu.inputs.values()]
 
     def likely(key: str) -> str:
-        found = ", ".join(map(str, suggester.likely(key, taken)))
+        found = ", ".join(str(it) for it in suggester.likely(key, taken) if not it.is_doubtful)
         return f"likely: {found}" if found else "nothing looks like it"
 
     for key in missing:

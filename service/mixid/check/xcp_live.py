@@ -29,7 +29,7 @@ from mixid.ecu.dbc.codec import BusCodec
 from mixid.ecu.dbc.command_frames import CommandLayout
 from mixid.ecu.dbc.inputs import BusInput
 from mixid.ecu.dbc.link import Bus, open_can_bus
-from mixid.ecu.findings import findings_of_inputs
+from mixid.ecu.findings import FoundInput, findings_of_inputs
 from mixid.ecu.survey import Survey
 from mixid.ecu.xcp.description import XcpEcu
 from mixid.ecu.xcp.endpoint import Endpoint
@@ -213,7 +213,7 @@ class _Visit:
             self._report({**ecu.inputs, **on_can}, wiring)
 
     def _report(
-        self, inputs: Mapping[str, object], wiring: WiringCheck, is_whole: bool = True
+        self, inputs: Mapping[str, FoundInput], wiring: WiringCheck, is_whole: bool = True
     ) -> None:
         settings, survey, checklist = self._settings, self.survey, self._checklist
         check_inputs(inputs, survey, findings_of_inputs(settings, inputs, survey), checklist)

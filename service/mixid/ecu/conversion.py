@@ -114,15 +114,22 @@ def _limits(field: Field) -> tuple[float, float] | None:
     return None if all(low <= end <= high for end in ends) else (low, high)
 
 
+def unit_of_column(quantity: Quantity, signal: str, unit_text: str) -> str:
+    """The unit that holds if the settings give none."""
+    if quantity is not units.LAMBDA or units.has_unit(unit_text):
+        return unit_text
+    # The values of lambda and of its reciprocal look alike, so with no unit the name decides.
+    is_lambda = re.search("lam|λ", signal.rpartition(".")[2], re.IGNORECASE)
+    return quantity.unit if is_lambda else ""
+
+
 def _unit(key: str, source: Input, quantity: Quantity, unit_text: str) -> Unit:
     if not quantity.units:
         return Unit()
-    if source.unit is not None:
+    if source.unit is None:
+        unit_text = unit_of_column(quantity, source.signal, unit_text)
+    else:
         unit_text = source.unit
-    elif quantity is units.LAMBDA and not units.has_unit(unit_text):
-        # The values of lambda and of its reciprocal look alike, so with no unit the name decides.
-        is_lambda = re.search("lam|λ", source.signal.rpartition(".")[2], re.IGNORECASE)
-        unit_text = quantity.unit if is_lambda else ""
     return quantity.require_unit(unit_text, key, source.signal)
 
 

@@ -4,18 +4,18 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from mixid.ecu import units
-from mixid.ecu.conversion import conversion_of_column
+from mixid.ecu.candidates import candidates_of_feed
+from mixid.ecu.conversion import unit_of_column
 from mixid.ecu.dbc.inputs import BusInput
+from mixid.ecu.dbc.lookup import DbcIndex
 from mixid.ecu.feed import Feed
 from mixid.ecu.inputs import DEAD_TIME, KINDS, SECOND_BANK, required_inputs
 from mixid.ecu.signal_table import settings_for_table
-from mixid.ecu.suggestions import Candidate, candidates_of_feed, is_convincing, suggest
+from mixid.ecu.suggestions import Guess, Suggester, is_convincing
 from mixid.ecu.survey import Survey
 from mixid.ecu.time_columns import time_to_suggest
-from mixid.settings.mapping import Input
 from mixid.settings.root import Settings
 from mixid.signals import Signal
-from mixid_drivers.errors import InputError
 from mixid_drivers.logs.table import TextTable
 from mixid_drivers.text import printable
 from mixid_drivers.toml_text import toml_value
@@ -37,7 +37,7 @@ def draft_mapping(settings: Settings, folder: Path, feed: Feed, survey: Survey) 
     if feed.table and settings_for_table(settings, feed.table.columns) is not settings:
         return "# mixid has recorded this table, so it needs no [mapping].\n"
     lines = [
-        "# Guessed from names and units. Check each line, then run `mixid check`.",
+        "# Guessed from names, units and values. Check each line, then run `mixid check`.",
         "[mapping]",
     ]
     mapping = settings.mapping
@@ -50,10 +50,40 @@ def draft_mapping(settings: Settings, folder: Path, feed: Feed, survey: Survey) 
         lines.append(
             f"time = {toml_value(place, folder)}" + unit_advice(units.TIME) * (not has_unit)
         )
-    if feed.traffic is not None and not mapping.dbc and not survey.tallies:
-        lines += ["# No frame is of the built-in bus. Name your DBC, then ask again.", '# dbc = ""']
-    lines += _input_lines(settings, folder, feed, survey)
+    if lack := lacking_dbc(settings, feed, survey):
+        lines += [
+            f"# {lack[0].upper()}{lack[1:]}, then ask again.",
+            *['# dbc = ""'] * (not mapping.dbc),
+        ]
+        lines += [f"{key} = {toml_value(it, folder)}" for key, it in mapping.inputs.items()]
+    else:
+        lines += _input_lines(settings, folder, feed, survey)
     return "".join(f"{printable(line)}\n" for line in lines)
+
+
+def lacking_dbc(settings: Settings, feed: Feed, survey: Survey) -> str | None:
+    """A sentence if there are frames, but no DBC that was loaded describes any of them."""
+    dbcs, traffic = feed.choices, feed.traffic
+    if not (isinstance(dbcs, DbcIndex) and traffic) or traffic.frames == traffic.error_frames:
+        return None
+    if survey.tallies or any(map(traffic.has, dbcs.messages)):
+        return None
+    if not dbcs.is_whole:
+        return "a DBC could not be loaded; mend that"
+    if not settings.mapping.dbc:
+        return "no frame is of the built-in bus; name your DBC as mapping.dbc"
+    return (
+        f"no frame has an identifier of {dbcs.files}; name this bus's DBC as mapping.dbc, or give"
+        " each input its can_id"
+    )
+
+
+def mapped_names(feed: Feed) -> set[str]:
+    """The signals that serve as an input already."""
+    return {
+        it.field.name if isinstance(it, BusInput) else it.conversion.source.signal
+        for it in feed.inputs.values()
+    }
 
 
 def _input_lines(settings: Settings, folder: Path, feed: Feed, survey: Survey) -> Iterator[str]:
@@ -63,23 +93,17 @@ def _input_lines(settings: Settings, folder: Path, feed: Feed, survey: Survey) -
     built_in = [key for key in built_in if key not in settings.xcp.inputs]
     if built_in:
         yield "# The built-in bus gives the inputs that are not named here."
-    taken = {source.signal.rpartition(".")[2] for source in written.values() if source}
-    taken |= {f.field.name for key in built_in if isinstance(f := feed.inputs[key], BusInput)}
-    free = [
-        candidate
-        for candidate in candidates_of_feed(feed, heard_only=True)
-        if taken.isdisjoint(candidate.names)
-    ]
+    suggester, taken = Suggester(candidates_of_feed(feed)), mapped_names(feed)
     required = required_inputs(settings)
     for key in (key for key in KINDS if key not in settings.xcp.inputs):
-        likely = suggest(key, free)
+        likely = suggester.likely(key, taken)
         if key in written:
             advice = _listed("  # not usable; likely: ", likely) if written[key] else ""
             yield f"{key} = {toml_value(written[key], folder)}" + advice * (key not in feed.inputs)
         elif key in built_in or (key in SECOND_BANK and settings.engine.banks == 1):
             continue
         elif likely and is_convincing(key, likely) and key in (*required, *SAFE_TO_GUESS):
-            free.remove(likely[0])
+            taken.add(likely[0].candidate.signal)
             yield _guess(key, likely)
         elif likely:
             yield f"# {_guess(key, likely)}"
@@ -92,17 +116,19 @@ def _input_lines(settings: Settings, folder: Path, feed: Feed, survey: Survey) -
             yield from () if has_dead_time else DEAD_TIME_LINES
 
 
-def _guess(key: str, likely: list[Candidate]) -> str:
+def _guess(key: str, likely: list[Guess]) -> str:
     best, *others = likely
-    try:
-        conversion_of_column(key, Input(signal=best.signal), best.unit)
-    except InputError:
-        return f"{key} = {best.setting(UNKNOWN_UNIT)}{unit_advice(KINDS[key].quantity)}"
-    return f"{key} = {best.setting()}{_listed('  # or ', others)}"
+    it, unit, doubt, quantity = best.candidate, best.unit, best.doubt, KINDS[key].quantity
+    if unit is None and not doubt:
+        return f"{key} = {it.setting(UNKNOWN_UNIT)}{unit_advice(quantity)}"
+    is_implied = unit == unit_of_column(quantity, it.signal, it.unit)
+    remarks = "; ".join(filter(None, (doubt and f"but {doubt}", _listed("or ", others))))
+    setting = it.setting(None if is_implied else unit or UNKNOWN_UNIT)
+    return f"{key} = {setting}" + f"  # {remarks}" * bool(remarks)
 
 
-def _listed(start: str, candidates: list[Candidate]) -> str:
-    return start + ", ".join(map(str, candidates)) if candidates else ""
+def _listed(start: str, guesses: list[Guess]) -> str:
+    return start + ", ".join(map(str, guesses)) if guesses else ""
 
 
 def unit_advice(quantity: units.Quantity) -> str:

@@ -1,11 +1,13 @@
 """Finds what in a bus or a recording would prevent a result: missing or implausible inputs."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
+from mixid.ecu.conversion import Conversion
 from mixid.ecu.dbc.inputs import BusInput
 from mixid.ecu.feed import Feed
-from mixid.ecu.inputs import NEEDED_IF_MAPPED, required_inputs
+from mixid.ecu.inputs import NEEDED_IF_MAPPED, VALID_FLAG, required_inputs
+from mixid.ecu.scales import scale_advice
 from mixid.ecu.survey import Survey
 from mixid.settings.root import Settings
 from mixid.signals import Signal
@@ -20,6 +22,13 @@ _MAX_SECOND_CHANNEL_FRAMES = 10
 _MAX_UNMATCHED_SHARE = 0.05
 
 
+class FoundInput(Protocol):
+    """An input in any source. As text, it is what to call its signal."""
+
+    @property
+    def conversion(self) -> Conversion: ...
+
+
 class Findings(NamedTuple):
     """Sentences that each name a cause."""
 
@@ -29,6 +38,8 @@ class Findings(NamedTuple):
     """The keys of the other inputs that never came."""
     problems: list[str]
     notes: list[str]
+    doubted: list[str]
+    """The keys of the inputs whose values contradict their unit."""
 
 
 def findings_of(settings: Settings, feed: Feed, survey: Survey, damage: Damage) -> Findings:
@@ -38,34 +49,52 @@ def findings_of(settings: Settings, feed: Feed, survey: Survey, damage: Damage) 
 
 
 def findings_of_inputs(
-    settings: Settings, inputs: Mapping[str, object], survey: Survey
+    settings: Settings, inputs: Mapping[str, FoundInput], survey: Survey
 ) -> Findings:
-    """Those that hold for any source. `inputs` has what to call each one's signal."""
+    """Those that hold for any source."""
     silent = [key for key in inputs if key not in survey.tallies]
     keys = [key for key in required_inputs(settings) if key in silent]
     keys = keys or [key for key in NEEDED_IF_MAPPED if key in silent]
     absent = "no " + ", ".join(f"{key} ({inputs[key]})" for key in keys) if keys else None
 
-    implausible = survey.implausible()
-    problems = [text for key, text in implausible.items() if key not in _INFORMATIVE]
-    notes = [text for key, text in implausible.items() if key in _INFORMATIVE]
+    implausible, doubts = survey.implausible(), {}
+    for key in (key for key in survey.tallies if key in inputs):
+        setting = _setting(settings, key, inputs[key])
+        advice = scale_advice(key, inputs[key].conversion, survey, settings.engine, setting)
+        if text := advice or implausible.get(key, "").replace(survey.setting(key), setting):
+            doubts[key] = text
+    fatal = implausible.keys() - _INFORMATIVE
+    problems = [text for key, text in doubts.items() if key in fatal]
+    notes = [text for key, text in doubts.items() if key not in fatal]
     if timing := survey.bad_timing():
         problems.append(timing)
     notes += [
-        f"{key} is never valid; if that is wrong, check its valid flag, or {_gaps(key, survey)}"
+        f"{key} is never valid; if that is wrong, check {_gaps(settings, key, inputs, survey)}"
         for key in required_inputs(settings)
         if key in survey.tallies and not survey.tallies[key].available and key not in _INFORMATIVE
     ]
-    return Findings(absent, [key for key in silent if key not in keys], problems, notes)
+    unheard = [key for key in silent if key not in keys]
+    return Findings(absent, unheard, problems, notes, list(doubts))
 
 
-def _gaps(key: str, survey: Survey) -> str:
+def _setting(settings: Settings, key: str, found: FoundInput) -> str:
+    """The labels of `[xcp.inputs]` also name a table's columns."""
+    is_label = key in settings.xcp.inputs and not isinstance(found, BusInput)
+    return f"{'xcp.inputs' if is_label else 'mapping'}.{key}"
+
+
+def _gaps(settings: Settings, key: str, inputs: Mapping[str, FoundInput], survey: Survey) -> str:
+    """What can make every reading of an input a gap."""
+    setting = _setting(settings, key, inputs[key])
+    flag = "its valid flag, or " * (VALID_FLAG.get(key) in inputs)
+    if isinstance(inputs[key], BusInput):
+        return (
+            f'{flag}its range and "not available" values in the DBC, which not_available = [] in'
+            f" {setting} overrides"
+        )
     if key in survey.labelled:
-        return f"its conversion in the A2L, and {survey.setting(key)}"
-    return (
-        'its range and "not available" values in the DBC, which not_available = [] in'
-        f" mapping.{key} overrides"
-    )
+        return f"{flag}its conversion in the A2L, and {setting}"
+    return f"{flag}that its column holds numbers, and {setting}"
 
 
 def _contested(settings: Settings, feed: Feed, damage: Damage) -> list[str]:

@@ -32,15 +32,21 @@ def _status(signal: str, names: str) -> InputKind:
     return InputKind(units.FLAG, f"EcuStatus.{signal}", names)
 
 
-_LAMBDA = r"lam(bda|b_|soni|\d|$)|(^|_)(afr|faer|phi)|air_?fuel|equiv|sauerstoff|uego|wideband|wbo2"
+_LAMBDA = (
+    r"lam(bda|b_|soni|\d|$)|λ|(^|_)(afr|faer|phi)|air_?fuel|equiv|eq_ratio|sauerstoff|uego"
+    r"|wideband|wbo2"
+)
 _INJECTION = (
-    r"inj\w*(time|pw|dur|pulse)|pulse_?width|(^|_)(pw(seq)?_?\d*|t[ie]|ipw)(_|$)|spritzzeit"
+    r"inj\w*(time|pw|dur|pulse)|pulse_?width|(^|_)(pw(seq)?_?\d*|t[ie]|ipw|pulse)(_|$)"
+    r"|spritz(zeit|dauer)"
 )
 _VALID = r"^valid$|(lam|afr|o2|ego)\w*valid|sensor_?state"
 
 KINDS: dict[str, InputKind] = {
     Signal.SPEED_RPM: InputKind(
-        units.SPEED, "EcuSegment.EngineSpeed", r"rpm|eng\w*sp(ee)?d|n_?mot|n_eng|motordrehzahl"
+        units.SPEED,
+        "EcuSegment.EngineSpeed",
+        r"rpm|eng\w*sp(ee)?d|n_?mot|n_eng|motordrehzahl|^drehzahl$",
     ),
     Signal.AIR_FLOW_KG_H: InputKind(
         units.AIR_FLOW, "Hfm.AirMassFlow", r"maf|hfm|air\w*(flow|mass)|mass_?air|luftmasse"
@@ -57,12 +63,12 @@ KINDS: dict[str, InputKind] = {
     BATTERY: InputKind(units.VOLTAGE, "EcuStatus.BatteryVoltage", r"bat|supply|system_?volt|^w?ub"),
     Signal.LOAD_PCT: InputKind(units.PERCENT, "EcuSegment.Load", r"load|^rl(_|$)|fuellung"),
     Signal.MANIFOLD_PRESSURE_KPA: InputKind(
-        units.PRESSURE, "Manifold.ManifoldPressure", r"(^|_)map$|mani|saugrohr|^ps(_|$)"
+        units.PRESSURE, "Manifold.ManifoldPressure", r"(^|_)map(_kpa)?$|mani|saugrohr|^ps(_|$)"
     ),
     Signal.COOLANT_C: InputKind(
         units.TEMPERATURE,
         "EcuStatus.CoolantTemperature",
-        r"coolant|(^|_)(clt|ect)(_|$)|t_?mot|kuehlm|water_?t",
+        r"coolant|(^|_)(clt|ect)(_|$)|t_?mot|k(ü|ue)hlm|water_?t",
     ),
     Signal.SEGMENT_COUNTER: InputKind(units.COUNTER, "EcuSegment.SegmentCounter", r"segment"),
     Signal.BANK: InputKind(units.BANK, "EcuSegment.Bank", r"^bank$"),
@@ -80,7 +86,13 @@ KINDS: dict[str, InputKind] = {
 }
 
 NEEDED_IF_MAPPED = (*AUXILIARY, Signal.INJECTION_2_MS)
-SECOND_BANK = (Signal.LAMBDA_2, VALID_FLAG[Signal.LAMBDA_2], Signal.INJECTION_2_MS)
+FIRST_BANK: dict[str, str] = {
+    Signal.LAMBDA_2: Signal.LAMBDA_1,
+    VALID_FLAG[Signal.LAMBDA_2]: VALID_FLAG[Signal.LAMBDA_1],
+    Signal.INJECTION_2_MS: Signal.INJECTION_MS,
+}
+"""The twin of each input of the second bank."""
+SECOND_BANK = tuple(FIRST_BANK)
 
 
 def uses_default_bus(mapping: MappingSettings) -> bool:

@@ -1,143 +1,196 @@
-"""Guesses from names and units which signals a user may want to map. Only ever a suggestion."""
+"""Guesses from names, units and values which signals a user may want to map.
+
+A guess is convincing only if all three agree. It is only ever a suggestion.
+"""
 
 import re
-from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from mixid.ecu import units
-from mixid.ecu.dbc.lookup import DbcIndex
-from mixid.ecu.feed import Feed
-from mixid.ecu.inputs import KINDS, SECOND_BANK
-from mixid.ecu.plain_names import is_plain
-from mixid.signals import Signal
-from mixid_drivers.can.message import Message
-from mixid_drivers.logs.columns import Column
-from mixid_drivers.toml_text import toml_string
+from mixid.ecu.candidates import Candidate
+from mixid.ecu.conversion import unit_of_column
+from mixid.ecu.inputs import FIRST_BANK, KINDS, SECOND_BANK
+from mixid.ecu.plain_names import counts_cylinders, is_plain
+from mixid.ecu.units import Quantity
+from mixid.signals import Floats, Signal
+from mixid_drivers.logs.columns import UNSCALED
 
 SHOWN = 4
 
 _NOT_MEASURED = (
     r"targ|tgt|control|adapt|soll|desir|request|wunsch|command|cmd|max|min(_|$)|limit|dot$|gradient"
-    r"|cor(r|\d|$)|(?<!manif)old|trim|duty|volt$|temp_?sens|lambts|lamfa|lamsbg|error|dead_?time"
+    r"|cor(r|\d|$)|(?<!manif)old|trim|duty|temp_?sens|lambts|lamfa|lamsbg|error|dead_?time"
+    r"|korr|fa[ck]tor|regel|regler|vorgabe|set_?p|specified|(^|_)(sp|aim|des)(_|$)"
+)
+_NOT_THE_MIXTURE = (
+    r"down|post|rear|after|nach|hinter|(sensor|sonde|\ds)_?[23]|volt|spann|heat|heiz|valid|stat"
 )
 # What else has the unit of an input. Bosch's msdk is modelled from the throttle.
 _LOOKALIKES: dict[str, str] = {
-    Signal.SPEED_RPM: r"turbo|wheel|shaft|fan|pump|idle|trans|cam",
-    Signal.AIR_FLOW_KG_H: r"(^|_)(fuel|egr|agr|exh\w*|purge|idle)(_|$)|kraftstoff|model|msdk",
+    Signal.SPEED_RPM: r"turbo|wheel|shaft|fan|pump|idle|trans|cam|gear|getriebe|leerlauf|lader",
+    Signal.AIR_FLOW_KG_H: r"(^|_)(egr|agr|exh\w*|purge|idle)(_|$)|fuel|inj|spritz|kraftstoff|abgas"
+    r"|model|msdk",
+    Signal.LAMBDA_1: _NOT_THE_MIXTURE,
+    Signal.LAMBDA_2: _NOT_THE_MIXTURE,
 }
 _SECOND = re.compile(r"(?<!\d)(?<!^o)(?<!_o)(?<!wbo)2(?!\d)")  # the 2 of O2 counts no bank
+_PORT = re.compile(r"port|mpi|pfi")
 _TELLING_UNITS = (units.SPEED, units.AIR_FLOW, units.LAMBDA)
-_PLACEHOLDER = "VECTOR__INDEPENDENT_SIG_MSG"
+_NOISY = (units.AIR_FLOW, units.LAMBDA)
+"""What a sensor never holds quite still."""
+_MIN_VALUES_TO_BE_STILL = 100
 
 
-class Candidate(NamedTuple):
-    """A signal that could be mapped."""
+class Guess(NamedTuple):
+    """A candidate for one input, and what speaks for and against it."""
 
-    signal: str
-    """What to write as `signal` in the settings."""
-    names: tuple[str, ...]
-    unit: str
-    can_id: int | None = None
-    """Its message's identifier, if the message's name is not unique."""
-
-    def setting(self, unit: str | None = None) -> str:
-        """What to write in the settings, in TOML."""
-        more = [] if self.can_id is None else [f"message = 0x{self.can_id:X}"]
-        more += [] if unit is None else [f"unit = {toml_string(unit)}"]
-        signal = toml_string(self.signal)
-        return f"{{ signal = {signal}, {', '.join(more)} }}" if more else signal
+    candidate: Candidate
+    unit: str | None
+    """Its own, or else the one in its name. None if the user has to say."""
+    is_plain: bool
+    doubt: str
+    """What its unit or its values say against it."""
+    rank: tuple[float, ...]
 
     def __str__(self) -> str:
-        return self.setting() + f" ({self.unit})" * units.has_unit(self.unit)
+        return (
+            f"{self.candidate.setting()} (but {self.doubt})" if self.doubt else str(self.candidate)
+        )
 
 
-def candidates_of_feed(feed: Feed, heard_only: bool = False) -> list[Candidate]:
-    """The signals that could be mapped. Of a DBC, those of the messages heard, if any were."""
-    if not isinstance(feed.choices, DbcIndex):
-        return _candidates_of_columns(feed.choices)
-    messages = feed.choices.messages
-    heard = {message for message in messages if feed.traffic and feed.traffic.has(message)}
-    return _candidates_of_messages(messages, heard if heard or heard_only else set(messages))
+class Suggester:
+    """Ranks the signals of a bus or a recording."""
+
+    def __init__(self, candidates: Sequence[Candidate]) -> None:
+        self._candidates = [(it, [words_of(name) for name in it.names]) for it in candidates]
+        self._names = {name for it in candidates for name in it.names}
+        speeds = [
+            _numbers(it)
+            for it in candidates
+            if any(is_plain(Signal.SPEED_RPM, name) for name in it.names)
+            and (units.SPEED.find_unit(it.unit) or not units.has_unit(it.unit))
+        ]
+        # The values of an engine at rest say nothing against a signal.
+        self._is_running = not speeds or any(2 * np.count_nonzero(it) > len(it) for it in speeds)
+
+    def likely(self, key: str, taken: Collection[str] = ()) -> list[Guess]:
+        """The best first. None that its name shows to be something else, or that is `taken`."""
+        guesses = [
+            guess
+            for candidate, words in self._candidates
+            if not any(name in taken for name in (candidate.signal, *candidate.names))
+            and (guess := self._guess(key, candidate, words))
+        ]
+        return sorted(guesses, key=lambda it: (it.rank, it.candidate.signal))[:SHOWN]
+
+    def _guess(self, key: str, it: Candidate, words: list[str]) -> Guess | None:
+        quantity = KINDS[key].quantity
+        is_named = any(re.search(KINDS[key].names, name) for name in words)
+        own_unit = quantity.find_unit(it.unit)
+        if not (is_named or (own_unit and quantity in _TELLING_UNITS)):
+            return None
+        if (not own_unit and units.is_unit(it.unit)) or (it.is_bit and quantity.units):
+            return None
+        if any(is_lookalike(key, name) for name in it.names):
+            return None
+        is_first = key in FIRST_BANK and is_other_bank(key, it.signal)
+        # An ECU may number its lambdas in any way, so only a plain name rules one out.
+        if is_first and (
+            key != Signal.LAMBDA_2 or any(is_plain(FIRST_BANK[key], name) for name in it.names)
+        ):
+            return None
+        values = _numbers(it) if self._is_running else np.empty(0)
+        unit = _unit_of(key, it, values)
+        doubt = _doubt(quantity, it, unit, values)
+        plain = any(
+            is_plain(key, name, bool(own_unit)) and not counts_cylinders(name, self._names)
+            for name in it.names
+        )
+        has_twin = "1" in it.names[0] and it.names[0].replace("1", "2", 1) in self._names
+        rank = (
+            bool(doubt),
+            not plain,
+            is_other_bank(key, it.names[0]),
+            not (key == Signal.LAMBDA_1 and has_twin),  # and so is not the mean of both banks
+            -(bool(re.search(KINDS[key].names, words[0])) + is_named + bool(own_unit)),
+            bool(own_unit and own_unit.form is units.Form.PER_STROKE),  # an ECU computes that
+            not _PORT.search(words[0]),
+            len(it.names[0]),
+        )
+        return Guess(it, unit, plain, doubt, rank)
 
 
-def _candidates_of_messages(messages: list[Message], chosen: set[Message]) -> list[Candidate]:
-    uses = Counter(message.name for message in messages)
-    return [
-        Candidate(f"{message.name}.{field.name}", (field.name,), field.unit)
-        if uses[message.name] == 1
-        else Candidate(field.name, (field.name,), field.unit, message.can_id)
-        for message in messages
-        if message in chosen and message.name != _PLACEHOLDER
-        for field in message.fields
-    ]
-
-
-def _candidates_of_columns(columns: list[Column]) -> list[Candidate]:
-    """Each column under its name, or under an alias if only that tells it from the others."""
-    uses = Counter(name for column in columns for name in {column.name, *column.aliases})
-    own_names = Counter(column.name for column in columns)
-    candidates = []
-    for column in columns:
-        names = (column.name, *column.aliases)
-        unique = [name for name in names if uses[name] == 1 and own_names[column.name] > 1]
-        if column.name:
-            candidates.append(Candidate((unique or names)[0], names, column.unit))
-    return list(dict.fromkeys(candidates))
-
-
-class Match(NamedTuple):
-    """How well a candidate suits an input."""
-
-    named: bool
-    unit_fits: bool
-    doubtful: bool
-    other_bank: bool
-    plain: bool
-
-    @property
-    def score(self) -> int:
-        merits = 2 * self.named + 2 * self.unit_fits + 3 * self.plain
-        return merits - 3 * self.doubtful - self.other_bank
-
-
-def suggest(key: str, candidates: Iterable[Candidate]) -> list[Candidate]:
-    """The best candidates for an input, the likeliest first."""
-    quantity = KINDS[key].quantity
-    ranked = []
-    for candidate in candidates:
-        match = match_of(key, candidate)
-        foreign = not match.unit_fits and units.is_unit(candidate.unit)
-        if (match.named and not foreign) or (match.unit_fits and quantity in _TELLING_UNITS):
-            ranked.append(((-match.score, len(candidate.names[0]), candidate.signal), candidate))
-    return [candidate for _, candidate in sorted(ranked, key=lambda pair: pair[0])[:SHOWN]]
-
-
-def is_convincing(key: str, likely: list[Candidate]) -> bool:
-    """Whether the first has a plain name, or is the only one in a unit that tells what it is."""
-    best, *others = (match_of(key, candidate) for candidate in likely)
-    if best.doubtful or (best.other_bank and key in SECOND_BANK):
+def is_convincing(key: str, likely: list[Guess]) -> bool:
+    """Whether nothing speaks against the first, and its name is plain or it is the only speed."""
+    best, *others = likely
+    if best.doubt:
         return False
-    is_alone = best.unit_fits and not any(it.unit_fits and not it.doubtful for it in others)
-    is_akin = re.search(KINDS[key].names, words_of(likely[0].names[0]))  # as "Secondary Air Flow"
-    return best.plain or (is_alone and not is_akin)
+    it = best.candidate
+    is_only_speed = key == Signal.SPEED_RPM and not others and units.has_unit(it.unit)
+    says_more = re.search(KINDS[key].names, words_of(it.names[0]))  # as "RPM at last knock"
+    return best.is_plain or (is_only_speed and not says_more and not _is_still(_numbers(it)))
 
 
-def match_of(key: str, candidate: Candidate) -> Match:
-    """What its names and unit say for and against a candidate."""
-    kind = KINDS[key]
-    words = [words_of(name) for name in candidate.names]
-    doubts = [] if kind.quantity in (units.FLAG, units.DEAD_TIME) else [_NOT_MEASURED]
+def is_lookalike(key: str, name: str) -> bool:
+    """Whether a name is that of a target, a correction or another thing in the input's unit."""
+    doubts = [] if KINDS[key].quantity in (units.FLAG, units.DEAD_TIME) else [_NOT_MEASURED]
     doubts += [_LOOKALIKES[key]] if key in _LOOKALIKES else []
-    return Match(
-        named=any(re.search(kind.names, name) for name in words),
-        unit_fits=kind.quantity.find_unit(candidate.unit) is not None,
-        doubtful=any(re.search(doubt, name) for doubt in doubts for name in words),
-        other_bank=(key in SECOND_BANK) != bool(_SECOND.search(words[0])),
-        plain=any(is_plain(key, name) for name in candidate.names),
-    )
+    return not is_plain(key, name) and any(re.search(it, words_of(name)) for it in doubts)
+
+
+def is_other_bank(key: str, name: str) -> bool:
+    """Whether a name has a 2 though the input is of the first bank, or the reverse."""
+    return (key in SECOND_BANK) != bool(_SECOND.search(words_of(name)))
 
 
 def words_of(name: str) -> str:
     """A name, or one per line, in lower case with "_" between words."""
     return re.sub(r"(?<=[a-z])(?=[A-Z])|(?:[^\S\n]|[.-])+", "_", name).lower()
+
+
+def _numbers(it: Candidate) -> Floats:
+    values = it.sample()
+    return values[np.isfinite(values)]
+
+
+def _is_still(values: Floats) -> bool:
+    return len(values) >= _MIN_VALUES_TO_BE_STILL and not np.ptp(values)
+
+
+def _unit_of(key: str, it: Candidate, values: Floats) -> str | None:
+    """With none of its own, a name such as map_kpa may give one, if the values bear it out."""
+    quantity = KINDS[key].quantity
+    stated = unit_of_column(quantity, it.signal, it.unit)
+    if not quantity.units or quantity.find_unit(stated):
+        return stated
+    if units.has_unit(stated) or not values.any():
+        return None
+    words = words_of(it.names[0]).rstrip("12").split("_")
+    for ending in ("/".join(words[-2:]), words[-1]):
+        if (unit := quantity.find_unit(ending)) and quantity.is_usual(_level(values), unit):
+            return quantity.name_of(unit)
+    return None
+
+
+def _doubt(quantity: Quantity, it: Candidate, unit: str | None, values: Floats) -> str:
+    is_unscaled = it.unit.startswith(UNSCALED)
+    if unit is None and units.has_unit(it.unit) and not is_unscaled:
+        return f'mixid does not know the unit "{it.unit}"'
+    if quantity is units.FLAG and (values % 1).any():
+        return "it is no flag"
+    if quantity in _NOISY and _is_still(values):
+        return f"it stays at {values[0]:.4g}"
+    if quantity.units and values.any() and not is_unscaled:
+        stated = None if unit is None else quantity.find_unit(unit)
+        tried = [stated] if stated else quantity.units.values()
+        if not any(quantity.is_usual(_level(values), each) for each in tried):
+            return f"it reads {_level(values):.4g}"
+    return ""
+
+
+def _level(values: Floats) -> float:
+    """Zeros are left out, as in fuel cut and from a sensor that is not ready."""
+    return float(np.median(values[values != 0]))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from mixid_drivers.can.frame import US_PER_S, Ints
 _MIN_USUAL_SHARE = 0.02
 _MIN_READINGS_TO_JUDGE = 20
 _MIN_RATE_HZ, _MAX_RATE_HZ = 2, 20_000
+_MAX_SAMPLE = 2048
 _MAX_PERIOD_US = 2 * US_PER_S  # anything longer is a pause
 
 
@@ -32,6 +33,9 @@ class Tally:
     repeated_times: int = 0
     periods_us: int = 0
     last_us: int | None = None
+    sample: Floats = field(default_factory=lambda: np.empty(0))
+    """Every `stride`th reading."""
+    stride: int = 1
 
     @property
     def rate_hz(self) -> float:
@@ -54,6 +58,11 @@ class Survey:
         """Where the settings have the inputs, or most of them."""
         return "[xcp.inputs]" if self.labelled else "[mapping]"
 
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether the speed was never that of a running engine."""
+        return Signal.SPEED_RPM in self.tallies and not self.tallies[Signal.SPEED_RPM].usual
+
     def setting(self, key: str) -> str:
         """The name of an input's setting."""
         return f"{'xcp.inputs' if key in self.labelled else 'mapping'}.{key}"
@@ -63,6 +72,9 @@ class Survey:
         if key in self.ignored:
             return
         tally = self.tallies.setdefault(key, Tally())
+        tally.sample = np.append(tally.sample, values[-tally.count % tally.stride :: tally.stride])
+        while len(tally.sample) > _MAX_SAMPLE:
+            tally.sample, tally.stride = tally.sample[::2], 2 * tally.stride
         tally.count += len(values)
         periods_us = np.diff(time_us, prepend=[] if tally.last_us is None else [tally.last_us])
         periods_us = periods_us[(periods_us >= 0) & (periods_us <= _MAX_PERIOD_US)]
@@ -90,14 +102,12 @@ class Survey:
 
     def implausible(self) -> dict[str, str]:
         """A sentence for each input whose readings no engine would give."""
-        speed = self.tallies.get(Signal.SPEED_RPM)
-        at_rest = speed is not None and not speed.usual
         return {
             key: self._complaint(key)
             for key, tally in self.tallies.items()
             if tally.nonzero >= _MIN_READINGS_TO_JUDGE
             and tally.usual < _MIN_USUAL_SHARE * tally.nonzero
-            and (key == Signal.SPEED_RPM or not at_rest)
+            and (key == Signal.SPEED_RPM or not self.is_at_rest)
         }
 
     def bad_timing(self) -> str | None:

@@ -10,9 +10,12 @@ from typing import NamedTuple
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.columns import UNSCALED
 from mixid_drivers.text import encoding_advice
-from mixid_drivers.toml_text import toml_string
+from mixid_drivers.toml_text import toml_value
 
 _KG_PER_LB = 0.45359237
+FUEL_RATIOS = {"gasoline": 14.7, "E85": 9.8, "ethanol": 9.0, "methanol": 6.4}
+"""A meter measures lambda and multiplies it by one of these, whatever the engine burns."""
+_USUAL_MG_PER_STROKE = (10, 10_000)
 _GAUGE = re.compile(r"(kpa|hpa|mbar|bar|psi|inhg)(g|gauge|rel|relative|ü)")
 
 
@@ -56,6 +59,20 @@ class Quantity(NamedTuple):
         spelled = (unit for names, unit in self.units.items() if wanted in _spellings(names))
         return next(spelled, None)
 
+    def name_of(self, unit: Unit) -> str:
+        """How users write one of the units."""
+        return next(names.partition("|")[0] for names, it in self.units.items() if it == unit)
+
+    def is_usual(self, value: float, unit: Unit) -> bool:
+        """Whether a running engine could give a value in this unit, on any fuel."""
+        value = value * unit.factor + unit.offset
+        low, high = _USUAL_MG_PER_STROKE if unit.form is Form.PER_STROKE else self.usual
+        if unit.form is Form.AIR_FUEL_RATIO:
+            return any(low <= value / ratio <= high for ratio in FUEL_RATIOS.values())
+        if unit.form is Form.RECIPROCAL:
+            low, high = 1 / high, 1 / low
+        return low <= value <= high
+
     def require_unit(self, text: str, key: str, signal: str) -> Unit:
         """As `find_unit`, but an unknown unit raises InputError for the setting `key`."""
         if unit := self.find_unit(text):
@@ -66,10 +83,10 @@ class Quantity(NamedTuple):
             problem, advice = f'the gauge unit "{text}"', ", and the ambient pressure as offset"
         elif text.startswith(UNSCALED):
             problem, advice = "values of unknown scale", ", and the factor that leads to it"
-        name = "label" if key.startswith("xcp.") else "signal"
+        place = {"label" if key.startswith("xcp.") else "signal": signal, "unit": "..."}
         raise InputError(
-            f'{key}: {signal} has {problem}; write {{ {name} = {toml_string(signal)}, unit = "..."'
-            f" }} with one of {self.known_units}{advice}"
+            f"{key}: {signal} has {problem}; write {toml_value(place)} with one of"
+            f" {self.known_units}{advice}"
         )
 
 
@@ -95,6 +112,12 @@ def _absolute(names: str) -> str:
     """The spellings of a pressure's unit, also as in "kPa (Abs)" and "psia"."""
     endings = ("", "a", "abs", "absolute", "absolut")
     return "|".join(name + ending for name in names.split("|") for ending in endings)
+
+
+def _per_stroke(mass: str) -> str:
+    """The spellings of one cylinder's charge, as in "mg/stk"."""
+    strokes = "stroke|stk|strk|str|Hub|cyl|cylinder|Zyl|Zylinder" + "|H" * (mass == "mg")
+    return "|".join(f"{mass}/{it}|{mass} per {it}" for it in strokes.split("|"))
 
 
 def _air_fuel_ratio(fuels: str) -> str:
@@ -129,8 +152,8 @@ AIR_FLOW = Quantity(
         "lb/h|lb/hr|lbs/h|lbs/hr|lbm/h|lbm/hr|pph": Unit(_KG_PER_LB),
         "lb/min|lbs/min|lbm/min": Unit(_KG_PER_LB * 60),
         "lb/s|lb/sec|lbs/s|lbs/sec|lbm/s": Unit(_KG_PER_LB * 3600),
-        "mg/stroke|mg per stroke|mg/stk|mg/str|mg/Hub|mg/H|mg/cyl": Unit(1, 0, Form.PER_STROKE),
-        "g/stroke|g/cyl": Unit(1e3, 0, Form.PER_STROKE),
+        _per_stroke("mg"): Unit(1, 0, Form.PER_STROKE),
+        _per_stroke("g"): Unit(1e3, 0, Form.PER_STROKE),
     },
     possible=(-2_000, 20_000),  # pulsation reverses the flow
     usual=(1, 5_000),
@@ -141,11 +164,10 @@ LAMBDA = Quantity(
         "lambda|λ|LA": Unit(),
         "millilambda": Unit(1e-3),
         "AFR|A/F|air/fuel|air fuel ratio|air/fuel ratio|A/F ratio": Unit(form=Form.AIR_FUEL_RATIO),
-        # A meter measures lambda and multiplies it by these, whatever the engine burns.
-        _air_fuel_ratio("gasoline|gas|petrol|Benzin"): Unit(1 / 14.7),
-        _air_fuel_ratio("E85"): Unit(1 / 9.8),
-        _air_fuel_ratio("ethanol|E100"): Unit(1 / 9.0),
-        _air_fuel_ratio("methanol"): Unit(1 / 6.4),
+        _air_fuel_ratio("gasoline|gas|petrol|Benzin"): Unit(1 / FUEL_RATIOS["gasoline"]),
+        _air_fuel_ratio("E85"): Unit(1 / FUEL_RATIOS["E85"]),
+        _air_fuel_ratio("ethanol|E100"): Unit(1 / FUEL_RATIOS["ethanol"]),
+        _air_fuel_ratio("methanol"): Unit(1 / FUEL_RATIOS["methanol"]),
         "equivalence ratio|phi|φ": Unit(form=Form.RECIPROCAL),
         "1000/lambda|1000/Lambd": Unit(1e-3, 0, Form.RECIPROCAL),
     },

@@ -196,7 +196,8 @@ def no_headroom(settings: Settings, levels: list[float]) -> str | None:
             return (
                 f"Lambda of bank {bank} is {level:.2f}, which leaves no room to excite within"
                 f" {limits.min_lambda:g} to {limits.max_lambda:g}."
-                " Correct the base fuelling, or choose a point with no enrichment."
+                " If the meter shows another value, check lambda's unit with `mixid check`."
+                " Else correct the base fuelling, or choose a point with no enrichment."
             )
     return None
 

@@ -11,7 +11,7 @@ from mixid.ecu.draft import (
     UNKNOWN_UNIT,
     unit_advice,
 )
-from mixid.ecu.inputs import BATTERY, DEAD_TIME, KINDS, SECOND_BANK, VALID_FLAG, required_inputs
+from mixid.ecu.inputs import BATTERY, DEAD_TIME, FIRST_BANK, KINDS, SECOND_BANK, required_inputs
 from mixid.ecu.xcp import known_labels as known
 from mixid.ecu.xcp.measurements import suitable_event
 from mixid.ecu.xcp.suggestions import Guess, InputSuggester, OutputSuggester, is_effective, twins
@@ -21,13 +21,8 @@ from mixid.signals import ECU_FUNCTIONS, Signal
 from mixid_drivers.a2l.description import Characteristic, Description, Event, Measurement
 from mixid_drivers.errors import InputError
 from mixid_drivers.text import printable
-from mixid_drivers.toml_text import toml_key, toml_string, toml_value
+from mixid_drivers.toml_text import toml_key, toml_value
 
-_FIRST_BANK: dict[str, str] = {
-    Signal.LAMBDA_2: Signal.LAMBDA_1,
-    Signal.INJECTION_2_MS: Signal.INJECTION_MS,
-    VALID_FLAG[Signal.LAMBDA_2]: VALID_FLAG[Signal.LAMBDA_1],
-}
 _LONGEST_MEANING = 60
 
 
@@ -59,8 +54,12 @@ def best_event(key: str, it: Measurement, events: Sequence[Event]) -> Event | No
 
 def event_setting(event: Event, events: Sequence[Event]) -> str:
     """Its name in TOML, or its number if the name does not tell it from the others."""
+    return f"event = {toml_value(_event_value(event, events))}"
+
+
+def _event_value(event: Event, events: Sequence[Event]) -> str | int:
     is_unique = event.name and sum(other.name == event.name for other in events) == 1
-    return f"event = {toml_string(event.name) if is_unique else event.channel}"
+    return event.name if is_unique else event.channel
 
 
 class _InputDraft:
@@ -97,9 +96,10 @@ class _InputDraft:
         return line
 
     def _guessed(self, key: str) -> Iterator[str]:
-        first_bank = self._chosen.get(_FIRST_BANK.get(key, ""), "")
+        first_bank = self._chosen.get(FIRST_BANK.get(key, ""), "")
         likely = self._suggester.likely(key, self._chosen.values(), first_bank)
         is_required = key in required_inputs(self._settings)
+        likely = [it for it in likely if is_required or not it.is_doubtful]
         if likely and self._is_safe(key, likely[0], is_required, first_bank):
             self._chosen[key] = likely[0].measurement.label
             yield self._line(key, likely)
@@ -121,18 +121,18 @@ class _InputDraft:
 
     def _line(self, key: str, likely: list[Guess]) -> str:
         it, events = likely[0].measurement, self._a2l.events
-        parts = [f"label = {toml_string(it.label)}"]
+        place: dict[str, object] = {"label": it.label}
         if event := best_event(key, it, events):
-            parts.append(event_setting(event, events))
+            place["event"] = _event_value(event, events)
         remarks = [_meaning(it), "or " * bool(likely[1:]) + ", ".join(map(str, likely[1:]))]
         lacks_event = not (event or it.events or self._a2l.denies_xcp)
         comment = _comment(*remarks, "add its event" * lacks_event)
         try:
             conversion_of_column(key, Input(signal=it.label), it.unit)
         except InputError:
-            parts.append(f"unit = {toml_string(UNKNOWN_UNIT)}")
+            place["unit"] = UNKNOWN_UNIT
             comment = unit_advice(KINDS[key].quantity)
-        return f"{key} = {{ {', '.join(parts)} }}{comment}"
+        return f"{key} = {toml_value(place)}{comment}"
 
 
 def _command_lines(settings: Settings, a2l: Description) -> Iterator[str]:
@@ -145,7 +145,7 @@ def _command_lines(settings: Settings, a2l: Description) -> Iterator[str]:
             yield f"# {role} is in [mapping.command]."
         elif found := suggester.outputs(role):
             others = "or " * bool(found[1:]) + ", ".join(it.label for it in found[1:])
-            setting = f'{{ label = {toml_string(found[0].label)}, as = "{effect}" }}'
+            setting = toml_value({"label": found[0].label, "as": effect})
             yield f"# {role} = {setting}{_comment(_meaning(found[0]), others)}"
         else:
             yield f'# {role} = ""  # needed, but nothing looks like it'

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from mixid.ecu import units
 from mixid.ecu.inputs import KINDS, SECOND_BANK
-from mixid.ecu.plain_names import is_plain
-from mixid.ecu.suggestions import SHOWN, Candidate, match_of, words_of
+from mixid.ecu.plain_names import counts_cylinders, is_plain
+from mixid.ecu.suggestions import SHOWN, is_lookalike, is_other_bank, words_of
 from mixid.ecu.xcp import known_labels as known
 from mixid.signals import Signal
 from mixid_drivers.a2l.description import Characteristic, Description, Measurement
@@ -30,6 +30,8 @@ class Guess(NamedTuple):
     """It has the very name that Bosch gives this input."""
     is_convincing: bool
     """Its name, or else its description alone of all, plainly says that it is the input."""
+    is_doubtful: bool
+    """Either says that it is something else."""
 
     def __str__(self) -> str:
         it = self.measurement
@@ -102,7 +104,10 @@ class InputSuggester:
             with contextlib.suppress(InputError):
                 it = self._a2l.measurement(label)
                 if (bonus := _bonus(key, it, label in first or label in named)) is not None:
-                    guess = Guess(it, label in labels.called(names), label in plain)
+                    is_convincing = label in plain and _has_own_unit(key, it)
+                    guess = Guess(
+                        it, label in labels.called(names), is_convincing, label in doubted
+                    )
                     ranked.append((scores[label] + bonus * (label not in first), guess))
         ranked.sort(key=lambda pair: -pair[0])
         guesses = [guess for _, guess in ranked[:SHOWN]]
@@ -118,22 +123,23 @@ class InputSuggester:
     def _is_plain(self, key: str, label: str, named: set[str]) -> bool:
         """A name that looks like the input must be plain, and so must any description."""
         meaning = self._labels.meanings[label].strip()
-        if label in named and not is_plain(key, label):
+        if label in named and (
+            not is_plain(key, label) or counts_cylinders(label, self._labels.meanings)
+        ):
             return False
         return is_plain(key, meaning) if meaning else label in named
 
     def _is_doubtful(self, key: str, label: str, is_expected: bool) -> bool:
         if is_expected:
             return False
-        match = match_of(key, Candidate(label, (label,), ""))
         text = self._labels.meanings[label].lower()
         is_second = key in SECOND_BANK
-        if match.other_bank and not (is_second and re.search(r"bank.?2", text)):
+        if is_other_bank(key, label) and not (is_second and re.search(r"bank.?2", text)):
             return True
         if KINDS[key].quantity in (units.FLAG, units.DEAD_TIME):
             return bool(re.search(known.DIAGNOSIS, text))
         is_derived = label.lower() in known.NOT_THE_SENSOR or re.search(known.NOT_MEASURED, text)
-        return bool(match.doubtful or is_derived)
+        return bool(is_lookalike(key, label) or is_derived)
 
 
 def twins(label: str) -> Iterator[str]:
@@ -147,6 +153,14 @@ def twins(label: str) -> Iterator[str]:
 def is_effective(label: str) -> bool:
     """Whether an injection time is known to leave out the injector's dead time."""
     return label.lower() in known.EFFECTIVE_TIMES
+
+
+def _has_own_unit(key: str, it: Measurement) -> bool:
+    """False for what may be the sensor's frequency, current or raw count."""
+    if units.has_unit(it.unit):
+        return KINDS[key].quantity.find_unit(it.unit) is not None
+    texts = (it.label, it.long_identifier)
+    return all(is_plain(key, text, has_unit=False) == is_plain(key, text) for text in texts)
 
 
 def _bonus(key: str, it: Measurement, is_named: bool) -> float | None:
