@@ -19,6 +19,7 @@ from mixid.simulator.xcp.labels import FUNCTION_FLAGS
 from mixid.simulator.xcp.software import software_for
 from mixid_drivers.errors import InputError
 from tests.simulator.xcp import settings_of
+from tests.support.faults import set_value
 from tests.support.parts import program
 
 STRATEGIES = ["x-tau", "film-mass"]
@@ -36,7 +37,7 @@ class Ecu(XcpBench):
 
     def switch_off(self, names):
         for name in names:
-            self.set_value(name, 0 if self._off[name] == "off" else self._off[name])
+            set_value(self, name, 0 if self._off[name] == "off" else self._off[name])
 
     def injections_ms(self, duration_s):
         """Of every firing."""
@@ -52,7 +53,7 @@ class Ecu(XcpBench):
     def up_and_down_ms(self):
         steps = []
         for pedal_pct in 3, 0:
-            self.set_value("PEDOFS", pedal_pct)
+            set_value(self, "PEDOFS", pedal_pct)
             steps.append(self.injections_ms(0.8)[:75])
         return steps
 
@@ -78,7 +79,7 @@ def test_a_lookup_is_linear_between_its_points_and_held_beyond_them():
 )
 def test_each_table_acts_in_its_direction(strategy, label, step):
     factory, changed = Ecu(strategy), Ecu(strategy, settle_s=0)
-    changed.set_value(label, 3 if label == "DUKK" else np.min(changed.value(label)) / 2)
+    set_value(changed, label, 3 if label == "DUKK" else np.min(changed.value(label)) / 2)
     changed.injections_ms(1)
     up, down = np.abs(np.subtract(factory.up_and_down_ms(), changed.up_and_down_ms())).max(axis=1)
     assert (up, down)[step] > 0.002 * factory.rest_ms
@@ -90,8 +91,8 @@ def test_only_the_cells_around_the_point_act():
     cells = np.reshape(factory.value("WW_X"), (12, 8))  # 2000 rpm and 50 to 56% lie in this block
     block = np.zeros((12, 8), bool)
     block[3:5, 4:7] = True
-    far.set_value("WW_X", np.where(block, cells, 0).ravel().tolist())
-    near.set_value("WW_X", np.where(block, 0, cells).ravel().tolist())
+    set_value(far, "WW_X", np.where(block, cells, 0).ravel().tolist())
+    set_value(near, "WW_X", np.where(block, 0, cells).ravel().tolist())
     expected = factory.up_and_down_ms()
     assert np.array_equal(far.up_and_down_ms(), expected)
     assert not np.allclose(near.up_and_down_ms(), expected, rtol=0.01)
@@ -99,9 +100,9 @@ def test_only_the_cells_around_the_point_act():
 
 def test_a_step_of_the_film_mass_injects_the_difference():
     ecu = Ecu("film-mass")
-    ecu.set_value("KFBAKL", 2)
-    ecu.set_value("DUKK", 0)
-    ecu.set_value("WFRL", [mass_pct + 30 for mass_pct in ecu.value("WFRL")])
+    set_value(ecu, "KFBAKL", 2)
+    set_value(ecu, "DUKK", 0)
+    set_value(ecu, "WFRL", [mass_pct + 30 for mass_pct in ecu.value("WFRL")])
     extra_pct = ecu.value("rlp_w") * (ecu.injections_ms(2) / ecu.rest_ms - 1)
     assert extra_pct.sum() == pytest.approx(2 * 30, rel=0.001)
 
@@ -110,19 +111,19 @@ def test_with_no_gain_a_new_film_mass_drains_away_unseen():
     ecu = Ecu("film-mass")
     gains = {name: ecu.value(name) for name in ("KFBAKL", "KFVAKL")}
     ecu.switch_off(gains)
-    ecu.set_value("WFRL", [2 * mass_pct for mass_pct in ecu.value("WFRL")])
+    set_value(ecu, "WFRL", [2 * mass_pct for mass_pct in ecu.value("WFRL")])
     assert ecu.injections_ms(2) == pytest.approx(ecu.rest_ms)
     for name, values in gains.items():
-        ecu.set_value(name, values)
+        set_value(ecu, name, values)
     assert ecu.injections_ms(0.2) == pytest.approx(ecu.rest_ms, rel=0.001)
 
 
 def test_the_films_outlast_a_write_so_a_new_x_injects_the_difference():
     ecu = Ecu("x-tau")
-    ecu.set_value("WW_TAU", 0.12)
-    ecu.set_value("WW_X", 0.25)
+    set_value(ecu, "WW_TAU", 0.12)
+    set_value(ecu, "WW_X", 0.25)
     ecu.injections_ms(1.5)
-    ecu.set_value("WW_X", 0.5)
+    set_value(ecu, "WW_X", 0.5)
     extra = (ecu.injections_ms(1.5) / ecu.rest_ms - 1).sum()
     assert extra == pytest.approx(6 * 0.25 / (1 - np.exp(-0.06 / 0.12)), rel=0.001)
 
@@ -133,7 +134,7 @@ def test_the_films_outlast_a_write_so_a_new_x_injects_the_difference():
 def test_a_careless_write_cuts_the_fuel_but_never_below_nothing(strategy, values):
     ecu = Ecu(strategy)
     for name, value in values.items():
-        ecu.set_value(name, value)
+        set_value(ecu, name, value)
     assert ecu.injections_ms(1).min() == 0
 
 
@@ -146,10 +147,10 @@ def test_the_compensation_goes_off_and_on_again_with_no_pulse(strategy, coolant_
     ecu.switch_off(switches)
     assert ecu.injections_ms(0.2) == pytest.approx(ecu.rest_ms, rel=0.001)
     assert ecu.functions_off == set(FUNCTION_FLAGS)
-    ecu.set_value("PEDOFS", 3)
+    set_value(ecu, "PEDOFS", 3)
     assert ecu.injections_ms(3)[15:] == pytest.approx(1.12 * ecu.rest_ms, rel=0.001)
     for name, value in switches.items():
-        ecu.set_value(name, value)
+        set_value(ecu, name, value)
     assert ecu.injections_ms(0.5) == pytest.approx(1.12 * ecu.rest_ms, rel=0.002)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from mixid.check.advice import advise
+from mixid.check.advice import OF_EVENTS, OF_FRAMES, advise
 from mixid.check.broker import check_broker
 from mixid.check.checklist import Checklist
 from mixid.check.signals import check_needs, needed_to_command
@@ -38,7 +38,7 @@ _MAX_EVENTS_SHOWN = 24
 def xcp_draft(settings: Settings) -> tuple[str, list[str]]:
     """Likely labels as TOML, and the A2L's flaws. Raises InputError."""
     assert settings.xcp.a2l
-    a2l = read_a2l(settings.xcp.a2l)
+    a2l = read_a2l(settings.xcp.a2l, settings.encoding)
     return draft_xcp(settings, a2l), [*a2l.warnings, *[_no_xcp(a2l)] * a2l.denies_xcp]
 
 
@@ -46,7 +46,7 @@ def check_xcp_bench(settings: Settings, listen_s: float, checklist: Checklist) -
     """Check the A2L, the settings, the ECU, any bus beside it, and the broker."""
     assert settings.xcp.a2l
     try:
-        a2l = read_a2l(settings.xcp.a2l)
+        a2l = read_a2l(settings.xcp.a2l, settings.encoding)
     except InputError as error:
         checklist.problem(str(error))
         check_broker(settings, checklist)
@@ -77,7 +77,7 @@ def check_xcp_bench(settings: Settings, listen_s: float, checklist: Checklist) -
     if commands:
         check_needs(settings, live_inputs(settings, IGNORED), survey, checklist)
     check_broker(settings, checklist)
-    advise(settings, survey, checklist)
+    advise(settings, survey, checklist, OF_EVENTS if survey.labelled else OF_FRAMES)
 
 
 def _is_unwritten(settings: Settings) -> bool:
@@ -164,7 +164,7 @@ def _can_side(settings: Settings, problems: ProblemSink, checklist: Checklist) -
     sources = bus_inputs(settings, IGNORED)
     if not (sources or wanted_command(settings)):
         return None
-    dbcs = DbcIndex.load(settings.mapping, problems)
+    dbcs = DbcIndex.load(settings, problems)
     if dbcs.messages:
         checklist.ok(f"DBC: {len(dbcs.messages)} messages in {dbcs.files}")
     for warning in dbcs.warnings:
@@ -214,7 +214,7 @@ def _suggest_missing(
     suggester, taken = InputSuggester(a2l), [str(it) for it in ecu.inputs.values()]
 
     def likely(key: str) -> str:
-        found = ", ".join(map(str, suggester.likely(key, taken)))
+        found = ", ".join(str(it) for it in suggester.likely(key, taken) if not it.is_doubtful)
         return f"likely: {found}" if found else "nothing looks like it"
 
     for key in missing:

@@ -110,16 +110,6 @@ class XcpBench:
             values = it.load(self._memory.working, self._order)
             return values if len(values) > 1 else values[0]
 
-    def set_value(self, label: str, physical: float | list[float]) -> None:
-        """Write a characteristic as a second tool would. One number fills a curve or a map."""
-        it = self._software.labels[label]
-        if it.area != self._software.area:
-            raise ValueError(f"{label} is a measurement")
-        with self._lock:
-            values = physical if isinstance(physical, list) else [physical] * len(it.default)
-            it.store(self._memory.working, self._order, values)
-            self._submit()
-
     def _submit(self) -> None:
         self._calibrating.submit(self._memory.ecu_image)
 
