@@ -5,11 +5,13 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from mixid_drivers.a2l.axes import AxisReader
 from mixid_drivers.a2l.blocks import Block, number_in
 from mixid_drivers.a2l.compu_method import read_conversion
 from mixid_drivers.a2l.if_data import event_list, remapped_ranges
 from mixid_drivers.a2l.index import Module
 from mixid_drivers.a2l.locations import Location, Locations, needs_index, refuse_pointer
+from mixid_drivers.a2l.lookup_table import LookupTable
 from mixid_drivers.a2l.masks import read_bits
 from mixid_drivers.a2l.neighbours import Neighbours
 from mixid_drivers.a2l.objects import Characteristic, Measurement
@@ -66,6 +68,16 @@ class Builder:
         )
         common = self._common(label, location, record.values.dtype)
         return Characteristic(**common, kind=kind, is_read_only=is_read_only, record=record)
+
+    def table(self, label: str, location: Location) -> LookupTable:
+        characteristic, block = self.characteristic(label, location), location.definition
+        record = characteristic.record
+        if characteristic.kind not in ("VALUE", "VAL_BLK", "CURVE", "MAP"):
+            raise block.error(f"it is a {characteristic.kind}, and only two axes are supported")
+        if characteristic.kind == "VAL_BLK" and len(record.shape) + record.is_by_column > 2:
+            raise block.error("tools differ on the order of the values in such a block")
+        reader = AxisReader(self._module, self._storage, self.locations, self._refuse_other_address)
+        return LookupTable(**vars(characteristic), axes=reader.axes(label, location, record))
 
     def _common(self, label: str, location: Location, dtype: Any) -> dict[str, Any]:
         block = location.definition

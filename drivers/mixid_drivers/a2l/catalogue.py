@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from mixid_drivers.a2l.builder import Builder
 from mixid_drivers.a2l.index import Module
 from mixid_drivers.a2l.locations import OBJECT_KINDS, Location
+from mixid_drivers.a2l.lookup_table import LookupTable
 from mixid_drivers.a2l.objects import Characteristic, Measurement
 from mixid_drivers.a2l.storage import Storage
 from mixid_drivers.errors import InputError
@@ -40,6 +41,11 @@ class ModuleCatalogue:
         location = self._location(label, "CHARACTERISTIC")
         with _named_errors(label):
             return self._builder.characteristic(label, location)
+
+    def table(self, label: str) -> LookupTable:
+        location = self._location(label, "CHARACTERISTIC")
+        with _named_errors(label):
+            return self._builder.table(label, location)
 
     def labels(self, kind: str) -> Mapping[str, str]:
         return self._labels[kind]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple, Protocol
 
+from mixid_drivers.a2l.lookup_table import LookupTable
 from mixid_drivers.a2l.objects import Characteristic, Measurement
 from mixid_drivers.a2l.protocols import XCP
 
@@ -86,6 +87,8 @@ class Catalogue(Protocol):
 
     def characteristic(self, label: str) -> Characteristic: ...
 
+    def table(self, label: str) -> LookupTable: ...
+
     def labels(self, kind: str) -> Mapping[str, str]: ...
 
 
@@ -112,6 +115,10 @@ class Description:
     def characteristic(self, label: str) -> Characteristic:
         """Raises InputError with the nearest names, or with why this one cannot be used."""
         return self.catalogue.characteristic(label)
+
+    def table(self, label: str) -> LookupTable:
+        """A characteristic with its axes. Raises InputError as above, also for a flawed axis."""
+        return self.catalogue.table(label)
 
     @property
     def measurement_labels(self) -> Mapping[str, str]:

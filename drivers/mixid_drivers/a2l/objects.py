@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixid_drivers.a2l.bits import BitField
-from mixid_drivers.a2l.conversion import Conversion, Floats
+from mixid_drivers.a2l.conversion import Conversion, Floats, Linear, Rational
 from mixid_drivers.a2l.record import Record
 from mixid_drivers.errors import InputError
 from mixid_drivers.text import printable
 
 # The relative error of a conversion's arithmetic, as in 3 · 0.1 > 0.3.
 _ARITHMETIC_ERROR = 1e-13
+_MOST_LEVELS = 2**16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,6 +97,39 @@ class Characteristic(_Quantity):
             exact = self.conversion.raw(distinct)
             words = [self._nearest_word(*pair) for pair in zip(distinct, exact, strict=True)]
         return np.array(words, self.dtype)[places].reshape(wanted.shape)
+
+    def span(self) -> tuple[float, float]:
+        """The limits, within what the type can hold."""
+        ends = self.conversion.physical(np.array(self._raw_span(), np.float64))
+        low, high = np.sort(self._snapped(ends))
+        if not isinstance(self.conversion.rule, Linear | Rational) or self._has_pole():
+            levels = self.levels()
+            return self.limits if levels is None or not levels.size else (levels[0], levels[-1])
+        return float(np.fmax(self.limits[0], low)), float(np.fmin(self.limits[1], high))
+
+    def levels(self) -> Floats | None:
+        """All values within the limits that a cell can hold, rising. None if they are very many."""
+        if self.dtype.kind == "f":
+            return None
+        first, last = self._raw_span()
+        if last - first >= _MOST_LEVELS and not self._has_pole():
+            with self._named_errors():
+                ends = np.sort(self.conversion.raw(np.array(self.limits)))
+            first, last = np.fmax(first, np.floor(ends[0])), np.fmin(last, np.ceil(ends[1]))
+        if last - first >= _MOST_LEVELS:
+            return None
+        values = self._snapped(self.conversion.physical(np.arange(first, last + 1.0)))
+        return np.unique(values[(self.limits[0] <= values) & (values <= self.limits[1])])
+
+    def _has_pole(self) -> bool:
+        return isinstance(rule := self.conversion.rule, Rational) and rule.e != 0
+
+    def _raw_span(self) -> tuple[float, float]:
+        if self.bits:
+            lowest = -(2.0 ** (self.bits.width - 1)) if self.bits.is_signed else 0.0
+            return lowest, lowest + 2.0**self.bits.width - 1
+        span = np.finfo(self.dtype) if self.dtype.kind == "f" else np.iinfo(self.dtype)
+        return float(span.min), float(span.max)
 
     def _snapped(self, values: Floats) -> Floats:
         offset = np.nan_to_num(self.conversion.physical(np.zeros(())), posinf=0, neginf=0)

@@ -6,7 +6,7 @@ A wrong offset would overwrite an ECU's memory, so whatever is not certain is re
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mixid_drivers.a2l.blocks import Block
 from mixid_drivers.a2l.record import AXIS_NAMES, Part, Record
@@ -47,6 +47,7 @@ class _Entry:
     axis: int | None
     position: int
     type_name: str
+    mode: str  # the direction of the values or of an axis's points
 
 
 def read_record(
@@ -63,22 +64,54 @@ def read_record(
     axes = owner.all("AXIS_DESCR")
     if len(axes) != _AXES_OF_KIND[kind]:
         raise owner.error(f"a {kind} needs {_AXES_OF_KIND[kind]} AXIS_DESCR, not {len(axes)}")
-    entries = _entries(layout)
+    entries = _entries(layout, "FNC_VALUES")
     _check_axes(owner, axes, layout, entries)
     is_static = any(layout.has(keyword) for keyword in _STATIC)
     shape = tuple(
         _most_points(axis, layout, AXIS_NAMES[number], is_static, shared_points)
         for number, axis in enumerate(axes)
     )
-    values_at = [entry.keyword for entry in entries].index("FNC_VALUES")
-    if any(entry.keyword == "NO_AXIS_PTS" for entry in entries[values_at:]) and not is_static:
+    record = _record(owner, layout, entries, "FNC_VALUES", address, storage)
+    return replace(record, shape=_shape(owner, kind, layout, shape))
+
+
+def read_axis_record(
+    owner: Block, most: int, layout: Block, address: int, storage: Storage
+) -> Record:
+    """The record of an AXIS_PTS with at most so many points."""
+    entries = _entries(layout, "AXIS_PTS")
+    if any(entry.keyword == "FNC_VALUES" or entry.axis not in (None, 0) for entry in entries):
+        raise owner.error(f"{layout.name} is not the record layout of one axis")
+    if (count := layout.integer_of("FIX_NO_AXIS_PTS_X", 1, most)) and layout.has("NO_AXIS_PTS_X"):
+        raise layout.error(f"{layout.name} both stores and fixes a number of axis points")
+    record = _record(owner, layout, entries, "AXIS_PTS", address, storage)
+    return replace(record, shape=(count or most,))
+
+
+def _record(
+    owner: Block, layout: Block, entries: list[_Entry], main: str, address: int, storage: Storage
+) -> Record:
+    """With no shape yet. `main` is the keyword of its values."""
+    is_static = any(map(layout.has, _STATIC))
+    at = [entry.keyword for entry in entries].index(main)
+    if any(entry.keyword == "NO_AXIS_PTS" for entry in entries[at:]) and not is_static:
         raise layout.error(f"{layout.name} stores a number of axis points behind the values")
-    *header, values = (_part(owner, layout, entry, storage) for entry in entries[: values_at + 1])
-    return Record(address, tuple(header), values, _shape(owner, kind, layout, shape), is_static)
+    parts = tuple(_part(owner, layout, entry, storage) for entry in entries)
+    fixed = (axis for axis, name in enumerate(AXIS_NAMES) if layout.has(f"FIX_NO_AXIS_PTS_{name}"))
+    return Record(
+        address,
+        header=parts[:at],
+        values=parts[at],
+        trailer=parts[at + 1 :],
+        is_static=is_static,
+        is_by_column=entries[at].mode == "COLUMN_DIR",
+        may_close_up=layout.has("STATIC_ADDRESS_OFFSETS"),
+        fixed_counts=frozenset(fixed),
+    )
 
 
-def _entries(layout: Block) -> list[_Entry]:
-    """In the order of the memory."""
+def _entries(layout: Block, main: str) -> list[_Entry]:
+    """In the order of the memory. There must be one of the keyword `main`."""
     entries, at = [], 1
     while at < len(layout.words):
         word = layout.words[at]
@@ -88,7 +121,8 @@ def _entries(layout: Block) -> list[_Entry]:
             type_name = layout.word(at + 2)
             if keyword == "RESERVED":
                 type_name = _RESERVED_TYPES.get(type_name, type_name)
-            entries.append(_Entry(keyword, axis, layout.integer(at + 1), type_name))
+            mode = layout.word(at + 3) if keyword in ("FNC_VALUES", "AXIS_PTS") else ""
+            entries.append(_Entry(keyword, axis, layout.integer(at + 1), type_name, mode))
             at += 1 + _PARAMETERS[keyword]
         elif keyword == "FIX_NO_AXIS_PTS" or word in ALIGNMENT_KEYWORDS:
             at += 2
@@ -99,8 +133,8 @@ def _entries(layout: Block) -> list[_Entry]:
     if layout.children:
         raise layout.error(f"{layout.name} has the unknown entry {layout.children[0].kind}")
     entries.sort(key=lambda entry: entry.position)
-    if [entry.keyword for entry in entries].count("FNC_VALUES") != 1:
-        raise layout.error(f"{layout.name} must have FNC_VALUES once")
+    if [entry.keyword for entry in entries].count(main) != 1:
+        raise layout.error(f"{layout.name} must have {main} once")
     first = min(entries[0].position, 1)
     if [entry.position for entry in entries] != list(range(first, first + len(entries))):
         raise layout.error(f"the positions in {layout.name} have a gap or a repeat")
@@ -117,6 +151,8 @@ def _check_modes(layout: Block, keyword: str, at: int) -> None:
         raise layout.error(f"{layout.name} has {layout.word(at)}, which is not supported")
     if keyword == "FNC_VALUES" and (mode := layout.word(at + 3)) not in ("ROW_DIR", "COLUMN_DIR"):
         raise layout.error(f"{layout.name} interleaves its values ({mode}), which is not supported")
+    if keyword == "AXIS_PTS" and (mode := layout.word(at + 3)) not in ("INDEX_INCR", "INDEX_DECR"):
+        raise layout.error(f"{layout.name} has the unknown order {mode}")
     if keyword in ("FNC_VALUES", "AXIS_PTS") and (mode := layout.word(at + 4)) != "DIRECT":
         raise layout.error(f"{layout.name} uses a pointer ({mode}), which is not supported")
 
@@ -183,4 +219,5 @@ def _part(owner: Block, layout: Block, entry: _Entry, storage: Storage) -> Part:
         storage.alignment(layout, entry.type_name),
         count_of=entry.axis if entry.keyword == "NO_AXIS_PTS" else None,
         points_of=entry.axis if entry.keyword == "AXIS_PTS" else None,
+        is_reversed=entry.mode == "INDEX_DECR",
     )

@@ -52,7 +52,7 @@ class Storage:
         dtype = np.dtype(_TYPES[type_name][0])
         if dtype.itemsize == 1:
             return dtype
-        order = self._order_of(owner if owner.has("BYTE_ORDER") else self.common)
+        order = self.order_of(owner if owner.has("BYTE_ORDER") else self.common)
         return dtype.newbyteorder("<" if order == "little" else ">")
 
     def alignment(self, layout: Block, type_name: str) -> int:
@@ -60,7 +60,7 @@ class Storage:
         stated = layout.integer_of(keyword, 1, 256) or self.common.integer_of(keyword, 1, 256)
         return stated or np.dtype(code).itemsize
 
-    def _order_of(self, block: Block) -> ByteOrder:
+    def order_of(self, block: Block) -> ByteOrder:
         if (keyword := block.text_of("BYTE_ORDER")) is None:
             return self.byte_order
         if keyword in _BYTE_ORDERS:
