@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
     from mixid.cli.output import Output
     from mixid.cli.progress import progress
     from mixid.maps.build import State, build_maps
-    from mixid.maps.export import WRITERS
+    from mixid.maps.export import maps_text
     from mixid.results.load import read_results
     from mixid.settings import load_settings
 
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
         results, notes = read_results(args.results, show)
     with progress("mapping") as show:
         maps = build_maps(results, *axes, smooth=args.smooth, tuned=args.tuned, on_progress=show)
-    output.write(WRITERS[kind](maps, settings))
+    output.write(maps_text(maps, settings, kind))
 
     for note in (*notes, *maps.notes):
         warn(note)
