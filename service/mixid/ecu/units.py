@@ -65,7 +65,7 @@ class Quantity(NamedTuple):
             problem, advice = f'the gauge unit "{text}"', ", and the ambient pressure as offset"
         elif text.startswith(UNSCALED):
             problem, advice = "values of unknown scale", ", and the factor that leads to it"
-        name = "label" if key.startswith("xcp.") else "signal"
+        name = "label" if key.startswith(("xcp.", "calibration.")) else "signal"
         raise InputError(
             f'{key}: {signal} has {problem}; write {{ {name} = {toml_string(signal)}, unit = "..."'
             f" }} with one of {self.known_units}{advice}"
@@ -191,6 +191,13 @@ _MEASURED = (SPEED, AIR_FLOW, LAMBDA, TIME, PERCENT, PRESSURE, TEMPERATURE, VOLT
 FLAG = Quantity("", {}, possible=(0, 1), usual=(0, 1))
 BANK = Quantity("", {}, possible=(1, 2), usual=(1, 2))
 COUNTER = Quantity("", {}, possible=(0, math.inf))
+
+
+def is_same_unit(one: str, other: str) -> bool:
+    """Whether two texts are spellings of one unit, or both mean none."""
+    found = ((quantity.find_unit(one), quantity.find_unit(other)) for quantity in _MEASURED)
+    is_alike = _plain(one) == _plain(other) or not (has_unit(one) or has_unit(other))
+    return is_alike or any(first and first == second for first, second in found)
 
 
 def is_unit(text: str) -> bool:

@@ -8,16 +8,29 @@ from mixid.settings.mapping import ONE_OR_MORE
 from mixid.settings.section import AUTO, Section, SettingsPath
 from mixid.settings.xcp import Labelled
 
-Names = Annotated[list[str], ONE_OR_MORE]
+Names = Annotated[list[Labelled], ONE_OR_MORE]
 
 
 class AxisSettings(Section):
     """What the input quantities of the A2L's axes mean. Those of [xcp.inputs] are known."""
 
-    speed: Names = Field([], description="The measurement, or several, for the engine's speed.")
+    speed: Names = Field(
+        [],
+        description="The measurement, or several, for the engine's speed. An axis with no input"
+        ' goes by its AXIS_PTS, or as "LABEL.X". { label = "n", unit = "rpm" } gives it a unit.',
+    )
     load: Names = Field([], description="The same for the relative air charge.")
     pressure: Names = Field([], description="The same for the manifold's absolute pressure.")
     coolant: Names = Field([], description="The same for the coolant's temperature.")
+
+    @model_validator(mode="after")
+    def _names_differ(self) -> Self:
+        meanings: dict[str, str] = {}
+        for meaning, names in self:
+            for name in names:
+                if (first := meanings.setdefault(name.label, meaning)) != meaning:
+                    raise ValueError(f"{name.label} is both {first} and {meaning}; remove one")
+        return self
 
 
 class CalibrationSettings(Section):
