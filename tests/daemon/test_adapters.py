@@ -422,7 +422,7 @@ def test_check_names_the_cure_for_an_ecu_that_nobody_acknowledges(driver, tmp_pa
     for acknowledge in (False, True):
         can_table = {"interface": "vector", "channel": "0", "acknowledge": acknowledge}
         config = write_settings(tmp_path, free_port(), can=can_table)
-        with mock.patch("mixid.check.feed.probe"):
+        with mock.patch("mixid.check.broker.probe"):
             main(["check", "--config", str(config), "--listen", "0.1"])
         assert ("set can.acknowledge" in capsys.readouterr().out) != acknowledge
 
@@ -430,7 +430,7 @@ def test_check_names_the_cure_for_an_ecu_that_nobody_acknowledges(driver, tmp_pa
 def test_check_says_that_a_driver_has_no_passive_mode(driver, tmp_path, capsys):
     can_table = {"interface": "ixxat", "channel": "0", "bitrate": 250_000}
     config = write_settings(tmp_path, free_port(), can=can_table)
-    with mock.patch("mixid.check.feed.probe"):
+    with mock.patch("mixid.check.broker.probe"):
         main(["check", "--config", str(config), "--listen", "0.1"])
     assert "note     0 sends no frame, but may acknowledge" in capsys.readouterr().out
 
