@@ -24,7 +24,8 @@ AXIS_INPUTS = {
     "rlp_w": lookup.LOAD,
     "tmot": lookup.COOLANT,
 }
-_UNIT_SCALES = {"ms": 0.001}
+UNIT_SCALES = {"ms": 0.001}
+"""From a table's unit to the one that the ECU computes in."""
 
 _FURTHER_MEASUREMENTS = (
     Label("rlp_w", "Relative air charge after the load filter", 0x18, UWORD, labels.LOAD, area=RAM),
@@ -82,7 +83,7 @@ class Software:
             )
             for axis, points in zip(label.axes, label.axis_points(image), strict=True)
         ]
-        scale = _UNIT_SCALES.get(label.conversion.unit, 1.0)
+        scale = UNIT_SCALES.get(label.conversion.unit, 1.0)
         return Lookup(label.rows([scale * value for value in label.load(image, order)]), axes)
 
 
