@@ -43,6 +43,7 @@ def test_as_editors_save_it(tmp_path, encoding, newline):
         ('bench = "a/#"', "MQTT topic"),
         ('[storage]\nfolder = "C:\\mixid"', "single quotes"),
         ('encoding = "ansi-ish"', "should name an encoding"),
+        ('```toml\nbench = "a"\n```', "delete the lines of ```"),
         ('encoding = "base64"', "should name an encoding"),
         ("bench = “cell7”", "the line has “ (left double quotation mark)"),
         (b"\xff\xfe\x00\xd8\x00", "not valid TOML"),

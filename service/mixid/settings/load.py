@@ -58,6 +58,8 @@ def _cure(error: str, text: str) -> str:
         return "; write a path with /, or put the text in single quotes"
     place = re.search(r"line (\d+), column (\d+)", error)
     line = text.split("\n")[int(place[1]) - 1] if place else text.rpartition("\n")[2]
+    if line.startswith("```"):
+        return "; delete the lines of ```, which a web page puts around the text"
     odd = re.search(r"[^\0-\x7f]", line[int(place[2]) - 1 :][:1] if place else line)
     if not odd:
         return ""
