@@ -139,7 +139,7 @@ def test_steps_that_all_come_at_one_bank_do_not_show_the_order():
 
 
 def test_an_unknown_bank_is_within_the_error_bars(monkeypatch):
-    monkeypatch.setattr("mixid.pipeline.readings.with_banks", lambda signals, _: signals)
+    monkeypatch.setattr("mixid.sampling.recovery.readings.with_banks", lambda signals, _: signals)
     run = simulated()
     for result in run.results(in_rasters(run.signals)):
         assert any("lambda does not show it" in note for note in result.notes)

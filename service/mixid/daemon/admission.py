@@ -61,7 +61,7 @@ class Admission:
         if reason := self._daemon_obstacle() or situation.trouble:
             return reason
         if situation.point is None:
-            return "A campaign needs the load signal. Map load_pct in [mapping]."
+            return "A campaign needs the load signal. Map load in [mapping] or [xcp.inputs]."
         return None
 
     def situation(self, now_s: float) -> Situation:

@@ -14,6 +14,7 @@ from mixid.settings.section import AUTO, Section
 from mixid.settings.simulator import SimulatorSettings
 from mixid.settings.warm_up import WarmUpSettings
 from mixid.settings.xcp import XcpSettings
+from mixid_drivers.xcp.url import url
 
 _S = TypeVar("_S", bound=Section)
 
@@ -65,7 +66,7 @@ class Settings(Section):
         xcp = self.xcp
         if xcp.a2l is None or xcp.transport == "can":
             return self.can.channel
-        return f"{xcp.transport}://{f'[{xcp.host}]' if ':' in xcp.host else xcp.host}:{xcp.port}"
+        return url(xcp.transport, xcp.host, xcp.port)
 
     @model_validator(mode="after")
     def _resolve_auto(self) -> Self:

@@ -30,7 +30,7 @@ _NEEDED_RANGES = {
 _CRC, _STATUS = "CalCrc", "CalStatus"
 _COARSEST_VALUE = 1e-6
 _OPERATIONS = frozenset(Operation)
-_CURE = "docs/proof.md describes the frames that the ECU and its DBC need"
+_CURE = "docs/ecu.md describes the frames that the ECU and its DBC need"
 
 
 class CompensationLayout:

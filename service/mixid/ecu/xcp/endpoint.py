@@ -13,6 +13,7 @@ from mixid_drivers.xcp.ethernet import TcpTransport, UdpTransport
 from mixid_drivers.xcp.master import Master
 from mixid_drivers.xcp.transport import Transport
 from mixid_drivers.xcp.unlocking import KeyOf
+from mixid_drivers.xcp.url import url
 
 if TYPE_CHECKING:
     from mixid.settings.root import Settings
@@ -79,8 +80,7 @@ class Endpoint(NamedTuple):
     def address(self) -> str:
         if self.can_port:
             return self.can_port.channel + (f" ID 0x{self.can_ids[0]:X}" if self.can_ids else "")
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{self.transport}://{host}:{self.port}"
+        return url(self.transport, self.host or "", self.port)
 
     def leads_to(self, other: "Endpoint") -> bool:
         """Whether it is the other's ECU. Identifiers that are unknown here count as the same."""
