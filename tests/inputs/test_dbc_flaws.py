@@ -21,7 +21,9 @@ INPUT, OUTPUT = Input(signal="Meter.Lam"), Output(signal="Meter.Lam")
 
 
 @pytest.fixture
-def index(tmp_path):
+def index(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+
     def load(text):
         (tmp_path / "own.dbc").write_text(text, encoding="utf-8")
         return DbcIndex.load(settings_from('[mapping]\ndbc = "own.dbc"', tmp_path))

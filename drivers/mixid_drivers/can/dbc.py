@@ -1,6 +1,12 @@
 """Loads CAN databases. "DBC" stands for ARXML, KCD and SYM files too."""
 
+import contextlib
+import hashlib
+import importlib.util
+import inspect
+import pickle
 import re
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,6 +15,7 @@ from mixid_drivers.can.message import Database, Field, Message
 from mixid_drivers.can.other_databases import load_other
 from mixid_drivers.errors import InputError
 from mixid_drivers.text import decode_text
+from mixid_drivers.user_folders import cache_root
 
 MAX_BYTES = 64 << 20
 _MESSAGES_NAMED = 3
@@ -38,7 +45,29 @@ def load_dbc(path: Path, code_page: str | None = None) -> Database:
         raise InputError(f"{path}: cannot read the DBC: {cause}; check mapping.dbc") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: over {MAX_BYTES >> 20} MiB, so not a DBC; check mapping.dbc")
-    content = re.sub(r"\r+\n?", "\n", decode_text(raw, code_page)).rstrip("\x1a\0")
+    return _cached(path, decode_text(raw, code_page))
+
+
+def _cached(path: Path, content: str) -> Database:
+    """The parsed file, from a disk cache if possible, as a maker's whole database takes seconds."""
+    cantools = importlib.util.find_spec("cantools")
+    origin = cantools and cantools.origin  # quicker to get than the version
+    stamp = ascii((path, origin, origin and Path(origin).stat().st_mtime_ns))
+    digest = hashlib.sha256((stamp + content).encode())
+    for part in (load_dbc, parse_dbc, load_other, Message):
+        digest.update(Path(inspect.getfile(part)).read_bytes())
+    entry = cache_root() / "dbc" / digest.hexdigest()[:32]
+    with contextlib.suppress(Exception):  # absent, or cut short by a power loss
+        return Database(*pickle.loads(zlib.decompress(entry.read_bytes())))
+    database = _parse(path, content)
+    with contextlib.suppress(OSError):
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        entry.write_bytes(zlib.compress(pickle.dumps(database)))  # zlib adds a checksum
+    return database
+
+
+def _parse(path: Path, content: str) -> Database:
+    content = re.sub(r"\r+\n?", "\n", content).rstrip("\x1a\0")
     if not content.strip():
         raise InputError(f"{path}: is empty; check mapping.dbc")
     head = content[:_HEAD_CHARACTERS]

@@ -1,20 +1,13 @@
 """Reads the CAN databases that are not DBCs through cantools: ARXML, KCD and SYM."""
 
-import contextlib
-import hashlib
-import importlib.util
-import inspect
 import logging
-import pickle
 import re
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mixid_drivers.can.message import Bits, Database, Field, Message, Page
 from mixid_drivers.errors import InputError
-from mixid_drivers.user_folders import cache_root
 
 if TYPE_CHECKING:
     from cantools.database import can as cantools_can
@@ -23,28 +16,7 @@ _UNSCALED_METHOD = re.compile(r"<CATEGORY>(SCALE_LINEAR|\w*RAT\w*_FUNC|TAB_\w*IN
 
 
 def load_other(path: Path, content: str, kind: str) -> Database:
-    """From a disk cache if possible, as cantools is slow. `kind` is its name for the format."""
-    digest = hashlib.sha256(content.encode() + _cantools_stamp())
-    for module in (__file__, inspect.getfile(Message)):
-        digest.update(Path(module).read_bytes())
-    entry = cache_root() / "dbc" / digest.hexdigest()[:32]
-    with contextlib.suppress(Exception):  # absent, or cut short by a power loss
-        return Database(*pickle.loads(zlib.decompress(entry.read_bytes())))
-    database = _parse(path, content, kind)
-    with contextlib.suppress(OSError):
-        entry.parent.mkdir(parents=True, exist_ok=True)
-        entry.write_bytes(zlib.compress(pickle.dumps(database)))  # zlib adds a checksum
-    return database
-
-
-def _cantools_stamp() -> bytes:
-    """What changes when another cantools is installed. It is quicker to get than the version."""
-    spec = importlib.util.find_spec("cantools")
-    origin = spec and spec.origin
-    return ascii((origin, origin and Path(origin).stat().st_mtime_ns)).encode()
-
-
-def _parse(path: Path, content: str, kind: str) -> Database:
+    """`kind` is cantools' name for the format. Raises InputError."""
     try:
         loaded = _load(content, kind)
         messages = tuple(_message(message) for message in loaded)
