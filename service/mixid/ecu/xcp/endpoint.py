@@ -80,7 +80,7 @@ class Endpoint(NamedTuple):
     def address(self) -> str:
         if self.can_port:
             return self.can_port.channel + (f" ID 0x{self.can_ids[0]:X}" if self.can_ids else "")
-        return url(self.transport, self.host or "", self.port)
+        return url(self.transport or "", self.host, self.port)
 
     def leads_to(self, other: "Endpoint") -> bool:
         """Whether it is the other's ECU. Identifiers that are unknown here count as the same."""
