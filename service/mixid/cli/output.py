@@ -22,14 +22,14 @@ _MEASUREMENT = re.compile(r'\s*(\(\d+\.\d+\)|\{\s*"|\x1f|LOGG|MDF  |UnFinMF|date
 class Output:
     """An output file. It is checked on construction, so a mistake shows before the work is done."""
 
-    def __init__(self, name: str, inputs: Iterable[str | None]) -> None:
+    def __init__(self, name: str, inputs: Iterable[str | Path | None]) -> None:
         """Raises InputError if it cannot be written, or if writing it would destroy data."""
         self.name = name
         if name == STANDARD_OUTPUT:
             return
         self._path = Path(os.path.realpath(name))  # replace a link's target, not the link
         try:
-            self._check([each for each in inputs if each])
+            self._check([str(each) for each in inputs if each])
         except OSError as error:
             raise self._failure(error) from None
 
@@ -60,6 +60,8 @@ class Output:
             return
         if any(map(self._is_same_file, inputs)):
             raise InputError(f"{self.name}: is also an input, and would be lost; name another file")
+        if self._path.suffix.lower() == ".a2l":  # also one that another includes
+            raise InputError(f"{self.name}: is an A2L, which would be lost; name another file")
         with self._path.open("rb") as file:
             if _MEASUREMENT.match(decode_text(file.read(256))):
                 raise InputError(

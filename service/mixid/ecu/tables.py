@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mixid.ecu.problems import STRICT, ProblemSink
 from mixid.ecu.tables_entries import contents_in, entry_of
@@ -83,7 +85,9 @@ class EcuTables:
             tables[label] = Table(label, axes, values, table.limits, table.levels)
         return Calibration(self.strategy, self.engine, tables, self.labels, self.fixed)
 
-    def as_stored(self, label: str, cells: Floats, present: Mapping[str, Contents]) -> Floats:
+    def as_stored(
+        self, label: str, cells: NDArray[Any], present: Mapping[str, Contents]
+    ) -> NDArray[Any]:
         """An array over a Calibration's cells, in the order of the present contents."""
         return np.asarray(np.flip(cells, _points(self.tables[label], present[label])[1]))
 

@@ -41,6 +41,7 @@ def run(args: argparse.Namespace) -> int:
     settings = load_settings(args.config)
 
     from mixid.check.bus import check_bench
+    from mixid.check.calibration import check_calibration
     from mixid.check.checklist import Checklist
     from mixid.check.feed import check_recording, mapping_draft
     from mixid.check.xcp import check_xcp_bench, xcp_draft
@@ -59,6 +60,7 @@ def run(args: argparse.Namespace) -> int:
         return EXIT_DONE
     checklist = Checklist(_print_line, _print_toml)
     checklist.ok(f"settings: {args.config or 'built in'}")
+    check_calibration(settings, checklist)
     if args.recording is not None:
         check_recording(settings, args.recording, checklist)
     elif settings.xcp.a2l:

@@ -1,14 +1,21 @@
-"""Write maps over speed and load as CSV, DCM or CDFX.
+"""Write the ECU's own tables, or maps over speed and load, as CSV, DCM or CDFX.
 
-Only converged results feed the maps. Labels and units are set in [export].
+With [calibration] it fits the tables that this names. Without, it writes maps with the labels and
+units of [export]. Only converged results feed either.
 """
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mixid.cli import EXIT_DONE, warn
 from mixid.cli.arguments import add_config_argument, add_map_arguments, parse_axis
 from mixid_drivers.errors import InputError
+
+if TYPE_CHECKING:
+    from mixid.cli.output import Output
+    from mixid.results.result import Result
+    from mixid.settings import Settings
 
 FORMATS = ("csv", "dcm", "cdfx")
 
@@ -28,31 +35,74 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from collections import Counter
-
     from mixid.cli.output import Output
-    from mixid.cli.progress import progress
-    from mixid.maps.build import State, build_maps
-    from mixid.maps.export import maps_text
-    from mixid.results.load import read_results
     from mixid.settings import load_settings
 
     kind = args.format or Path(args.output).suffix[1:].lower()
     if kind not in FORMATS:
         raise InputError(f"{args.output}: the name tells no format; add --format csv, dcm or cdfx")
-    settings = load_settings(args.config).export
-    axes = parse_axis(args.speeds, "--speeds"), parse_axis(args.loads, "--loads")
-    output = Output(args.output, [*args.results, args.config])
+    settings = load_settings(args.config)
+    calibration = settings.calibration
+    inputs = [*args.results, args.config, calibration.dataset, calibration.a2l, settings.xcp.a2l]
+    export = _export_tables if calibration.strategy else _export_maps
+    export(args, settings, Output(args.output, inputs), kind)
+    return EXIT_DONE
+
+
+def _export_tables(
+    args: argparse.Namespace, settings: "Settings", output: "Output", kind: str
+) -> None:
+    from mixid.calibration.export import forecast, reach, require_form, tables_text
+    from mixid.calibration.fit import fit_tables
+    from mixid.check.calibration import present_tables
+    from mixid.cli.progress import progress
+    from mixid.results.load import read_results
+
+    for flag in ("speeds", "loads", "smooth"):
+        if getattr(args, flag):
+            raise InputError(
+                f"--{flag} makes no sense with [calibration]: the tables keep the ECU's axes, and"
+                " the fit keeps them smooth; remove it"
+            )
     with progress("reading") as show:
         results, notes = read_results(args.results, show)
+    tables, present = present_tables(settings)
+    require_form(tables, present, kind)
+    with progress("fitting") as show:
+        fitted = fit_tables(tables.calibration(present), results, settings, on_progress=show)
+    output.write(tables_text(fitted, tables, present, settings.export, kind))
+
+    _tell([*notes, *fitted.notes], results)
+    warn(f"wrote {output.name}: {reach(fitted)}")
+    warn(forecast(fitted))
+
+
+def _export_maps(
+    args: argparse.Namespace, settings: "Settings", output: "Output", kind: str
+) -> None:
+    from collections import Counter
+
+    from mixid.calibration.export_labels import check_labels
+    from mixid.cli.progress import progress
+    from mixid.maps.build import State, build_maps
+    from mixid.maps.export import entries_of, maps_text
+    from mixid.results.load import read_results
+    from mixid.settings.export import Labels
+    from mixid_drivers.a2l.reader import read_a2l
+
+    axes = parse_axis(args.speeds, "--speeds"), parse_axis(args.loads, "--loads")
+    with progress("reading") as show:
+        results, notes = read_results(args.results, show)
+    # With mixid's own labels, a bench's settings also serve on a computer that lacks its A2L.
+    path, is_renamed = settings.xcp.a2l, settings.export.labels != Labels()
+    a2l = read_a2l(path) if path and kind != "csv" and (is_renamed or path.is_file()) else None
     with progress("mapping") as show:
         maps = build_maps(results, *axes, smooth=args.smooth, tuned=args.tuned, on_progress=show)
-    output.write(maps_text(maps, settings, kind))
+    if a2l:
+        check_labels(entries_of(maps, settings.export), settings, a2l)
+    output.write(maps_text(maps, settings.export, kind))
 
-    for note in (*notes, *maps.notes):
-        warn(note)
-    if failed := sum(result.status != "converged" for result in results):
-        warn(f"{failed} of {len(results)} results did not converge and are left out")
+    _tell([*notes, *maps.notes], results)
     states = Counter(cell.state() for cells in maps.banks.values() for cell in cells.values())
     warn(
         f"wrote {output.name}: {len(maps.banks)} bank(s) of {len(maps.grid.speeds_rpm)} speed(s) by"
@@ -62,6 +112,13 @@ def run(args: argparse.Namespace) -> int:
     if states[State.MISSING] and kind != "csv":
         warn(
             f"{kind.upper()} has no empty cells, so the missing ones repeat the nearest cell; they"
-            f" are listed at the top of the file and are 0 in the map {settings.labels.state}"
+            " are listed at the top of the file and are 0 in the map"
+            f" {settings.export.labels.state}"
         )
-    return EXIT_DONE
+
+
+def _tell(notes: list[str], results: "list[Result]") -> None:
+    for note in notes:
+        warn(note)
+    if failed := sum(result.status != "converged" for result in results):
+        warn(f"{failed} of {len(results)} results did not converge and are left out")

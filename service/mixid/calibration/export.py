@@ -1,0 +1,101 @@
+"""Writes fitted tables as DCM, CDFX or CSV, and sums them up."""
+
+import csv
+import io
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from mixid.calibration.outcome import Fitted
+from mixid.ecu.tables import EcuTables
+from mixid.ecu.tables_entries import entry_of
+from mixid.maps.units import Unit
+from mixid.model.tables import AxisInput
+from mixid.settings.export import ExportSettings
+from mixid_drivers.a2l.lookup_table import Contents
+from mixid_drivers.datasets.dataset import WRITERS
+from mixid_drivers.datasets.entry import number_text
+from mixid_drivers.text import printable
+
+_AXIS_COLUMNS: dict[AxisInput, str] = {
+    "speed": "speed [rpm]",
+    "load": "load [%]",
+    "pressure": "pressure [kPa]",
+    "coolant": "coolant [degC]",
+}
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def require_form(tables: EcuTables, present: Mapping[str, Contents], kind: str) -> None:
+    """Raises InputError if the format has no form for a table. That is known before the fit."""
+    if kind in WRITERS:
+        WRITERS[kind](tables.entries(tables.calibration(present), present))
+
+
+def tables_text(
+    fitted: Fitted,
+    tables: EcuTables,
+    present: Mapping[str, Contents],
+    settings: ExportSettings,
+    kind: str,
+) -> str:
+    """In the format "csv", "dcm" or "cdfx". Raises InputError."""
+    if kind in WRITERS:
+        remarks = [f"Written by mixid: {reach(fitted)}.", *(f"Note: {it}." for it in fitted.notes)]
+        return WRITERS[kind](tables.entries(fitted.new, present), remarks)
+    file = io.StringIO()
+    writer = csv.writer(file, delimiter=";" if settings.decimal_comma else ",")
+    writer.writerow(["label", *_AXIS_COLUMNS.values(), "old", "new", "unit", "reached"])
+    for label, numbers, unit, is_reached in _cells(fitted, tables, present):
+        if settings.decimal_comma:
+            numbers = [number.replace(".", ",") for number in numbers]
+        writer.writerow([_as_text(label), *numbers, _as_text(unit), "yes" if is_reached else "no"])
+    return file.getvalue()
+
+
+def reach(fitted: Fitted) -> str:
+    """How many cells the results have decided."""
+    reached = sum(int(each.sum()) for each in fitted.reached.values())
+    count = sum(each.size for each in fitted.reached.values())
+    return (
+        f"{len(fitted.new.tables)} label(s) of {fitted.new.strategy.name}; the results reach"
+        f" {reached} of {count} cells" + ", and the others keep their values" * (reached < count)
+    )
+
+
+def forecast(fitted: Fitted) -> str:
+    """What the model expects of the old tables and of the new."""
+    peaks_pct = np.array([(each.old.peak, each.new.peak) for each in fitted.predictions])
+    old, new = (f"{np.median(each):.1f}% (at most {each.max():.1f}%)" for each in peaks_pct.T)
+    return (
+        f"predicted peak of lambda's excursion in a load step, as the median of {len(peaks_pct)}"
+        f" points and banks: old {old}, new {new}"
+    )
+
+
+def _cells(
+    fitted: Fitted, tables: EcuTables, present: Mapping[str, Contents]
+) -> Iterator[tuple[str, list[str], str, bool]]:
+    """Each cell's label, numbers, unit and whether it is reached, in the order of a DCM.
+
+    The axes are in mixid's units, and the values in the A2L's.
+    """
+    for label, contents in tables.contents(fitted.new, present).items():
+        table, axes = tables.tables[label], fitted.new.tables[label].axes
+        grids = np.meshgrid(*(axis.points for axis in axes), indexing="ij")
+        *points, reached = (
+            tables.as_stored(label, each, present).ravel(order="F")
+            for each in (*grids, fitted.reached[label])
+        )
+        old, new = (entry_of(table.described, each).values for each in (present[label], contents))
+        for cell, is_reached in enumerate(reached):
+            place = {a.input: Unit("").format(p[cell]) for a, p in zip(axes, points, strict=True)}
+            numbers = [place.get(name, "") for name in _AXIS_COLUMNS]
+            numbers += [number_text(float(each[cell]), label) for each in (old, new)]
+            yield label, numbers, table.unit, bool(is_reached)
+
+
+def _as_text(text: str) -> str:
+    """A spreadsheet must not take an A2L's words for a formula."""
+    text = printable(text).strip()
+    return f"'{text}" if text.startswith(_FORMULA_STARTS) and text != "-" else text

@@ -1,0 +1,75 @@
+"""Finds the ECU's tables and their present values, for `mixid check` and for a fit."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from mixid.check.checklist import Checklist
+from mixid.check.daemon_presence import turn_at_the_ecu
+from mixid.ecu.tables import EcuTables, describe_tables
+from mixid.ecu.tables_upload import upload_tables
+from mixid.settings.root import Settings
+from mixid_drivers.a2l.description import Description
+from mixid_drivers.a2l.lookup_table import Contents
+from mixid_drivers.a2l.reader import read_a2l
+from mixid_drivers.datasets.dataset import read_dataset
+from mixid_drivers.errors import InputError
+
+_NO_VALUES = (
+    "calibration: set dataset to a DCM or CDFX file with the tables' present values and axes, or"
+    " set [xcp] to read them from the ECU"
+)
+
+
+def present_tables(settings: Settings) -> tuple[EcuTables, Mapping[str, Contents]]:
+    """From the dataset, or else from the ECU. Raises InputError."""
+    a2l = read_a2l(_a2l_path(settings))
+    tables = describe_tables(settings, a2l)
+    if path := settings.calibration.dataset:
+        return tables, tables.in_dataset(read_dataset(path))
+    return tables, _from_the_ecu(settings, tables, a2l)
+
+
+def check_calibration(settings: Settings, checklist: Checklist) -> None:
+    """Check `[calibration]`, if it is set, against its A2L and dataset. The ECU is not asked."""
+    if not settings.calibration.strategy:
+        return
+    earlier, problems = checklist.problem_count, checklist.problems
+    with problems.caught():
+        tables = describe_tables(settings, read_a2l(_a2l_path(settings)), problems)
+        if path := settings.calibration.dataset:
+            tables.in_dataset(read_dataset(path), problems)
+        elif not settings.xcp.a2l:
+            raise InputError(_NO_VALUES)
+    if checklist.problem_count > earlier:
+        return
+    labels = ", ".join(
+        label + f" over {inputs}" * bool(inputs)
+        for label, table in tables.tables.items()
+        for inputs in [" and ".join(axis.input for axis in table.axes)]
+    )
+    source = f"their values are in {path}" if path else "their values will be read from the ECU"
+    checklist.ok(f"calibration: {tables.strategy.name} with {labels}; {source}")
+    if fixed := ", ".join(f"{name} = {value:g}" for name, value in tables.fixed.items()):
+        checklist.note(f"calibration: with no label, the ECU is taken to have {fixed}")
+
+
+def _a2l_path(settings: Settings) -> Path:
+    if path := settings.calibration.a2l or settings.xcp.a2l:
+        return path
+    raise InputError("calibration: set a2l to the A2L that describes the tables")
+
+
+def _from_the_ecu(
+    settings: Settings, tables: EcuTables, a2l: Description
+) -> Mapping[str, Contents]:
+    if not settings.xcp.a2l:
+        raise InputError(_NO_VALUES)
+    link_a2l = a2l if a2l.path == settings.xcp.a2l else read_a2l(settings.xcp.a2l)
+    obstacles = Checklist(lambda _: None, lambda _: None)
+    with turn_at_the_ecu(settings, obstacles) as is_free:
+        if is_free:
+            return upload_tables(settings, tables, a2l, link_a2l)
+    cause = "a daemon holds it, or may, and it serves one master; stop that"
+    if obstacles.problem_count:
+        cause = "a run's values may still be in it; run `mixid release`"
+    raise InputError(f"cannot read the tables from the ECU: {cause}, or set calibration.dataset")
