@@ -15,7 +15,10 @@ from mixid.model.tables import EngineState, Table, Weights
 from mixid.signals import Floats
 
 REACH = 0.2
-"""A load step reaches the cells that get this share in the ECU's interpolation, at some moment."""
+"""A point reaches the cells that get this share in the ECU's interpolation along an axis."""
+_LEAST_SHARE = 0.02
+"""The same along the load, at any moment of a step. A cell that kept its value there would put a
+cliff into the step, and the ECU injects any change in the film that it assumes."""
 _USUAL_SPACING = {"speed": 500.0, "load": 10.0, "pressure": 10.0, "coolant": 20.0}
 """Roughness is the change over so much of an axis, in units of the quantity's scale."""
 _FINE_STEP = 0.005
@@ -146,14 +149,22 @@ class Cells:
 
 def _reached(table: Table, states: EngineState) -> Mask:
     """The cells of the load steps, and those between measured points."""
-    is_reached = np.zeros(table.values.size, bool)
-    for share in (LOW, 1.0, HIGH):
-        cells, shares = table.weights(states.loaded(share))
-        is_reached[cells[shares >= REACH]] = True
+    near = np.ones((len(states.speed), *table.values.shape), bool)
+    for index, (name, points) in enumerate(table.axes, 1):
+        low, high = (_position(points, getattr(states.loaded(it), name)) for it in (LOW, HIGH))
+        reach = 1 - (_LEAST_SHARE if name in ("load", "pressure") else REACH)
+        numbers = np.arange(len(points))
+        along = (low[:, None] - reach <= numbers) & (numbers <= high[:, None] + reach)
+        near &= np.expand_dims(along, [each for each in range(1, near.ndim) if each != index])
+    is_reached = near.any(axis=0).ravel()
     # In positions along the axes, which are positive, and padded to two.
     sizes = (*table.values.shape, 1, 1)[:2]
     places = np.ones((2, len(states.speed)))
     for row, (name, points) in zip(places, table.axes, strict=False):
-        row += np.interp(getattr(states, name), points, np.arange(len(points)))
+        row += _position(points, getattr(states, name))
     nodes = [(x + 1.0, y + 1.0) for x, y in np.ndindex(sizes)]
     return is_reached | enclosed(nodes, [(x, y) for x, y in places.T.tolist()])
+
+
+def _position(points: Floats, values: Floats) -> Floats:
+    return np.interp(values, points, np.arange(len(points)))

@@ -8,13 +8,13 @@ import numpy as np
 from mixid.calibration.cells import Cells, Mask
 from mixid.calibration.outcome import Fitted
 from mixid.calibration.prediction import notes_on, predictions
-from mixid.calibration.single_points import SinglePoints, values_by_site
+from mixid.calibration.single_points import SinglePoints, along_steps
 from mixid.calibration.sites import Site, sites_of, states_of
 from mixid.calibration.whole_tables import WholeTables
 from mixid.maps.selection import select
 from mixid.model.calibration import Calibration
 from mixid.model.film import film_count
-from mixid.model.table_step import HIGH, LOW, Steps
+from mixid.model.table_step import Steps
 from mixid.results.load import distinct
 from mixid.results.result import Result
 from mixid.settings import Settings
@@ -74,7 +74,7 @@ def fit_tables(
     if flaw := new.flaw(old):
         raise InputError(f"no stable tables were found: {flaw}; check the dataset's values there")
 
-    own = single.from_values(*(values_by_site(new, sites, share) for share in (LOW, HIGH)))
+    own = single.from_values(along_steps(new, sites))
     _, departures = single.best(np.array([best, own]))
     found = predictions(old, new, sites, steps, departures)
     reached = {

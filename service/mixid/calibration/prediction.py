@@ -6,11 +6,11 @@ import numpy as np
 
 from mixid.calibration.cells import Mask
 from mixid.calibration.outcome import Prediction
-from mixid.calibration.single_points import values_by_site
+from mixid.calibration.single_points import along_steps
 from mixid.calibration.sites import Site
 from mixid.model.calibration import WARM_C, Calibration
 from mixid.model.load_step import STANDARD_STEP_PCT, LoadStep, Size
-from mixid.model.table_step import HIGH, LOW, Steps
+from mixid.model.table_step import Steps
 from mixid.model.tuning import best_compensation
 from mixid.signals import Floats
 
@@ -25,10 +25,7 @@ def predictions(
     old: Calibration, new: Calibration, sites: Sequence[Site], steps: Steps, best: Floats
 ) -> list[Prediction]:
     """`best` has the departures with each site's own best values."""
-    before, after = (
-        steps.departures(*(values_by_site(each, sites, share) for share in (LOW, HIGH)))
-        for each in (old, new)
-    )
+    before, after = (steps.departures(along_steps(each, sites)) for each in (old, new))
     found = []
     for index, (site, length) in enumerate(zip(sites, steps.lengths, strict=True)):
         air, unfuelled, to_fuel = site.response

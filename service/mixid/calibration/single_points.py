@@ -8,7 +8,7 @@ from mixid.calibration.least_squares import Excess, Quadratic, minimised, of_err
 from mixid.calibration.sites import Site, states_of
 from mixid.model.calibration import Calibration
 from mixid.model.strategies.strategy import Values
-from mixid.model.table_step import HIGH, LOW, Steps
+from mixid.model.table_step import HIGH, LOW, Along, Steps, along
 from mixid.signals import Floats
 
 NUDGE = 1e-5
@@ -35,7 +35,7 @@ class SinglePoints:
         self._names = [name for name, each in quantities.items() if each.bounds]
         states = states_of(sites)
         self._firing = calibration.engine.firing(states)
-        self._read = values_by_site(calibration, sites, 1.0)
+        self._read = {name: each[0] for name, each in along_steps(calibration, sites).items()}
         per_load = [quantities[name].is_per_load for name in self._names]
         self._scales = np.array([quantities[name].scale for name in self._names])
         self._units = self._scales * np.where(per_load, states.load[:, None], 1.0)
@@ -52,12 +52,12 @@ class SinglePoints:
         starts: Floats = np.array(rows)[:, None] / self._scales * np.ones_like(self._units)
         return starts
 
-    def from_values(self, low: Values, high: Values) -> Floats:
-        """A calibration's values at the two loads of each step, as unknowns."""
+    def from_values(self, values: Along) -> Floats:
+        """A calibration's values in the steps, as unknowns."""
         columns = [
-            (high[name] - low[name]) / (HIGH - LOW)
+            (values[name][-1] - values[name][0]) / (HIGH - LOW)
             if self._quantities[name].is_per_load
-            else (high[name] + low[name]) / 2
+            else np.mean(values[name], axis=0)
             for name in self._names
         ]
         unknowns: Floats = np.transpose(columns) / self._units
@@ -70,20 +70,22 @@ class SinglePoints:
         best = found[costs.argmin(axis=0), np.arange(costs.shape[1])]
         return best, self._departures(best)
 
-    def _values(self, unknowns: Floats, share: float) -> Values:
-        columns = zip(self._names, np.moveaxis(unknowns * self._units, -1, 0), strict=True)
-        return {**self._read} | {
-            name: column * share if self._quantities[name].is_per_load else column
-            for name, column in columns
-        }
+    def _values(self, unknowns: Floats) -> Values:
+        columns = np.moveaxis(unknowns * self._units, -1, 0)
+        return self._read | dict(zip(self._names, columns, strict=True))
 
     def _departures(self, unknowns: Floats) -> Floats:
-        return self._steps.departures(self._values(unknowns, LOW), self._values(unknowns, HIGH))
+        return self._steps.departures(
+            {
+                name: [LOW * each, HIGH * each] if self._quantities[name].is_per_load else [each]
+                for name, each in self._values(unknowns).items()
+            }
+        )
 
     def _errors(self, unknowns: Floats) -> Floats:
         """The last is the excess of ringing."""
         up, down = np.moveaxis(self._departures(unknowns) * self._weights, -3, 0)
-        ringing = self._strategy.ringing(self._values(unknowns, 1.0), self._firing)
+        ringing = self._strategy.ringing(self._values(unknowns), self._firing)
         return np.concatenate((up, down, excess_of(ringing, CALM_RINGING)[..., None]), axis=-1)
 
     def _cost(self, unknowns: Floats) -> Floats:
@@ -107,8 +109,5 @@ def excess_of(ringing: Floats, calm: Floats | float) -> Floats:
     return RINGING_COST * (1 / (1 + calm) - 1 / (1 + ringing))
 
 
-def values_by_site(calibration: Calibration, sites: Sequence[Site], share: float) -> Values:
-    """What the ECU finds at this share of each site's load."""
-    states, banks = states_of(sites).loaded(share), [site.bank - 1 for site in sites]
-    by_bank = [calibration.values_at(bank, states) for bank in calibration.banks]
-    return {name: np.choose(banks, [each[name] for each in by_bank]) for name in by_bank[0]}
+def along_steps(calibration: Calibration, sites: Sequence[Site]) -> Along:
+    return along(calibration, np.array([site.bank for site in sites]), states_of(sites))

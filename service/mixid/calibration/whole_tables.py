@@ -1,18 +1,19 @@
 """The cost of a whole calibration: its load steps at all sites, its ringing and its roughness."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mixid.calibration.cells import Cells, Mask
 from mixid.calibration.least_squares import Excess, Quadratic, minimised, of_errors
-from mixid.calibration.single_points import CALM_RINGING, NUDGE, excess_of, values_by_site
+from mixid.calibration.single_points import CALM_RINGING, NUDGE, along_steps, excess_of
 from mixid.calibration.sites import Site, states_of
 from mixid.model.calibration import Calibration
 from mixid.model.compensation import MAX_RADIUS
 from mixid.model.strategies.strategy import Values
-from mixid.model.table_step import HIGH, LOW, Steps
+from mixid.model.table_step import LOADS, Along, Steps
 from mixid.model.tables import EngineState, Weights
 from mixid.signals import Floats
 
@@ -24,6 +25,14 @@ of the middle. An ECU may look its tables up by another load or in a slow task, 
 rely on their slopes; and one that does follow must not be upset by them."""
 _MOST_PROBES = 400
 """An iteration looks ahead at so many probes: those that ring most."""
+
+
+class _Kind(NamedTuple):
+    """The steps at all sites, with the tables followed or held."""
+
+    weight: float
+    knots: dict[str, list[Weights]]
+    """By quantity with a label, where it is looked up along a step."""
 
 
 class WholeTables:
@@ -38,11 +47,20 @@ class WholeTables:
         firing = calibration.engine.firing(states)
         self._steps = Steps(calibration.strategy, firing, [site.response for site in sites])
         self._weights = 1 / (tolerated * np.sqrt(2 * self._steps.lengths))[:, None]
-        self._fixed = [values_by_site(calibration, sites, share) for share in (LOW, HIGH)]
-        self._at = {
-            name: [cells.weights(name, banks, states.loaded(share)) for share in (LOW, 1.0, HIGH)]
-            for name in self._names
-        }
+        self._fixed = along_steps(calibration, sites)
+        self._kinds = [
+            _Kind(
+                weight,
+                {
+                    name: [
+                        cells.weights(name, banks, states.loaded(load))
+                        for load in (LOADS if self._varies(name, follows) else [1.0])
+                    ]
+                    for name in self._names
+                },
+            )
+            for weight, follows in ((FOLLOWED, True), (1 - FOLLOWED, False))
+        ]
         self._rough, self._trend = cells.roughness()
 
         count = len(calibration.probes.speed)
@@ -86,33 +104,30 @@ class WholeTables:
         return whole(part), float(cost)
 
     def cost(self, unknowns: Floats) -> Floats:
-        errors = self._errors(*self._ends(unknowns))
+        errors = (self._errors(kind, self._along(kind, unknowns)) for kind in self._kinds)
         excess = np.maximum(excess_of(self._ringing(unknowns), self._calm), 0.0)
         roughness = unknowns @ self._rough.T - self._trend
         cost: Floats = (
-            np.square(errors).sum(axis=(-3, -2, -1))
+            sum(np.square(each).sum(axis=(-2, -1)) for each in errors)
             + np.square(excess).sum(axis=-1)
             + SMOOTHNESS * np.square(roughness).sum(axis=-1)
         )
         return cost
 
-    def _corners(self, name: str) -> tuple[list[int], list[int]]:
-        """For the low and the high end, where the followed and the held step look a quantity up."""
-        return ([0, 0], [2, 2]) if self._quantities[name].is_per_load else ([0, 1], [2, 1])
+    def _varies(self, name: str, follows: bool) -> bool:
+        """Whether a quantity changes during a step."""
+        tables = (self._calibration.tables[label] for label in self._calibration.labels[name])
+        has_axis = any({"load", "pressure"} & set(table.inputs) for table in tables)
+        return has_axis and (follows or self._quantities[name].is_per_load)
 
-    def _ends(self, unknowns: Floats) -> tuple[Values, Values]:
-        """The values at the two loads: by any axes of the unknowns, kind of step, and site."""
-        low, high = ({**each} for each in self._fixed)
-        for name, weights in self._at.items():
-            found = np.stack([each.of(unknowns) for each in weights], axis=-2)
-            low[name], high[name] = (found[..., rows, :] for rows in self._corners(name))
-        return low, high
+    def _along(self, kind: _Kind, unknowns: Floats) -> Along:
+        found = {name: [each.of(unknowns) for each in knots] for name, knots in kind.knots.items()}
+        return {**self._fixed, **found}
 
-    def _errors(self, low: Values, high: Values) -> Floats:
-        """By any further axes, kind of step, site, and the firings of both directions."""
-        up, down = np.moveaxis(self._steps.departures(low, high) * self._weights, -3, 0)
-        shares = np.sqrt([FOLLOWED, 1 - FOLLOWED])[:, None, None]
-        errors: Floats = np.concatenate((up, down), axis=-1) * shares
+    def _errors(self, kind: _Kind, values: Along) -> Floats:
+        """By any further axes, site, and the firings of both directions."""
+        up, down = np.moveaxis(self._steps.departures(values), -3, 0)
+        errors: Floats = np.concatenate((up, down), axis=-1) * self._weights * kind.weight**0.5
         return errors
 
     def _ringing(self, unknowns: Floats) -> Floats:
@@ -122,34 +137,30 @@ class WholeTables:
         )
 
     def _quadratic(self, unknowns: Floats, free: NDArray[np.intp]) -> tuple[Quadratic, Excess]:
-        gradient, curvature = self._of_steps(unknowns, free)
         rough = of_errors(self._rough @ unknowns - self._trend, self._rough[:, free].T)
-        gradient += SMOOTHNESS * rough.gradient
-        curvature += SMOOTHNESS * rough.curvature
+        gradient, curvature = (SMOOTHNESS * each for each in rough)
+        for of_steps in (self._of_steps(kind, unknowns, free) for kind in self._kinds):
+            gradient += of_steps.gradient
+            curvature += of_steps.curvature
         return Quadratic(gradient, curvature), self._of_ringing(unknowns, free)
 
-    def _of_steps(self, unknowns: Floats, free: NDArray[np.intp]) -> Quadratic:
-        """Each site depends on a quantity only through its values at the step's two ends."""
-        ends, count = self._ends(unknowns), len(unknowns)
+    def _of_steps(self, kind: _Kind, unknowns: Floats, free: NDArray[np.intp]) -> Quadratic:
+        """A site depends on the cells only through a few values, so only those are nudged."""
+        values = {name: list(each) for name, each in self._along(kind, unknowns).items()}
         moved = [
-            (name, end)
-            for name in self._names
-            for end in (0, 1)
-            if np.isin(self._at[name][1].cells, free).any()
-            or np.isin(self._at[name][2 * end].cells, free).any()
+            (name, index, knot.dense(len(unknowns))[:, free])
+            for name, knots in kind.knots.items()
+            if any(np.isin(knot.cells, free).any() for knot in knots)
+            for index, knot in enumerate(knots)
         ]
-        nudges = np.eye(len(moved) + 1, len(moved), -1)[..., None, None]
-        low, high = nudged = [{**each} for each in ends]
-        for index, (name, end) in enumerate(moved):
-            nudged[end][name] = ends[end][name] + NUDGE * nudges[:, index]
-        errors = self._errors(low, high)
-        gradient, curvature = of_errors(
-            errors[0], np.moveaxis(errors[1:] - errors[0], 0, -2) / NUDGE
-        )
-        chain = np.zeros((*gradient.shape, len(free)))
-        for index, (name, end) in enumerate(moved):
-            for kind, row in enumerate(self._corners(name)[end]):
-                chain[kind, :, index] = self._at[name][row].dense(count)[:, free]
+        if not moved:
+            return Quadratic(np.zeros(len(free)), np.zeros((len(free), len(free))))
+        nudges = NUDGE * np.eye(len(moved), len(moved) + 1, 1)
+        for (name, index, _), nudge in zip(moved, nudges, strict=True):
+            values[name][index] = values[name][index] + nudge[:, None]
+        errors, *nudged = self._errors(kind, values)
+        gradient, curvature = of_errors(errors, np.moveaxis(nudged - errors, 0, -2) / NUDGE)
+        chain = np.stack([to_cells for *_, to_cells in moved], axis=1)
         flat = chain.reshape(-1, len(free))
         return Quadratic(gradient.ravel() @ flat, flat.T @ (curvature @ chain).reshape(flat.shape))
 

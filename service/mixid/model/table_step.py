@@ -4,20 +4,26 @@ The ECU is simulated firing by firing, as it is not linear. The engine is the li
 load_step.py.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mixid.model.calibration import Calibration
 from mixid.model.load_step import STANDARD_STEP_PCT, LoadStep, Plant
-from mixid.model.strategies.strategy import Firing, Strategy, Values
+from mixid.model.strategies.strategy import Firing, Strategy
 from mixid.model.tables import EngineState
 from mixid.signals import Floats
 
 STEP = STANDARD_STEP_PCT / 100
 LOW, HIGH = 1 - STEP / 2, 1 + STEP / 2
 """The loads between which it steps, as shares of the point's."""
+LOADS = np.linspace(LOW, HIGH, 5)
+"""At these the tables are looked up, and between them taken as straight."""
+Along = Mapping[str, Sequence[Floats]]
+"""By quantity, its values at evenly spaced loads from LOW to HIGH; or one for all loads."""
 _STEPS = np.array([[STEP], [-STEP]])
 
 
@@ -52,20 +58,23 @@ class Steps:
         self._to_fuel = np.fft.rfft(to_fuel, 2 * count)
         self._is_held = np.arange(count) < self.lengths[:, None]
 
-    def departures(self, low: Values, high: Values) -> Floats:
+    def departures(self, values: Along) -> Floats:
         """Of lambda, as shares of the step: by setting, direction, response and firing.
 
-        The values are those at the step's two loads. Beyond its length a response has zeros.
+        Beyond its length a response has zeros.
         """
-        shape = np.broadcast_shapes(*(np.shape(each) for each in (*low.values(), *high.values())))
+        shape = np.broadcast_shapes(*(it.shape for each in values.values() for it in each))
         air = np.expand_dims(self._air, tuple(range(1, len(shape))))
         air = np.broadcast_to(air, (len(air), *shape[:-1], *air.shape[-2:]))
 
         def look_up(name: str, load: Floats) -> Floats:
-            first, last = low[name][..., None, :], high[name][..., None, :]
-            if np.array_equal(first, last):
-                return np.broadcast_to(first, load.shape)
-            return first + (last - first) / STEP * (load - LOW)
+            knots = [each[..., None, :] for each in values[name]]
+            found = np.broadcast_to(knots[0], load.shape)
+            if any((each != knots[0]).any() for each in knots[1:]):
+                position = (load - LOW) * ((len(knots) - 1) / STEP)
+                for index, (first, last) in enumerate(itertools.pairwise(knots)):
+                    found = found + (last - first) * np.clip(position - index, 0.0, 1.0)
+            return found
 
         fuel = self._strategy.fuel(air, self._firing, look_up)
         extra = np.moveaxis((fuel - air[0]) / _STEPS, 0, -1)
@@ -79,5 +88,16 @@ def departures(
 ) -> Floats:
     """Of one bank at one state, whose arrays have one element: by direction and firing."""
     steps = Steps(calibration.strategy, calibration.engine.firing(state), [response])
-    ends = (calibration.values_at(bank, state.loaded(share)) for share in (LOW, HIGH))
-    return steps.departures(*ends)[:, 0]
+    return steps.departures(along(calibration, np.array([bank]), state))[:, 0]
+
+
+def along(calibration: Calibration, banks: NDArray[np.intp], states: EngineState) -> Along:
+    """What the ECU finds during the steps of a bank at each state."""
+    found = [
+        [calibration.values_at(bank, states.loaded(load)) for bank in calibration.banks]
+        for load in LOADS
+    ]
+    return {
+        name: [np.choose(banks - 1, [values[name] for values in by_bank]) for by_bank in found]
+        for name in calibration.strategy.quantities
+    }
