@@ -61,6 +61,8 @@ def run(settings, tables, hold_s, step_pct):
 
 
 def _lookup(label, values):
+    if isinstance(values, Lookup):  # a table with other axes than the label's
+        return values
     factory = np.array(label.rows(label.default))
     rows = factory if values is None else np.asarray(values, float)
     rows = UNIT_SCALES.get(label.conversion.unit, 1.0) * rows

@@ -9,7 +9,7 @@ from mixid.calibration.outcome import Prediction
 from mixid.calibration.single_points import along_steps
 from mixid.calibration.sites import Site
 from mixid.model.calibration import WARM_C, Calibration
-from mixid.model.load_step import STANDARD_STEP_PCT, LoadStep, Size
+from mixid.model.load_step import STANDARD_STEP_PCT, LoadStep, Size, as_measured
 from mixid.model.table_step import Steps
 from mixid.model.tuning import best_compensation
 from mixid.signals import Floats
@@ -25,18 +25,20 @@ def predictions(
     old: Calibration, new: Calibration, sites: Sequence[Site], steps: Steps, best: Floats
 ) -> list[Prediction]:
     """`best` has the departures with each site's own best values."""
-    before, after = (steps.departures(along_steps(each, sites)) for each in (old, new))
+    before, after = (
+        steps.from_rest(steps.departures(along_steps(each, sites))) for each in (old, new)
+    )
     found = []
     for index, (site, length) in enumerate(zip(sites, steps.lengths, strict=True)):
         air, unfuelled, to_fuel = site.response
-        bare = unfuelled - np.convolve(air, to_fuel)[:length]
+        bare = as_measured(unfuelled - np.convolve(air, to_fuel)[:length])
         with_old, with_new, alone = (
             _pct(each[:, index, :length]) for each in (before, after, best)
         )
         doubt = Size(*(STANDARD_STEP_PCT * each for each in site.doubt))
         alone = min(alone, with_new, key=lambda size: size.rms)
         step = LoadStep(site.plant.sample_time_s, site.plant.hold_s)
-        two_films = _pct(step.departure(site.plant, best_compensation(site.plant)))
+        two_films = _pct(as_measured(step.departure(site.plant, best_compensation(site.plant))))
         found.append(
             Prediction(
                 site.bank,

@@ -16,6 +16,9 @@ NUDGE = 1e-5
 CALM_RINGING = 0.94
 """A fit pays for more than this, which leaves it room for rounding below the limit."""
 RINGING_COST = 100.0
+FORGIVEN = 0.7
+"""The share of what is left at a step's end that a fit leaves to lambda control. The rest counts,
+or a slow store could hide a lasting error."""
 _ITERATIONS = 15
 
 
@@ -68,7 +71,7 @@ class SinglePoints:
         bounds = self._lower, self._upper
         found, costs = minimised(self._cost, self._quadratic, starts, bounds, _ITERATIONS)
         best = found[costs.argmin(axis=0), np.arange(costs.shape[1])]
-        return best, self._departures(best)
+        return best, self._steps.from_rest(self._departures(best))
 
     def _values(self, unknowns: Floats) -> Values:
         columns = np.moveaxis(unknowns * self._units, -1, 0)
@@ -84,7 +87,8 @@ class SinglePoints:
 
     def _errors(self, unknowns: Floats) -> Floats:
         """The last is the excess of ringing."""
-        up, down = np.moveaxis(self._departures(unknowns) * self._weights, -3, 0)
+        departures = self._steps.from_rest(self._departures(unknowns), FORGIVEN)
+        up, down = np.moveaxis(departures * self._weights, -3, 0)
         ringing = self._strategy.ringing(self._values(unknowns), self._firing)
         return np.concatenate((up, down, excess_of(ringing, CALM_RINGING)[..., None]), axis=-1)
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from mixid.calibration.cells import Cells, Mask
 from mixid.calibration.least_squares import Excess, Quadratic, minimised, of_errors
-from mixid.calibration.single_points import CALM_RINGING, NUDGE, along_steps, excess_of
+from mixid.calibration.single_points import CALM_RINGING, FORGIVEN, NUDGE, along_steps, excess_of
 from mixid.calibration.sites import Site, states_of
 from mixid.model.calibration import Calibration
 from mixid.model.compensation import MAX_RADIUS
@@ -17,7 +17,7 @@ from mixid.model.table_step import LOADS, Along, Steps
 from mixid.model.tables import EngineState, Weights
 from mixid.signals import Floats
 
-SMOOTHNESS = 0.03
+SMOOTHNESS = 0.02
 """What a roughness of 1 costs. A site that does as well as it can costs about 1."""
 FOLLOWED = 0.5
 """The weight of the steps in which the tables follow the load. In the others they keep the values
@@ -126,7 +126,9 @@ class WholeTables:
 
     def _errors(self, kind: _Kind, values: Along) -> Floats:
         """By any further axes, site, and the firings of both directions."""
-        up, down = np.moveaxis(self._steps.departures(values), -3, 0)
+        up, down = np.moveaxis(
+            self._steps.from_rest(self._steps.departures(values), FORGIVEN), -3, 0
+        )
         errors: Floats = np.concatenate((up, down), axis=-1) * self._weights * kind.weight**0.5
         return errors
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixid.model.calibration import Calibration
-from mixid.model.load_step import STANDARD_STEP_PCT, LoadStep, Plant
+from mixid.model.load_step import AT_REST_SHARE, STANDARD_STEP_PCT, LoadStep, Plant
 from mixid.model.strategies.strategy import Firing, Strategy
 from mixid.model.tables import EngineState
 from mixid.signals import Floats
@@ -57,6 +57,14 @@ class Steps:
         self._air = 1 + _STEPS * (air.T[:, None] - 0.5)
         self._to_fuel = np.fft.rfft(to_fuel, 2 * count)
         self._is_held = np.arange(count) < self.lengths[:, None]
+        is_last = self._is_held & (np.arange(count) >= (1 - AT_REST_SHARE) * self.lengths[:, None])
+        self._at_rest = is_last / is_last.sum(axis=1, keepdims=True)
+
+    def from_rest(self, departures: Floats, share: float = 1.0) -> Floats:
+        """Less this share of the level at each step's end, from which a proof measures."""
+        level = (departures * self._at_rest).sum(axis=-1, keepdims=True)
+        found: Floats = departures - share * level * self._is_held
+        return found
 
     def departures(self, values: Along) -> Floats:
         """Of lambda, as shares of the step: by setting, direction, response and firing.
