@@ -61,7 +61,7 @@ class Dataset:
         return InputError(printable(f"{self.name}, line {line}: {label}: {cause}"))
 
 
-def read_dataset(path: Path) -> Dataset:
+def read_dataset(path: Path, code_page: str | None = None) -> Dataset:
     """Raises InputError for a file that is unusable as a whole."""
     try:
         status = path.stat()
@@ -73,4 +73,4 @@ def read_dataset(path: Path) -> Dataset:
     except (OSError, ValueError) as error:
         cause = error.strerror if isinstance(error, OSError) else error
         raise InputError(printable(f"cannot read {path}: {cause}")) from None
-    return Dataset(str(path), decode_text(raw))
+    return Dataset(str(path), decode_text(raw, code_page))

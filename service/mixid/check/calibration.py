@@ -1,7 +1,6 @@
 """Finds the ECU's tables and their present values, for `mixid check` and for a fit."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
 from mixid.check.checklist import Checklist
 from mixid.check.daemon_presence import turn_at_the_ecu
@@ -22,10 +21,10 @@ _NO_VALUES = (
 
 def present_tables(settings: Settings) -> tuple[EcuTables, Mapping[str, Contents]]:
     """From the dataset, or else from the ECU. Raises InputError."""
-    a2l = read_a2l(_a2l_path(settings))
+    a2l = _tables_a2l(settings)
     tables = describe_tables(settings, a2l)
     if path := settings.calibration.dataset:
-        return tables, tables.in_dataset(read_dataset(path))
+        return tables, tables.in_dataset(read_dataset(path, settings.encoding))
     return tables, _from_the_ecu(settings, tables, a2l)
 
 
@@ -35,9 +34,9 @@ def check_calibration(settings: Settings, checklist: Checklist) -> None:
         return
     earlier, problems = checklist.problem_count, checklist.problems
     with problems.caught():
-        tables = describe_tables(settings, read_a2l(_a2l_path(settings)), problems)
+        tables = describe_tables(settings, _tables_a2l(settings), problems)
         if path := settings.calibration.dataset:
-            tables.in_dataset(read_dataset(path), problems)
+            tables.in_dataset(read_dataset(path, settings.encoding), problems)
         elif not settings.xcp.a2l:
             raise InputError(_NO_VALUES)
     if checklist.problem_count > earlier:
@@ -53,9 +52,9 @@ def check_calibration(settings: Settings, checklist: Checklist) -> None:
         checklist.note(f"calibration: with no label, the ECU is taken to have {fixed}")
 
 
-def _a2l_path(settings: Settings) -> Path:
+def _tables_a2l(settings: Settings) -> Description:
     if path := settings.calibration.a2l or settings.xcp.a2l:
-        return path
+        return read_a2l(path, settings.encoding)
     raise InputError("calibration: set a2l to the A2L that describes the tables")
 
 
@@ -64,7 +63,9 @@ def _from_the_ecu(
 ) -> Mapping[str, Contents]:
     if not settings.xcp.a2l:
         raise InputError(_NO_VALUES)
-    link_a2l = a2l if a2l.path == settings.xcp.a2l else read_a2l(settings.xcp.a2l)
+    link_a2l = (
+        a2l if a2l.path == settings.xcp.a2l else read_a2l(settings.xcp.a2l, settings.encoding)
+    )
     obstacles = Checklist(lambda _: None, lambda _: None)
     with turn_at_the_ecu(settings, obstacles) as is_free:
         if is_free:

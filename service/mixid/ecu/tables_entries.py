@@ -15,6 +15,7 @@ from mixid_drivers.a2l.lookup_table import Axis, Contents, LookupTable, Stored
 from mixid_drivers.datasets.dataset import Dataset
 from mixid_drivers.datasets.entry import Cell, Entry, EntryAxis, Kind
 from mixid_drivers.errors import InputError
+from mixid_drivers.text import encoding_advice
 
 NOUNS: dict[str, str] = {
     "VALUE": "a single value",
@@ -141,7 +142,8 @@ def _listed(dataset: Dataset, listed: EntryAxis, axis: Axis) -> EntryAxis:
 def _require_unit(name: str, stated: str, described: str, meant: str | None) -> None:
     allowed = [unit for unit in (described or None, meant) if unit is not None]
     if stated and allowed and not any(is_same_unit(stated, unit) for unit in allowed):
-        raise _Misfit(f'the unit of {name} is "{stated}", not "{allowed[0] or "-"}"')
+        advice = encoding_advice(stated, allowed[0])
+        raise _Misfit(f'the unit of {name} is "{stated}", not "{allowed[0] or "-"}"{advice}')
 
 
 def _are_same(found: Floats, known: Floats, axis: Axis) -> bool:

@@ -13,7 +13,7 @@ from mixid.signals import Floats, Signal
 from mixid_drivers.a2l.description import Description
 from mixid_drivers.a2l.lookup_table import Axis, LookupTable
 from mixid_drivers.errors import InputError
-from mixid_drivers.text import printable
+from mixid_drivers.text import encoding_advice, printable
 from mixid_drivers.toml_text import toml_string
 
 _INPUTS: dict[AxisInput, tuple[Signal, units.Quantity]] = {
@@ -103,7 +103,7 @@ def _value_factor(label: str, unit: str, quantity: Quantity) -> float:
     raise _refusal(
         label,
         f"{stated} no {noun}; choose another label or, if the A2L is at fault, write"
-        f' {{ label = {toml_string(label)}, unit = "..." }} with {known}',
+        f' {{ label = {toml_string(label)}, unit = "..." }} with {known}{encoding_advice(unit)}',
     )
 
 

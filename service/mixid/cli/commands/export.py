@@ -95,7 +95,9 @@ def _export_maps(
         results, notes = read_results(args.results, show)
     # With mixid's own labels, a bench's settings also serve on a computer that lacks its A2L.
     path, is_renamed = settings.xcp.a2l, settings.export.labels != Labels()
-    a2l = read_a2l(path) if path and kind != "csv" and (is_renamed or path.is_file()) else None
+    a2l = None
+    if path and kind != "csv" and (is_renamed or path.is_file()):
+        a2l = read_a2l(path, settings.encoding)
     with progress("mapping") as show:
         maps = build_maps(results, *axes, smooth=args.smooth, tuned=args.tuned, on_progress=show)
     if a2l:
