@@ -146,6 +146,7 @@ def test_a_cdfx_as_it_is_saved(raw, tmp_path):
         (DCM, 'EINHEIT_W "%"', 'EINHEIT "%"', 'line 32: X: "EINHEIT" is no keyword'),
         (DCM, "FESTWERT LAG", "FESTWERT X", "line 29: X: it has other values at line 11"),
         (DCM, "GRUPPENKENNFELD", "GRUPENKENNFELD", "no label X; see line 41"),
+        (DCM, "FELD X", "FELD*X", "line 29: this GRUPPENKENNFELD has no label"),
         (DCM, "FELD X", "FELD x", "no label X; the nearest: x"),
         (CDFX, "<V>22</V>", "", "line 16: X: its rows differ"),
         (CDFX, "<V>22</V>", "<V>22</v>", "line 16: X: its XML is flawed"),

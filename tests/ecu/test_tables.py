@@ -90,6 +90,16 @@ def test_a_cdfx_may_name_a_shared_axis_and_not_list_it():
     assert in_dataset(text)["TAU"].points[0].tolist() == [253.15, 303.15, 363.15]
     with pytest.raises(InputError, match="TAU: its X axis has 0 points in TEMPS, not 3"):
         in_dataset(text.replace("<SHORT-NAME>TEMPS", "<SHORT-NAME>OTHER"))
+    with pytest.raises(InputError, match="shared axis OTHER, but TEMPS in the A2L"):
+        in_dataset(text.replace("REF>TEMPS", "REF>OTHER"))
+
+
+def test_tables_must_agree_on_a_shared_axis():
+    tables = describe_tables(settings_with(labels={"lag": "MIXED", "tau": "TAU"}), ECU)
+    text = DCM.replace("VERTEILUNG TEMPS", "VERTEILUNG OTHER")
+    assert list(in_dataset(text, tables)) == ["MIXED", "TAU"]
+    with pytest.raises(InputError, match=r"TAU: .* shared axis TEMPS than MIXED"):
+        in_dataset(text.replace("ST/Y 303.15", "ST/Y 313.15"), tables)
 
 
 def test_units_and_inputs_from_the_settings():

@@ -43,7 +43,8 @@ _VALUES_PER_LINE = 6
 """Older tools cut lines at 132 characters."""
 
 _EDGE = re.compile(
-    rf"^[^\S\n]*+({'|'.join(_BLOCKS)}|FUNKTIONEN|VARIANTENKODIERUNG|END)(?![^\s*!])[^\S\n]*+(\S*)",
+    rf"^[^\S\n]*+({'|'.join(_BLOCKS)}|FUNKTIONEN|VARIANTENKODIERUNG|END)(?![^\s*!])"
+    r"[^\S\n]*+([^\s*!]*)",
     re.MULTILINE | re.IGNORECASE | re.ASCII,
 )
 _WORD = re.compile(r'"(?:[^"\\]|\\.)*+"|[*!].*|\S+')
@@ -57,23 +58,28 @@ def index_dcm(text: str) -> Index:
     for edge, following in itertools.pairwise(itertools.chain(_EDGE.finditer(text), [None])):
         assert edge
         line, at = line + text.count("\n", at, edge.start()), edge.start()
-        keyword = edge[1].upper()
-        if keyword in _BLOCKS:
+        keyword, label = edge[1].upper(), edge[2].strip('"')
+        if keyword in _BLOCKS and not label:
+            damage = damage or LineError(line, f"this {keyword} has no label")
+        elif keyword in _BLOCKS:
             end = following.start() if following and following[1].upper() == "END" else None
-            read = functools.partial(_read, text, at, end, line)
-            mentions.append(Mention(edge[2].strip('"'), line, read))
+            read = functools.partial(_read, keyword, label, line, text, edge.end(), end)
+            mentions.append(Mention(label, line, read))
         elif keyword == "END" and not is_open:
             damage = damage or LineError(line, "this END closes no block of a known type")
         is_open = keyword != "END"
     return Index(mentions, damage)
 
 
-def _read(text: str, start: int, end: int | None, first_line: int) -> Entry:
+def _read(
+    keyword: str, label: str, first_line: int, text: str, start: int, end: int | None
+) -> Entry:
+    """The block from behind its label to before its END."""
     if end is None:
         raise LineError(first_line, "its block has no END")
     head, *lines = text[start:end].split("\n")
-    keyword, label, *sizes = _words(head.replace("@", " "))
-    kind, axis_kinds = _BLOCKS[keyword.upper()]
+    sizes = _words(head.replace("@", " "))
+    kind, axis_kinds = _BLOCKS[keyword]
     are_sizes = all(re.fullmatch("0*[1-9][0-9]{0,8}", size) for size in sizes)
     if not are_sizes or len(sizes) not in _SIZE_COUNTS.get(kind, (1,)):
         raise LineError(first_line, f"{quotation(' '.join(sizes))} is not the size of a {keyword}")
@@ -88,7 +94,7 @@ def _read(text: str, start: int, end: int | None, first_line: int) -> Entry:
         for name, each in zip("XY", axis_kinds, strict=False)
     )
     unit, values = body.units.get(main, ""), tuple(body.lists[main])
-    return Entry(label.strip('"'), kind, unit, shape, values, axes)
+    return Entry(label, kind, unit, shape, values, axes)
 
 
 class _Body:

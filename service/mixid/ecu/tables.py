@@ -18,7 +18,7 @@ from mixid.model.tables import Axis, Table
 from mixid.settings.root import Settings
 from mixid.signals import Floats
 from mixid_drivers.a2l.description import Description
-from mixid_drivers.a2l.lookup_table import Contents, Memory, Span, Stored
+from mixid_drivers.a2l.lookup_table import Contents, LookupTable, Memory, Span, Stored
 from mixid_drivers.datasets.dataset import Dataset
 from mixid_drivers.datasets.entry import Entry
 from mixid_drivers.errors import InputError
@@ -61,7 +61,7 @@ class EcuTables:
         return found
 
     def in_dataset(self, dataset: Dataset, problems: ProblemSink = STRICT) -> dict[str, Contents]:
-        found = {}
+        found, shared = {}, dict[str, tuple[str, Floats]]()
         with problems.together() as sink:
             for label, table in self.tables.items():
                 with sink.caught():
@@ -69,6 +69,8 @@ class EcuTables:
                     contents = contents_in(dataset, table.described, meant_units=units)
                     if flaw := _flaw(contents):
                         raise dataset.error(label, flaw)
+                    if clash := _clash(table.described, contents, shared):
+                        raise dataset.error(label, clash)
                     found[label] = contents
         return found
 
@@ -238,6 +240,18 @@ def _flaw(contents: Contents) -> str | None:
             shown = ", ".join(f"{point:g}" for point in points[:32])
             return f"its {letter} axis is not strictly monotonic: {shown}"
     return None if np.isfinite(contents.values).all() else "a cell holds no number"
+
+
+def _clash(
+    table: LookupTable, contents: Contents, shared: dict[str, tuple[str, Floats]]
+) -> str | None:
+    """`shared` gathers each shared axis as the first table lists it. The others must agree."""
+    for axis, points in zip(table.axes, contents.points, strict=True):
+        if axis.shared:
+            first, known = shared.setdefault(axis.shared.label, (table.label, points))
+            if not np.array_equal(points, known):
+                return f"it lists other points for the shared axis {axis.shared.label} than {first}"
+    return None
 
 
 def _overlap(one: Span, other: Span) -> bool:

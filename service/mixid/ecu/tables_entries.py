@@ -28,8 +28,7 @@ NOUNS: dict[str, str] = {
 _KINDS: dict[str, Kind] = {"VALUE": "VALUE", "VAL_BLK": "VAL_BLK", "CURVE": "CURVE", "MAP": "MAP"}
 _PRINTING_ERROR = 0.01
 """How far a printed point of an axis with no steps may be off, as a share of the least gap."""
-_EXACT_DIGITS = 12
-"""They leave out the noise of a conversion's arithmetic."""
+_ARITHMETIC_ERROR = 1e-14
 
 
 class _Misfit(Exception):
@@ -99,7 +98,7 @@ def entry_of(table: LookupTable, contents: Contents) -> Entry:
         EntryAxis(
             axis.kind,
             axis.unit,
-            _cells([_rounded(point, _EXACT_DIGITS) for point in points], axis.conversion),
+            _cells([_without_noise(point) for point in points], axis.conversion),
             axis.shared.label if axis.shared else None,
         )
         for axis, points in zip(table.axes, contents.points, strict=True)
@@ -130,6 +129,8 @@ def _shape(entry: Entry, table: LookupTable, stored: Stored | None) -> tuple[int
 
 def _listed(dataset: Dataset, listed: EntryAxis, axis: Axis) -> EntryAxis:
     """With the points of a shared axis that the dataset has as a label."""
+    if axis.shared and not listed.points and listed.shared not in (None, axis.shared.label):
+        raise _Misfit(f"it has the shared axis {listed.shared}, but {axis.shared.label} in the A2L")
     if not axis.shared or axis.shared.label not in dataset:
         return listed
     shared = dataset.entry(axis.shared.label)
@@ -177,8 +178,8 @@ def _shortest(value: float, table: LookupTable) -> float:
     """The value with few digits, but with its raw number and on its side of the limits."""
     low, high = table.limits
     is_coarse_float = table.dtype.kind == "f" and table.dtype.itemsize < 8
-    for digits in (7, 8, 9, _EXACT_DIGITS) if is_coarse_float else (_EXACT_DIGITS,):
-        short = _rounded(value, digits)
+    rounded = [float(f"{value:.{digits}g}") for digits in (7, 8, 9)]
+    for short in rounded if is_coarse_float else [_without_noise(value)]:
         if short == value or not low <= value <= high:
             return value
         try:
@@ -189,8 +190,10 @@ def _shortest(value: float, table: LookupTable) -> float:
     return value
 
 
-def _rounded(value: float, digits: int) -> float:
-    return float(f"{value:.{digits}g}")
+def _without_noise(value: float) -> float:
+    """0.3 for the 0.30000000000000004 of a conversion's arithmetic."""
+    short = float(f"{value:.12g}")
+    return short if abs(short - value) <= _ARITHMETIC_ERROR * abs(value) else float(value)
 
 
 def _size(shape: Sequence[int]) -> str:
