@@ -207,6 +207,13 @@ def test_check_tells_the_tables_or_each_problem():
     assert short_curve.endswith("line 18: TAU: it has 2 values, not 3")
 
 
+def test_the_command_check_has_that_line(tmp_path, capsys):
+    cell = virtual_ecu(tmp_path, "x-tau")
+    with cell.serving():
+        main(["check", "--config", str(cell.config), "--listen", "0.05"])
+    assert re.search("ok +calibration: x-tau .* read from the ECU", capsys.readouterr().out)
+
+
 MAPS = """
 xcp.a2l = "ecu.a2l"
 xcp.inputs = { speed = "n_eng", load = "r_load" }
