@@ -33,6 +33,7 @@ from mixid.results.result import Result
 from mixid.settings import Settings
 from mixid.signals import LAMBDA_OF_BANK, Operation
 from mixid.simulator.bench import VirtualBench
+from tests.support.calibrations import STEADY
 from tests.support.load_steps import best_values, own_values, size_pct
 from tests.support.loop import Loop, settings_of
 from tests.support.proof import prove, true_results
@@ -40,8 +41,6 @@ from tests.support.proof import prove, true_results
 TARGET = 1.15
 TRUE = "The true values"
 FIRST, WITH_PROFILE = "A first run", "With a profile"
-STEADY = {"brake_yield_pct": 0.0, "unregulated_rail": False}
-"""The engine as a calibration should find it: at a steady speed, and with the right base fuel."""
 SPREAD = ("Median", "90th percentile", "Most", f"Within {TARGET}")
 
 
