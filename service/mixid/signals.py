@@ -25,6 +25,7 @@ class Signal(StrEnum):
     """Bank 2's effective time, on a time-synchronous bus that reports each bank."""
     MANIFOLD_PRESSURE_KPA = "manifold_pressure"
     COOLANT_C = "coolant_temperature"
+    INTAKE_AIR_C = "intake_air_temperature"
 
     # Segment-synchronous buses only. The counter's timestamp is the segment mark.
     SEGMENT_COUNTER = "segment_counter"
@@ -115,6 +116,8 @@ class SignalBatch:
     answers: tuple[CompensationAnswer, ...] = ()
     messages: Mapping[Signal, str] = field(default_factory=dict)
     """What to call the CAN message of each signal that comes in one."""
+    ecu_software: str | None = None
+    """The EPK of the ECU that they come from, where the link tells it."""
 
 
 @dataclass(frozen=True, slots=True)

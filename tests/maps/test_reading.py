@@ -4,7 +4,9 @@ import json
 
 import pytest
 
+from mixid.cli import main
 from mixid.results.load import read_results
+from mixid.results.proof import Proof
 from mixid_drivers.errors import InputError
 from tests.support.results import as_lines, converged, failed
 
@@ -43,7 +45,7 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_results(read, form):
-    assert read(FORMS[form]) == (RESULTS, [])
+    assert read(FORMS[form]) == (RESULTS, [], [])
 
 
 def test_standard_input_and_several_files(tmp_path, monkeypatch):
@@ -60,6 +62,28 @@ def test_progress_runs_through_all_files(tmp_path):
     assert fractions[2::3] == pytest.approx([0.5, 1], abs=0.001)
 
 
+PROOF = Proof(
+    id="p", source="can0", status="better", keep=False, in_ecu="old", hold_s=1, steps=8, banks=[]
+)
+
+
+def test_proofs_are_given_beside_the_results_each_once(read):
+    assert read(as_lines([PROOF, *RESULTS, PROOF])) == (RESULTS, [PROOF], [])
+    with pytest.raises(InputError, match="line 1 is not a valid proof at status"):
+        read(as_lines([PROOF]).replace("better", "bitter"))
+
+
+def test_a_file_of_proofs_stops_neither_export_nor_report(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "results").write_text(TEXT)
+    (tmp_path / "proofs").write_text(as_lines([PROOF]))
+    assert main(["export", "results", "proofs", "--output", "maps.csv"]) == 0
+    assert "1 proof(s) passed over" in capsys.readouterr().err
+    assert main(["report", "results", "proofs", "--output", "report.html"]) == 0
+    assert main(["export", "proofs", "--output", "maps.csv"]) == 2
+    assert "only proofs" in capsys.readouterr().err
+
+
 def test_a_result_needs_no_run_id(read):
     lines = [{k: v for k, v in OBJECTS[0].items() if k != "run_id"} | {"id": "x-1", "checks": None}]
     assert read(json.dumps(lines)).results[0].run_id == "x"
@@ -67,7 +91,7 @@ def test_a_result_needs_no_run_id(read):
 
 def test_the_last_of_two_versions_counts(read):
     again = converged(2000, 50, id=RESULTS[0].id, values={"c": 0.3})
-    results, notes = read(TEXT + as_lines([again]))
+    results, _, notes = read(TEXT + as_lines([again]))
     assert results == [again, *RESULTS[1:]]
     assert "other values" in notes[0]
 
@@ -81,7 +105,7 @@ def test_the_last_of_two_versions_counts(read):
     ],
 )
 def test_what_is_skipped_is_named(read, extra, note):
-    results, notes = read(TEXT + extra)
+    results, _, notes = read(TEXT + extra)
     assert results == RESULTS
     assert len(notes) == 1
     assert note in notes[0]

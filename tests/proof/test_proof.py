@@ -12,7 +12,7 @@ from mixid.procedure.proof.plan import latest_run_at, make_plan
 from mixid.results.benefit import SIGMA_STEP, benefit
 from mixid.results.load import read_results
 from mixid.results.proof import Proof
-from mixid.results.result import Checks
+from mixid.results.result import Checks, Conditions, Origin
 from mixid.signals import Operation
 from mixid.simulator.ecu.compensation import FACTORY_VALUES
 from mixid.simulator.faults import Fault
@@ -242,6 +242,18 @@ def test_the_latest_whole_run_at_the_point_is_chosen():
     assert latest_run_at(results, settings_of(), (2000, 50)) == wanted
     assert latest_run_at(results, settings_of(), (3000, 50)) == []
     assert latest_run_at(results, settings_of(), (None, None)) == []
+
+
+@pytest.mark.parametrize(
+    ("engine_c", "results_c", "is_proved"),
+    [(90, 45, False), (45, 90, False), (45, None, False), (45, 47, True), (90, 78, True)],
+)
+def test_only_results_of_the_engines_temperature_are_proved(engine_c, results_c, is_proved):
+    loop = ready_loop({"coolant_c": engine_c}, limits={"min_coolant_c": 40})
+    at = {"conditions": Conditions(coolant_c=results_c)}
+    results = [each.model_copy(update=at) for each in true_results(loop)]
+    refusal = loop.procedure.prove(Origin("test", "proof"), results, False, loop.now_s)
+    assert refusal is None if is_proved else "another coolant temperature" in refusal
 
 
 def lag_moves_ms(errors_ms, doubts_ms):

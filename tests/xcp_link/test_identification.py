@@ -50,6 +50,9 @@ def test_a_run_converges_on_an_awkward_slave_and_its_recording_gives_the_same(
     for result, replayed in zip(live, mixid.replay(path, rig.settings), strict=True):
         assert_right(rig, result)
         assert (replayed.parameters, replayed.checks) == (result.parameters, result.checks)
+        assert replayed.conditions == result.conditions
+        assert result.conditions.ecu_software == rig.settings.sim.xcp.epk
+        assert result.conditions.lambda_before == pytest.approx(1, abs=0.03)
 
 
 def test_a_campaign_visits_its_points(new_loop):

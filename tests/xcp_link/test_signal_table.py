@@ -37,13 +37,15 @@ def signals():
 @pytest.mark.parametrize(
     "mapping", [{}, {"injection_time": "ti_w", "injector_dead_time_ms": 0.8, "time": "t"}]
 )
-def test_it_replays_exactly_whatever_the_mapping(tmp_path, mapping):
+@pytest.mark.parametrize("epk", [None, 'ME7.1\\5; "ä", [12%] (x)/\t3'])
+def test_it_replays_exactly_whatever_the_mapping(tmp_path, mapping, epk):
     written, path = signals(), tmp_path / "run.csv"
     columns = [*written, Signal.EGR_ACTIVE]
-    lines = TableLines(columns, [SignalBatch(written, 86_403)])
-    path.write_bytes(table_format(columns).header + bytes(lines))
-    recording = Recording(path, settings_of(mapping=mapping))
-    read = join([batch.series for batch in recording])
+    lines = TableLines(columns, [SignalBatch(written, 86_403, ecu_software=epk)])
+    path.write_bytes(table_format(columns, epk).header + bytes(lines))
+    batches = list(recording := Recording(path, settings_of(mapping=mapping)))
+    assert {batch.ecu_software for batch in batches} == {epk}
+    read = join([batch.series for batch in batches])
     assert read.keys() == written.keys()
     for signal, series in written.items():
         np.testing.assert_array_equal(read[signal], series, signal)

@@ -95,7 +95,7 @@ def _read_file(path: str, settings: Settings) -> list[Candidate] | InputError:
     try:
         if not holds_results(path):
             return read_recording(path, settings)
-        results, notes = read_results([path])
+        results, notes = read_results([path]).without_proofs
     except InputError as error:
         return error
     for note in notes:

@@ -157,15 +157,16 @@ class Analysis(ABC):
         The warning becomes each result's first note.
         """
         assert self._origin
-        results = None
+        results = run = None
         try:
+            run = self._pipeline.so_far() if isinstance(end, str) else end
             if not isinstance(end, str):
                 final_pass = partial(evaluate_checked, end, self._settings, self._origin)
                 results = self._profiles.conclude(final_pass)
                 self._pipeline.profile = self._profiles.chosen
         except Exception as error:
             end = self._reason(error)
-        results = results or aborted(self._settings, self._origin, str(end), *point)
+        results = results or aborted(self._settings, self._origin, str(end), *point, run)
         if warning:
             results = [it.model_copy(update={"notes": (warning, *it.notes)}) for it in results]
         self._events.append(Closed(results))
@@ -260,9 +261,9 @@ class ListenOnlyAnalysis(Analysis):
         except Exception as error:
             failure = self._reason(error)
         if failure:
-            self._pipeline = self._new_pipeline()
             if self._origin:
                 self._close(failure)
+            self._pipeline = self._new_pipeline()
         elif self._origin and not self._pipeline.running:
             self._events.append(Dismissed(self._origin))
             self._origin = None

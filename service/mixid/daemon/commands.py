@@ -99,8 +99,9 @@ class CommandHandler:
     async def _results_to_prove(self, run_id: str | None) -> list[Result]:
         if run_id is None:
             point = self._control.procedure.operating_point
+            is_alike = self._control.procedure.is_as_warm_as
             return await self._storage.latest_run(
-                lambda results: latest_run_at(results, self._settings, point)
+                lambda results: latest_run_at(filter(is_alike, results), self._settings, point)
             )
         if results := await self._storage.results_of(run_id):
             return results

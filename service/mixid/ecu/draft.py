@@ -22,7 +22,7 @@ from mixid_drivers.toml_text import toml_value
 
 UNKNOWN_UNIT = "?"
 # A wrong guess at any other optional input could change a result unnoticed.
-SAFE_TO_GUESS = (Signal.COOLANT_C, Signal.MANIFOLD_PRESSURE_KPA)
+SAFE_TO_GUESS = (Signal.COOLANT_C, Signal.INTAKE_AIR_C, Signal.MANIFOLD_PRESSURE_KPA)
 DEAD_TIME_LINES = (
     "# Set the injector's dead time that injection_time includes; 0 if it is the effective time.",
     "# injector_dead_time_ms = 0",

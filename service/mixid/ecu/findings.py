@@ -15,7 +15,12 @@ from mixid_drivers.can.decoder import copied_frames, second_channel_frames
 from mixid_drivers.damage import Damage
 
 # No parameter depends on these. A one-bank engine may have anything in lambda_2.
-_INFORMATIVE = (Signal.COOLANT_C, Signal.MANIFOLD_PRESSURE_KPA, Signal.LAMBDA_2)
+_INFORMATIVE = (
+    Signal.COOLANT_C,
+    Signal.INTAKE_AIR_C,
+    Signal.MANIFOLD_PRESSURE_KPA,
+    Signal.LAMBDA_2,
+)
 # A few frames on another channel may be damaged lines of a log. A second bus sends far more.
 _MAX_SECOND_CHANNEL_FRAMES = 10
 # Of two interfaces on one bus, each may have lost some frames that the other has.

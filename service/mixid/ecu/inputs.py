@@ -70,6 +70,11 @@ KINDS: dict[str, InputKind] = {
         "EcuStatus.CoolantTemperature",
         r"coolant|(^|_)(clt|ect)(_|$)|t_?mot|k(ü|ue)hlm|water_?t",
     ),
+    Signal.INTAKE_AIR_C: InputKind(
+        units.TEMPERATURE,
+        None,
+        r"(^|_)(iat|mat|tans)(_|$)|(intake|inlet|charge)\w*temp|ansaug\w*temp",
+    ),
     Signal.SEGMENT_COUNTER: InputKind(units.COUNTER, "EcuSegment.SegmentCounter", r"segment"),
     Signal.BANK: InputKind(units.BANK, "EcuSegment.Bank", r"^bank$"),
     Signal.INJECTION_COUNTER: InputKind(units.COUNTER, "EcuInjection.SegmentCounter", r"segment"),

@@ -48,6 +48,7 @@ _WORDS: dict[str, tuple[str, str]] = {
         "coolant|clt|ect|tmot|water|k(?:ü|ue)hl(?:mittel|wasser)|motortemperatur",
         "temperature?|temp|t|deg|c",
     ),
+    Signal.INTAKE_AIR_C: ("iat|mat|tans|intake|inlet|ansaug", "air|luft|temperature?|temp|t|deg|c"),
 }
 """For each input, the words of which one must be there, and those that may be."""
 _SHORTEST_PART = 2

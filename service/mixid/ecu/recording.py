@@ -1,12 +1,14 @@
 """A recording of any format as a stream of signals."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from mixid.ecu.feed import Feed, FeedOpener
 from mixid.ecu.findings import findings_of
 from mixid.ecu.inputs import required_inputs, unmapped
 from mixid.ecu.problems import STRICT
+from mixid.ecu.signal_table import software_of
 from mixid.ecu.survey import Survey
 from mixid.settings.root import Settings
 from mixid.signals import SignalBatch
@@ -40,10 +42,11 @@ class Recording:
         last: SignalBatch | None = None
         with FeedOpener(self._settings, self._damage, survey, STRICT).open(self._source) as feed:
             lack = unmapped(self._settings, feed.inputs)
+            software = software_of(feed.table.columns) if feed.table else None
             for batch in feed.batches():
                 if last is not None and not lack:
                     yield last
-                last = batch
+                last = replace(batch, ecu_software=software)
         if problem := self._problem(feed, survey, lack):
             raise InputError(f"{self._source.name}: {problem}")
         if last is not None:

@@ -55,6 +55,8 @@ def select(results: Sequence[Result]) -> Selection:
     """Keep the converged, valid results of one engine. Raises InputError if none is left."""
     notes = []
     converged = [result for result in results if result.status == "converged"]
+    if not results:
+        raise InputError("the files hold only proofs; add the results of the identifications")
     if not converged:
         raise InputError(
             f"none of the {len(results)} result(s) converged, so there is nothing to map;"

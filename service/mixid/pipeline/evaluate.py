@@ -4,6 +4,7 @@ from typing import Any
 
 from mixid.opinions.observer import observe
 from mixid.pipeline.bank import identify_banks
+from mixid.pipeline.conditions import conditions_of
 from mixid.pipeline.operating_point import off_centre_notes, operating_point, placed
 from mixid.pipeline.readings import prepared
 from mixid.pipeline.run import Run
@@ -36,7 +37,8 @@ def evaluate(
     except Rejected as error:
         fields = {**point, "status": "rejected", "reason": str(error)}
         return [
-            _result(settings, origin, bank, overruled(fields, miswired.get(bank))) for bank in banks
+            _result(settings, origin, run, bank, overruled(fields, miswired.get(bank)))
+            for bank in banks
         ]
 
     sampler = Sampler(layout, settings.engine)
@@ -65,21 +67,32 @@ def evaluate(
     for fields in outcomes.values():
         fields["notes"] = (*notes, *fields.get("notes", ()))
     return [
-        _result(settings, origin, bank, overruled(point | outcomes[bank], miswired.get(bank)))
+        _result(settings, origin, run, bank, overruled(point | outcomes[bank], miswired.get(bank)))
         for bank in banks
     ]
 
 
 def aborted(
-    settings: Settings, origin: Origin, reason: str, speed_rpm: float | None, load_pct: float | None
+    settings: Settings,
+    origin: Origin,
+    reason: str,
+    speed_rpm: float | None,
+    load_pct: float | None,
+    so_far: Run | None = None,
 ) -> list[Result]:
     """The results of a run that was stopped."""
     fields = {"status": "aborted", "reason": reason, "speed_rpm": speed_rpm, "load_pct": load_pct}
-    return [_result(settings, origin, bank + 1, fields) for bank in range(settings.engine.banks)]
+    run = so_far or Run({}, 0.0, announced=False)
+    return [
+        _result(settings, origin, run, bank + 1, fields) for bank in range(settings.engine.banks)
+    ]
 
 
-def _result(settings: Settings, origin: Origin, bank: int, fields: dict[str, Any]) -> Result:
-    method = settings.estimator.method
+def _result(
+    settings: Settings, origin: Origin, run: Run, bank: int, fields: dict[str, Any]
+) -> Result:
+    method, fields = settings.estimator.method, dict(fields)
+    fields["conditions"] = conditions_of(run, bank, fields.pop("coolant_c", None))
     return Result(
         id=f"{origin.run_id}-{bank}", bank=bank, method=method, **origin._asdict(), **fields
     )

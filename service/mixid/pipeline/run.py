@@ -23,6 +23,9 @@ class Run:
     """A reason to reject it that its own signals do not show."""
     messages: Mapping[Signal, str] = field(default_factory=dict)
     """As a SignalBatch has them."""
+    ecu_software: str | None = None
+    before: Signals = field(default_factory=dict)
+    """The readings from just before the override, if there was one; on the stream's clock."""
 
     def digest(self) -> str:
         """A name that depends on the readings alone."""

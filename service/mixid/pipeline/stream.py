@@ -21,6 +21,8 @@ from mixid.signals import Series, Signal, SignalBatch
 SCAN_INTERVAL_S = 1.0
 COPIES_CONTEXT_S = 2.0
 """Enough of the past to tell the copies among new readings."""
+BEFORE_S = 1.0
+"""How much of the time before an override a run holds. A live run's recording has as much."""
 LEFTOVER_S = 60.0
 """The length of the log's end that is kept while no run is found, to give the reason."""
 
@@ -44,6 +46,8 @@ class Pipeline:
         """What the online estimator has been given: the open run, with each reading once."""
         self._tracked_s = 0.0
         self._messages: Mapping[Signal, str] = {}
+        self._software: str | None = None
+        self._ended: Run | None = None
         self._overridden = False
         self._found_any = self._found_proof = False
         self._speed_range_rpm = (np.inf, -np.inf)
@@ -56,6 +60,7 @@ class Pipeline:
     def feed(self, batch: SignalBatch) -> list[Run]:
         """Take the next readings; returns the runs that ended in them."""
         self._messages = batch.messages or self._messages
+        self._software = batch.ecu_software or self._software
         placed = self._clock.place(batch)
         signals = self._delays.push(placed, self._clock.now_s)
         self._arrived.append(signals)
@@ -86,6 +91,14 @@ class Pipeline:
         self._tracked = join([self._tracked, between(recent, self._tracked_s, now_s)])
         self._tracked_s = now_s
         return self._online.update(self._tracked, now_s)
+
+    def so_far(self) -> Run:
+        """What there is of a run that is given up: the open one, the last, or else the present."""
+        self._gather()
+        now_s = self._clock.now_s
+        if self._open_s is not None:
+            return self._cut(Span(self._open_s, now_s, self._overridden))
+        return self._ended or self._cut(Span(now_s - BEFORE_S, now_s, False))
 
     def leftover(self) -> Run | None:
         """The end of a finished stream in which no run was found."""
@@ -119,8 +132,9 @@ class Pipeline:
             runs.append(self._cut(Span(self._open_s, now_s, True)))
             self._open_s, self._from_s = None, now_s
         self._found_any |= bool(runs)
+        self._ended = runs[-1] if runs else self._ended
         keep_s = self._from_s if self._found_any else min(self._from_s, now_s - LEFTOVER_S)
-        self._held = between(self._held, keep_s)
+        self._held = between(self._held, round(keep_s - BEFORE_S, 6))
         if self._open_s is None:
             self._online, self._tracked = None, {}
         return runs
@@ -138,7 +152,11 @@ class Pipeline:
             )
             return Run({}, duration_s, span.announced, reason)
         signals = since(between(self._held, span.start_s, span.end_s), span.start_s)
-        return Run(signals, duration_s, span.announced, messages=self._messages)
+        earlier_s = round(span.start_s - BEFORE_S, 6)
+        before = between(self._held, earlier_s, span.start_s) if span.announced else {}
+        return Run(
+            signals, duration_s, span.announced, None, self._messages, self._software, before
+        )
 
 
 BREAK_S = 2.0

@@ -38,7 +38,7 @@ def identify_warm_up(
     air_charge: AirCharge | None,
     profile: Profile | None,
 ) -> dict[str, Any]:
-    """The result of the last window, with the curves of all. Raises Rejected."""
+    """The last window's result, with its `coolant_c` and the curves of all. Raises Rejected."""
     if len(coolant.value) < 2:
         raise Rejected("A warm-up needs the coolant temperature; map it, or turn [warm_up] off.")
     time_s = samples.firings.time_s if len(samples.firings.time_s) else np.zeros(1)
@@ -49,6 +49,7 @@ def identify_warm_up(
     (fields,) = identify_banks(
         {samples.point.bank: windows[-1]}, settings, air_charge, profile
     ).values()
+    fields["coolant_c"] = round(float(temperatures_c[-1]), 1)
     if fields["status"] == "rejected":
         return fields
 

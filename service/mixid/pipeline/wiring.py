@@ -61,6 +61,6 @@ def overruled(fields: dict[str, Any], reason: str | None) -> dict[str, Any]:
         return fields
     if "parameters" not in fields:
         return fields | {"reason": f"{reason} {fields['reason']}"}
-    checks = fields["checks"].model_copy(update={"compensation": None})
+    checks = fields["checks"].model_copy(update={"compensation": None, "warm_up": None})
     verdict = {"status": "not_converged", "reason": reason}
     return fields | verdict | {"checks": checks, "bench_evidence": None}

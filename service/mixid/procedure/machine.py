@@ -22,6 +22,7 @@ from mixid.procedure.proof.activity import ProofActivity
 from mixid.procedure.proof.plan import make_plan
 from mixid.results.proof import Proof
 from mixid.results.result import Origin, Result, RunningEstimate
+from mixid.results.temperature import are_alike
 from mixid.settings.root import Settings
 from mixid.signals import RELEASE, Command, CompensationRequest, Sent, Signal, SignalBatch
 
@@ -115,6 +116,11 @@ class Procedure:
             return self._point
         return conditions.operating_point(self._history, self._now_s)
 
+    def is_as_warm_as(self, result: Result) -> bool:
+        """Whether the engine now has the temperature at which a result holds."""
+        coolant = self._history.get(Signal.COOLANT_C)
+        return are_alike(result.conditions.coolant_c, coolant.latest if coolant else None)
+
     def observe(self, batch: SignalBatch, now_s: float) -> None:
         self._now_s = now_s
         if Signal.SPEED_RPM in batch.series:
@@ -190,6 +196,8 @@ class Procedure:
         """Begin to prove one run's results, or give the reason why not."""
         if refusal := self.obstacle(now_s):
             return refusal
+        if not all(map(self.is_as_warm_as, results)):
+            return "The results are of another coolant temperature. Identify at this one first."
         plan = make_plan(results, self._settings, self.operating_point)
         if isinstance(plan, str):
             return plan

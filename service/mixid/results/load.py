@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
+from mixid.results.proof import Proof
 from mixid.results.result import Result
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
@@ -37,30 +38,45 @@ class Reading(NamedTuple):
     notes: list[str]
 
 
+class Outcomes(NamedTuple):
+    """The same, with the proofs that lie among them."""
+
+    results: list[Result]
+    proofs: list[Proof]
+    notes: list[str]
+
+    @property
+    def without_proofs(self) -> Reading:
+        """For a job that has no use for proofs."""
+        note = f"{len(self.proofs)} proof(s) passed over: they hold no parameters of the engine"
+        return Reading(self.results, self.notes + [note] * bool(self.proofs))
+
+
 def read_results(
     paths: Sequence[str | Path], on_progress: Callable[[float], object] = lambda _: None
-) -> Reading:
-    """The results in some files; "-" is standard input. Raises InputError.
+) -> Outcomes:
+    """The results and proofs in some files; "-" is standard input. Raises InputError.
 
     `on_progress` is told the fraction that is read.
     """
-    results: list[Result] = []
+    outcomes: list[Result | Proof] = []
     notes: list[str] = []
     for done, path in enumerate(map(str, paths)):
         name, damage = "standard input" if path == STANDARD_INPUT else path, Damage()
         found = []
         try:
-            for fraction, result in _results(_text(path), damage):
-                found.append(result)
+            for fraction, outcome in _outcomes(_text(path), damage):
+                found.append(outcome)
                 on_progress((done + fraction) / len(paths))
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         if not found:
             raise InputError(f"{name}: {'; '.join(['holds no results', *damage.notes, _CURE])}")
-        results += found
+        outcomes += found
         notes += [f"{name}: {note}" for note in damage.notes]
-    unique = distinct(results)
-    return Reading(unique.results, notes + unique.notes)
+    unique = distinct(each for each in outcomes if isinstance(each, Result))
+    proofs = {each.id: each for each in outcomes if isinstance(each, Proof)}
+    return Outcomes(unique.results, list(proofs.values()), notes + unique.notes)
 
 
 def holds_results(path: str) -> bool:
@@ -127,12 +143,12 @@ def _text(path: str) -> str:
     return re.sub(r"\r+\n?", "\n", decode_text(raw).replace("\0", ""))
 
 
-def _results(text: str, damage: Damage) -> Iterator[tuple[float, Result]]:
-    """Each result, after the fraction of the text that has been read."""
+def _outcomes(text: str, damage: Damage) -> Iterator[tuple[float, Result | Proof]]:
+    """Each result and proof, after the fraction of the text that has been read."""
     for line, end, value in _values(text, damage):
         for fields in value if isinstance(value, list) else [value]:
             if isinstance(fields, dict) and fields.keys() & {"schema", "status", "parameters"}:
-                yield end / len(text), _result(fields, line)
+                yield end / len(text), _outcome(fields, line)
             else:
                 damage.count("messages that are not results skipped", line)
 
@@ -173,19 +189,18 @@ def _skip(pattern: re.Pattern[str], text: str, place: int) -> int:
     return match.end() if match else place
 
 
-def _result(fields: dict[str, Any], line: int) -> Result:
+def _outcome(fields: dict[str, Any], line: int) -> Result | Proof:
     schema = fields.get("schema", SCHEMA)
     if isinstance(schema, int | float) and schema > SCHEMA:
         raise InputError(
             f"line {line} has schema {schema}, and this mixid reads schema {SCHEMA}; upgrade mixid"
         )
+    kind = Proof if fields.keys() & {"in_ecu", "banks"} and "bank" not in fields else Result
     try:
-        return Result.model_validate(
-            {key: value for key, value in fields.items() if value is not None}
-        )
+        return kind.model_validate({key: each for key, each in fields.items() if each is not None})
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(
-            f"line {line} is not a valid result at {'.'.join(map(str, first['loc']))}:"
-            f" {first['msg'].lower()}; repair or delete it"
+            f"line {line} is not a valid {kind.__name__.lower()} at"
+            f" {'.'.join(map(str, first['loc']))}: {first['msg'].lower()}; repair or delete it"
         ) from None

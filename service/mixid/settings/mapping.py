@@ -157,6 +157,7 @@ class MappingSettings(Section):
     load: OptionalInput = _optional("Relative air charge. Unmapped, it is derived from air_flow.")
     manifold_pressure: OptionalInput = _optional("Absolute pressure.")
     coolant_temperature: OptionalInput = _optional("Coolant temperature.")
+    intake_air_temperature: OptionalInput = _optional("Temperature of the intake air.")
 
     segment_counter: OptionalInput = _optional("Counter of a frame sent at every segment mark.")
     bank: OptionalInput = _optional("The bank that fires, 1 or 2, in the same frame.")

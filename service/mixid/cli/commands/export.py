@@ -65,7 +65,7 @@ def _export_tables(
                 " the fit keeps them smooth; remove it"
             )
     with progress("reading") as show:
-        results, notes = read_results(args.results, show)
+        results, notes = read_results(args.results, show).without_proofs
     tables, present = present_tables(settings)
     require_form(tables, present, kind)
     with progress("fitting") as show:
@@ -92,7 +92,7 @@ def _export_maps(
 
     axes = parse_axis(args.speeds, "--speeds"), parse_axis(args.loads, "--loads")
     with progress("reading") as show:
-        results, notes = read_results(args.results, show)
+        results, notes = read_results(args.results, show).without_proofs
     # With mixid's own labels, a bench's settings also serve on a computer that lacks its A2L.
     path, is_renamed = settings.xcp.a2l, settings.export.labels != Labels()
     a2l = None

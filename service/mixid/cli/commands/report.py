@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> int:
     axes = parse_axis(args.speeds, "--speeds"), parse_axis(args.loads, "--loads")
     output = Output(args.output, args.results)
     with progress("reading") as show:
-        results, notes = read_results(args.results, show)
+        results, notes = read_results(args.results, show).without_proofs
     with progress("drawing") as show:
         page = render_report(results, notes, *axes, on_progress=show)
     output.write(page)

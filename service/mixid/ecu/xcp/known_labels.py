@@ -39,6 +39,7 @@ INPUTS: dict[str, KnownInput] = {
     Signal.LOAD_PCT: KnownInput(("rl_w", "rl"), r"engine load|air charge|luftf(ü|ue)llung"),
     Signal.MANIFOLD_PRESSURE_KPA: KnownInput((), r"manifold.{0,10} pressure|saugrohr.{0,8}druck"),
     Signal.COOLANT_C: KnownInput(("tmot_w", "tmot"), r"coolant temp|motor.?temperatur"),
+    Signal.INTAKE_AIR_C: KnownInput(("tans_w", "tans"), r"intake.{0,5} temp|ansaugluft.?temp"),
     Signal.SEGMENT_COUNTER: KnownInput((), _SEGMENTS),
     Signal.BANK: KnownInput((), r"bank of the"),
     Signal.INJECTION_COUNTER: KnownInput((), _SEGMENTS),

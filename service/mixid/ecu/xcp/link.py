@@ -5,6 +5,7 @@ import functools
 import threading
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from mixid.ecu.dbc.command_frames import wanted_command
@@ -99,7 +100,8 @@ class XcpLink:
         self._measures_flag = Signal.OVERRIDE_ACTIVE in keys
         keys |= {Signal.SEGMENT_COUNTER, *[Signal.OVERRIDE_ACTIVE] * writes}  # mixid may add these
         self._signals = [signal for signal in Signal if signal in keys]
-        self.recording_format = table_format(self._signals)
+        self._epk = ecu.software.epk if ecu.software else None
+        self.recording_format = table_format(self._signals, self._epk)
         can_command = writes or bool(self._can and self._can.capabilities.can_command)
         self.capabilities = Capabilities(can_command, NO_PROOF)
         self.address = f"XCP on {settings.source}"
@@ -177,7 +179,7 @@ class XcpLink:
         except LinkError as error:
             raise self._lose(str(error)) from None
         if batch:
-            batch = flag.added_to(batch, hold) if flag else batch
+            batch = replace(flag.added_to(batch, hold) if flag else batch, ecu_software=self._epk)
             self._traffic.append(batch)
         now_s, overrider = self._wiring.now_s(), session.overrider
         is_late = reader.delay_s(now_s) > max_delay_s(self._settings.limits)

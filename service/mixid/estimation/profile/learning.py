@@ -11,6 +11,7 @@ from mixid.estimation.profile import trends
 from mixid.results.evidence import BenchEvidence
 from mixid.results.profile import Coefficient, Profile
 from mixid.results.result import Result
+from mixid.results.temperature import is_warm
 from mixid.sampling.samples import OperatingPoint
 from mixid.settings.engine import SensorSettings
 from mixid.signals import LAMBDA_OF_BANK
@@ -21,6 +22,8 @@ EVIDENCE_DIGITS, VALUE_DIGITS, STD_DIGITS, CORRELATION_DECIMALS = 8, 5, 4, 6
 
 _NAMES = [row.name for row in trends.ROWS]
 _SPREAD = trends.unlearnt(SensorSettings()).std
+_OF_FILM = np.isin(p.OF_BENCH, (p.FILM_LOAD, p.STEADY_EVAPORATION)).astype(np.float64)
+_ANY_VALUE = 1e3
 _PLACES = {term.key: index for index, term in enumerate(trends.TERMS)}
 
 
@@ -48,6 +51,8 @@ def lesson_of(results: Iterable[Result]) -> Lesson:
         if not found or not speed_rpm or speed_rpm < 0 or load_pct is None:
             continue
         if result.bank in LAMBDA_OF_BANK and (evidence := _evidence(found)):
+            if not is_warm(result.conditions.coolant_c):
+                evidence = _without_film(evidence)
             evidence = trends.on_coefficients(
                 evidence, OperatingPoint(speed_rpm, load_pct, result.bank)
             )
@@ -137,6 +142,11 @@ def _takes_bench_as_ideal(names: Iterable[str]) -> bool:
 def _on_any_bench(if_ideal: Evidence) -> Evidence:
     """Where the bench is not ideal, each value may be off by as much as benches differ."""
     return if_ideal.of_cause(np.eye(len(_SPREAD)), 0 * _SPREAD, _SPREAD)
+
+
+def _without_film(evidence: Evidence) -> Evidence:
+    """A profile's film is the warm one. The heated sensor and the rest are the same when cold."""
+    return evidence.of_cause(np.eye(len(_OF_FILM)), 0.0 * _OF_FILM, _ANY_VALUE * _OF_FILM)
 
 
 def _evidence(found: BenchEvidence) -> Evidence | None:
