@@ -117,7 +117,9 @@ def test_other_reasons_leave_what_was_determined(changes, cause, left):
 
 
 @pytest.mark.parametrize("loose", [["tau_s"], ["t_d"], ["alpha"], ["c"], ["t_d", "c"]])
-@pytest.mark.parametrize(("bus_share", "cause"), [(0.7, "too short or weak"), (0.71, "the bus")])
+@pytest.mark.parametrize(
+    ("bus_share", "cause"), [(0.7, "too short or weak"), (0.71, "timing of the signals")]
+)
 def test_each_essential_parameter_must_be_precise(loose, bus_share, cause):
     figures = SOUND._replace(precise=ALL.difference(loose), bus_share=bus_share)
     reason = reason_not_converged(figures)

@@ -104,7 +104,7 @@ def test_a_time_synchronous_bus(method):
         sent_s, value = signals[signal]
         signals[signal] = Series(time_s, value[sent_s.searchsorted(time_s, "right") - 1])
     result = first_bank(run, method, signals)
-    assert any("no segment frames" in note for note in result.notes)
+    assert any("No signal comes per segment" in note for note in result.notes)
     assert_honest(result, run.truth[1])
 
 

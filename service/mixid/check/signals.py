@@ -16,8 +16,9 @@ from mixid.procedure.layout import contradiction
 from mixid.sampling.clock import clock_mismatch
 from mixid.sampling.crank import MIN_SPEED_RPM
 from mixid.sampling.firing_order import detect_layout
+from mixid.sampling.resolution import INJECTIONS, rounding
 from mixid.settings.root import Settings
-from mixid.signals import ECU_FUNCTIONS, Series, Signal
+from mixid.signals import ECU_FUNCTIONS, LAMBDA_OF_BANK, Series, Signal
 from mixid_drivers.can.error_flood import CURE
 from mixid_drivers.can.traffic import Traffic
 
@@ -27,6 +28,9 @@ LEAST_DRIFT_S = 0.075
 # as g/s for kg/h, gives more than this; a wrong injector flow rarely does.
 _MAX_MIXTURE_ERROR = 2.5
 _MG_PER_S_IN_KG_PER_H = 1e6 / 3600
+_EXCITED = (Signal.AIR_FLOW_KG_H, *INJECTIONS, *LAMBDA_OF_BANK.values())
+_FINE_STEP = 0.006
+"""Of a signal's mean: a twentieth of a usual excitation's swing."""
 
 
 def check_traffic(name: str, traffic: Traffic, checklist: Checklist, is_live: bool = True) -> None:
@@ -75,7 +79,7 @@ def check_inputs(
 
 
 def check_engine(
-    settings: Settings, series: dict[Signal, Series], checklist: Checklist, marks: str = "frames"
+    settings: Settings, series: dict[Signal, Series], checklist: Checklist, marks: str = "marks"
 ) -> None:
     """Check that the signals agree with each other and with [engine]. `marks` come per segment."""
     if not series:
@@ -88,7 +92,9 @@ def check_engine(
     elif firing.lacks_bank:
         checklist.note(f"the segments show {shape}; with no bank mapped, it is told from lambda")
     elif not firing.has_marks:
-        checklist.note(f"no segment {marks}, so marks come from speed and [engine]: {shape}")
+        checklist.note(
+            f"no segment {marks}, so their instants come from speed and [engine]: {shape}"
+        )
     elif (firing.cylinders, firing.banks) != (engine.cylinders, engine.banks):
         checklist.note(f"the segment {marks} show {shape}; set that in [engine]")
     else:
@@ -113,7 +119,15 @@ def check_engine(
 def check_rates(
     settings: Settings, survey: Survey, series: dict[Signal, Series], checklist: Checklist
 ) -> None:
-    """Check that the inputs come often enough for a result."""
+    """Check that the inputs come often enough for a result, and in steps that are fine enough."""
+    for name in (name for name in _EXCITED if name in series):
+        found = rounding(name, series[name])
+        if (
+            found
+            and not found.is_guess
+            and found.step > _FINE_STEP * np.nanmean(series[name].value)
+        ):
+            checklist.note(f"{found}, which blurs the response; use a finer signal if there is one")
     if series:
         firing = detect_layout(series, settings.engine)
         has_marks = firing.has_marks or firing.lacks_bank  # a run tells the banks from lambda

@@ -1,4 +1,4 @@
-"""What `mixid check` says of duplicated frames, shared identifiers and exchanged lambdas."""
+"""What `mixid check` says of timestamps, duplicates, shared identifiers and crossed lambdas."""
 
 from collections import Counter
 
@@ -6,7 +6,8 @@ from mixid.check.checklist import Checklist
 from mixid.check.signals import running_readings
 from mixid.pipeline.readings import prepared
 from mixid.pipeline.run import Run
-from mixid.sampling.recovery.copies import copies_note, counted_once
+from mixid.sampling.recovery.copies import copies_note
+from mixid.sampling.recovery.ticks import Evened
 from mixid.sampling.series import join, since
 from mixid.settings.root import Settings
 from mixid.signals import Series, Signal, SignalBatch
@@ -22,6 +23,7 @@ class WiringCheck:
         self._batches: list[SignalBatch] = []
         self._copies: Counter[Signal] = Counter()
         self._problems: dict[str, None] = {}
+        self._stamps = Evened({})
         self._longest: dict[Signal, Series] = {}
 
     def add(self, batch: SignalBatch) -> None:
@@ -40,6 +42,8 @@ class WiringCheck:
     def report(self, checklist: Checklist) -> None:
         """Say what all the readings have shown."""
         self._judge()
+        if sentence := self._stamps.sentence:
+            (checklist.problem if self._stamps.spoils_runs else checklist.note)(sentence)
         for problem in self._problems:
             checklist.problem(problem)
         for note in copies_note(self._copies):
@@ -52,7 +56,9 @@ class WiringCheck:
         start_s = min(series.time_s[0] for series in signals.values())
         messages = {name: each for batch in batches for name, each in batch.messages.items()}
         run = Run(since(signals, start_s), batches[-1].end_s - start_s, False, messages=messages)
-        self._problems |= dict.fromkeys(prepared(run, self._settings).miswired.values())
-        once = counted_once(signals)
-        self._copies.update(once.copies)
-        self._longest = max(self._longest, dict(once.signals), key=running_readings)
+        found = prepared(run, self._settings)
+        self._problems |= dict.fromkeys(found.miswired.values())
+        self._copies.update(found.copies)
+        self._stamps = max(self._stamps, found.stamps, key=lambda it: (it.spoils_runs, it.tick_s))
+        if found.stamps.is_restored:
+            self._longest = max(self._longest, dict(found.stamps.signals), key=running_readings)

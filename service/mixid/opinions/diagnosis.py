@@ -10,17 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mixid.estimation.checks.assessment import SOUND_SHARE_SUM_ERROR
 from mixid.estimation.estimate import Estimate, reported
 from mixid.estimation.filter.cleaning import after_outlier
 from mixid.estimation.filter.noise import LAGS_S, SLOW, WHITE
 from mixid.results.evidence import Diagnosis, Finding
+from mixid.sampling.samples import BusErrors
 from mixid.signals import Floats
 
 EVIDENCE = 6.0
 """The log-likelihood at which a fault is named: about 3.5 standard deviations."""
 
 SOUND_SENSOR_RATIO = 1.2
-SOUND_SHARE_SUM_ERROR = 0.02
 SOUND_CYLINDER_SPREAD = 0.02
 SOUND_WANDER = 0.0025
 MIN_MISFIRE = 0.03
@@ -38,6 +39,7 @@ class Symptoms(NamedTuple):
     """The time constant that the user expects."""
     sensor_doubt: float = 0.0
     """Its standard deviation, as a share of it."""
+    bus: BusErrors = BusErrors()
 
 
 class Weighed(NamedTuple):
@@ -97,7 +99,7 @@ def _injector_dead_time(symptoms: Symptoms) -> Weighed:
             " point cannot tell; repeat at another load."
         )
     excess = abs(share_sum - 1) - SOUND_SHARE_SUM_ERROR
-    return Weighed(_beyond(excess, std), text)
+    return Weighed(_beyond(excess, math.hypot(std, share_sum * symptoms.bus.fuel_scale)), text)
 
 
 def _cylinder_imbalance(symptoms: Symptoms) -> Weighed:
@@ -165,7 +167,8 @@ def _unannounced_fuel(symptoms: Symptoms) -> Weighed:
     averaged = np.minimum(2 * np.array(LAGS_S[:SLOW]) / WANDER_BLOCK_S, 1.0)
     # The slowest colour would hold the wander itself. The HFM's noise there is about as the rest.
     fast = 2 * (variances[WHITE] / counts.mean() + averaged @ variances[:SLOW])
-    ratio = max(float(means.var() / (SOUND_WANDER**2 + fast)), 1.0)
+    rounded = sum(each.level_std**2 for each in symptoms.bus.roundings)
+    ratio = max(float(means.var() / (SOUND_WANDER**2 + fast + rounded)), 1.0)
     return Weighed(
         len(means) / 4 * (ratio - 1 - math.log(ratio)),  # neighbouring blocks are correlated
         f"Lambda wanders by {100 * means.std():.1f}% with no cause in air or injection: a source"

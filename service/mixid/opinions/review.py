@@ -7,6 +7,7 @@ import numpy as np
 
 from mixid.estimation.brake import fit_brake
 from mixid.estimation.checks.assessment import Assessment
+from mixid.estimation.checks.verdict import can_show_faults
 from mixid.estimation.estimate import Estimate
 from mixid.estimation.sigma_points import sigma_points
 from mixid.opinions.diagnosis import Symptoms, diagnose
@@ -29,7 +30,8 @@ def review(
 ) -> tuple[dict[str, Any], list[str]]:
     """Further checks, and notes. They warn; they do not change the verdict."""
     fit, modelled = estimate.fit, assessment.verification.modelled
-    excitation = assessment.verification.figures.excitation
+    figures = assessment.verification.figures
+    excitation = figures.excitation
     checks: dict[str, Any] = {}
     notes = []
 
@@ -54,7 +56,7 @@ def review(
     if assessment.reason is None:
         checks["compensation"] = _benefit(estimate, assessment)
 
-    if assessment.verification.figures.responds:
+    if can_show_faults(figures):
         checks["diagnosis"] = diagnosis = _diagnosis(estimate, assessment, sensor)
         if diagnosis.has_fault:
             notes.append(diagnosis.text)
@@ -83,7 +85,7 @@ def _diagnosis(estimate: Estimate, assessment: Assessment, sensor: SensorSetting
     residual = estimate.fit.problem.reading - modelled
     accuracy = sensor.accuracy_pct / 100 if estimate.model_name == "full" else 0.0
     expected = (sensor.known_s(estimate.model_name), accuracy)
-    symptoms = Symptoms(estimate, residual - np.median(residual), *expected)
+    symptoms = Symptoms(estimate, residual - np.median(residual), *expected, assessment.bus)
     return diagnose(symptoms, assessment.reason is None)
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from mixid.estimation.checks.assessment import assess
 from mixid.estimation.checks.traces import traces
 from mixid.estimation.checks.verdict import shows_the_bench
@@ -16,11 +18,6 @@ from mixid.opinions.review import review
 from mixid.results.profile import Profile
 from mixid.sampling.samples import Samples
 from mixid.settings import Settings
-
-_TOO_LITTLE_DATA = (
-    "The run has no stretch of complete data that is long enough; record longer, and check the bus"
-    " for lost frames."
-)
 
 Fields = dict[str, Any]
 
@@ -37,7 +34,7 @@ def identify_banks(
         try:
             found[bank] = estimate(samples, settings, profile)
         except TooLittleData:
-            fields[bank] = {"status": "rejected", "reason": _TOO_LITTLE_DATA}
+            fields[bank] = {"status": "rejected", "reason": _too_little_data(samples)}
     limits = settings.estimator.max_std
     if len(found) == 2 and all(
         each.model_name == "full"
@@ -61,15 +58,27 @@ def sharing_evidence(
     }
 
 
+def _too_little_data(samples: Samples) -> str:
+    whole_s = max((np.ptp(each.time_s) for each in samples.stretches(1)), default=0.0)
+    run_s = np.ptp(samples.readings.time_s) if len(samples.readings.time_s) else 0.0
+    if whole_s >= run_s / 2:
+        return f"The run has only {whole_s:.1f} s of complete data; record longer."
+    return (
+        f"The run has no stretch of complete data longer than {whole_s:.1f} s. Speed, air flow or"
+        " injection time comes too seldom, or has readings that are lost, invalid or stamped late."
+    )
+
+
 def _fields(
     found: Estimate, samples: Samples, settings: Settings, air_charge: AirCharge | None
 ) -> Fields:
     assessment = assess(found, settings.estimator.max_std, samples.bus_errors)
     checks, warnings = review(found, assessment, air_charge, settings.sensor)
-    notes = [*found.notes, *assessment.notes, *warnings]
+    problem, figures = found.fit.problem, assessment.verification.figures
+    # What a fit makes of blurred signals says nothing of the bench.
+    notes = [] if figures.is_blurred else [*found.notes, *assessment.notes, *warnings]
     if breaks := len(samples.stretches(1)) - 1:
         notes.append(f"The estimator restarted after {breaks} gap(s) too long to bridge.")
-    problem, figures = found.fit.problem, assessment.verification.figures
     flow = air_charge.cylinder_flow_kg_h if air_charge else None
     marks = sum(len(stretch.mark_s) for stretch in problem.stretches)
     return {

@@ -4,6 +4,7 @@ from typing import Any
 
 from mixid.opinions.observer import observe
 from mixid.pipeline.bank import identify_banks
+from mixid.pipeline.cures import with_cure
 from mixid.pipeline.operating_point import off_centre_notes, operating_point, placed
 from mixid.pipeline.readings import prepared
 from mixid.pipeline.run import Run
@@ -26,10 +27,12 @@ def evaluate(
     run: Run, settings: Settings, origin: Origin, profile: Profile | None = None
 ) -> list[Result]:
     """The results of a run."""
-    run, layout, reading_notes, miswired = prepared(run, settings)
+    run, layout, reading_notes, miswired, stamps, _ = prepared(run, settings)
     banks = range(1, layout.banks + 1)
     point: dict[str, Any] = operating_point(run.signals, settings.engine)
     try:
+        if not stamps.is_restored:
+            raise Rejected(stamps.sentence)
         require_layout(run.signals, layout, settings.engine)
         signals, steps_s = usable_part(run, settings)
         require_live_hfm(run.signals)
@@ -63,7 +66,9 @@ def evaluate(
             outcomes[bank] = {"status": "rejected", "reason": str(error)}
     outcomes |= identify_banks(usable, settings, air_charge, profile)
     for fields in outcomes.values():
-        fields["notes"] = (*notes, *fields.get("notes", ()))
+        fields["reason"] = reason = with_cure(fields["reason"], run, stamps)
+        unsaid = [stamps.sentence] if stamps.sentence not in (reason or "") else []
+        fields["notes"] = (*notes, *unsaid, *fields.get("notes", ()))
     return [
         _result(settings, origin, bank, overruled(point | outcomes[bank], miswired.get(bank)))
         for bank in banks
@@ -93,9 +98,9 @@ def _layout_notes(layout: EngineLayout, engine: EngineSettings) -> list[str]:
         ]
     if not layout.has_marks:
         return [
-            f"The bus has no segment frames: marks were derived from speed for {layout.cylinders}"
+            f"No signal comes per segment: marks were derived from speed for {layout.cylinders}"
             f" cylinders in {layout.banks} bank(s), and the error bars allow for their timing."
         ]
     if (layout.cylinders, layout.banks) != (engine.cylinders, engine.banks):
-        return [f"The segment frames show {layout.cylinders} cylinders in {layout.banks} bank(s)."]
+        return [f"The segment marks show {layout.cylinders} cylinders in {layout.banks} bank(s)."]
     return []

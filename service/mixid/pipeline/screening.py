@@ -37,7 +37,7 @@ def usable_part(run: Run, settings: Settings) -> tuple[Signals, Floats]:
         raise Rejected(run.unfit)
     for signal, name in _REQUIRED.items():
         if len(valid(run.signals.get(signal, EMPTY)).value) < 2:
-            raise Rejected(f"The run has no valid {name}; check that its frames are on the bus.")
+            raise Rejected(f"The run has no valid {name}; check its source and its mapping.")
     bins = Bins.of(run.signals, 0.0, run.duration_s)
     _require_steady(bins, settings.limits)
     start_s, end_s = _undisturbed(run)
@@ -57,7 +57,7 @@ def unchecked_functions(run: Run) -> list[str]:
     unknown = [name for signal, name in ECU_FUNCTIONS.items() if signal not in run.signals]
     if len(unknown) == len(ECU_FUNCTIONS):
         return [
-            "There are no status frames, so mixid could not check that the ECU's functions"
+            "No signal has the ECU's status, so mixid could not check that the ECU's functions"
             " (lambda control, purge, EGR and the others) were off."
         ]
     note = f"The ECU does not report {_listed(unknown)}, so mixid could not check that as off."
@@ -65,7 +65,7 @@ def unchecked_functions(run: Run) -> list[str]:
 
 
 def require_layout(signals: Signals, layout: EngineLayout, engine: EngineSettings) -> None:
-    """Raises Rejected if the segment frames contradict the speed or the settings."""
+    """Raises Rejected if the segment marks contradict the speed or the settings."""
     if mismatch := clock_mismatch(signals, engine) or layout_mismatch(layout, engine):
         raise Rejected(mismatch)
 

@@ -7,6 +7,7 @@ import numpy as np
 from mixid.estimation.fit.start import MAX_DEAD_TIME_S
 from mixid.pipeline.screening import Rejected
 from mixid.sampling import frozen
+from mixid.sampling.resolution import rounding
 from mixid.sampling.samples import Samples
 from mixid.sampling.series import EMPTY, Signals, valid
 from mixid.signals import LAMBDA_OF_BANK, Floats, Series, Signal
@@ -36,7 +37,8 @@ def screened(samples: Samples, signals: Signals, steps_s: Floats, bank: int) -> 
         if found.value >= max(LEAST_LEAN_STOP, value.max()):
             raise Rejected(_fuel_cut(f"stays at {found.value:.3g}, the lean end of its range"))
         raise Rejected(
-            f"The lambda sensor is frozen: it stays at {found.value:.4f}"
+            _rounded(LAMBDA_OF_BANK[bank], readings, found)
+            or f"The lambda sensor is frozen: it stays at {found.value:.4f}"
             " while air or fuel change. Check the sensor and its meter."
         )
     stuck = frozen.stuck_readings(readings, steps_s)
@@ -49,9 +51,21 @@ def require_live_hfm(signals: Signals) -> None:
         for sensor in LAMBDA_OF_BANK.values():  # in overrun, the shut throttle stills the air flow
             _require_fuel(valid(signals.get(sensor, EMPTY)))
         raise Rejected(
-            f"The HFM is frozen: it stays at {found.value:.1f} kg/h for"
+            _rounded(Signal.AIR_FLOW_KG_H, signals[Signal.AIR_FLOW_KG_H], found)
+            or f"The HFM is frozen: it stays at {found.value:.1f} kg/h for"
             f" {found.duration_s:.0f} s. Check the sensor and its signal."
         )
+
+
+def _rounded(signal: Signal, readings: Series, found: frozen.Frozen) -> str | None:
+    """The reason, if a signal may stand still only because its steps are coarse."""
+    coarse = rounding(signal, readings)
+    if not (coarse and coarse.hides_shape):
+        return None
+    return (
+        f"{coarse}, so it stays at {found.value:.4g} for {found.duration_s:.0f} s; measure and save"
+        " it with finer resolution."
+    )
 
 
 def _require_fuel(readings: Series) -> None:

@@ -56,11 +56,13 @@ def crossed_lambdas(signals: Signals, layout: EngineLayout) -> dict[int, str]:
 
 
 def overruled(fields: dict[str, Any], reason: str | None) -> dict[str, Any]:
-    """A bank's fields. If miswired, it keeps its values but teaches and tunes nothing."""
+    """A bank's fields. If miswired, it keeps its values but teaches, tunes and blames nothing."""
     if reason is None:
         return fields
     if "parameters" not in fields:
         return fields | {"reason": f"{reason} {fields['reason']}"}
-    checks = fields["checks"].model_copy(update={"compensation": None})
-    verdict = {"status": "not_converged", "reason": reason}
+    diagnosis = fields["checks"].diagnosis
+    notes = [note for note in fields["notes"] if not (diagnosis and note == diagnosis.text)]
+    checks = fields["checks"].model_copy(update={"compensation": None, "diagnosis": None})
+    verdict = {"status": "not_converged", "reason": reason, "notes": notes}
     return fields | verdict | {"checks": checks, "bench_evidence": None}

@@ -159,16 +159,16 @@ def _injection_lag(signals: Signals, cylinders: int, segment_s: float) -> float 
 
 
 def layout_mismatch(layout: EngineLayout, engine: EngineSettings) -> str | None:
-    """The segment frames overrule "auto", but not a number."""
+    """The segment marks overrule "auto", but not a number."""
     for key, stated in (("cylinders", engine.stated_cylinders), ("banks", engine.stated_banks)):
         if stated not in (AUTO, seen := getattr(layout, key)):
             return (
-                f"The segment frames show {key} = {seen}, but engine.{key} is {stated}; correct"
+                f"The segment marks show {key} = {seen}, but engine.{key} is {stated}; correct"
                 " the settings. If they are right, the clock of the timestamps or the speed is not."
             )
     if layout.cylinders % layout.banks or layout.cylinders > 16:
         return (
-            f"The segment frames come as for {layout.cylinders} cylinders in {layout.banks} banks;"
+            f"The segment marks come as for {layout.cylinders} cylinders in {layout.banks} banks;"
             " check the speed signal and the clock of the timestamps."
         )
     return None

@@ -7,6 +7,7 @@ import numpy as np
 from mixid.sampling.crank import MIN_SPEED_RPM
 from mixid.sampling.firing_order import EngineLayout
 from mixid.sampling.marks import Marks, derived_marks, paired_injections, reported_marks
+from mixid.sampling.resolution import rounding
 from mixid.sampling.samples import NO_FIRINGS, BusErrors, Firings, Samples
 from mixid.sampling.series import (
     EMPTY,
@@ -27,11 +28,10 @@ _STAMP_STD_S = 0.0001
 _AGE_STD_PERIODS = 0.125
 """On a time-synchronous bus, signals differ in age by an unknown part of their period."""
 _EDGE_STD_PERIODS = 0.04
-_COARSE_LEVELS = 12
 
 
 class Sampler:
-    """Turns readings into samples as they arrive, keeping only the last seconds of the inputs."""
+    """Turns readings into samples as they arrive, and samples only the last seconds anew."""
 
     def __init__(self, layout: EngineLayout, engine: EngineSettings) -> None:
         self.layout = layout
@@ -40,7 +40,6 @@ class Sampler:
         self._banks = range(1, layout.banks + 1)
         self._firings = dict.fromkeys(self._banks, NO_FIRINGS)
         self._readings: Signals = {}
-        self._air_levels = np.empty(0)
         self._known_mark: tuple[float, float] | None = None
         self._shares_injection = layout.banks > 1 and Signal.INJECTION_2_MS not in layout.periods_s
         self._is_per_segment = layout.injection_lag is not None or (
@@ -54,11 +53,8 @@ class Sampler:
     def feed(self, signals: Signals, end_s: float = np.inf) -> None:
         """Take the readings up to `end_s`. With no end, they are the last."""
         window = join([self._window, signals])
-        lambdas = {name: signals[name] for name in LAMBDA_OF_BANK.values() if name in signals}
-        self._readings = join([self._readings, lambdas])
-        if len(self._air_levels) < _COARSE_LEVELS:
-            air_flow = valid(signals.get(Signal.AIR_FLOW_KG_H, EMPTY))
-            self._air_levels = np.union1d(self._air_levels, air_flow.value)
+        kept = {name for bank in self._banks for name in self._fitted(bank) if name in signals}
+        self._readings = join([self._readings, {name: signals[name] for name in kept}])
         if self.layout.has_marks:
             marks = reported_marks(window, self.layout)
         else:
@@ -78,11 +74,11 @@ class Sampler:
         cylinders = max(1, self.layout.cylinders // self.layout.banks)
         return Samples(firings, readings, cylinders, self.layout.steps, self._bus_errors(bank))
 
+    def _fitted(self, bank: int) -> tuple[Signal, ...]:
+        return Signal.AIR_FLOW_KG_H, self.layout.injection_of(bank), LAMBDA_OF_BANK[bank]
+
     def _bus_errors(self, bank: int) -> BusErrors:
-        air_scale = 0.0
-        if 1 < len(self._air_levels) < _COARSE_LEVELS:
-            # Both ends of a step are rounded, and no noise averages that out.
-            air_scale = float(np.diff(self._air_levels).min() / np.ptp(self._air_levels)) / 6**0.5
+        roundings = (rounding(name, self._readings.get(name, EMPTY)) for name in self._fitted(bank))
         delay_s, fuel_shift_s = self._timing_stds_s(bank)
         age_s = self.layout.age_stds_s.get
         inputs = (Signal.AIR_FLOW_KG_H, Signal.SEGMENT_COUNTER)
@@ -90,7 +86,7 @@ class Sampler:
         return BusErrors(
             math.hypot(delay_s, inputs_s, age_s(LAMBDA_OF_BANK[bank], 0.0)),
             math.hypot(fuel_shift_s, inputs_s, age_s(self.layout.injection_of(bank), 0.0)),
-            air_scale,
+            tuple(filter(None, roundings)),
         )
 
     def _timing_stds_s(self, bank: int) -> tuple[float, float]:

@@ -1,5 +1,7 @@
 """One bank's data, one sample per firing."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -7,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mixid.signals import Floats, Series
+from mixid.sampling.resolution import Rounding
+from mixid.signals import Floats, Series, Signal
 
 
 class Firings(NamedTuple):
@@ -41,8 +44,20 @@ class BusErrors:
     """Of lambda against the inputs."""
     fuel_shift_s: float = 0.0
     """Of the injection time against the marks; zero where a counter pairs them."""
-    air_scale: float = 0.0
-    """Of the size of the air steps, where they span only a few counts of the signal."""
+    roundings: tuple[Rounding, ...] = ()
+
+    @property
+    def air_scale(self) -> float:
+        """Of the size of the air flow's swing, as a share of it."""
+        return self._swing_std(lambda signal: signal is Signal.AIR_FLOW_KG_H)
+
+    @property
+    def fuel_scale(self) -> float:
+        """Of the swing of lambda over that of the injection time, as a share of it."""
+        return self._swing_std(lambda signal: signal is not Signal.AIR_FLOW_KG_H)
+
+    def _swing_std(self, counts: Callable[[Signal], bool]) -> float:
+        return math.hypot(*(each.swing_std for each in self.roundings if counts(each.signal)))
 
 
 class SegmentMeans(NamedTuple):

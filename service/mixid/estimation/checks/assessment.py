@@ -1,6 +1,8 @@
 """Puts an estimate through verification and verdict, and gathers what a result says of it."""
 
+import math
 from collections.abc import Container
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from mixid.results.result import Derived, Parameters
 from mixid.sampling.samples import BusErrors
 from mixid.settings.engine import PrecisionLimits
 
+SOUND_SHARE_SUM_ERROR = 0.02
 MAX_SHARE_SUM_ERROR = 0.05
 """A sum of the film's shares that is further from 1, and clearly so, is flagged as unphysical."""
 SEEN_BY_LAMBDA = (
@@ -30,6 +33,7 @@ class Assessment(NamedTuple):
     parameters: Parameters
     derived: Derived
     verification: Verification
+    bus: BusErrors
     notes: list[str]
 
 
@@ -42,8 +46,11 @@ def assess(estimate: Estimate, limits: PrecisionLimits, bus: BusErrors) -> Asses
         of_data = verdict.reason_not_converged(verify(likeliest, limits, bus).figures)
         reason = of_data or bias_reason(estimate, likeliest, limits, failed=bool(reason))
     parameters = _only(verdict.determined(verification.figures), estimate.parameters(limits))
-    derived, notes = _derived(estimate, parameters, verification)
-    return Assessment(reason, parameters, derived, verification, notes)
+    share_sum, std = estimate.value_and_std("share_sum")
+    if abs(share_sum - 1) < SOUND_SHARE_SUM_ERROR + 2 * std:  # lambda bears no guess out
+        bus = replace(bus, roundings=tuple(each for each in bus.roundings if not each.is_guess))
+    derived, notes = _derived(estimate, parameters, verification, bus)
+    return Assessment(reason, parameters, derived, verification, bus, notes)
 
 
 def running_parameters(estimate: Estimate, limits: PrecisionLimits) -> Parameters:
@@ -65,7 +72,7 @@ def _only(names: Container[str], parameters: Parameters) -> Parameters:
 
 
 def _derived(
-    estimate: Estimate, parameters: Parameters, verification: Verification
+    estimate: Estimate, parameters: Parameters, verification: Verification, bus: BusErrors
 ) -> tuple[Derived, list[str]]:
     problem = estimate.fit.problem
     shares = {name: getattr(parameters, name) for name in "abc"}
@@ -78,6 +85,11 @@ def _derived(
     if estimate.model_name == "full" and estimate.tau_s_source == "lambda":
         notes.append(SEEN_BY_LAMBDA)
     share_sum, share_sum_std = estimate.value_and_std("share_sum")
+    share_sum_std = math.hypot(share_sum_std, share_sum * bus.fuel_scale)
+    notes += [
+        f"{each}, which leaves the size of its swing open by {each.swing_std:.0%}."
+        for each in bus.roundings
+    ]
     sum_is_off = abs(share_sum - 1) > max(MAX_SHARE_SUM_ERROR, 3 * share_sum_std)
     derived = Derived(
         tau_slow_s=time_constant_s(parameters.alpha.value, problem.sample_time_s),
@@ -85,6 +97,6 @@ def _derived(
         gain=verification.gain / problem.air_per_fuel,
         tau_s_source=estimate.tau_s_source,
         unphysical=bool(outside) or sum_is_off,
-        **estimate.derived_values(),
+        **estimate.derived_values() | {"share_sum_std": share_sum_std},
     )
     return derived, notes

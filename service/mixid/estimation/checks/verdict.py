@@ -37,8 +37,18 @@ MAX_DISAGREEMENT_SIGMAS = 4.5
 
 MAX_BUS_SHARE = 0.7
 """If the bus's timing alone takes so much of a limit, a longer run would not help."""
+MAX_DELAY_STD_S = 0.006
+"""As of signals at 20 Hz. Slower ones miss the steps, and then any other check may fail."""
 MAX_EXPECTED_GAIN = 2.0
 """With more log-likelihood still to gain, the optimiser has not reached a maximum."""
+
+# Reasons to which the pipeline adds what it knows of where the run came from.
+NO_EXCITATION = "There was no excitation: neither the air flow nor the injection time moved."
+NARROW_SWING = "near full throttle or with a deadband, lower the load or move the pedal further."
+FASTER_SIGNALS = (
+    "; record air flow, injection time and lambda faster, or the injection time at every segment"
+    " (if segment_counter has other timestamps, map injection_counter too)."
+)
 
 
 class Excitation(NamedTuple):
@@ -107,6 +117,15 @@ class Figures(NamedTuple):
     """The std of t_d or c that the bus's timing causes, as a share of its limit."""
     expected_gain: float
     """The log-likelihood that the optimiser expects of one more iteration."""
+    too_coarse: tuple[str, ...] = ()
+    """What to say of each signal whose rounding hides its shape."""
+    delay_std_s: float = 0.0
+    """What the timing of the signals leaves open of lambda's delay."""
+
+    @property
+    def is_blurred(self) -> bool:
+        """The signals are too coarse, in value or in time, to tell anything of the engine."""
+        return bool(self.too_coarse) or self.delay_std_s > MAX_DELAY_STD_S
 
     @property
     def responds(self) -> bool:
@@ -116,12 +135,19 @@ class Figures(NamedTuple):
 
 def reason_not_converged(figures: Figures) -> str | None:
     """None means converged: the essential parameters are determined, and no check fails."""
+    if figures.is_blurred:  # that may have hidden the excitation too
+        return flaw(figures)
     return _excitation_reason(figures) or flaw(figures) or _precision_reason(figures)
 
 
 def shows_the_bench(figures: Figures) -> bool:
     """Whether a profile may learn from the run: it is sound, and lacks at most precision."""
     return reason_not_converged(figures._replace(precise=frozenset(ESSENTIAL))) is None
+
+
+def can_show_faults(figures: Figures) -> bool:
+    """Whether what the model misses may be the engine's fault, and not that of the signals."""
+    return figures.responds and not (figures.is_blurred or _unanswered_input(figures))
 
 
 def determined(figures: Figures) -> frozenset[str]:
@@ -156,6 +182,13 @@ def excited_parameters(excitation: Excitation, has_free_exhaust: bool) -> frozen
 
 def flaw(figures: Figures) -> str | None:
     """The first check of the model that fails."""
+    if figures.too_coarse:
+        return (
+            f"{' and '.join(figures.too_coarse)}, which is too coarse for its swing; measure and"
+            " save it with finer resolution, or excite harder."
+        )
+    if figures.is_blurred:
+        return f"The timing of the signals is too coarse to show the response{FASTER_SIGNALS}"
     if figures.outliers_pct > MAX_OUTLIERS_PCT:
         return (
             f"{figures.outliers_pct:.0f}% of the lambda readings are outliers; look for misfires or"
@@ -227,9 +260,11 @@ def _stopped_at_bound(names: tuple[str, ...]) -> str | None:
 def _excitation_reason(figures: Figures) -> str | None:
     excitation = figures.excitation
     if not (excitation.of_air or excitation.of_fuel):
+        return NO_EXCITATION
+    if not (figures.responds or excitation.of_fuel):
         return (
-            "There was no excitation: neither the air flow nor the injection time moved. Check"
-            " that the ECU applies the pedal offset and the injection trim."
+            "The injection time did not move, and lambda does not follow the air flow, which may"
+            " show only noise. Excite both the air path and the fuel path."
         )
     if not figures.responds:
         return (
@@ -255,10 +290,7 @@ def _narrow_air_swing(figures: Figures) -> str:
     """A further sentence, if tau_s is loose and the throttle had little room."""
     if "tau_s" in figures.precise or figures.excitation.air_spread >= NARROW_AIR_SPREAD:
         return ""
-    return (
-        f" The air flow varied by only {figures.excitation.air_spread:.1%}; near full throttle or"
-        " with a deadband, lower the load or raise limits.max_pedal_offset_pct."
-    )
+    return f" The air flow varied by only {figures.excitation.air_spread:.1%}; {NARROW_SWING}"
 
 
 def _precision_reason(figures: Figures) -> str | None:
@@ -269,11 +301,7 @@ def _precision_reason(figures: Figures) -> str | None:
         )
     loose = ", ".join(name for name in ESSENTIAL if name not in figures.precise)
     if loose and figures.bus_share > MAX_BUS_SHARE:
-        return (
-            f"The timing of the bus is too coarse to determine {loose}; send air flow, injection"
-            " time and lambda faster, or record the injection time at every segment (with a"
-            " segment_counter in another frame, map injection_counter too)."
-        )
+        return f"The timing of the signals is too coarse to determine {loose}{FASTER_SIGNALS}"
     if loose:
         return (
             f"The excitation was too short or weak for the noise to determine {loose};"

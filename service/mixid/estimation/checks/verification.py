@@ -86,6 +86,8 @@ def verify(estimate: Estimate, limits: PrecisionLimits, bus: BusErrors) -> Verif
         disagreements=_disagreements(fit, limits),
         bus_share=max(dead_time_std_s / max_std(limits, "t_d"), c_std / limits.c),
         expected_gain=(estimate.likeliest or estimate).fit.expected_gain,
+        too_coarse=tuple(str(each) for each in bus.roundings if each.hides_shape),
+        delay_std_s=bus.delay_s,
     )
     checks = Checks(
         mean_error_pct=error_pct.mean(),

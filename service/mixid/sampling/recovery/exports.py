@@ -11,11 +11,10 @@ from mixid.sampling.crank import MIN_SPEED_RPM, Pace, pacing_of
 from mixid.sampling.firing_order import POLLED_AGE_PERIODS, polled_age_std_s
 from mixid.sampling.recovery.rasters import Raster
 from mixid.sampling.recovery.resampling import MIN_RATIO, MIN_READINGS, Filling, Original, Resampled
+from mixid.sampling.resolution import INJECTIONS
 from mixid.sampling.series import EMPTY, Signals, period_s, valid, without_repeats
 from mixid.sampling.steps import MIN_STEP
 from mixid.signals import LAMBDA_OF_BANK, SENSED, Series, Signal
-
-_INJECTIONS = (Signal.INJECTION_MS, Signal.INJECTION_2_MS)
 
 _EXCERPT_S, _EXCERPT_READINGS = 4.0, 1000
 _SPARSE_LAMBDA_S, _SPARSE_LAMBDA_STD_S = 0.007, 0.0018
@@ -30,13 +29,16 @@ _MAX_POLLED_SHARE = 0.05
 _STAMP_JITTER_S = 0.00045
 """An age that is less in doubt is as well known as any frame's on a busy bus."""
 _MIN_READINGS_PER_SEGMENT = 1.4
+_MAX_GRID_S = 0.049
+"""A slower grid hides the steps whether it was interpolated or not, and the verdict says so."""
 _MIN_RAMPS = 5
 _RAMP_SEGMENTS = (0.3, 1.5)
 """A step that was interpolated from one mark to the next takes about so many segments."""
 
 INTERPOLATED_INJECTION = (
-    "The injection time has been interpolated between its readings, as an export does, which hides"
-    " when it stepped. Give the original file, such as the MDF, or export it with no resampling."
+    "The injection time ramps as if it was interpolated or filtered, which hides when it stepped."
+    " If a tool exported it, give the original file, or export with no resampling. Otherwise map"
+    " the time that the ECU computes for each injection."
 )
 
 
@@ -79,8 +81,7 @@ class Recovery:
         ]
         if Signal.SEGMENT_COUNTER in self._given.keys() - self.signals.keys():
             causes.append("segment_counter is not stamped at the marks, and was not used")
-        note = f"Signals were resampled: {'; '.join(causes)}. The original file is the best source."
-        notes = [note] if causes else []
+        notes = [f"Signals were resampled: {'; '.join(causes)}."] if causes else []
         if Signal.INJECTION_COUNTER in self._given and not _counts_injections(self._given):
             notes.append("injection_counter is out of step with injection_time, and was not used.")
         return notes
@@ -118,7 +119,7 @@ class Recovery:
         """They step too seldom to show their raster well, but mostly share that of the speed."""
         injections = {
             name: signal
-            for name in _INJECTIONS
+            for name in INJECTIONS
             if (signal := self._resampled(self._given.get(name, EMPTY)))
             and pacing_of(self._given[name].time_s, self._speed).pace is not Pace.CRANK
         }
@@ -145,11 +146,13 @@ class Recovery:
         self, name: Signal, signal: Resampled, known: list[Raster]
     ) -> Original | None:
         """Sets `unfit` if it was interpolated, and its readings cannot be found."""
-        ramp_s = _ramp_s(valid(self._given[name]))
+        ramp_s, is_held = _ramps(valid(self._given[name]))
         low_s, high_s = np.multiply(_RAMP_SEGMENTS, self._segment_s)
         if ramp_s is not None and ramp_s < min(low_s, signal.grid_s / 3):
             return None
         found = next(filter(None, map(signal.interpolated_in, known)), None)
+        if is_held or signal.grid_s > _MAX_GRID_S:
+            return found
         # Ramps that are no longer than a step of the grid would fit many rasters.
         if not found and (ramp_s is None or ramp_s > MIN_RATIO * signal.grid_s):
             found = signal.interpolated()
@@ -255,19 +258,24 @@ def _is_polled(counter: Series, speed: Series) -> bool:
     return pace is Pace.CLOCK and per_cycle > 0
 
 
-def _ramp_s(injection: Series) -> float | None:
-    """The mean time that a step between two levels takes; None if there are too few such steps."""
+def _ramps(injection: Series) -> tuple[float | None, bool]:
+    """The mean time that a step between two levels takes, and whether the value is held within it.
+
+    The time is None if there are too few such steps.
+    """
     time_s, value = injection
     steps = np.diff(value)
     size = MIN_STEP * abs(float(np.median(value)))
     noise = 3 * float(np.median(abs(steps)))
     if noise > size / 5:
-        return None
+        return None, False
     direction = np.where(abs(steps) > max(noise, size / 100), np.sign(steps), 0)
     edges = np.flatnonzero(np.diff(direction, prepend=0, append=0))
     first, last = edges[:-1], edges[1:]
     large = abs(value[last] - value[first]) > size
-    first, last = first[large], last[large]
-    if len(first) < _MIN_RAMPS:
-        return None
-    return float(np.mean(time_s[last - 1] - time_s[first]))
+    # A value that is held from mark to mark pauses within a true ramp. An interpolated one cannot.
+    around = np.pad(direction, 2)
+    pauses = (around[first] == around[first + 2]) | (around[last + 3] == around[first + 2])
+    is_held = bool(np.sum(large & pauses) > np.sum(large & ~pauses))
+    took_s = (time_s[last - 1] - time_s[first])[large & ~pauses]
+    return float(took_s.mean()) if len(took_s) >= _MIN_RAMPS else None, is_held

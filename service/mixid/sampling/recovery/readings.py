@@ -10,6 +10,7 @@ from mixid.sampling.recovery.banks import with_banks
 from mixid.sampling.recovery.exports import Recovery
 from mixid.sampling.series import Signals
 from mixid.settings.engine import EngineSettings
+from mixid.signals import Signal
 
 
 class Recovered(NamedTuple):
@@ -23,7 +24,10 @@ class Recovered(NamedTuple):
 
 
 def recovered(
-    signals: Signals, engine: EngineSettings, stated_delays_s: Mapping[str, float]
+    signals: Signals,
+    engine: EngineSettings,
+    stated_delays_s: Mapping[str, float],
+    stamp_stds_s: Mapping[Signal, float],
 ) -> Recovered:
     recovery = Recovery(signals, engine.cylinders)
     recovery.recover()
@@ -36,6 +40,6 @@ def recovered(
             notes.append("No signal names the bank that fires, so it was told from lambda.")
     # A stated delay is the age of a polled value.
     ages_s = {name: std for name, std in layout.age_stds_s.items() if name not in stated_delays_s}
-    for name, std_s in recovery.age_stds_s.items():
+    for name, std_s in (*recovery.age_stds_s.items(), *stamp_stds_s.items()):
         ages_s[name] = math.hypot(std_s, ages_s.get(name, 0.0))
     return Recovered(signals, replace(layout, age_stds_s=ages_s), notes, recovery.unfit)
