@@ -2,7 +2,8 @@
 
 import pytest
 
-from mixid.maps.build import State, build_maps
+from mixid.maps.build import build_maps
+from mixid.maps.cells import State
 from mixid.pipeline.replay import replay_with
 from mixid.settings import Settings
 from mixid.simulator.faults import Fault, Mishap

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy.optimize import curve_fit
 
 from mixid.maps import smoothing
-from mixid.maps.build import State, build_maps
+from mixid.maps.build import build_maps
+from mixid.maps.cells import State
 from mixid.maps.one_film import one_film
 from mixid.maps.smoothing import Estimates, Surface
 from mixid.model.film import Film

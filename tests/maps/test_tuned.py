@@ -1,17 +1,24 @@
 """The maps of the ECU's tuned values, tried on the virtual engine."""
 
 import csv
+import math
 from pathlib import Path
 
 import pytest
 
-from mixid.maps.build import State, build_maps
-from mixid.maps.catalogue import TUNED
+from mixid.maps.build import build_maps
+from mixid.maps.catalogue import TUNED, WHICH_SET
+from mixid.maps.cells import State
 from mixid.maps.grid import Grid
+from mixid.maps.steady import steady_plant
 from mixid.maps.tuned import flaws_between
+from mixid.maps.usable import checked
 from mixid.model.compensation import Compensation
 from mixid.model.film import Film
+from mixid.model.load_step import LoadStep, Size
 from mixid.model.tuning import best_compensation
+from mixid.results.evidence import Benefit, Excursion
+from mixid.results.result import Checks
 from tests.maps.test_export import export, read_cdfx, read_dcm
 from tests.support.load_steps import size_pct
 from tests.support.loop import settings_of
@@ -99,20 +106,77 @@ def test_two_sound_sets_with_an_unstable_one_between_them_are_found():
     assert flaws_between(grid, tuned) == [(3500, 50)]
 
 
-def test_the_flag_only_adds_to_each_export(tmp_path, monkeypatch):
+def test_every_export_has_them_unless_told_not_to(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     saved(tmp_path / "results.jsonl", SQUARE)
     settings = "export.labels.tuned_lag = 'KFLAG'\nexport.units.tuned_lag = 'ms'"
     for kind in ("csv", "dcm", "cdfx"):
-        assert export(f"plain.{kind}") == export(f"tuned.{kind}", "--tuned", settings=settings) == 0
+        assert export(f"plain.{kind}", "--no-tuned") == 0
+        assert WHICH_SET not in capsys.readouterr().err + Path(f"plain.{kind}").read_text("utf-8")
+        assert export(f"tuned.{kind}", settings=settings) == 0
+        assert WHICH_SET in capsys.readouterr().err
+        assert kind == "csv" or WHICH_SET in Path(f"tuned.{kind}").read_text("utf-8")
     plain, tuned = (
-        list(csv.reader(Path(name).read_text().splitlines())) for name in ("plain.csv", "tuned.csv")
+        next(csv.DictReader(Path(name).read_text().splitlines()))
+        for name in ("plain.csv", "tuned.csv")
     )
-    assert [row[: -len(TUNED)] for row in tuned] == plain
-    assert tuned[0][-5:] == ["KFLAG [ms]", "tuned_alpha", "tuned_beta", "tuned_a", "tuned_b"]
+    assert plain.items() <= tuned.items()
+    assert tuned.keys() - plain.keys() == {"KFLAG [ms]", *list(TUNED)[1:]}
     plain, tuned = read_cdfx("plain.cdfx"), read_cdfx("tuned.cdfx")
     assert tuned == {name: each.values for name, each in read_dcm("tuned.dcm").items()}
     assert len(tuned) - len(plain) == len(TUNED)
     assert plain == {name: tuned[name] for name in plain}
     wanted = tuned_in(build_maps(SQUARE, tuned=True).banks[1][3000, 30])
     assert tuned["KFLAG_bank1"][30][3000] == pytest.approx(1000 * wanted.ecu_lag_s)
+
+
+def rms_pct(result, values):
+    """In the load step of the engine that a result describes."""
+    plant = steady_plant(checked(result))
+    return 100 * Size.of(LoadStep(plant.sample_time_s, 1.0).departure(plant, values)).rms
+
+
+def doubting(result, doubt_pct):
+    """Stating that its errors add so much to an excursion."""
+    none, doubt = (Excursion(peak_pct=each, rms_pct=each) for each in (0, doubt_pct))
+    sizes = {"uncompensated": doubt, "compensated": doubt, "if_exact": none}
+    found = Benefit(load_step_pct=100, hold_s=1, inverse_is_stable=True, **sizes)
+    return result.model_copy(update={"checks": Checks(compensation=found)})
+
+
+@pytest.mark.parametrize(("doubt_pct", "are_alike"), [(3.0, True), (0.1, False)])
+def test_a_bank_draws_on_the_other_as_far_as_their_doubts_explain_the_gap(doubt_pct, are_alike):
+    banks = [
+        doubting(converged(2000, 50, bank, values={"tau_s": tau_s}), doubt_pct)
+        for bank, tau_s in ((1, 0.19), (2, 0.21))
+    ]
+    maps = build_maps(banks, tuned=True)
+    lags_s = [cells[2000, 50].values["tuned_lag"] for cells in maps.banks.values()]
+    assert lags_s == pytest.approx([0.2, 0.2] if are_alike else [0.19, 0.21], abs=0.002)
+
+
+def test_runs_are_averaged_as_load_steps_in_which_their_errors_offset_each_other():
+    """Two films that burn the fuel alike; the mean of their parameters does not."""
+    films = ({"alpha": 0.7, "beta": 0.0, "b": 0.0}, {"alpha": 0.98, "beta": 0.7, "b": 0.8})
+    runs = [
+        converged(2000, 50, values=film | {"c": 0.2}, std=dict.fromkeys(("a", *film), 0.3))
+        for film in films
+    ]
+    cell = build_maps(runs, tuned=True).banks[1][2000, 50]
+    of_mean = Compensation(*map(cell.values.get, ("ecu_lag", "alpha", "beta", "a", "b")))
+    assert cell.runs == 2
+    assert rms_pct(runs[0], tuned_in(cell)) < 0.1 * rms_pct(runs[0], of_mean)
+
+
+def test_a_fine_grid_is_interpolated_at_no_real_loss(monkeypatch):
+    axes, shares = ([2000 + 40 * n for n in range(26)], [30]), []
+    quick = build_maps(SQUARE, *axes, tuned=True, on_progress=shares.append).banks[1]
+    assert shares == sorted(shares) and len(set(shares)) > 20
+    monkeypatch.setattr("mixid.maps.tuned.LATTICE_NODES", 64)
+    exact = build_maps(SQUARE, *axes, tuned=True).banks[1]
+    assert quick != exact
+    for point, cell in exact.items():
+        film = {name: cell.values[name] for name in ("tau_s", *Film._fields)}
+        engine = of_full_model(*point, "lambda", values=film)
+        found, best = (rms_pct(engine, tuned_in(each)) for each in (quick[point], cell))
+        assert found < math.hypot(best, 0.3)

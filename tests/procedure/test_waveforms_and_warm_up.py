@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from mixid.calibration.sites import sites_of
+from mixid.maps.selection import select
 from mixid.pipeline.evaluate import evaluate
 from mixid.pipeline.stream import Pipeline
 from mixid.procedure.machine import Phase
@@ -87,6 +89,10 @@ def test_a_warm_up_that_ends_cold_has_curves_but_is_no_warm_result():
     assert result.status == "not_converged"
     assert "before the engine was warm" in result.reason
     assert len(result.checks.warm_up.coolant_c) == 2
+    assert result.conditions.coolant_c == result.checks.warm_up.coolant_c[-1]
+    assert [site.coolant_c for site in sites_of(select([result]).usable)] == (
+        result.checks.warm_up.coolant_c
+    )
 
 
 @pytest.mark.parametrize(("enabled", "coolant_c"), [(False, 20), (True, 0)])

@@ -5,9 +5,10 @@ import re
 import pytest
 
 from mixid.daemon.profiles import Chosen, Outlived, ProfileKeeper, Unfit
+from mixid.estimation.profile.learning import learn
 from mixid.results.result import Result
 from mixid.settings import Settings
-from tests.support.profiles import SAMPLE, SENSOR_S, learnt, run_on, value_of
+from tests.support.profiles import SAMPLE, SENSOR, SENSOR_S, learnt, run_on, value_of
 
 
 class Bench:
@@ -41,6 +42,15 @@ def test_a_campaign_learns_on_the_way_and_keeps_that_to_itself(configured):
     assert value_of(later[-1]).value == pytest.approx(SENSOR_S, rel=0.02)
     assert bench.events == list(map(Chosen, later))
     assert [bench.run(command) for command in ("single", None, None, "map 2")] == [configured] * 4
+
+
+def test_a_cold_run_teaches_the_sensor_but_not_the_film():
+    warm, cold = (learn(run_on(0, conditions={"coolant_c": at}), SENSOR) for at in (90, 45))
+    assert value_of(cold).std == pytest.approx(value_of(warm).std)
+    of_warm, of_cold, of_none = (
+        value_of(each, "film_load_exponent", "level").std for each in (warm, cold, learnt(0))
+    )
+    assert of_warm < 0.7 * of_cold == pytest.approx(0.7 * of_none, rel=0.01)
 
 
 def test_a_run_with_a_flaw_teaches_nothing_and_loses_nothing():

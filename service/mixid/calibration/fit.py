@@ -47,7 +47,7 @@ def fit_tables(
     )
     old = replace(calibration, engine=engine)
     runs = [run for run in selection.usable if run.result.bank <= engine.banks]
-    sites = sites_of(runs, settings.limits.min_coolant_c)
+    sites = sites_of(runs)
     cells = _cells(old, sites)
 
     steps = Steps(old.strategy, engine.firing(states_of(sites)), [it.response for it in sites])

@@ -36,4 +36,8 @@ TUNED = {
     "tuned_a": Quantity("Tuned slow share", "a", "-", is_share=True),
     "tuned_b": Quantity("Tuned fast share", "b", "-", is_share=True),
 }
-"""One set for the ECU, in the order of a `Compensation`. Maps have these only on request."""
+"""One set for the ECU, in the order of a `Compensation`."""
+WHICH_SET = (
+    "the five tuned maps belong in an ECU, as a whole set; the others describe the engine, and"
+    " hold lambda less well"
+)

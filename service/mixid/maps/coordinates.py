@@ -14,12 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mixid.maps.one_film import one_film
-from mixid.maps.selection import UsableResult, of_best_kind, of_best_model
 from mixid.maps.smoothing import Estimates
+from mixid.maps.usable import UsableResult, of_best_kind, of_best_model
 from mixid.model.film import Film, time_constant_s
 from mixid.signals import Floats
 
-_MIN_STD = 1e-5
+DISAGREEMENT_STDS = 4.0
+"""Runs at one point that are further apart, in standard deviations, disagree."""
+MIN_STD = 1e-5
 _OFFSET_S = 0.005
 """Added before taking the logarithm, so that a time near zero does not dominate the map."""
 _MAX_POLE_RATIO = 0.95
@@ -72,7 +74,7 @@ class Group(NamedTuple):
         All coordinates of a run get one weight, so errors that cancel in the run still cancel.
         """
         value, std = np.array([self.coordinates(run, sampling) for run in runs]).swapaxes(0, 1)
-        std = np.maximum(std, _MIN_STD)
+        std = np.maximum(std, MIN_STD)
         weights = 1 / np.exp(np.log(std**2).mean(axis=1))
         weights /= weights.sum()
         mean = weights @ value

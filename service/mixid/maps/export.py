@@ -4,11 +4,13 @@ import functools
 from collections import defaultdict
 from collections.abc import Iterable
 
-from mixid.maps.build import Maps, State
+from mixid.maps.build import Maps
+from mixid.maps.catalogue import WHICH_SET
+from mixid.maps.cells import State
 from mixid.maps.csv_export import to_csv
 from mixid.maps.grid import Point
-from mixid.maps.selection import KINDS
 from mixid.maps.units import Unit, unit_of
+from mixid.maps.usable import KINDS
 from mixid.settings.export import ExportSettings
 from mixid_drivers.datasets import dataset
 from mixid_drivers.datasets.entry import Entry, EntryAxis
@@ -42,6 +44,8 @@ def _remarks(maps: Maps) -> list[str]:
         f"Written by mixid: {'smoothed' if maps.smooth else 'raw'} values,"
         f" one film per {maps.film_structure}.",
         *(f"{'MIXED results' if maps.kinds[1:] else 'Results'}: {KINDS[k]}." for k in maps.kinds),
+        f"Temperature: {maps.scope}.",
+        *[f"Use: {WHICH_SET}."] * maps.tuned,
     ]
     for bank, cells in maps.banks.items():
         for (speed, load), cell in cells.items():

@@ -110,6 +110,10 @@ def point_of(result: Result) -> Point | None:
     return (speed, load) if 1 <= speed < 1e6 and 0.01 <= load < 1e6 else None
 
 
+def in_words(point: Point) -> str:
+    return f"{point[0]:g} rpm and {point[1]:g}% load"
+
+
 def axis(values: Sequence[float], name: str) -> tuple[float, ...]:
     """An axis that the user gave, sorted. Raises InputError."""
     if not all(0.01 <= value < 1e6 for value in values) or len(set(values)) < len(values):

@@ -6,7 +6,7 @@ belongs in a calibration.
 
 from statistics import fmean
 
-from mixid.maps.selection import UsableResult
+from mixid.maps.usable import UsableResult
 from mixid.model.film import film_count
 from mixid.model.load_step import Plant
 from mixid.model.sensor import SHAPE_NAMES

@@ -1,8 +1,10 @@
 """The values that hold lambda best in each cell, for an ECU with a lag and two films."""
 
+import bisect
+import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from statistics import fmean
 
 import numpy as np
@@ -10,23 +12,88 @@ import numpy as np
 from mixid.maps.catalogue import TUNED
 from mixid.maps.coordinates import Sampling
 from mixid.maps.grid import Grid, Point
-from mixid.maps.selection import UsableResult, of_best_model
+from mixid.maps.pooling import Pool
 from mixid.maps.steady import SENSOR, TYPICAL_SENSOR_S, steady_effects
+from mixid.maps.usable import UsableResult, of_best_model
 from mixid.model.compensation import Compensation
 from mixid.model.film import Film
-from mixid.model.load_step import Effects, Plant
-from mixid.model.tuning import best_compensation
+from mixid.model.load_step import Effects, LoadStep, Plant, Size
+from mixid.model.tuning import best_compensation, best_in_step
 from mixid.results.plant import LEAST_MANIFOLD_S, lag_cut_s
 
+LATTICE_NODES = 12
+"""On a longer axis, only about so many nodes are sure to be tuned afresh."""
+NEGLIGIBLE = 0.003
+"""What interpolation may add to the RMS, in squares, as a share of the step. A good result's
+own doubt is twice that."""
 
-def tuned_for(
+
+class Tuner:
+    """Tunes one bank's cells. What it gives may have a flaw.
+
+    Tuning takes far longer than to try a set. So on a fine grid, a cell with no runs gets the
+    values that an ECU would interpolate from a coarser one, if they do nearly as well as there.
+    """
+
+    def __init__(
+        self, grid: Grid, pools: Mapping[Point, Pool], plant_at: Callable[[Point], Plant | None]
+    ) -> None:
+        """A cell with no pool is tuned to `plant_at`."""
+        self._pools, self._plant_at = pools, functools.cache(plant_at)
+        self._lattice = [
+            sorted({*nodes[:: math.ceil(len(nodes) / LATTICE_NODES)], nodes[-1]}) for nodes in grid
+        ]
+        self._afresh = functools.cache(self._tuned)
+
+    def at(self, point: Point) -> Compensation | None:
+        """None for a cell with no film."""
+        if pool := self._pools.get(point):
+            return best_in_step(pool.step, pool.paths, pool.plant, stays_near=True)
+        if (plant := self._plant_at(point)) is None:
+            return None
+        corners = list(itertools.product(*map(_neighbours, self._lattice, point)))
+        found = [self._afresh((speed, load)) for (speed, _), (load, _) in corners]
+        if len(corners) > 1 and all(found):
+            weights = [first * second for (_, first), (_, second) in corners]
+            *five, rms = np.average(found, 0, weights).tolist()
+            values = Compensation._make((*five, plant.exact.films))
+            if not values.flaw() and _rms(plant, values) <= math.hypot(rms, NEGLIGIBLE):
+                return values
+        return Compensation._make((*self._afresh(point)[:-1], plant.exact.films))
+
+    def _tuned(self, point: Point) -> tuple[float, ...]:
+        """The five values, and the RMS that they leave; nothing for a cell with no film."""
+        if (plant := self._plant_at(point)) is None:
+            return ()
+        values = best_compensation(plant, stays_near=True)
+        return (*values[: len(TUNED)], 0.0 if values.flaw() else _rms(plant, values))
+
+
+def _neighbours(nodes: Sequence[float], place: float) -> list[tuple[float, float]]:
+    """The nodes between which a place lies, each with its weight."""
+    index = bisect.bisect_left(nodes, place)
+    if nodes[index] == place:
+        return [(place, 1.0)]
+    low, high = nodes[index - 1 : index + 1]
+    share = (place - low) / (high - low)
+    return [(low, 1 - share), (high, share)]
+
+
+def _rms(plant: Plant, values: Compensation) -> float:
+    """Scaled so that steps of different lengths compare."""
+    step = LoadStep(plant.sample_time_s, plant.hold_s)
+    return Size.of(step.departure(plant, values)).rms * math.sqrt(plant.hold_s)
+
+
+def plant_of_cell(
     point: Point,
     values: Mapping[str, float],
     sites: Mapping[Point, list[UsableResult]],
     sampling: Sampling,
-) -> Compensation:
-    """From a cell's film and ecu_lag, and the effects at the nearest site. It may have a flaw."""
-    nearest = min(sites, key=lambda site: math.dist(np.log1p(np.abs(site)), np.log1p(point)))
+) -> Plant:
+    """From a cell's film and ecu_lag, and the effects at the nearest site."""
+    places = list(sites)
+    nearest = places[np.square(np.log1p(places) - np.log1p(point)).sum(axis=1).argmin()]
     runs = of_best_model(sites[nearest])
     effects = steady_effects(runs)
     sensor_s = effects.pop(SENSOR, TYPICAL_SENSOR_S)
@@ -44,8 +111,7 @@ def tuned_for(
     # By way of ecu_lag, since tau_s has two meanings and its errors offset those of the effects.
     lag_s = values["ecu_lag"] + _lag_cut_s(runs, slower)
     manifold_s = max(lag_s - plant.film_lead_s + plant.effects.hfm_lag_s, LEAST_MANIFOLD_S)
-    plant = plant.with_manifold(manifold_s)
-    return best_compensation(plant, stays_near=True)
+    return plant.with_manifold(manifold_s)
 
 
 def as_entries(values: Compensation) -> dict[str, float]:

@@ -57,6 +57,11 @@ def matched_lag_s(plant: Plant) -> float:
     return max(plant.manifold_s + plant.film_lead_s - late_s, 0.0)
 
 
+def own_compensation(plant: Plant) -> Compensation:
+    """The engine's own film with the lag that matches it, made stable."""
+    return plant.exact._replace(ecu_lag_s=matched_lag_s(plant)).stabilised(plant.sample_time_s)
+
+
 def best_compensation(
     plant: Plant, other: Plant | None = None, weight: float = 0.0, stays_near: bool = False
 ) -> Compensation:
@@ -66,11 +71,16 @@ def best_compensation(
     With `stays_near`, values of another kind than the engine's own are only a last resort. A map
     needs that, since an ECU interpolates between its cells.
     """
-    start = plant.exact._replace(ecu_lag_s=matched_lag_s(plant)).stabilised(plant.sample_time_s)
-    if start.flaw():
-        return start
     step = LoadStep(plant.sample_time_s, plant.hold_s)
     paths = step.paths(plant).towards(step.paths(other), weight) if other else step.paths(plant)
+    return best_in_step(step, paths, plant, stays_near)
+
+
+def best_in_step(step: LoadStep, paths: Paths, plant: Plant, stays_near: bool) -> Compensation:
+    """The same for a load step that is given, of an engine that is about like `plant`."""
+    start = own_compensation(plant)
+    if start.flaw():
+        return start
     fit = _Fit(step, paths, start)
     best = fit.descend(start, _BY_ZEROS)
     if not (plant.effects.advance_s or plant.effects.hfm_tail_share):

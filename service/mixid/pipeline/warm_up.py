@@ -1,6 +1,7 @@
 """A run on a warming engine: the film, window by window, over coolant temperature."""
 
 import math
+import statistics
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from mixid.estimation.checks.assessment import assess
 from mixid.estimation.filter.problem import TooLittleData
 from mixid.estimation.methods import estimate
-from mixid.model.film import Film
+from mixid.model.film import Film, FilmStructure
 from mixid.opinions.observer import AirCharge
 from mixid.pipeline.bank import identify_banks
 from mixid.pipeline.screening import Rejected
@@ -29,6 +30,7 @@ class _Point(NamedTuple):
     value: Floats
     """The film's five parameters, then the gain."""
     std: Floats
+    structure: FilmStructure
 
 
 def identify_warm_up(
@@ -53,11 +55,7 @@ def identify_warm_up(
     if fields["status"] == "rejected":
         return fields
 
-    points = [
-        point
-        for window, coolant_c in zip(windows, temperatures_c, strict=True)
-        if (point := _point(window, float(coolant_c), settings, profile))
-    ]
+    points = _points(list(zip(windows, temperatures_c.tolist(), strict=True)), settings, profile)
     if points:
         fields["checks"] = fields["checks"].model_copy(update={"warm_up": _curves(points)})
     if len(points) < count:
@@ -70,6 +68,23 @@ def identify_warm_up(
             " share counts from there; let the warm-up run to its end."
         )
     return fields
+
+
+def _points(
+    windows: list[tuple[Samples, float]], settings: Settings, profile: Profile | None
+) -> list[_Point]:
+    """Of the windows that converge; all with one film structure, as the shares depend on it."""
+    found = [(window, point) for window in windows if (point := _point(*window, settings, profile))]
+    if not found:
+        return []
+    structure = statistics.mode(point.structure for _, point in found)
+    estimator = settings.estimator.model_copy(update={"film_structure": structure})
+    fixed = settings.model_copy(update={"estimator": estimator})
+    points = (
+        point if point.structure == structure else _point(*window, fixed, profile)
+        for window, point in found
+    )
+    return [point for point in points if point]
 
 
 def _point(
@@ -89,7 +104,8 @@ def _point(
     # The gain's own drift cannot be told from the oil's share.
     gain_std = assessment.derived.gain * float(np.std(gains))
     value = np.array([*(each.value for each in film), assessment.derived.gain])
-    return _Point(coolant_c, value, np.array([*(each.std for each in film), max(gain_std, 1e-6)]))
+    std = np.array([*(each.std for each in film), max(gain_std, 1e-6)])
+    return _Point(coolant_c, value, std, found.fit.model.structure)
 
 
 def _curves(points: list[_Point]) -> WarmUp:
@@ -115,4 +131,5 @@ def _curves(points: list[_Point]) -> WarmUp:
             name: Curve(value=value[:, i].round(4).tolist(), std=std[:, i].round(4).tolist())
             for i, name in enumerate((*Film._fields, "oil_share"))
         },
+        film_structure=points[0].structure,
     )

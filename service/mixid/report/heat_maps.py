@@ -5,13 +5,15 @@ from collections.abc import Mapping, Sequence
 import htpy as h
 import numpy as np
 
-from mixid.maps.build import Cell, Maps, State, build_maps
+from mixid.maps.build import Maps, build_maps
 from mixid.maps.catalogue import QUANTITIES
+from mixid.maps.cells import Cell, State
 from mixid.maps.grid import Grid, Point
 from mixid.report.chart import Scale
 from mixid.report.elements import bullets
 from mixid.report.wording import kinds_in_words, number, symbol
 from mixid.results.result import Result
+from mixid.results.temperature import is_warm
 from mixid_drivers.errors import InputError
 
 # From pale to strong, and light enough throughout for black figures.
@@ -39,8 +41,10 @@ def maps_section(
         raw, smooth = (build_maps(results, *axes, smooth=choice) for choice in (False, True))
     except InputError as error:
         return h.section[h.h2["Maps"], h.p(".notes")[f"There are no maps: {error}."]]
-    # A cell links to its last failed run, if it has one.
-    in_order = sorted(results, key=lambda result: result.status != "converged")
+    # A cell links to its last failed run, if it has one, and to a cold one only if it has no other.
+    in_order = sorted(
+        results, key=lambda it: (is_warm(it.conditions.coolant_c), it.status != "converged")
+    )
     links = {(r.bank, raw.grid.node_of(r)): anchors[id(r)] for r in in_order}
     narrow = len(raw.grid.speeds_rpm) <= _SIDE_BY_SIDE_SPEEDS
     return h.section(class_=["maps", narrow and "narrow"], id="maps")[

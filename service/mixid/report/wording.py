@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import htpy as h
 
 from mixid.maps.catalogue import QUANTITIES
-from mixid.maps.selection import KINDS
+from mixid.maps.usable import KINDS
 from mixid.results.result import PARAMETER_NAMES, Kind, Result, Status
 
 STATUS_WORDS: dict[Status, str] = {

@@ -66,6 +66,16 @@ def doubt_share(found: Benefit | None, hold_s: float) -> Size:
     return Size(peak_pct / found.load_step_pct, rms_pct / found.load_step_pct)
 
 
+def weight_of_other(doubt: float, others_doubt: float, gap: float) -> float:
+    """How much the other bank's load step should count in a bank's own. All three are RMS.
+
+    It is the weight of least error for two measurements of one step. Where their gap is more than
+    their doubts explain, the banks differ and the weight falls. So the step never moves further
+    than the bank's own doubt.
+    """
+    return doubt**2 / max(doubt**2 + others_doubt**2, gap**2)
+
+
 def _drawn_sizes(departures: Floats) -> Floats:
     """Peak and RMS of each of DRAWS engines, from the departures at the sigma points."""
     slopes = (departures[1:] - departures[0]) / SIGMA_STEP

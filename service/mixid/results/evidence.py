@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from mixid.model.film import FilmStructure
 from mixid.results.record import Record
 
 
@@ -119,6 +120,7 @@ class WarmUp(Record):
         description="Of alpha, beta, a, b, c and oil_share. a, b and c add up to 1: they are shares"
         " of the fuel that is not lost to the oil. oil_share counts from the warmest window."
     )
+    film_structure: FilmStructure | None = Field(None, description="Null: that of the result.")
 
 
 class BenchEvidence(Record):

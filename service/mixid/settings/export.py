@@ -43,12 +43,12 @@ class Labels(Section):
     one_film_x: Label = _label("one_film_x", "X, for an ECU with one film.")
     one_film_tau: Label = _label("one_film_tau", "Tau, for an ECU with one film.")
     one_film_error: Label = _label("one_film_error", "Error of the single film against the two.")
-    ecu_lag: Label = _label("ecu_lag", "Lag of the air flow that the ECU should get.")
-    tuned_lag: Label = _label("tuned_lag", "With --tuned: the tuned lag of the air flow.")
-    tuned_alpha: Label = _label("tuned_alpha", "With --tuned: the tuned slow pole.")
-    tuned_beta: Label = _label("tuned_beta", "With --tuned: the tuned fast pole.")
-    tuned_a: Label = _label("tuned_a", "With --tuned: the tuned slow share.")
-    tuned_b: Label = _label("tuned_b", "With --tuned: the tuned fast share.")
+    ecu_lag: Label = _label("ecu_lag", "Lag of the air flow that goes with the engine's film.")
+    tuned_lag: Label = _label("tuned_lag", "For the ECU: the tuned lag of the air flow.")
+    tuned_alpha: Label = _label("tuned_alpha", "For the ECU: the tuned slow pole.")
+    tuned_beta: Label = _label("tuned_beta", "For the ECU: the tuned fast pole.")
+    tuned_a: Label = _label("tuned_a", "For the ECU: the tuned slow share.")
+    tuned_b: Label = _label("tuned_b", "For the ECU: the tuned fast share.")
     state: Label = Field(
         "state", min_length=1, description="The map of cell states: measured, filled or missing."
     )

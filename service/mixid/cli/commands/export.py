@@ -29,7 +29,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--smooth", action="store_true", help="smooth the maps, weighted by the error bars"
     )
     parser.add_argument(
-        "--tuned", action="store_true", help="add the ECU's values that are best in a load step"
+        "--tuned",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="the five maps that belong in an ECU, as they are best in a load step",
     )
     add_config_argument(parser)
 
@@ -84,7 +87,9 @@ def _export_maps(
 
     from mixid.calibration.export_labels import check_labels
     from mixid.cli.progress import progress
-    from mixid.maps.build import State, build_maps
+    from mixid.maps.build import build_maps
+    from mixid.maps.catalogue import WHICH_SET
+    from mixid.maps.cells import State
     from mixid.maps.export import entries_of, maps_text
     from mixid.results.load import read_results
     from mixid.settings.export import Labels
@@ -99,7 +104,14 @@ def _export_maps(
     if path and kind != "csv" and (is_renamed or path.is_file()):
         a2l = read_a2l(path, settings.encoding)
     with progress("mapping") as show:
-        maps = build_maps(results, *axes, smooth=args.smooth, tuned=args.tuned, on_progress=show)
+        maps = build_maps(
+            results,
+            *axes,
+            smooth=args.smooth,
+            tuned=args.tuned,
+            over_coolant=kind == "csv",
+            on_progress=show,
+        )
     if a2l:
         check_labels(entries_of(maps, settings.export), settings, a2l)
     output.write(maps_text(maps, settings.export, kind))
@@ -111,6 +123,10 @@ def _export_maps(
         f" {len(maps.grid.loads_pct)} load(s); cells: "
         + ", ".join(f"{states[state]} {state}" for state in State)
     )
+    if rows := len(maps.over_coolant):
+        warn(f"{rows} more row(s) are of other coolant temperatures")
+    if maps.tuned:
+        warn(WHICH_SET)
     if states[State.MISSING] and kind != "csv":
         warn(
             f"{kind.upper()} has no empty cells, so the missing ones repeat the nearest cell; they"
@@ -122,5 +138,6 @@ def _export_maps(
 def _tell(notes: list[str], results: "list[Result]") -> None:
     for note in notes:
         warn(note)
-    if failed := sum(result.status != "converged" for result in results):
-        warn(f"{failed} of {len(results)} results did not converge and are left out")
+    if failed := [result for result in results if result.status != "converged"]:
+        but = ", but for the windows that did" * any(each.checks.warm_up for each in failed)
+        warn(f"{len(failed)} of {len(results)} results did not converge and are left out{but}")
