@@ -17,6 +17,7 @@ from mixid.opinions.observer import AirCharge
 from mixid.opinions.review import review
 from mixid.results.profile import Profile
 from mixid.sampling.samples import Samples
+from mixid.sampling.steps import MIN_LEAD_S
 from mixid.settings import Settings
 
 Fields = dict[str, Any]
@@ -59,9 +60,10 @@ def sharing_evidence(
 
 
 def _too_little_data(samples: Samples) -> str:
-    whole_s = max((np.ptp(each.time_s) for each in samples.stretches(1)), default=0.0)
+    stretches = samples.stretches(1)
+    whole_s = max((np.ptp(each.time_s) for each in stretches), default=0.0)
     run_s = np.ptp(samples.readings.time_s) if len(samples.readings.time_s) else 0.0
-    if whole_s >= run_s / 2:
+    if len(stretches) == 1 or whole_s >= run_s / 2 - MIN_LEAD_S:
         return f"The run has only {whole_s:.1f} s of complete data; record longer."
     return (
         f"The run has no stretch of complete data longer than {whole_s:.1f} s. Speed, air flow or"
