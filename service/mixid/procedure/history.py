@@ -3,7 +3,7 @@
 import itertools
 import math
 import statistics
-from collections import deque
+from array import array
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -27,8 +27,8 @@ class SignalHistory:
 
     def __init__(self, delay_s: float = 0.0) -> None:
         self.delay_s = delay_s
-        self._times_s: deque[float] = deque(maxlen=MAX_POINTS)
-        self._values: deque[float] = deque(maxlen=MAX_POINTS)
+        # numpy copies an array at once, and any other sequence number by number.
+        self._times_s, self._values = array("d"), array("d")
         self.latest = math.nan
         """The last valid reading."""
         self.heard_s = -math.inf
@@ -44,9 +44,8 @@ class SignalHistory:
         self.latest, self.valid_s = valid[-1], measured_s
         self._times_s.append(measured_s)
         self._values.append(sum(valid) / len(valid))
-        while self._times_s[0] < measured_s - MEMORY_S:
-            self._times_s.popleft()
-            self._values.popleft()
+        while self._times_s[0] < measured_s - MEMORY_S or len(self._times_s) > MAX_POINTS:
+            del self._times_s[0], self._values[0]
 
     def since(self, start_s: float) -> Series:
         """The points that are later than `start_s`."""
