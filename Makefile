@@ -8,10 +8,10 @@ demo: .venv/installed
 	$(BIN)/mixid demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -p tests.support.schedule
 
 test-install: .venv/installed-dev
-	$(BIN)/pytest -n 2 -m install tests/project tests/a2l
+	$(BIN)/pytest -m install tests/project tests/a2l
 
 test-vm: .venv/installed-dev
 	tests/vm/run
@@ -47,7 +47,7 @@ $(BIN)/pip:
 
 .venv/installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
-	$(BIN)/python -c 'import mixid.pipeline.replay'
+	$(BIN)/python -c 'import mixid.pipeline.replay, mixid.simulator.physical.engine'
 	touch .venv/installed $@
 
 .venv/installed-mutants: .venv/installed-dev

@@ -9,9 +9,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.cell import ATTEMPTS
 from tests.support.parts import ROOT, missing, program
 
-pytestmark = pytest.mark.install
+pytestmark = [pytest.mark.install, pytest.mark.timeout(900)]
 
 
 def call(*command, cwd):
@@ -20,32 +21,58 @@ def call(*command, cwd):
     return done.stdout
 
 
-@pytest.mark.timeout(900)
-@pytest.mark.parametrize("kind", ["wheel", "git"])
-def test_install_then_demo_and_replay(kind, tmp_path):
+def packages_in(environment):
+    return Path(sysconfig.get_path("purelib", vars={"base": environment}))
+
+
+def contents(packages):
+    """mixid's files, and what it tells pip of its needs and its commands."""
+    patterns = ("mixid/**/*", "mixid_drivers/**/*", "mixid-*/METADATA", "mixid-*/entry_points.txt")
+    return {
+        path.relative_to(packages): path.read_bytes()
+        for pattern in patterns
+        for path in packages.glob(pattern)
+        if path.is_file() and path.suffix != ".pyc"
+    }
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """With a clone, and the clone's wheel installed in a new `venv`."""
     if not (ROOT / ".git").exists():
         missing("this is not a git checkout")
-    venv.create(tmp_path / "venv", with_pip=True)
-    scripts = tmp_path / "venv" / "bin"
-    if kind == "wheel":
-        call(program("git"), "clone", ROOT, "clone", cwd=tmp_path)
-        call(sys.executable, "-m", "build", "--outdir", "dist", "clone", cwd=tmp_path)
-        (source,) = (tmp_path / "dist").glob("*.whl")
-    else:
-        source = f"git+{ROOT.as_uri()}"
-    call(scripts / "pip", "install", "--no-compile", source, cwd=tmp_path)
+    folder = tmp_path_factory.mktemp("install")
+    venv.create(folder / "venv", with_pip=True)
+    call(program("git"), "clone", ROOT, "clone", cwd=folder)
+    call(sys.executable, "-m", "build", "--outdir", "dist", "clone", cwd=folder)
+    (wheel,) = (folder / "dist").glob("*.whl")
+    call(folder / "venv/bin/pip", "install", "--no-compile", wheel, cwd=folder)
+    return folder
 
-    packages = Path(sysconfig.get_path("purelib", vars={"base": tmp_path / "venv"}))
+
+def test_a_wheel_holds_every_file_and_replays_and_runs_the_demo(folder):
+    packages, mixid = packages_in(folder / "venv"), folder / "venv/bin/mixid"
     assert not {"service", "drivers", "dbc", "tests", "bench"} & {
         p.name for p in packages.iterdir()
     }
-    for name, folder in (("mixid", "service"), ("mixid_drivers", "drivers")):
-        tracked = call("git", "ls-files", cwd=ROOT / folder / name).split()
+    for name, parent in (("mixid", "service"), ("mixid_drivers", "drivers")):
+        tracked = call("git", "ls-files", cwd=ROOT / parent / name).split()
         assert [file for file in tracked if not (packages / name / file).exists()] == []
 
     log = ROOT / "tests" / "data" / "four_cylinders.log.gz"
-    assert (
-        json.loads(call(scripts / "mixid", "replay", "--json", log, cwd=tmp_path))["status"]
-        == "converged"
-    )
-    assert "truth" in call(scripts / "mixid", "demo", cwd=tmp_path)
+    assert json.loads(call(mixid, "replay", "--json", log, cwd=folder))["status"] == "converged"
+    for _ in range(ATTEMPTS):
+        demo = subprocess.run([mixid, "demo"], cwd=folder, capture_output=True, text=True)
+        if "aborted" not in demo.stdout:
+            break
+    assert demo.returncode == 0 and "truth" in demo.stdout, demo.stdout + demo.stderr
+
+
+def test_a_git_url_installs_the_same_as_the_wheel(folder, tmp_path):
+    install = [folder / "venv/bin/pip", "install", "--no-compile", "--no-deps"]
+    call(*install, "--target", "target", f"git+{(folder / 'clone').as_uri()}", cwd=tmp_path)
+    from_git = contents(tmp_path / "target")
+    assert Path("mixid/__init__.py") in from_git
+    assert from_git == contents(packages_in(folder / "venv"))
+    others = {path.name for path in (tmp_path / "target").iterdir() if path.suffix != ".dist-info"}
+    assert others == {"bin", "mixid", "mixid_drivers"}

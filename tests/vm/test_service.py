@@ -36,12 +36,10 @@ def installed(tmp_path_factory, host_environment):
         program(name)
     for sources in "service", "drivers", "dbc":
         compileall.compile_dir(ROOT / sources, quiet=1)
+    # The kernels are compiled before the guest starts, as it takes a core even while it waits.
     compile_kernels = [sys.executable, "-c", "import mixid.daemon.service"]
-    with (
-        subprocess.Popen(compile_kernels, env=host_environment) as compiler,
-        open_machine(tmp_path_factory.mktemp("machine")) as machine,
-    ):
-        assert compiler.wait() == 0
+    subprocess.run(compile_kernels, env=host_environment, check=True)
+    with open_machine(tmp_path_factory.mktemp("machine")) as machine:
         cell = Cell(machine)
         try:
             cell.install(host_environment["NUMBA_CACHE_DIR"])
