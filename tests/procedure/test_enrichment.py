@@ -17,7 +17,7 @@ def enriched_in(phase, later_s, fuel, pct=10, sim=(), **sections):
     settings = settings_of(
         sim=QUICK_BUS | {"speed_rpm": 2300} | dict(sim), procedure=procedure, **sections
     )
-    loop = Loop(settings, tick_s=0.02)
+    loop = Loop(settings, tick_s=0.04)
     loop.run_for(0.2)
     assert loop.start() is None
     loop.run_until(lambda: loop.procedure.phase is phase)

@@ -9,7 +9,7 @@ from mixid.simulator.faults import Fault
 from tests.support.loop import QUICK_BUS, settings_of
 from tests.support.proof import QUICK_POINT, begin
 from tests.support.rig import CampaignRig, Rig
-from tests.support.runs import assert_within_error_bars
+from tests.support.runs import SHORT_COURSE, assert_within_error_bars
 from tests.support.xcp_loop import XcpCampaignRig, XcpRig, xcp_settings
 
 QUICK = {
@@ -17,7 +17,7 @@ QUICK = {
     "estimator": {"model": "basic"},
     "sensor": {"time_constant_s": 0.03},
     "sim": {"model": "basic"},
-    "procedure": {"sequence": "together", "min_excitation_s": 6, "max_excitation_s": 10},
+    "procedure": SHORT_COURSE | {"min_excitation_s": 6, "max_excitation_s": 10},
     "campaign": {"settle_s": 0},
 }
 
@@ -49,6 +49,7 @@ def new_rig(tmp_path):
     def make(kind, *arguments):
         on_xcp = kind in (XcpRig, XcpCampaignRig)
         rig = kind(xcp_settings(tmp_path, **QUICK) if on_xcp else settings_of(**QUICK), *arguments)
+        rig.tick_s = 0.02
         rigs.extend([rig] * on_xcp)
         return rig
 

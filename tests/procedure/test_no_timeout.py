@@ -12,7 +12,7 @@ from tests.procedure.test_following import informed_loop
 from tests.procedure.test_other_benches import scaled, without
 from tests.support.loop import QUICK_BUS, Loop, NoTimeout, settings_of
 from tests.support.proof import QUICK_POINT, prove
-from tests.support.xcp_loop import XcpLoop, xcp_settings
+from tests.support.xcp_loop import LONG_TICK_S, XcpLoop, xcp_settings
 
 LAMBDAS = (Signal.LAMBDA_1, Signal.LAMBDA_2)
 ROUNDING = 1.004
@@ -22,7 +22,7 @@ ROUNDING = 1.004
 def unwatched(sim=(), rewire=None, procedure=(), **sections):
     procedure = {"min_excitation_s": 6, "max_excitation_s": 6} | dict(procedure)
     loop = informed_loop(sim, procedure, sections={"kind": NoTimeout} | sections)
-    loop.link.rewire = rewire
+    loop.link.rewire, loop.tick_s = rewire, 0.02
     return loop
 
 
@@ -68,7 +68,7 @@ def test_a_cable_that_dies_at_the_leanest_trim_leaves_a_safe_mixture(tmp_path, s
     trims = []
     loop.run_until(lambda: trims.append(loop.ecu.value("FRKAP")) or len(trims) > 40)
     loop.run_until(lambda: loop.ecu.value("FRKAP") <= min(trims), 2)
-    loop.wire.is_cut = True
+    loop.wire.is_cut, loop.tick_s = True, LONG_TICK_S
     loop.run_for(3)
     left = [loop.ecu.value(label) for label in ("lamsoni_w", "lamsoni2_w")]
     loop.end()
@@ -138,7 +138,7 @@ def test_an_enrichment_that_begins_in_the_run_ends_its_lean_side(phase, later_s,
     since_s = loop.now_s + within_s
     assert loop.finish().abort_reason is None
     shares = fuel_shares(loop, since_s)
-    assert shares.min() > ROUNDING and np.ptp(shares[-200:]) > 0.06
+    assert shares.min() > ROUNDING and np.ptp(shares[-100:]) > 0.06
 
 
 def test_a_load_that_creeps_up_ends_the_lean_side():

@@ -11,7 +11,7 @@ from mixid.procedure.machine import Phase
 from mixid.results.result import Origin
 from tests.procedure.test_following import informed_loop
 from tests.support.loop import EXCITING, QUICK_BUS, Loop, settings_of
-from tests.support.runs import assert_close_to
+from tests.support.runs import SHORT_COURSE, assert_close_to
 
 IDLE = {"speed_rpm": 800, "load_pct": 15, "idle_load_pct": 15}
 BASIC = {"model": "basic"}
@@ -108,7 +108,7 @@ def test_a_ramp_does_not_jump_after_a_stall():
 )
 def test_the_run_converges(sim):
     engine = {"cylinders": 4, "banks": 1}
-    settings = settings_of(sim=sim | BASIC, estimator=BASIC, engine=engine)
+    settings = settings_of(sim=sim | BASIC, estimator=BASIC, engine=engine, procedure=SHORT_COURSE)
     loop = Loop(settings, Pipeline(settings), tick_s=0.02)
     assert loop.identify().abort_reason is None
     (result,) = evaluate(loop.runs[0], settings, Origin("simulated", "run"))

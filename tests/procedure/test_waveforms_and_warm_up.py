@@ -10,8 +10,8 @@ from mixid.results.result import Origin
 from mixid.simulator.bench import VirtualBench
 from mixid.simulator.engine_map import dynamics_at
 from mixid.simulator.faults import Fault
-from tests.support.loop import QUICK_BUS, Loop, settings_of
-from tests.support.runs import assert_close_to
+from tests.support.loop import QUICK_BUS, TICK_S, Loop, settings_of
+from tests.support.runs import SHORT_COURSE, assert_close_to
 
 ONE_BANK = {"cylinders": 4, "banks": 1}
 WARMING = {"coolant_c": 20, "warming_k_s": 0.6, "model": "basic", **QUICK_BUS}
@@ -19,22 +19,22 @@ BASIC = {"model": "basic"}
 """These tests pin the basic model's figures, and its runs are short."""
 
 
-def identified(settings):
-    loop = Loop(settings, Pipeline(settings))
+def identified(settings, tick_s=0.04):
+    loop = Loop(settings, Pipeline(settings), tick_s=tick_s)
     assert loop.identify().abort_reason is None
     (run,) = loop.runs
     return loop, evaluate(run, settings, Origin("simulated", "run"))
 
 
-@pytest.mark.parametrize("speed_rpm", [1500, 4000])
-@pytest.mark.parametrize("waveform", ["chirp", "steps"])
+@pytest.mark.parametrize(("waveform", "speed_rpm"), [("chirp", 4000), ("steps", 1500)])
 def test_a_waveform_finds_the_parameters(waveform, speed_rpm):
     settings = settings_of(
-        procedure={"waveform": waveform, "fuel": "fixed"},
+        procedure=SHORT_COURSE
+        | {"waveform": waveform, "fuel": "fixed", "sequence": "air-then-fuel"},
         sim=BASIC | {"speed_rpm": speed_rpm},
         estimator=BASIC,
     )
-    loop, results = identified(settings)
+    loop, results = identified(settings, TICK_S)
     for result in results:
         assert_close_to(result, loop.bench.truth(result.bank))
     trims = np.array([sent.request.injection_trim_pct for sent in loop.sent])

@@ -81,6 +81,7 @@ def test_the_xcp_example_identifies_the_virtual_ecu(tmp_path):
     settings = load_settings(written(tmp_path / "bench.toml", f"storage.folder = '.'\n{example}"))
     write_a2l(settings)
     rig = XcpRig(settings)
+    rig.tick_s = 0.02
     try:
         rig.start()
         assert [(it.status, it.reason) for it in rig.finish()] == [("converged", None)] * 2

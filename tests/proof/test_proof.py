@@ -37,7 +37,7 @@ def with_new_values(**sections):
 
 
 def test_true_values_do_better_and_the_old_ones_come_back():
-    loop = ready_loop(tick_s=0.01)
+    loop = ready_loop(tick_s=0.01, procedure={"max_excitation_s": 4})
     loop.pipeline = Pipeline(loop.settings)
     proof = prove(loop)
     assert (proof.status, proof.reason, proof.in_ecu) == ("better", None, "old")

@@ -22,6 +22,8 @@ from tests.support.rig import CampaignRig, Rig
 from tests.support.virtual_time import VirtualLoop
 
 LATENCY_S = 0.0003
+LONG_TICK_S = 0.04
+"""For a stretch whose timing is not under test. Most of the work is per tick."""
 SHORT_DOWNLOAD = 0xED
 SYNCH, BUSY = b"\xfc", b"\xfe\x10"
 NO_COUNTERS = ("segment_counter", "bank", "injection_counter")
@@ -266,10 +268,12 @@ class OverXcp(ControlOnBench):
 
 class XcpLoop(Loop, OverXcp):
     def start_at(self, phase):
-        """Start a run, and go on until it is in that phase."""
+        """Start a run, and go on in long ticks until it is in that phase."""
         self.run_for(0.5)
         assert self.start() is None
+        tick_s, self.tick_s = self.tick_s, LONG_TICK_S
         self.run_until(lambda: self.procedure.phase is phase)
+        self.tick_s = tick_s
         return self
 
 

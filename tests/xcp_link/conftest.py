@@ -1,6 +1,7 @@
 import pytest
 
 from tests.daemon.conftest import broker, listener  # noqa: F401
+from tests.support.loop import TICK_S
 from tests.support.xcp_loop import SHORT, XcpLoop, xcp_settings
 
 
@@ -9,9 +10,10 @@ def new_loop(tmp_path):
     """Makes the closed loop over XCP, with short runs. Keywords add to the settings' sections."""
     loops = []
 
-    def make(kind=XcpLoop, **sections):
+    def make(kind=XcpLoop, tick_s=TICK_S, **sections):
         sections["procedure"] = SHORT | sections.get("procedure", {})
         loops.append(kind(xcp_settings(tmp_path, **sections)))
+        loops[-1].tick_s = tick_s
         return loops[-1]
 
     yield make

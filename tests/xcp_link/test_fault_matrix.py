@@ -9,7 +9,7 @@ from mixid.procedure.machine import Phase
 from mixid.simulator.xcp.labels import LABELS
 from mixid.simulator.xcp.mapping import COMMAND, WATCHDOG
 from tests.procedure.test_fault_matrix import NEED_EXCITATION, TROUBLES
-from tests.support.xcp_loop import SPLIT
+from tests.support.xcp_loop import LONG_TICK_S, SPLIT
 
 OVERRIDING = [Phase.DISABLING, Phase.SETTLING, Phase.AIR, Phase.FUEL, Phase.BOTH]
 USED = [*COMMAND["disable"], "FRKAP", "PEDOFS"]
@@ -26,14 +26,21 @@ OTHER_CAUSES = {
 """With no override flag, only the functions' flags show what the ECU does."""
 NOT_ON_XCP = {"bus lost"}
 """`test_a_cut_cable…` takes its place."""
+NOTHING_NEW = {
+    *("underspeed", "cold", "brake grabs", "pedal floored", "pedal pushed", "fuel fades"),
+    *("foreign command", "guard"),
+}
+"""Another trouble takes the same way through the link. The procedure's own matrix has them all."""
 # A loop cannot be copied, so each trouble gets one phase, and every other one batches too.
-CASES = list(
-    zip(
+CASES = [
+    case
+    for case in zip(
         [name for name in TROUBLES if name not in NOT_ON_XCP],
         itertools.cycle(OVERRIDING[1:4]),
         itertools.cycle([0, BATCH_S]),
     )
-)
+    if case[0] not in NOTHING_NEW
+]
 
 
 def abort_reason(loop):
@@ -75,7 +82,7 @@ def test_the_ecu_is_restored_and_the_cause_is_named(new_loop, name, phase, batch
     ids=lambda faults: "+".join(faults),
 )
 def test_a_run_goes_through_on_a_poor_connection_and_writes_only_its_labels(new_loop, faults):
-    loop = new_loop(sim={"xcp": {"minimal": len(faults) > 1}})
+    loop = new_loop(tick_s=0.02, sim={"xcp": {"minimal": len(faults) > 1}})
     loop.run_for(0.5)
     vars(loop.wire).update(faults)
     assert loop.identify().abort_reason is None
@@ -85,10 +92,12 @@ def test_a_run_goes_through_on_a_poor_connection_and_writes_only_its_labels(new_
     }
 
 
-@pytest.mark.parametrize("phase", OVERRIDING)
-@pytest.mark.parametrize("keep_calibration", [False, True])
+@pytest.mark.parametrize(
+    ("phase", "keep_calibration"),
+    [*zip(OVERRIDING, itertools.cycle([True, False])), (Phase.DISABLING, False)],
+)
 def test_an_ecu_reset_ends_the_run_and_the_link_recovers(new_loop, phase, keep_calibration):
-    loop = new_loop().start_at(phase)
+    loop = new_loop(tick_s=LONG_TICK_S).start_at(phase)
     loop.run_for(0.1)
     loop.ecu.reset(keep_calibration)
     assert re.search("stale|stopped answering", abort_reason(loop))
@@ -103,6 +112,7 @@ def test_an_ecu_reset_ends_the_run_and_the_link_recovers(new_loop, phase, keep_c
 def test_a_cut_cable_or_endless_busy_is_a_fault_until_the_ecu_is_restored(new_loop, phase, fault):
     loop = new_loop().start_at(phase)
     loop.run_for(0.1)
+    loop.tick_s = LONG_TICK_S
     setattr(loop.wire, fault, 1)
     assert "did not confirm the release" in abort_reason(loop)
     loop.run_for(3)

@@ -9,7 +9,7 @@ from mixid.ecu.xcp.link import NO_PROOF
 from mixid.sampling.series import join
 from mixid.signals import Signal
 from mixid.simulator.xcp.mapping import INPUTS
-from tests.support.runs import assert_within_error_bars
+from tests.support.runs import SHORT_COURSE, assert_within_error_bars
 from tests.support.xcp_loop import (
     NO_COUNTERS,
     SPLIT,
@@ -40,7 +40,9 @@ def assert_right(rig, result):
 def test_a_run_converges_on_an_awkward_slave_and_its_recording_gives_the_same(
     new_loop, tmp_path, sections
 ):
-    rig = new_loop(XcpRig, **sections, sim={"model": "basic", "xcp": AWKWARD}, procedure=WHOLE)
+    rig = new_loop(
+        XcpRig, 0.02, **sections, sim={"model": "basic", "xcp": AWKWARD}, procedure=WHOLE
+    )
     rig.start()
     live = rig.finish()
     assert rig.is_restored and rig.now_s < 25
@@ -56,7 +58,7 @@ def test_a_campaign_visits_its_points(new_loop):
     def kind(settings):
         return XcpCampaignRig(settings, [(2000, 50), (2500, 40)])
 
-    rig = new_loop(kind, **BASIC, sim={"model": "basic"}, procedure=WHOLE)
+    rig = new_loop(kind, 0.02, **BASIC, sim={"model": "basic"}, procedure=SHORT_COURSE | WHOLE)
     results = rig.run()
     assert [result.status for result in results] == ["converged"] * 4
     assert rig.is_restored
@@ -79,6 +81,7 @@ def signals_of(loop, duration_s):
 def test_a_can_bus_is_kept_on_the_ecus_clock_to_a_millisecond(new_loop, drift_ppm):
     """Speed comes from the segment's frame, and the injection time from its event."""
     loop = new_loop(
+        tick_s=0.02,
         xcp={"inputs": inputs_without("speed")},
         mapping={"speed": "EcuSegment.EngineSpeed"},
         sim={"speed_rpm": 1130, "xcp": {"batch_ms": 50, "clock_drift_ppm": drift_ppm}},
@@ -117,7 +120,7 @@ def test_an_event_that_is_not_the_segments_gets_no_counter(new_loop, event, cyli
         "injection_time": INPUTS["injection_time"] | {"event": event}
     }
     loop = new_loop(xcp={"inputs": inputs}, sim={"speed_rpm": 4000})
-    engine = loop.settings.engine.model_copy(update={"cylinders": cylinders})
+    engine = loop.settings.engine.model_copy(update={"stated_cylinders": cylinders})
     loop.settings = loop.settings.model_copy(update={"engine": engine})
     loop.start_daemon()
     assert Signal.SEGMENT_COUNTER not in signals_of(loop, 1)
@@ -125,7 +128,7 @@ def test_an_event_that_is_not_the_segments_gets_no_counter(new_loop, event, cyli
 
 def test_a_second_bank_that_the_settings_leave_out_refuses_the_start(new_loop):
     loop = new_loop(xcp={"inputs": inputs_without(*NO_COUNTERS)})
-    engine = loop.settings.engine.model_copy(update={"banks": 1})
+    engine = loop.settings.engine.model_copy(update={"stated_banks": 1})
     loop.settings = loop.settings.model_copy(update={"engine": engine})
     loop.start_daemon()
     loop.run_for(2)

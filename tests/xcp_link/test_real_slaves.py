@@ -20,7 +20,7 @@ from mixid.simulator.xcp.mapping import WATCHDOG
 from mixid_drivers.xcp.errors import XcpError
 from mixid_drivers.xcp.ethernet import TcpTransport
 from tests.support.virtual_time import virtual
-from tests.support.xcp_loop import xcp_settings
+from tests.support.xcp_loop import LONG_TICK_S, xcp_settings
 from tests.xcp.scripted import Slave, connected, error
 from tests.xcp_link.test_restoring import hold
 
@@ -124,7 +124,7 @@ def test_an_ecu_may_take_as_long_as_its_a2l_says(new_loop):
 @pytest.mark.parametrize("timeout_s", [0.25, 5])
 @pytest.mark.parametrize("fault", ["is_cut", "busy_share", "lost_share"])
 def test_the_ecu_is_unattended_within_2_s_and_until_it_is_restored(new_loop, fault, timeout_s):
-    loop = new_loop(xcp={"timeout_s": timeout_s})
+    loop = new_loop(tick_s=LONG_TICK_S, xcp={"timeout_s": timeout_s})
     loop.start_at(Phase.SETTLING)
     assert not loop.link.is_unattended
     setattr(loop.wire, fault, 2)

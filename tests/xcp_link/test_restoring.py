@@ -21,7 +21,7 @@ from mixid.simulator.xcp.memory import REFERENCE_PAGE
 from mixid_drivers.errors import InputError
 from tests.support.faults import set_value
 from tests.support.loop import settings_of
-from tests.support.xcp_loop import inputs_without
+from tests.support.xcp_loop import LONG_TICK_S, inputs_without
 
 DOWNLOADS = (b"\xf0", b"\xed")
 UPLOAD, GET_STATUS, ACCESS_LOCKED = 0xF5, b"\xfd", b"\xfe\x25"
@@ -169,7 +169,7 @@ def test_the_software_is_checked_again_before_each_run(connected):
 @pytest.mark.parametrize("is_alive", [True, False])
 @pytest.mark.parametrize(("label", "value"), [("FRKAP", 1.25), ("CLRS", 2), ("KFVAKL", 0.5)])
 def test_a_value_beyond_the_runs_range_stays_and_is_a_fault(connected, is_alive, label, value):
-    loop = connected()
+    loop = connected(tick_s=LONG_TICK_S)
     hold(loop, 0.2, injection_trim_pct=5)
     set_value(loop.ecu, label, value)
     theirs = loop.ecu.value(label)
@@ -191,7 +191,7 @@ def test_a_value_beyond_the_runs_range_stays_and_is_a_fault(connected, is_alive,
 
 @pytest.mark.parametrize("how", ["accepts", "sets it back"])
 def test_the_fault_ends_when_a_person_has_seen_to_that_value(connected, how):
-    loop = connected()
+    loop = connected(tick_s=LONG_TICK_S)
     hold(loop, 0.2)
     set_value(loop.ecu, "FRKAP", 1.25)
     restart(loop)
@@ -402,7 +402,7 @@ def test_nothing_is_written_unless_the_journal_is_stored(connected, break_disk, 
 
 @pytest.mark.parametrize("is_alive", [True, False])
 def test_a_read_only_disk_does_not_block_the_restore(connected, break_disk, is_alive):
-    loop = connected()
+    loop = connected(tick_s=LONG_TICK_S)
     hold(loop, 0.2, injection_trim_pct=5)
     break_disk(errno.EROFS)
     if is_alive:
@@ -443,7 +443,7 @@ def test_nor_the_restore_after_a_cut_cable(connected):
 
 @pytest.mark.parametrize("is_aborted", [True, False])
 def test_a_run_whose_journal_stalls_writes_nothing_and_ends(connected, is_aborted):
-    loop = connected()
+    loop = connected(tick_s=LONG_TICK_S)
     loop.disk.is_stalled = True
     if is_aborted:
         hold(loop, 0.2)
