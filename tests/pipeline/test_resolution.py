@@ -222,6 +222,17 @@ def test_an_injection_time_that_ramps_and_is_held_is_not_called_interpolated(sec
     assert not found.run.unfit and "injection_time was interpolated" not in str(found.notes)
 
 
+def test_a_recording_with_lambda_control_on_is_evaluated_but_never_converges():
+    run = simulated(**FOUR)
+    sound = without(run.signals, STATUS)
+    time_s = run.signals[FUEL].time_s
+    flag = {Signal.LAMBDA_CONTROL_ACTIVE: Series(time_s, np.ones(len(time_s)))}
+    (off,), (on,) = run.results(sound), run.results(sound | flag)
+    assert (off.status, on.status) == ("converged", "not_converged")
+    assert on.parameters.t_d.value == pytest.approx(off.parameters.t_d.value, abs=0.001)
+    assert "lambda control on" in on.reason and on.bench_evidence is None
+
+
 def test_only_a_run_under_an_override_is_advised_of_its_commands():
     run = simulated(air_s=3, fuel_s=3, air_pct=0, fuel_pct=0, **FOUR)
     (own,), (other,) = run.results(), run.results(between(without(run.signals, STATUS), 2.5, 9))

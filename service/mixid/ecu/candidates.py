@@ -20,8 +20,6 @@ from mixid_drivers.logs.mdf import Mdf
 from mixid_drivers.logs.table import TextTable
 from mixid_drivers.toml_text import Hex, toml_value
 
-_PLACEHOLDER = "VECTOR__INDEPENDENT_SIG_MSG"
-
 
 class Candidate(NamedTuple):
     """A signal that could be mapped."""
@@ -63,7 +61,7 @@ def candidates_of_feed(feed: Feed) -> list[Candidate]:
             field.bits.length == 1,
         )
         for message in messages
-        if message.name != _PLACEHOLDER and (traffic.has(message) or not traffic.frames)
+        if traffic.has(message) or not traffic.frames
         for field in {field.name: field for field in message.fields}.values()  # one of its pages
     ]
 

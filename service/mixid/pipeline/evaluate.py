@@ -8,7 +8,13 @@ from mixid.pipeline.cures import with_cure
 from mixid.pipeline.operating_point import off_centre_notes, operating_point, placed
 from mixid.pipeline.readings import prepared
 from mixid.pipeline.run import Run
-from mixid.pipeline.screening import Rejected, require_layout, unchecked_functions, usable_part
+from mixid.pipeline.screening import (
+    Rejected,
+    closed_loop,
+    require_layout,
+    unchecked_functions,
+    usable_part,
+)
 from mixid.pipeline.sensors import require_live_hfm, screened
 from mixid.pipeline.warm_up import identify_warm_up
 from mixid.pipeline.wiring import overruled
@@ -42,6 +48,8 @@ def evaluate(
             _result(settings, origin, bank, overruled(fields, miswired.get(bank))) for bank in banks
         ]
 
+    if doubt := closed_loop(run):
+        miswired = dict.fromkeys(banks, doubt) | miswired
     sampler = Sampler(layout, settings.engine)
     sampler.feed(signals)
     notes = [*unchecked_functions(run), *reading_notes, *_layout_notes(layout, settings.engine)]

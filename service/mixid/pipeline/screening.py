@@ -40,7 +40,7 @@ def usable_part(run: Run, settings: Settings) -> tuple[Signals, Floats]:
             raise Rejected(f"The run has no valid {name}; check its source and its mapping.")
     bins = Bins.of(run.signals, 0.0, run.duration_s)
     _require_steady(bins, settings.limits)
-    start_s, end_s = _undisturbed(run)
+    start_s, end_s = (0.0, run.duration_s) if closed_loop(run) else _undisturbed(run)
     if not settings.warm_up.enabled:
         _require_warm(run.signals, settings.limits)
     # Fixing the injection time is itself a step, and purge and EGR take a while to die away.
@@ -50,6 +50,22 @@ def usable_part(run: Run, settings: Settings) -> tuple[Signals, Floats]:
     elif run.announced:
         start_s += min(SETTLE_S, (end_s - start_s) / 2)
     return between(run.signals, start_s, end_s), steps_s
+
+
+def closed_loop(run: Run) -> str | None:
+    """Why a recording of ordinary operation cannot converge, though it can be evaluated.
+
+    Lambda control acts through the injection time that is read, so the model still holds. But it
+    feeds lambda's noise back into that, which the error bars do not allow for.
+    """
+    is_on = {name: valid(run.signals.get(name, EMPTY)).value > 0.5 for name in ECU_FUNCTIONS}
+    control = is_on.pop(Signal.LAMBDA_CONTROL_ACTIVE)
+    if run.announced or not (control.size and control.all()) or any(map(np.any, is_on.values())):
+        return None
+    return (
+        "The ECU had lambda control on throughout, so the values are only a hint; switch it off,"
+        " and record again."
+    )
 
 
 def unchecked_functions(run: Run) -> list[str]:

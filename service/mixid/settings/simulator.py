@@ -110,7 +110,9 @@ class SimulatorSettings(Section):
     speed_rpm: float = Field(2000, ge=500, le=8000, description="Speed that the test cell holds.")
     load_pct: float = Field(50, ge=10, le=100, description="Load that the test cell holds.")
     coolant_c: float = Field(90, ge=-40, le=215, description="Coolant temperature at the start.")
-    warming_k_s: float = Field(0, ge=0, le=5, description="How fast the coolant warms, to 90 °C.")
+    warming_k_s: float = Field(
+        0, ge=0, le=5, description="How fast the coolant warms, until it is warm."
+    )
     target_lambda: float = Field(
         1, ge=0.7, le=1.5, description="The lambda that the ECU aims at; below 1 it enriches."
     )
