@@ -73,8 +73,10 @@ def _tuned(sim: Bench, results: list[Result]) -> Row:
 
 
 def _bench(source: str) -> dict[str, Row]:
-    sim, points = draw_bench(int(Path(source).stem)), map_points()
+    sim = draw_bench(int(Path(source).stem))
     results = read_results([source]).results if Path(source).is_file() else _campaign(sim)
+    asked = (it.set_point for it in results if it.status == "converged")
+    points = sorted({(it.speed_rpm, it.load_pct) for it in asked})
     perfect = calibrations.perfect_results(sim, points)
     rows = {"`tuned_*`": _tuned(sim, results)}
     for strategy in ("x-tau", "film-mass"):
