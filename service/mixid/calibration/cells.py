@@ -80,15 +80,6 @@ class Cells:
         ordered = sorted(steps, key=steps.__getitem__, reverse=True)
         return [self.spans[label] for label in ordered if steps[label] > _FINE_STEP]
 
-    def starts(self) -> Iterator[Floats]:
-        """The strategy's. A quantity that they do not name starts as the dataset has it."""
-        for start in self._calibration.strategy.starts:
-            unknowns = self.old.copy()
-            for label, span in self.spans.items():
-                if (name := self._calibration.quantity_of(label)) in start:
-                    unknowns[span] = start[name] / self.scales[span]
-            yield unknowns
-
     def _unknowns(self, calibration: Calibration) -> Floats:
         cells = [table.values.ravel() for table in calibration.tables.values()]
         return np.concatenate(cells) / self.scales

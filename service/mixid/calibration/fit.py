@@ -24,7 +24,7 @@ from mixid_drivers.errors import InputError
 
 MAX_SITES = 600
 MAX_CELLS = 4096
-_TRIAL_ITERATIONS, _ITERATIONS, _ROUNDING_ITERATIONS = 6, 25, 3
+_TRIAL_ITERATIONS, _ITERATIONS, _ROUNDING_ITERATIONS = 4, 40, 3
 _CALMING, _CALMINGS = 0.99, 300
 """Gates that rounding has left ringing are multiplied by this, until they are calm."""
 
@@ -52,7 +52,8 @@ def fit_tables(
 
     steps = Steps(old.strategy, engine.firing(states_of(sites)), [it.response for it in sites])
     single = SinglePoints(old, sites, steps)
-    best, departures = single.best(single.from_starts())
+    minima = single.minima(single.from_starts(along_steps(old, sites)))
+    departures = single.departures(minima[0])
     on_progress(0.3)
     least = np.sqrt(np.square(departures).sum(axis=(0, 2)) / (2 * steps.lengths))
     tolerated = np.hypot(least, [site.doubt.rms for site in sites])
@@ -68,14 +69,19 @@ def fit_tables(
         if is_free.any():
             chosen = [site for site, each in zip(sites, counts, strict=True) if each]
             problem = WholeTables(old, cells, chosen, tolerated[counts])
-            unknowns = _solved(problem, cells, unknowns, is_free)
+            wanted = (
+                {name: each[counts] for name, each in single.values(minimum).items()}
+                for minimum in minima
+            )
+            starts = [unknowns, *(problem.nearest(each, unknowns, is_free) for each in wanted)]
+            unknowns = _solved(problem, cells, starts, is_free)
         on_progress(0.3 + 0.6 * done / len(stages))
     new = cells.calibration(unknowns)
     if flaw := new.flaw(old):
         raise InputError(f"no stable tables were found: {flaw}; check the dataset's values there")
 
     own = single.from_values(along_steps(new, sites))
-    _, departures = single.best(np.array([best, own]))
+    departures = single.departures(single.minima(np.array([minima[0], own]))[0])
     found = predictions(old, new, sites, steps, departures)
     reached = {
         label: cells.is_reached[span].reshape(old.tables[label].values.shape)
@@ -113,9 +119,8 @@ def _cells(calibration: Calibration, sites: Sequence[Site]) -> Cells:
     return cells
 
 
-def _solved(problem: WholeTables, cells: Cells, present: Floats, is_free: Mask) -> Floats:
+def _solved(problem: WholeTables, cells: Cells, starts: list[Floats], is_free: Mask) -> Floats:
     """The best of several starts, rounded table by table while the others make up for that."""
-    starts = [present, *(np.where(is_free, each, present) for each in cells.starts())]
     trials = [problem.improved(start, is_free, _TRIAL_ITERATIONS) for start in starts]
     unknowns, _ = problem.improved(min(trials, key=lambda trial: trial[1])[0], is_free, _ITERATIONS)
     is_open = is_free.copy()

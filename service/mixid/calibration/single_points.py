@@ -1,10 +1,10 @@
 """The best that a strategy can do at each site alone, with values that no table constrains."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mixid.calibration.least_squares import Excess, Quadratic, minimised, of_errors
+from mixid.calibration.least_squares import Problem, Quadratic, minimised, of_errors
 from mixid.calibration.sites import Site, states_of
 from mixid.model.calibration import Calibration
 from mixid.model.strategies.strategy import Values
@@ -48,11 +48,13 @@ class SinglePoints:
         # The scale of an excursion: good values leave a few percent of that with no more fuel.
         self._weights = 50 / unfuelled[:, None] / np.sqrt(2 * steps.lengths)[:, None]
 
-    def from_starts(self) -> Floats:
-        """The strategy's starts, as unknowns."""
-        fixed = {name: self._quantities[name].fixed for name in self._names}
-        rows = [[start.get(*each) for each in fixed.items()] for start in self._strategy.starts]
-        starts: Floats = np.array(rows)[:, None] / self._scales * np.ones_like(self._units)
+    def from_starts(self, present: Along) -> Floats:
+        """The strategy's starts, as unknowns. What they do not name starts as it is at present."""
+        starts = np.array([self.from_values(present)] * len(self._strategy.starts))
+        for row, start in zip(starts, self._strategy.starts, strict=True):
+            for index, name in enumerate(self._names):
+                if name in start:
+                    row[:, index] = start[name] / self._scales[index]
         return starts
 
     def from_values(self, values: Along) -> Floats:
@@ -66,14 +68,17 @@ class SinglePoints:
         unknowns: Floats = np.transpose(columns) / self._units
         return unknowns
 
-    def best(self, starts: Floats) -> tuple[Floats, Floats]:
-        """By site, the unknowns and their departures."""
-        bounds = self._lower, self._upper
-        found, costs = minimised(self._cost, self._quadratic, starts, bounds, _ITERATIONS)
-        best = found[costs.argmin(axis=0), np.arange(costs.shape[1])]
-        return best, self._steps.from_rest(self._departures(best))
+    def minima(self, starts: Floats) -> Floats:
+        """The unknowns that each start leads to, and in front of those each site's best."""
+        problem = Problem(self._cost, self._quadratic, self._penalty, self._lower, self._upper)
+        found, costs = minimised(problem, starts, _ITERATIONS)
+        return np.array([found[costs.argmin(axis=0), np.arange(costs.shape[1])], *found])
 
-    def _values(self, unknowns: Floats) -> Values:
+    def departures(self, unknowns: Floats) -> Floats:
+        """As a proof measures them."""
+        return self._steps.from_rest(self._departures(unknowns))
+
+    def values(self, unknowns: Floats) -> Values:
         columns = np.moveaxis(unknowns * self._units, -1, 0)
         return self._read | dict(zip(self._names, columns, strict=True))
 
@@ -81,36 +86,39 @@ class SinglePoints:
         return self._steps.departures(
             {
                 name: [LOW * each, HIGH * each] if self._quantities[name].is_per_load else [each]
-                for name, each in self._values(unknowns).items()
+                for name, each in self.values(unknowns).items()
             }
         )
 
     def _errors(self, unknowns: Floats) -> Floats:
-        """The last is the excess of ringing."""
         departures = self._steps.from_rest(self._departures(unknowns), FORGIVEN)
-        up, down = np.moveaxis(departures * self._weights, -3, 0)
-        ringing = self._strategy.ringing(self._values(unknowns), self._firing)
-        return np.concatenate((up, down, excess_of(ringing, CALM_RINGING)[..., None]), axis=-1)
+        return np.concatenate(np.moveaxis(departures * self._weights, -3, 0), axis=-1)
+
+    def _excess(self, unknowns: Floats) -> Floats:
+        ringing = self._strategy.ringing(self.values(unknowns), self._firing)
+        return excess_of(ringing, CALM_RINGING)[..., None]
 
     def _cost(self, unknowns: Floats) -> Floats:
-        errors = self._errors(unknowns)
-        errors[..., -1] = np.maximum(errors[..., -1], 0.0)
+        errors = np.concatenate((self._errors(unknowns), self._excess(unknowns)), axis=-1)
         cost: Floats = np.square(errors).sum(axis=-1)
         return cost
 
-    def _quadratic(self, unknowns: Floats) -> tuple[Quadratic, Excess]:
-        count = unknowns.shape[-1]
-        nudges = NUDGE * np.eye(count + 1, count, -1)
-        errors, *nudged = self._errors(unknowns + nudges[:, None, None])
-        slopes = np.moveaxis(nudged - errors, 0, -2) / NUDGE
-        return of_errors(errors[..., :-1], slopes[..., :-1]), Excess(
-            errors[..., -1:], slopes[..., -1:]
-        )
+    def _quadratic(self, unknowns: Floats) -> Quadratic:
+        return _by_differences(self._errors, unknowns)
+
+    def _penalty(self, unknowns: Floats) -> Quadratic:
+        return _by_differences(self._excess, unknowns)
+
+
+def _by_differences(errors_of: Callable[[Floats], Floats], unknowns: Floats) -> Quadratic:
+    count = unknowns.shape[-1]
+    errors, *nudged = errors_of(unknowns + NUDGE * np.eye(count + 1, count, -1)[:, None, None])
+    return of_errors(errors, np.moveaxis(nudged - errors, 0, -2) / NUDGE)
 
 
 def excess_of(ringing: Floats, calm: Floats | float) -> Floats:
     """Ringing grows ever faster as the direct share nears 0, and this grows evenly."""
-    return RINGING_COST * (1 / (1 + calm) - 1 / (1 + ringing))
+    return RINGING_COST * np.maximum(1 / (1 + calm) - 1 / (1 + ringing), 0.0)
 
 
 def along_steps(calibration: Calibration, sites: Sequence[Site]) -> Along:

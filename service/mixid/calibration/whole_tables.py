@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixid.calibration.cells import Cells, Mask
-from mixid.calibration.least_squares import Excess, Quadratic, minimised, of_errors
+from mixid.calibration.least_squares import Problem, Quadratic, minimised, of_errors
 from mixid.calibration.single_points import CALM_RINGING, FORGIVEN, NUDGE, along_steps, excess_of
 from mixid.calibration.sites import Site, states_of
 from mixid.model.calibration import Calibration
@@ -23,8 +23,9 @@ FOLLOWED = 0.5
 """The weight of the steps in which the tables follow the load. In the others they keep the values
 of the middle. An ECU may look its tables up by another load or in a slow task, so no fit may
 rely on their slopes; and one that does follow must not be upset by them."""
-_MOST_PROBES = 400
-"""An iteration looks ahead at so many probes: those that ring most."""
+_START_SMOOTHNESS = 0.3
+_MOST_PROBES = 1000
+"""Of the probes that ring, an iteration takes a sample of so many."""
 
 
 class _Kind(NamedTuple):
@@ -85,6 +86,20 @@ class WholeTables:
         found &= self._cells.is_gate
         return found
 
+    def nearest(self, wanted: Values, present: Floats, is_free: Mask) -> Floats:
+        """Smooth cells that give each site about these values, but for a mass."""
+        rows, aims = [_START_SMOOTHNESS**0.5 * self._rough], [_START_SMOOTHNESS**0.5 * self._trend]
+        for name, knots in self._kinds[-1].knots.items():
+            quantity = self._quantities[name]
+            if not quantity.is_per_load:
+                rows.append(knots[0].dense(len(present)) / quantity.scale)
+                aims.append(wanted[name] / quantity.scale)
+        matrix = np.concatenate(rows)
+        gradient, curvature = of_errors(matrix @ present - np.concatenate(aims), matrix.T[is_free])
+        found = present.copy()
+        found[is_free] -= np.linalg.solve(curvature + 1e-4 * np.eye(len(gradient)), gradient)
+        return found
+
     def improved(self, start: Floats, is_free: Mask, iterations: int) -> tuple[Floats, float]:
         """The unknowns and their cost."""
         free = np.flatnonzero(is_free)
@@ -94,18 +109,19 @@ class WholeTables:
             unknowns[..., free] = part
             return unknowns
 
-        part, cost = minimised(
+        problem = Problem(
             lambda part: self.cost(whole(part)),
             lambda part: self._quadratic(whole(part), free),
-            start[free],
-            (self._cells.lower[free], self._cells.upper[free]),
-            iterations,
+            lambda part: self._of_ringing(whole(part), free),
+            self._cells.lower[free],
+            self._cells.upper[free],
         )
+        part, cost = minimised(problem, start[free], iterations)
         return whole(part), float(cost)
 
     def cost(self, unknowns: Floats) -> Floats:
         errors = (self._errors(kind, self._along(kind, unknowns)) for kind in self._kinds)
-        excess = np.maximum(excess_of(self._ringing(unknowns), self._calm), 0.0)
+        excess = excess_of(self._ringing(unknowns), self._calm)
         roughness = unknowns @ self._rough.T - self._trend
         cost: Floats = (
             sum(np.square(each).sum(axis=(-2, -1)) for each in errors)
@@ -138,13 +154,13 @@ class WholeTables:
             {**self._probe_fixed, **values}, self._probe_firing
         )
 
-    def _quadratic(self, unknowns: Floats, free: NDArray[np.intp]) -> tuple[Quadratic, Excess]:
+    def _quadratic(self, unknowns: Floats, free: NDArray[np.intp]) -> Quadratic:
         rough = of_errors(self._rough @ unknowns - self._trend, self._rough[:, free].T)
         gradient, curvature = (SMOOTHNESS * each for each in rough)
         for of_steps in (self._of_steps(kind, unknowns, free) for kind in self._kinds):
             gradient += of_steps.gradient
             curvature += of_steps.curvature
-        return Quadratic(gradient, curvature), self._of_ringing(unknowns, free)
+        return Quadratic(gradient, curvature)
 
     def _of_steps(self, kind: _Kind, unknowns: Floats, free: NDArray[np.intp]) -> Quadratic:
         """A site depends on the cells only through a few values, so only those are nudged."""
@@ -166,8 +182,9 @@ class WholeTables:
         flat = chain.reshape(-1, len(free))
         return Quadratic(gradient.ravel() @ flat, flat.T @ (curvature @ chain).reshape(flat.shape))
 
-    def _of_ringing(self, unknowns: Floats, free: NDArray[np.intp]) -> Excess:
-        worst = np.argsort(self._calm - self._ringing(unknowns))[:_MOST_PROBES]
+    def _of_ringing(self, unknowns: Floats, free: NDArray[np.intp]) -> Quadratic:
+        worst = np.flatnonzero(self._ringing(unknowns) > self._calm)
+        worst = worst[:: len(worst) // _MOST_PROBES + 1]
         at = {
             name: Weights(it.cells[worst], it.shares[worst]) for name, it in self._at_probes.items()
         }
@@ -183,4 +200,4 @@ class WholeTables:
         for name, weights in at.items():
             rise = excess(values | {name: values[name] + NUDGE}) - errors
             slopes += weights.dense(len(unknowns))[:, free].T * rise / NUDGE
-        return Excess(errors, slopes)
+        return of_errors(errors, slopes)
