@@ -12,6 +12,7 @@ from mixid_drivers.errors import InputError, SentenceError
 
 FORMAT_VERSION = 1
 FILE_NAME = "results.sqlite"
+LOCK_NAME = "lock"
 RESERVE_BYTES = 1 << 20
 """The size of a file that is written when a run starts, and deleted if its outcomes need room."""
 
@@ -71,7 +72,7 @@ class Store:
         with contextlib.ExitStack() as stack, _as_input_error(self._path):
             folder.mkdir(parents=True, exist_ok=True)
             try:
-                lock = stack.enter_context((folder / "lock").open("a"))
+                lock = stack.enter_context((folder / LOCK_NAME).open("a"))
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 raise InputError(

@@ -102,13 +102,13 @@ def test_a_journal_of_format_1_gives_each_value_that_its_whole_lines_hold():
     on_can = json.loads(head) | {"page": None, "can_ids": [1, 2, False, False, True, []]}
     on_can["places"][0][-1] = True
     lines = [b'[8, "70"]', b"[8, \xff", b'[8, "7777"]', *lines[1:], b'[8, "88', bytes(9)]
-    endpoint, software, pages, places = journal_format.decode(b"\n".join([head, *lines]))
+    endpoint, software, pages, places, *_ = journal_format.decode(b"\n".join([head, *lines]))
     assert (endpoint, software, pages) == (Endpoint(), ("MIXID_VIRTUAL_ECU_1.0", 0x800000), {0: 0})
     trim = places[8]
     assert (trim.label, trim.address, trim.extension, trim.mask) == ("FRKAP", 0x81C003, 1, b"\xff")
     assert [it for it in range(256) if trim.ours(bytes([it]))[0]] == [0x70, 0x81, 0x87]
     assert places[0].spans == ()
-    endpoint, _, pages, places = journal_format.decode(json.dumps(on_can).encode())
+    endpoint, _, pages, places, *_ = journal_format.decode(json.dumps(on_can).encode())
     assert (endpoint.can_ids[:2], pages, places[0].is_counter) == ((1, 2), {}, True)
 
 

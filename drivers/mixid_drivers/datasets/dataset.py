@@ -14,6 +14,11 @@ from mixid_drivers.text import decode_text, printable
 
 MOST_MB = 100
 WRITERS = {"dcm": dcm_text, "cdfx": cdfx_text}
+_EPK = re.compile(
+    r"^[ \t]*(?:\*|!|<!--)[ \t]*EPK[ \t]*[:=]([^\n<>]{1,300}?)(?:-->)?[ \t]*$"
+    r'|<SD GID="EPK">([^<]*)',
+    re.MULTILINE | re.IGNORECASE,
+)
 
 
 class Dataset:
@@ -22,6 +27,9 @@ class Dataset:
         self.name = name
         text = re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a\0")
         mentions, self._damage = (index_cdfx if re.match(r"\s*<", text) else index_dcm)(text)
+        named = _EPK.search(text)
+        self.epk = (named[1] or named[2]).strip().strip('"').strip() if named else ""
+        """The software that a comment such as `* EPK: text` says it is for; else empty."""
         self._mentions: dict[str, list[Mention]] = {}
         for mention in mentions:
             self._mentions.setdefault(mention.label, []).append(mention)
@@ -51,9 +59,13 @@ class Dataset:
 
     def entries(self) -> list[Entry]:
         """All, in the order of the file. Raises InputError if any is flawed or may be lost."""
+        return [self.entry(label) for label in self.labels()]
+
+    def labels(self) -> list[str]:
+        """In the order of the file. Raises InputError if any may be lost."""
         if self._damage:
             raise InputError(printable(f"{self.name}, line {self._damage.line}: {self._damage}"))
-        return [self.entry(label) for label in self._mentions]
+        return list(self._mentions)
 
     def error(self, label: str, cause: str, line: int | None = None) -> InputError:
         """For a label that it has."""

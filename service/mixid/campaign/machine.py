@@ -1,12 +1,14 @@
 """The campaign, as a state machine with no I/O and no clock."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mixid.campaign.records import CampaignProgress, Ledger, SetPointRequest, State, Stop
+from mixid.campaign.records import CampaignProgress, Ledger, Proving, SetPointRequest, State, Stop
 from mixid.campaign.route import Point, name
 from mixid.results.load import current
+from mixid.results.proof import Proof, ProofStatus
 from mixid.results.result import Result, SetPoint
 from mixid.settings import Settings
 
@@ -21,6 +23,8 @@ OVERHEAD_S = 8.0
 """A first guess at what a point takes beside settling and excitation."""
 REFINING = "The engine is free. The early points are being estimated again."
 SEND_RESUME = "Then send resume."
+KEPT = "The ECU keeps the new tables. `mixid apply --undo` takes them back."
+NOT_KEPT = "The new tables were not kept, as the last point could not be proved."
 
 
 class Situation(NamedTuple):
@@ -87,17 +91,19 @@ class Campaign:
         route: Sequence[Point],
         now_s: float,
         unrefined: tuple[str, ...] = (),
+        proving: Proving | None = None,
     ) -> "Campaign":
         """`unrefined` is that of the last campaign's ledger."""
         stops = tuple(Stop(point=point) for point in route)
-        return cls(settings, Ledger(id=campaign_id, stops=stops, unrefined=unrefined), now_s)
+        ledger = Ledger(id=campaign_id, stops=stops, unrefined=unrefined, proving=proving)
+        return cls(settings, ledger, now_s)
 
     @classmethod
     def restored(
         cls,
         settings: Settings,
         ledger: Ledger,
-        results: Sequence[Result],
+        results: Sequence[Result | Proof],
         age_s: float,
         now_s: float,
     ) -> "Campaign":
@@ -140,6 +146,17 @@ class Campaign:
         return next((each for each in ledger.unrefined if each != ledger.id or has_ended), None)
 
     @property
+    def verdicts(self) -> list[tuple[Point, ProofStatus]]:
+        """Of the points that are proved."""
+        return [(stop.point, stop.verdict) for stop in self.ledger.stops if stop.verdict]
+
+    @property
+    def may_keep_now(self) -> bool:
+        """Only the last proof keeps the tables, as it knows how they did everywhere else."""
+        proving, states = self.ledger.proving, [stop.state for stop in self.ledger.stops]
+        return bool(proving and proving.keep) and states.count("pending") == 1
+
+    @property
     def request(self) -> SetPointRequest | None:
         """What to tell the test cell now, if anything."""
         ledger = self.ledger
@@ -163,6 +180,7 @@ class Campaign:
             reason=REFINING if self.is_refining else reason,
             points=len(states),
             converged=states.count("converged"),
+            verdicts=Counter(it for _, it in self.verdicts) if self.ledger.proving else None,
             failed=states.count("failed"),
             speed_rpm=stop.point[0] if stop else None,
             load_pct=stop.point[1] if stop else None,
@@ -215,7 +233,7 @@ class Campaign:
         self._was_interrupted, self._waits_for = False, None
         self._change(run_id=run_id)
 
-    def concluded(self, results: Sequence[Result]) -> None:
+    def concluded(self, results: Sequence[Result | Proof]) -> None:
         """Enter the stored outcomes of the run; there are none if it did not start after all."""
         self._change(run_id=None)
         if not results:
@@ -223,14 +241,19 @@ class Campaign:
         self._restart_wait()
         ledger = self.ledger
         # It takes one run to teach and an earlier one to learn.
-        teaches = any(result.bench_evidence for result in results)
+        teaches = any(isinstance(it, Result) and it.bench_evidence for it in results)
         if teaches and any(s.gave_data for s in ledger.stops) and ledger.id not in ledger.unrefined:
             self._change(unrefined=(*ledger.unrefined, ledger.id))
+        proof = results[0] if isinstance(results[0], Proof) else None
+        if ledger.proving and proof and proof.calibration:
+            self._change(proving=ledger.proving.but(calibration_id=proof.calibration.id))
         was_aborted = results[0].status == "aborted"
         self._change(aborts_in_a_row=self.ledger.aborts_in_a_row + 1 if was_aborted else 0)
         if not (was_aborted and self._was_interrupted):
             self._count_attempt(results)
         self._finish_or_pause(next((result.reason for result in results if result.reason), None))
+        if proof and proof.keep and not was_aborted and self._stop is None:
+            self._change(reason=proof.reason or KEPT)
 
     @property
     def _stop(self) -> Stop | None:
@@ -315,16 +338,20 @@ class Campaign:
             return "The engine is settling."
         return situation.obstacle
 
-    def _count_attempt(self, results: Sequence[Result]) -> None:
+    def _count_attempt(self, outcomes: Sequence[Result | Proof]) -> None:
         before = self._stop
         assert before
+        results = [each for each in outcomes if isinstance(each, Result)]
+        proofs = (each for each in outcomes if isinstance(each, Proof))
+        verdict = next((proof.status for proof in proofs if proof.status != "aborted"), None)
         banks = {*before.converged_banks, *(r.bank for r in results if r.status == "converged")}
         stop = before.but(
             attempts=before.attempts + 1,
             converged_banks=tuple(sorted(banks)),
-            gave_data=before.gave_data or any(result.parameters for result in results),
+            gave_data=before.gave_data or bool(verdict) or any(it.parameters for it in results),
+            verdict=verdict,
         )
-        if results and all(result.bank in banks for result in results):
+        if verdict or (results and all(result.bank in banks for result in results)):
             stop = stop.but(state="converged")
         elif stop.attempts >= ATTEMPTS:
             stop = stop.but(state="failed")
@@ -340,7 +367,7 @@ class Campaign:
         ledger, limit = self.ledger, self._rules.pause_after
         if self._stop is None:
             if self.is_open:
-                self._halt("finished", None)
+                self._halt("finished", NOT_KEPT if ledger.proving and ledger.proving.keep else None)
         elif self.is_running and ledger.aborts_in_a_row >= limit:
             self._pause_and_requeue(
                 f"{limit} run(s) in a row were aborted. The last: {last_reason}"

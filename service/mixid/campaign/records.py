@@ -5,6 +5,7 @@ from typing import Literal, Self
 from pydantic import Field
 
 from mixid.campaign.route import Point
+from mixid.results.proof import ProofStatus
 from mixid.results.record import Record
 
 State = Literal["running", "paused", "finished", "aborted"]
@@ -26,6 +27,16 @@ class Stop(_Stored):
     gave_data: bool = False
     was_put_off: bool = False
     """It failed in a streak that paused the campaign, and got a second turn at the end."""
+    verdict: ProofStatus | None = None
+    """In a campaign of proofs, where "converged" means that the proof went through."""
+
+
+class Proving(_Stored):
+    """What makes a campaign one of proofs."""
+
+    keep: bool = False
+    calibration_id: str | None = None
+    """That of its first proof. It proves no other."""
 
 
 class Ledger(_Stored):
@@ -46,6 +57,7 @@ class Ledger(_Stored):
     """The time spent on the points that are done."""
     unrefined: tuple[str, ...] = ()
     """The campaigns, this one or earlier ones, that have runs yet to be estimated again."""
+    proving: Proving | None = None
 
 
 class SetPointRequest(Record):
@@ -62,9 +74,14 @@ class CampaignProgress(Record):
 
     id: str = Field(description="The id of its command, and the command_id of its results.")
     state: State = Field(description="It is running until its early points are estimated again.")
-    reason: str | None = Field(None, description="Why it is paused, or what it waits for.")
+    reason: str | None = Field(
+        None, description="Why it is paused, what it waits for, or what it has kept."
+    )
     points: int
-    converged: int = Field(description="Points at which every bank has converged.")
+    converged: int = Field(description="Points at which every bank has converged, or was proved.")
+    verdicts: dict[ProofStatus, int] | None = Field(
+        None, description="Only in a campaign of proofs: how many points have each."
+    )
     failed: int = Field(description="Points that were given up.")
     speed_rpm: float | None = Field(None, description="Of the point whose turn it is.")
     load_pct: float | None = None

@@ -25,7 +25,7 @@ def turn_at_the_ecu(settings: Settings, checklist: Checklist) -> Iterator[bool]:
 
     Otherwise the checklist says why not. No file or folder is made.
     """
-    state = _daemon_state(settings)
+    state = daemon_state(settings)
     journals = [Journal(folder) for folder in daemon_folders(settings)]
     with contextlib.ExitStack() as locks:
         held = [_is_held(journal.folder, locks) for journal in journals]
@@ -69,7 +69,7 @@ def _is_held(folder: Path, locks: contextlib.ExitStack) -> bool | None:
     return False
 
 
-def _daemon_state(settings: Settings) -> str | None:
+def daemon_state(settings: Settings) -> str | None:
     """The state in the retained status, if any. That also shows a daemon on another computer."""
 
     async def retained() -> bytes:

@@ -15,9 +15,12 @@ from mixid.campaign.records import CampaignProgress
 from mixid.campaign.route import name
 from mixid.cli import EXIT_DONE, EXIT_NOT_CONVERGED, warn
 from mixid.cli.streams import printable_json
+from mixid.cli.terminal import format_proofs
 from mixid.remote.aborting import abort, abort_directly
 from mixid.remote.client import Client
 from mixid.remote.messages import OFFLINE, Action, Progress, Status
+from mixid.remote.stored import stored_proofs
+from mixid.results.folders import folder_to_read
 from mixid.results.proof import Proof
 from mixid.results.result import Result
 from mixid.settings import Settings
@@ -166,6 +169,13 @@ async def campaign(
 
     Cancelling it pauses a campaign that it has started or resumed.
     """
+    proofs: list[Proof] = []
+
+    def show(outcome: Result | Proof) -> None:
+        if isinstance(outcome, Proof):
+            proofs.append(outcome)
+        _print_result(display, outcome, as_json)
+
     async with Client(settings) as client:
         display = await _display_for(client, quiet=False)
         try:
@@ -178,22 +188,30 @@ async def campaign(
                     warn("this bench has had no campaign; start one with --speeds and --loads")
                     return EXIT_NOT_CONVERGED
                 end = await client.campaign(
-                    campaign.id,
-                    lambda progress: _show_campaign(display, progress),
-                    lambda result: _print_result(display, result, as_json),
+                    campaign.id, lambda progress: _show_campaign(display, progress), show
                 )
         except asyncio.CancelledError:
             if action in ("campaign", "resume"):
                 await _pause(settings, config, client)
             raise
+    if end.verdicts and not as_json:
+        print(format_proofs([*stored_proofs(folder_to_read(settings), end.id), *proofs]))
     print(printable(f"Campaign {end.id}: {describe_campaign(end)}"), file=sys.stderr)
-    is_done = end.converged == end.points or action == "pause"
+    # As for one proof, a remark means that something did not go as asked.
+    has_flaw = "worse" in (end.verdicts or ()) or any(
+        proof.reason for proof in proofs if proof.status != "aborted"
+    )
+    is_done = (end.converged == end.points and not has_flaw) or action == "pause"
     return EXIT_DONE if is_done and not display.alarm else EXIT_NOT_CONVERGED
 
 
 def describe_campaign(progress: CampaignProgress) -> str:
     """A campaign's progress in one line."""
-    parts = [progress.state, f"{progress.converged} of {progress.points} points converged"]
+    done = "converged" if progress.verdicts is None else "proved"
+    parts = [progress.state, f"{progress.converged} of {progress.points} points {done}"]
+    parts += [
+        f"{n} {verdict.replace('_', ' ')}" for verdict, n in (progress.verdicts or {}).items()
+    ]
     if progress.failed:
         parts.append(f"{progress.failed} failed")
     if progress.time_left_s is not None:
@@ -224,11 +242,12 @@ def _show_campaign(display: _Display, progress: CampaignProgress) -> None:
         display.show(done / progress.points, describe_campaign(progress), (done, progress.attempt))
 
 
-def _print_result(display: _Display, result: Result, as_json: bool) -> None:
+def _print_result(display: _Display, result: Result | Proof, as_json: bool) -> None:
     if as_json:
         display.print(printable_json(result.model_dump_json()))
     elif point := result.set_point:
         verdict = f"{result.status.replace('_', ' ')}. {result.reason or ''}".rstrip()
-        again = ", estimated again" if result.supersedes else ""
         where = name((point.speed_rpm, point.load_pct))
-        display.print(printable(f"{where}, bank {result.bank}{again}: {verdict}"))
+        if isinstance(result, Result):
+            where += f", bank {result.bank}" + ", estimated again" * bool(result.supersedes)
+        display.print(printable(f"{where}: {verdict}"))

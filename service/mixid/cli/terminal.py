@@ -164,7 +164,27 @@ def format_proof(proof: Proof) -> str:
     return "\n".join([*lines, printable(proof.reason)] if proof.reason else lines)
 
 
+def format_proofs(proofs: Iterable[Proof]) -> str:
+    """Before and after at each point of a campaign, by its latest proof."""
+    latest = {(at.speed_rpm, at.load_pct): it for it in proofs if (at := it.set_point)}
+    lines = [
+        "Lambda excursion, peak / RMS:",
+        f"{'rpm':>7}{'load':>7}{'step':>6}{'bank':>6}  {'before':18}{'after':18}verdict",
+    ]
+    for (speed_rpm, load_pct), proof in sorted(latest.items()):
+        step = f"{proof.load_step_pct:.0f}%" if proof.load_step_pct else "-"
+        banks = [(str(it.bank), it.old.measured, it.new.measured) for it in proof.banks]
+        for bank, old, new in banks or [("-", None, None)]:
+            lines.append(
+                f"{speed_rpm:7g}{load_pct:6g}%{step:>6}{bank:>6}  {format_excursion(old):18}"
+                f"{format_excursion(new):18}{proof.status.replace('_', ' ')}"
+            )
+    return "\n".join(lines)
+
+
 def _excursion_lines(proof: Proof) -> Iterable[str]:
+    if tables := proof.calibration:
+        yield printable(f"Calibration {tables.id} ({tables.strategy}): {', '.join(tables.labels)}")
     if proof.load_step_pct is None:
         return
     yield (
@@ -180,5 +200,5 @@ def _excursion_lines(proof: Proof) -> Iterable[str]:
                 f"{noise:14}{format_excursion(attempt.predicted)}"
             )
     for bank in proof.banks:
-        if not bank.inverse_is_stable:
+        if not (bank.inverse_is_stable or proof.calibration):
             yield f"  Bank {bank.bank}: the exact inverse is unstable, so it is approximated."

@@ -1,10 +1,12 @@
 """Carries out commands, and words their replies. inbox.py decides when."""
 
+from mixid.campaign.records import Proving
 from mixid.daemon.admission import Admission
 from mixid.daemon.analysis import new_origin
 from mixid.daemon.campaign import CampaignRunner
 from mixid.daemon.control import RunControl
 from mixid.daemon.launch import RunLauncher, Veto
+from mixid.daemon.prover import Prover
 from mixid.daemon.runtime import now
 from mixid.daemon.storage import Storage, UsedId
 from mixid.procedure.proof.plan import latest_run_at
@@ -27,6 +29,7 @@ class CommandHandler:
         storage: Storage,
         admission: Admission,
         launcher: RunLauncher,
+        prover: Prover,
         campaigns: CampaignRunner,
     ) -> None:
         self._settings = settings
@@ -34,6 +37,7 @@ class CommandHandler:
         self._storage = storage
         self._admission = admission
         self._launcher = launcher
+        self._prover = prover
         self._campaigns = campaigns
 
     def stop(self, request: Request) -> Reply:
@@ -66,7 +70,8 @@ class CommandHandler:
                 return await self._prove(request, veto)
             case "campaign":
                 self._require_unused_id(request.id)
-                await self._campaigns.start(request.id, request.wanted_points(), veto)
+                proving = Proving(keep=bool(request.keep)) if request.prove else None
+                await self._campaigns.start(request.id, request.wanted_points(), veto, proving)
             case "resume":
                 self._campaigns.resume()
         return None
@@ -93,7 +98,7 @@ class CommandHandler:
             results = await self._results_to_prove(request.run_id)
         except StoreError as error:
             raise InputError(f"The stored results could not be read: {error}.") from None
-        await self._launcher.prove(origin, results, keep, veto)
+        await self._prover.start(origin, results, keep, veto)
         return origin.run_id
 
     async def _results_to_prove(self, run_id: str | None) -> list[Result]:

@@ -9,6 +9,8 @@ from typing import NamedTuple, SupportsBytes
 from mixid.ecu.link import EcuLink, LinkError, UnsendableError, max_delay_s
 from mixid.procedure.guard import Guard
 from mixid.procedure.machine import OVERRIDING, Ending, Phase, Procedure
+from mixid.procedure.proof.terms import Terms
+from mixid.procedure.proof.trial import Trial
 from mixid.results.result import Origin, Result, RunningEstimate
 from mixid.settings import Settings
 from mixid.signals import Command, CompensationRequest, SignalBatch
@@ -73,13 +75,32 @@ class RunControl:
         return refusal
 
     def prove(
-        self, origin: Origin, results: Sequence[Result], keep: bool, now_s: float
+        self,
+        origin: Origin,
+        results: Sequence[Result],
+        keep: bool,
+        now_s: float,
+        terms: Terms | None = None,
     ) -> str | None:
         """Begin a proof of one run's results, or give the procedure's reason against it."""
-        refusal = self.procedure.prove(origin, results, keep, now_s)
+        refusal = self.procedure.prove(origin, results, keep, now_s, terms)
         if not refusal:
             self._open(origin, is_proof=True)
         return refusal
+
+    def awaits_tables(self, origin: Origin) -> bool:
+        """Whether that proof has neither ended nor begun its override."""
+        return self.origin is origin and self.procedure.phase is Phase.CHECKING
+
+    def offer(self, origin: Origin, trial: Trial | str, now_s: float) -> None:
+        """Give a proof its tables if the guard approves, or end it with why there are none."""
+        if not self.awaits_tables(origin):
+            return
+        if isinstance(trial, str):
+            self.procedure.abort(now_s, trial)
+        elif approved := self._guard.approve_tables(trial.changeover, trial.times_s):
+            self._link.stage(approved)
+            self.procedure.offer(trial)
 
     def abort(self, now_s: float, reason: str) -> bool:
         """Release the ECU in the next cycle. False if there was nothing left to stop."""
@@ -102,6 +123,7 @@ class RunControl:
         self._transmit(step.command, step.request, now_s)
         if step.ended:
             self._guard.close_run()
+            self._link.stage(None)
         began, self._began = self._began, None
         point = self.procedure.operating_point if step.ended else (None, None)
         traffic = self._link.take_traffic()

@@ -5,6 +5,7 @@ next start publishes the provisional one. So every accepted run gets an outcome.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from mixid.campaign.machine import with_set_point
 from mixid.campaign.route import Point
@@ -13,9 +14,10 @@ from mixid.daemon.control import RunControl
 from mixid.daemon.runtime import now
 from mixid.daemon.storage import Storage
 from mixid.pipeline.evaluate import aborted
+from mixid.procedure.proof.terms import Terms
 from mixid.remote.messages import Outcome
-from mixid.results.proof import Proof
-from mixid.results.result import Origin, Result
+from mixid.results.proof import Held, Proof
+from mixid.results.result import Origin, Result, SetPoint
 from mixid.settings import Settings
 from mixid_drivers.errors import InputError
 from mixid_drivers.store import StoreError
@@ -57,13 +59,16 @@ class RunLauncher:
         self._begin(origin, veto, lambda: self._control.start(origin, now()))
 
     async def prove(
-        self, origin: Origin, results: Sequence[Result], keep: bool, veto: Veto
+        self, origin: Origin, results: Sequence[Result], keep: bool, terms: Terms, veto: Veto
     ) -> None:
-        """Start a proof of one run's results."""
-        await self._store(origin.run_id, origin.command_id, [self._provisional_proof(origin, keep)])
-        self._begin(
-            origin, veto, lambda: self._control.prove(origin, results, keep, now()), is_proof=True
-        )
+        """Start a proof with one run's results."""
+        # Only with `keep` can new values stay in the ECU for good, so only it warns.
+        reason = KILLED + (MAY_HAVE_KEPT if keep else "")
+        provisional = self.aborted_proof(origin, reason, "unknown", keep, terms.set_point)
+        command_id = None if terms.set_point else origin.command_id  # a campaign holds its own
+        await self._store(origin.run_id, command_id, [provisional])
+        start = partial(self._control.prove, origin, results, keep)
+        self._begin(origin, veto, lambda: start(now(), terms), is_proof=True)
 
     async def _store(
         self, run_id: str, command_id: str | None, provisional: Sequence[Outcome]
@@ -81,8 +86,10 @@ class RunLauncher:
             self._storage.withdraw(origin.run_id)
             raise InputError(obstacle)
 
-    def _provisional_proof(self, origin: Origin, keep: bool) -> Proof:
-        """Only with `keep` can new values stay in the ECU after the override, so only it warns."""
+    def aborted_proof(
+        self, origin: Origin, reason: str, in_ecu: Held, keep: bool, set_point: SetPoint | None
+    ) -> Proof:
+        """The outcome of a proof that has measured nothing."""
         speed_rpm, load_pct = self._control.procedure.operating_point
         return Proof(
             id=origin.run_id,
@@ -90,10 +97,11 @@ class RunLauncher:
             source=origin.source,
             speed_rpm=speed_rpm,
             load_pct=load_pct,
+            set_point=set_point,
             status="aborted",
-            reason=KILLED + (MAY_HAVE_KEPT if keep else ""),
+            reason=reason,
             keep=keep,
-            in_ecu="unknown",
+            in_ecu=in_ecu,
             hold_s=0,
             steps=0,
             banks=[],

@@ -8,7 +8,8 @@ from mixid.campaign.machine import Verdict
 from mixid.daemon.campaign import STEP_S, CampaignRunner
 from mixid.daemon.profile_folder import ProfileFolder
 from mixid.daemon.refinement import Refined
-from mixid.daemon.refinement_process import Job, refining
+from mixid.daemon.refinement_process import Job, refine
+from mixid.daemon.side_process import side_process
 from mixid.daemon.storage import Storage
 from mixid.settings import Settings
 
@@ -56,7 +57,7 @@ class Refiner:
 
     async def _attempt(self, campaign_id: str) -> list[Verdict] | None:
         job = Job(campaign_id, self._settings, self._profiles.configured)
-        async with refining(job) as answers:
+        async with side_process(refine, job) as answers:
             while True:
                 async with asyncio.timeout(HUNG_S):
                     answer = await anext(answers, None)

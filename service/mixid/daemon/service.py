@@ -17,9 +17,11 @@ from mixid.daemon.control import CYCLE_S, VERIFYING, Cycle, RunControl
 from mixid.daemon.health import Health
 from mixid.daemon.inbox import Inbox
 from mixid.daemon.launch import RunLauncher
+from mixid.daemon.lending import keep_lending
 from mixid.daemon.link_supervisor import LinkSupervisor
 from mixid.daemon.profile_folder import ProfileFolder
 from mixid.daemon.profiles import Chosen, Outlived, Unfit
+from mixid.daemon.prover import Prover
 from mixid.daemon.refiner import Refiner
 from mixid.daemon.runtime import now, race, until
 from mixid.daemon.storage import Storage
@@ -88,9 +90,12 @@ class Daemon:
             lambda: self._campaigns.campaign,
         )
         self._launcher = RunLauncher(settings, self._control, self._storage, self._admission)
+        self._prover = Prover(settings, self._link, self._control, self._storage, self._launcher)
         parts = (settings, self._control, self._storage, self._admission, self._launcher)
-        self._campaigns: CampaignRunner = CampaignRunner(*parts, can_ask=lambda: self._broker.is_up)
-        handler = CommandHandler(*parts, self._campaigns)
+        self._campaigns: CampaignRunner = CampaignRunner(
+            *parts, self._prover, can_ask=lambda: self._broker.is_up
+        )
+        handler = CommandHandler(*parts, self._prover, self._campaigns)
         self._inbox: Inbox = Inbox(handler, self._campaigns, self._broker.reply)
         self._socket = AbortSocket(config, settings, self._health, self._inbox.stop, self.status)
         self._refiner = Refiner(settings, self._storage, self._profiles, self._campaigns)
@@ -123,6 +128,8 @@ class Daemon:
                 self._campaigns.keep_stepping(),
                 self._campaigns.keep_saving(),
                 self._refiner.keep_refining(),
+                self._prover.keep_fitting(),
+                keep_lending(self._link, self._storage.folder, self._needs_the_ecu),
                 self._keep_reporting(),
                 self._supervisor.keep_open(),
                 self._storage.keep_storing(),
@@ -177,6 +184,10 @@ class Daemon:
         if self._admission.is_stopping:
             return "stopping"
         return "idle" if self._supervisor.is_up else "no_bus"
+
+    def _needs_the_ecu(self) -> bool:
+        campaign = self._campaigns.campaign
+        return self._state() != "idle" or bool(campaign and campaign.is_running)
 
     def _progress(self) -> Progress | None:
         origin = self._control.origin or self._observed
@@ -265,6 +276,7 @@ class Daemon:
             case analysis.Proved(proof):
                 log.info("proof %s: %s. %s", proof.id, proof.status, proof.reason or "")
                 self._storage.conclude(proof.id, [proof])
+                self._campaigns.note_proof(proof)
                 self._control.conclude()
             case Chosen() | Unfit() | Outlived():
                 self._profiles.note(event)

@@ -16,6 +16,7 @@ from mixid.ecu.link import RecordingFormat
 from mixid.remote import messages
 from mixid.results.folders import state_folder
 from mixid.results.load import current
+from mixid.results.proof import Proof
 from mixid.results.result import Result
 from mixid.settings import Settings
 from mixid_drivers.recordings import Recordings
@@ -48,8 +49,8 @@ class LastCampaign(NamedTuple):
     """The stored campaign, as the daemon found it at its start."""
 
     ledger: Ledger
-    results: list[Result]
-    """The stored results of the run that the ledger names."""
+    results: Sequence[messages.Outcome]
+    """The stored outcomes of the run that the ledger names."""
     age_s: float
 
 
@@ -116,6 +117,13 @@ class Storage:
     async def results_of(self, run_id: str) -> list[Result]:
         """A run's results; empty if no such run has ended. Raises StoreError."""
         return await self._within_patience(lambda: self._results_of(run_id))
+
+    async def result_payloads(self) -> list[str]:
+        """The latest results, oldest first. Raises StoreError."""
+        topics = messages.RESULT_TOPICS
+        return await self._within_patience(
+            partial(self._store.latest_payloads, topics, MAX_SEARCHED_RESULTS)
+        )
 
     async def latest_run(self, suits: Callable[[list[Result]], object]) -> list[Result]:
         """The results of the newest suitable run with a converged bank. Raises StoreError."""
@@ -199,6 +207,10 @@ class Storage:
             if (found := self._store.last_campaign()) is None:
                 return None
             ledger = Ledger.model_validate_json(found[0])
+            if ledger.proving:
+                stored = self._store.outcomes_of(ledger.run_id or "")
+                proofs = [Proof.model_validate_json(each.payload) for each in stored]
+                return LastCampaign(ledger, proofs, found[1])
             return LastCampaign(ledger, self._results_of(ledger.run_id or ""), found[1])
         except (StoreError, ValidationError) as error:
             log.error("the last campaign cannot be read, and is left as it is: %s", error)

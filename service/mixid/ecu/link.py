@@ -7,6 +7,7 @@ tests/ecu/test_link_contract.py holds every link to the promises made here.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, SupportsBytes
 
+from mixid.model.changeover import ApprovedTables
 from mixid.settings.procedure import LimitSettings
 from mixid.signals import Approved, Sent, SignalBatch
 
@@ -151,6 +152,9 @@ class EcuLink(Protocol):
 
     def apply(self, approved: Approved) -> None:
         """Send the command, then the request. Raises UnsendableError or LinkError."""
+
+    def stage(self, approved: ApprovedTables | None) -> None:
+        """Say which tables the requests of a proof mean, before its override. None after it."""
 
     def take_traffic(self) -> SupportsBytes:
         """All that was received and sent since the last call, as the next part of a recording.

@@ -80,12 +80,14 @@ def contents_in(
     return Contents(tuple(points), values)
 
 
-def cells_from(dataset: Dataset, table: LookupTable, stored: Stored) -> bytes:
+def cells_from(
+    dataset: Dataset, table: LookupTable, stored: Stored, meant_units: Sequence[str] = ()
+) -> bytes:
     """The bytes for `stored.span` that hold a dataset's values. Raises InputError.
 
     Type, size, units and axes must be the ECU's, and no cell may change to beyond the limits.
     """
-    values = contents_in(dataset, table, stored=stored).values
+    values = contents_in(dataset, table, stored=stored, meant_units=meant_units).values
     try:
         return table.cells_with(stored, values)
     except InputError as error:

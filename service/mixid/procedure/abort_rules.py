@@ -10,6 +10,9 @@ from mixid.signals import COMPENSATING, ECU_FUNCTIONS, Command, Signal
 
 RESPONSE_PERIOD_S = 0.2
 """How often the response is checked, which costs a few regressions."""
+LIST_SWITCHES = (
+    "List the labels of xcp.command.disable that switch that off in xcp.command.compensation."
+)
 
 
 class AbortRules:
@@ -83,8 +86,11 @@ class AbortRules:
             for flag in ECU_FUNCTIONS
             if flag in self._history and self._history.is_on(flag) != (flag in self._left_on)
         ]
+        if self._left_on and now_s <= self._history.gates_shut_until_s:
+            wrong = [flag for flag in wrong if flag is not Signal.FILM_COMPENSATION_ACTIVE]
         if overridden and (off := [ECU_FUNCTIONS[f] for f in wrong if f in self._left_on]):
-            return f"The ECU did not leave {', '.join(off)} on. A proof needs it to."
+            cure = LIST_SWITCHES if self._settings.xcp.command.disable else "A proof needs it to."
+            return f"The ECU did not leave {', '.join(off)} on. {cure}"
         active = [ECU_FUNCTIONS[flag] for flag in wrong]
         if overridden and not active:
             self.override_is_confirmed = True

@@ -8,6 +8,7 @@ import math
 from collections import deque
 from statistics import fmean
 
+from mixid.model.changeover import ApprovedTables, Changeover
 from mixid.model.compensation import Compensation
 from mixid.procedure import conditions, lean_limit
 from mixid.procedure.enrichment import Enrichment
@@ -49,7 +50,7 @@ class Guard:
         self._limits = settings.limits
         self._listen_only = settings.can.listen_only
         self._open = False
-        self._proof: _ProofRules | None = None
+        self._proof: _ProofRules | _TableRules | None = None
         self._lean_rule = None if settings.link_has_timeout else _LeanRule(settings)
         self._now_s = -math.inf
         self._first_sent_s = math.nan
@@ -75,6 +76,21 @@ class Guard:
             self._open, self.violation = True, None
             self._sent_s.clear()
             self._proof = _ProofRules(self._banks) if proof else None
+
+    def approve_tables(
+        self, changeover: Changeover, times_s: tuple[float, float, float]
+    ) -> ApprovedTables | None:
+        """Make the requests of a proof mean these tables, before its first override."""
+        if not (self._open and self._proof and not self._sent_s):
+            self.stop("tables outside the start of a proof")
+        elif changeover.flaw:
+            self.stop(f"tables in which {changeover.flaw}")
+        elif not all(0 <= each <= self._limits.max_run_s for each in times_s):
+            self.stop("a change of tables that is longer than a run. Check limits.max_run_s")
+        else:
+            self._proof = _TableRules()
+            return ApprovedTables(changeover, times_s)
+        return None
 
     def close_run(self) -> None:
         """Allow only releases, and learn the fuel need again."""
@@ -207,6 +223,24 @@ class _LeanRule:
             and not lean_limit.is_enriched(self._before, own, LAMBDA_DOUBT)
             and self._enrichment.factor < SURE_ENRICHMENT
         )
+
+
+class _TableRules:
+    """The rules for the requests of a proof whose tables are approved. None carries a value."""
+
+    def __init__(self) -> None:
+        self._committed = False
+
+    def breach(self, request: CompensationRequest, overriding: bool, _now_s: float) -> str | None:
+        match request.operation:
+            case Operation.READ:
+                return None
+            case Operation.COMMIT if overriding:
+                self._committed = True
+                return None
+            case Operation.KEEP if overriding and self._committed:
+                return None
+        return "a change of tables that is not allowed"
 
 
 class _ProofRules:

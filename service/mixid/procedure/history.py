@@ -83,6 +83,8 @@ class History(dict[Signal, SignalHistory]):
         self.link_sent = Sent()
         self.link_wrote_s = -math.inf
         """When the link was last seen at work on an override or a release."""
+        self.gates_shut_until_s = -math.inf
+        """Until then a proof's tables may give no film compensation, and its flag may drop."""
         self.link_step_s = 0.0
         """The shortest time for which the link can hold a command, as last measured.
 

@@ -20,6 +20,8 @@ from mixid.procedure.layout import LayoutWatch
 from mixid.procedure.lean_shift import LeanShiftRule
 from mixid.procedure.proof.activity import ProofActivity
 from mixid.procedure.proof.plan import make_plan
+from mixid.procedure.proof.terms import Terms
+from mixid.procedure.proof.trial import Trial
 from mixid.results.proof import Proof
 from mixid.results.result import Origin, Result, RunningEstimate
 from mixid.results.temperature import are_alike
@@ -191,9 +193,17 @@ class Procedure:
         return None
 
     def prove(
-        self, origin: Origin, results: Sequence[Result], keep: bool, now_s: float
+        self,
+        origin: Origin,
+        results: Sequence[Result],
+        keep: bool,
+        now_s: float,
+        terms: Terms | None = None,
     ) -> str | None:
-        """Begin to prove one run's results, or give the reason why not."""
+        """Begin a proof with one run's results, or give the reason why not.
+
+        One of the ECU's tables stays in `checking` until `offer`.
+        """
         if refusal := self.obstacle(now_s):
             return refusal
         if not all(map(self.is_as_warm_as, results)):
@@ -201,8 +211,14 @@ class Procedure:
         plan = make_plan(results, self._settings, self.operating_point)
         if isinstance(plan, str):
             return plan
-        self._open(ProofActivity(self._settings, self._history, plan, origin, keep), now_s)
+        terms = terms or Terms()
+        self._open(ProofActivity(self._settings, self._history, plan, origin, keep, terms), now_s)
         return None
+
+    def offer(self, trial: Trial) -> None:
+        """Give a proof the tables that it waits for."""
+        if isinstance(self._activity, ProofActivity):
+            self._activity.offer(trial)
 
     def abort(self, now_s: float, reason: str) -> None:
         """End the run at the next step. Once it is releasing, a further abort changes nothing."""
@@ -287,8 +303,10 @@ class Procedure:
             return Phase(stage) if stage else Phase.RELEASING
         match self.phase:
             case Phase.CHECKING:
-                if self._start_conditions.can_judge_steadiness(now_s) and activity.prepare(now_s):
-                    return Phase.DISABLING
+                if self._start_conditions.can_judge_steadiness(now_s):
+                    if activity.prepare(now_s):
+                        return Phase.DISABLING
+                    self._entered_s = now_s  # the activity has deadlines of its own
             case Phase.DISABLING if self._abort_rules.override_is_confirmed:
                 return Phase.SETTLING
             case Phase.SETTLING:

@@ -116,14 +116,14 @@ class Client:
         self,
         campaign_id: str,
         on_progress: Callable[[CampaignProgress], None],
-        on_result: Callable[[Result], None],
+        on_result: Callable[[Result | Proof], None],
     ) -> CampaignProgress:
         """Follow a campaign until it stops and all results are delivered, each reported once."""
         given: set[str] = set()
         async with self._silence_timeout("the campaign") as restart_timeout:
             while True:
                 record = await self._next_despite_outages()
-                if isinstance(record, Result) and record.command_id == campaign_id:
+                if isinstance(record, Result | Proof) and record.command_id == campaign_id:
                     if record.id not in given:
                         on_result(record)
                     given.add(record.id)

@@ -24,7 +24,10 @@ Action = Literal["identify", "campaign", "pause", "resume", "prove", "abort"]
 Outcome = Result | Proof
 """What a run ends in."""
 
-_ARGUMENTS = {"campaign": {"speeds_rpm", "loads_pct", "points"}, "prove": {"run_id", "keep"}}
+_ARGUMENTS = {
+    "campaign": {"speeds_rpm", "loads_pct", "points", "prove", "keep"},
+    "prove": {"run_id", "keep"},
+}
 _EXAMPLE = '{"id": "point-1", "action": "identify"}'
 _CAMPAIGN = '{"id": "map-1", "action": "campaign", "speeds_rpm": [2000], "loads_pct": [30, 50]}'
 
@@ -72,19 +75,32 @@ class Request(_Strict):
         max_length=MAX_ID_LENGTH,
         description="prove: whose results. Default: the latest converged run at the present point.",
     )
-    keep: bool | None = Field(None, description="prove: keep the new values if they do better.")
+    prove: bool | None = Field(
+        None,
+        description="campaign: prove the fitted tables. Default points: the latest campaign's.",
+    )
+    keep: bool | None = Field(
+        None, description="A proof, or a campaign of them: keep the new values if they do better."
+    )
 
     @model_validator(mode="after")
     def _keys_suit_the_action(self) -> Self:
         given = {key for key, value in self if value is not None} - {"id", "action"}
         if strays := sorted(given - _ARGUMENTS.get(self.action, set())):
             raise PydanticCustomError("keys", "it takes no {key}", {"key": strays[0]})
-        if self.action == "campaign" and given not in ({"speeds_rpm", "loads_pct"}, {"points"}):
+        if self.action != "campaign":
+            return self
+        ways = [{"speeds_rpm", "loads_pct"}, {"points"}, *[set()] * bool(self.prove)]
+        if given - {"prove", "keep"} not in ways:
             raise PydanticCustomError("keys", "it takes speeds_rpm and loads_pct, or points")
+        if self.keep is not None and not self.prove:
+            raise PydanticCustomError("keys", "it takes no keep without prove")
         return self
 
-    def wanted_points(self) -> Iterable[Point]:
-        """The points that a `campaign` command asks for."""
+    def wanted_points(self) -> Iterable[Point] | None:
+        """The points that a `campaign` command asks for. None if it leaves them to the daemon."""
+        if self.points is None and self.speeds_rpm is None:
+            return None
         if self.points is not None:
             return [(point.speed_rpm, point.load_pct) for point in self.points]
         return itertools.product(self.speeds_rpm or (), self.loads_pct or ())

@@ -1,5 +1,6 @@
 """The runs that a daemon has stored, read by another process."""
 
+import contextlib
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -8,8 +9,20 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from mixid.remote.messages import RESULT_TOPICS
+from mixid.results.proof import Proof
 from mixid.results.result import Result
+from mixid_drivers.errors import InputError
 from mixid_drivers.store import stored_payloads
+
+
+def stored_proofs(folder: Path, campaign_id: str) -> list[Proof]:
+    """Those of a campaign, as far as they can be read here."""
+    proofs = []
+    with contextlib.suppress(InputError):
+        for payload in stored_payloads(folder, ["proof"]):
+            with contextlib.suppress(ValidationError):
+                proofs.append(Proof.model_validate_json(payload))
+    return [proof for proof in proofs if proof.command_id == campaign_id]
 
 
 def stored_runs(

@@ -6,6 +6,7 @@ from pydantic import Field
 
 from mixid.results.evidence import EcuValues, Excursion
 from mixid.results.record import Record
+from mixid.results.result import SetPoint
 
 ProofStatus = Literal["better", "no_clear_change", "worse", "aborted"]
 Held = Literal["old", "new", "other", "unknown"]
@@ -14,7 +15,10 @@ Held = Literal["old", "new", "other", "unknown"]
 class Attempt(Record):
     """One set of values, and how it did. What was not reached is null."""
 
-    values: EcuValues | None = None
+    values: EcuValues | None = Field(None, description="In a proof on CAN.")
+    quantities: dict[str, float] | None = Field(
+        None, description="In a proof of tables: what the ECU finds in them at this point."
+    )
     measured: Excursion | None = Field(None, description="Of the mean step up and step down.")
     noise_pct: float | None = Field(None, description="The part of its RMS that is noise.")
     predicted: Excursion | None = Field(
@@ -32,15 +36,27 @@ class BankProof(Record):
     new: Attempt
 
 
+class ProvedCalibration(Record):
+    """The ECU's own tables, as they were fitted for a proof."""
+
+    id: str = Field(description="The same for all proofs of new tables with the same content.")
+    strategy: str
+    labels: list[str]
+
+
 class Proof(Record):
     """The same load steps with the ECU's old values and with the new ones."""
 
     format_version: Literal[1] = Field(1, alias="schema")
     id: str
-    command_id: str | None = Field(None, description="The id of the command that started it.")
-    source: str = Field(description="The CAN channel.")
+    command_id: str | None = Field(None, description="The id of its command or campaign.")
+    source: str = Field(description="The CAN channel, or the ECU's port.")
     speed_rpm: float | None = None
     load_pct: float | None = None
+    set_point: SetPoint | None = Field(None, description="In a campaign: the point asked for.")
+    calibration: ProvedCalibration | None = Field(
+        None, description="Null on CAN, and if the proof ended before its tables were fitted."
+    )
     status: ProofStatus = Field(description="How the new values did against the old.")
     reason: str | None = Field(None, description="What did not go as asked, and what to do.")
     keep: bool = Field(description="The command asked to keep the new values if they do better.")

@@ -72,6 +72,11 @@ class XcpCommandSettings(Section):
         description="The physical values that switch the ECU's functions off, as in"
         " { CLRS = 0, NOLRA = 1 }. A curve or map is filled with its value.",
     )
+    compensation: list[str] = Field(
+        [],
+        description="The labels of disable that switch the film compensation and the load filter"
+        " off. A proof leaves them alone, and those of [calibration] too.",
+    )
     fixed_injection_time: Labelled | None = Field(
         None, description='Effective injection time. Only procedure.fuel = "fixed" needs it.'
     )
@@ -81,8 +86,14 @@ class XcpCommandSettings(Section):
 
     @property
     def roles(self) -> set[str]:
-        """The keys that are set."""
-        return {role for role, value in self if value}
+        """The keys that are set, and name something to write."""
+        return {role for role, value in self if value} - {"compensation"}
+
+    @model_validator(mode="after")
+    def _compensation_is_disabled(self) -> Self:
+        if strays := [label for label in self.compensation if label not in self.disable]:
+            raise ValueError(f"compensation names {strays[0]}, which is not in disable")
+        return self
 
 
 class XcpSettings(Section):

@@ -9,8 +9,9 @@ import pytest
 from mixid.pipeline import sensors
 from mixid.pipeline.screening import Rejected
 from mixid.procedure.activity import RunFailed
+from mixid.procedure.proof.frame_transfer import FrameTransfer
 from mixid.procedure.proof.load_steps import LoadSteps
-from mixid.procedure.proof.transfer import Action, CompensationTransfer
+from mixid.procedure.proof.transfer import Action
 from mixid.sampling import frozen
 from mixid.sampling.samples import NO_FIRINGS, Samples
 from mixid.signals import Series, Signal
@@ -156,7 +157,7 @@ class ProofSensors:
     def __init__(self, max_trim_pct=12, **signals):
         self.now_s = NOW_S
         self.history = history_of(**signals)
-        transfer = CompensationTransfer(2, lambda: self.now_s)
+        transfer = FrameTransfer(settings_with(), lambda: self.now_s)
         transfer.resting = Action(-1.0)
         settings, plan = settings_with(max_trim_pct=max_trim_pct), SimpleNamespace(dead_time_s=0.4)
         self.steps = LoadSteps(settings, self.history, transfer, plan, lambda: self.now_s)

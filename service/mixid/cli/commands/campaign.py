@@ -1,9 +1,9 @@
-"""Have a running daemon identify many operating points.
+"""Have a running daemon identify many operating points, or prove the ECU's tables at them.
 
 The daemon asks the test cell for each. This command shows the progress and prints each result.
 Ctrl-C pauses the campaign, or aborts it if the broker is away. `mixid abort` ends it. The exit
-status is 0 if all points converged, 1 if not, or if it is paused or refused, and 2 if the daemon or
-the broker does not answer.
+status is 0 if all points converged, or were proved as asked and none did worse; 1 if not, or if it
+is paused or refused; and 2 if the daemon or the broker does not answer.
 """
 
 import argparse
@@ -35,6 +35,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="RPM@PCT",
         help="single points or further grids, as 2000@50 or 4500,5000@20:60:10",
     )
+    parser.add_argument(
+        "--prove",
+        action="store_true",
+        help="prove the fitted tables over XCP (default points: those of the latest campaign)",
+    )
+    parser.add_argument(
+        "--keep",
+        action="store_true",
+        help="with --prove: keep the tables at the end, if no point did worse and some did better",
+    )
     parser.add_argument("--json", action="store_true", help="print results as JSON lines")
 
 
@@ -45,7 +55,9 @@ def run(args: argparse.Namespace) -> int:
     from mixid_drivers import mqtt
 
     settings, points = load_settings(args.config), _points(args)
-    if bool(args.verb) == bool(points):
+    if args.keep and not args.prove:
+        raise InputError("--keep needs --prove")
+    if bool(args.verb) == bool(points or args.prove):
         raise InputError("give --speeds and --loads, or --points; or else pause, resume or watch")
     if len(points) > MAX_POINTS:
         raise InputError(f"{len(points)} points are more than {MAX_POINTS}; split the campaign")
@@ -53,7 +65,8 @@ def run(args: argparse.Namespace) -> int:
         action = None if args.verb == "watch" else args.verb
         return mqtt.run(campaign(settings, args.config, action, args.json))
     wanted = [{"speed_rpm": speed, "load_pct": load} for speed, load in points]
-    return mqtt.run(campaign(settings, args.config, "campaign", args.json, points=wanted))
+    keys = {"points": wanted or None, "prove": args.prove or None, "keep": args.keep or None}
+    return mqtt.run(campaign(settings, args.config, "campaign", args.json, **keys))
 
 
 def _points(args: argparse.Namespace) -> list["Point"]:

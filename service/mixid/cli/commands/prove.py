@@ -1,7 +1,9 @@
 """Have a running daemon prove a converged result on the engine.
 
 It writes the values into the ECU's RAM, and runs the same load steps with the old and the new.
-The old are restored unless --keep is given and the new do better. Ctrl-C aborts the proof.
+Over XCP the values are the tables of [calibration], fitted to the stored results. The old are
+restored unless --keep is given, the new do better, and no other measured point is predicted to do
+worse with them. Ctrl-C aborts the proof.
 The exit status is 0 if the new values did no worse and all went as asked, 1 if not or if the
 daemon refuses, and 2 if the daemon or the broker does not answer.
 """

@@ -14,9 +14,8 @@ from mixid_drivers.errors import InputError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_argument(parser)
-    which = parser.add_mutually_exclusive_group()
-    which.add_argument("--campaign", metavar="ID", help="only those of this campaign")
-    which.add_argument("--proofs", action="store_true", help="the proofs' outcomes instead")
+    parser.add_argument("--campaign", metavar="ID", help="only those of this campaign")
+    parser.add_argument("--proofs", action="store_true", help="the proofs' outcomes instead")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -33,5 +32,6 @@ def run(args: argparse.Namespace) -> int:
             print(printable_json(payload))
             is_empty = False
     if is_empty and args.campaign is not None:
-        raise InputError(f"no result is of campaign {args.campaign}; `mixid status` shows its id")
+        what = "proof" if args.proofs else "result"
+        raise InputError(f"no {what} is of campaign {args.campaign}; `mixid status` shows its id")
     return EXIT_DONE

@@ -160,6 +160,9 @@ class DbcLink:
             self._is_commanding = bool(frames) and self.capabilities.can_command
         self._send(frames)
 
+    def stage(self, approved: object) -> None:
+        """The frames of a proof carry their own values."""
+
     def take_traffic(self) -> "CandumpLines":
         frames, self._traffic = self._traffic, []
         return CandumpLines(frames)

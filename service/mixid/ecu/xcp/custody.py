@@ -85,6 +85,10 @@ class Custody:
         await self._ask(store, PATIENCE_S)
         self.is_open = True
 
+    async def keep(self, originals: Originals) -> None:
+        """Save what undoes tables that are to stay, before `close`. Raises JournalError."""
+        await self._ask(lambda: self._own.keep(originals), PATIENCE_S)
+
     def close(self) -> None:
         """Note that the ECU holds its originals. It does not wait for the disk."""
         held, self._held = self._held, None
@@ -125,7 +129,7 @@ class Custody:
 
     def _claim(self, journal: Journal) -> None:
         if not journal.claim():
-            raise BusyError("`mixid release`, `mixid check` or another daemon is at the ECU")
+            raise BusyError("`mixid release`, `apply`, `check` or another daemon is at the ECU")
 
     def _clear(self, journal: Journal) -> None:
         try:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from mixid.ecu.xcp.originals import Originals
 
 _REGISTER = ".journals"
+_KEPT = "applied-"
 _CLAIM_POLL_S = 0.02
 
 
@@ -77,22 +78,30 @@ class Journal:
 
     def load(self) -> "Originals | None":
         """What a run has left open, if anything."""
+        return self._read(self.path)
+
+    def _read(self, path: Path) -> "Originals | None":
         from mixid.ecu.xcp import journal_format
 
         with self._naming_errors():
             try:
-                content = self.path.read_bytes()
+                content = path.read_bytes()
             except (FileNotFoundError, NotADirectoryError):
                 return None
         if originals := journal_format.decode(content):
             return originals
-        raise JournalError(f"{self.path} is damaged, or of a later version")
+        raise JournalError(f"{path} is damaged, or of a later version")
+
+    def _write(self, path: Path, originals: "Originals") -> None:
+        from mixid.ecu.xcp import journal_format
+
+        draft = path.with_suffix(".new")
+        draft.write_bytes(journal_format.encode(originals))
+        _sync(draft)
+        draft.replace(path)
 
     def store(self, originals: "Originals", config: str | None) -> None:
         """Returns once the originals would outlast a power cut, and be found by `config`."""
-        from mixid.ecu.xcp import journal_format
-
-        draft = self.path.with_suffix(".new")
         entry = state_root() / _REGISTER / f"{_key(config)}-{_key(self.folder)}"
         with self._naming_errors():
             entry.parent.mkdir(parents=True, exist_ok=True)
@@ -101,9 +110,7 @@ class Journal:
                     link.unlink(missing_ok=True)
             with contextlib.suppress(FileExistsError):
                 entry.symlink_to(self.folder)
-            draft.write_bytes(journal_format.encode(originals))
-            _sync(draft)
-            draft.replace(self.path)
+            self._write(self.path, originals)
             for folder in (self.folder, entry.parent):
                 _sync(folder)
                 _sync(folder.parent)  # the folder may be new
@@ -113,6 +120,28 @@ class Journal:
         with self._naming_errors():
             self.path.unlink(missing_ok=True)
             _sync(self.folder)
+
+    def keep(self, originals: "Originals") -> None:
+        """Save what undoes the tables that are to stay. Do that before `clear`."""
+        number = max(map(_number, self._kept_paths()), default=0) + 1
+        with self._naming_errors():
+            self._write(self.folder / f"{_KEPT}{number}.jsonl", originals._replace(places=[]))
+            _sync(self.folder)
+
+    def last_kept(self) -> "Originals | None":
+        """What undoes the latest tables that have stayed."""
+        return next(map(self._read, self._kept_paths()), None)
+
+    def drop_last_kept(self) -> None:
+        with self._naming_errors():
+            self._kept_paths()[0].unlink()
+            _sync(self.folder)
+
+    def _kept_paths(self) -> list[Path]:
+        """The latest first."""
+        with self._naming_errors():
+            paths = [it for it in self.folder.glob(f"{_KEPT}*.jsonl") if _number(it)]
+        return sorted(paths, key=_number, reverse=True)
 
     def set_aside(self) -> Path:
         """Close the journal without restoring, and keep its content under the returned name."""
@@ -151,6 +180,12 @@ def of_ecu(endpoint: "Endpoint") -> list[Journal]:
             if (originals := journal.load()) and endpoint.leads_to(originals.endpoint):
                 found.append(journal)
     return found
+
+
+def _number(kept: Path) -> int:
+    """0 for a file that is not one of `Journal.keep`."""
+    digits = kept.stem.removeprefix(_KEPT)
+    return int(digits) if digits.isdecimal() else 0
 
 
 def _key(path: str | Path | None) -> str:

@@ -1,8 +1,9 @@
 """The bytes of `originals.jsonl`. No I/O.
 
 Format 2 is one line of JSON with a checksum, written several times, so that any one whole line
-restores. Format 1, which is only read, has the originals in its first line, and in each later one
-the values that a label may hold.
+restores. Format 3 adds tables, so that a mixid that would skip them refuses it. Format 1, which is
+only read, has the originals in its first line, and in each later one the values that a label may
+hold.
 """
 
 import contextlib
@@ -11,9 +12,9 @@ import zlib
 from typing import Any
 
 from mixid.ecu.xcp.endpoint import CanIds, CanPort, Endpoint
-from mixid.ecu.xcp.originals import LabelMemory, Originals, Software
+from mixid.ecu.xcp.originals import LabelMemory, Originals, Pace, Software, TableMemory
 
-FORMAT = 2
+FORMAT, WITH_TABLES = 2, 3
 COPIES = 3
 """Damage to a line's end takes the next line with it."""
 _MALFORMED = (ValueError, TypeError, LookupError, RecursionError)
@@ -22,13 +23,19 @@ _MALFORMED = (ValueError, TypeError, LookupError, RecursionError)
 def encode(originals: Originals) -> bytes:
     endpoint = originals.endpoint
     parts = {"can_port": endpoint.can_port, "can_ids": endpoint.can_ids}
-    record = {
+    record: dict[str, object] = {
         "endpoint": endpoint._asdict() | {key: it._asdict() for key, it in parts.items() if it},
         "software": originals.software._asdict(),
         "pages": list(originals.pages.items()),
         "places": [vars(place) for place in originals.places],
     }
-    line = {"format": FORMAT, "crc32": _checksum(record), "originals": record}
+    if tables := [it._asdict() | {"place": vars(it.place)} for it in originals.tables]:
+        record |= {"tables": tables, "pace": originals.pace._asdict()}
+    line = {
+        "format": WITH_TABLES if tables else FORMAT,
+        "crc32": _checksum(record),
+        "originals": record,
+    }
     return f"{json.dumps(line, default=bytes.hex)}\n".encode() * COPIES
 
 
@@ -38,8 +45,11 @@ def decode(content: bytes) -> Originals | None:
     for line in lines:
         with contextlib.suppress(*_MALFORMED):
             copy = json.loads(line)
-            if copy["format"] == FORMAT and copy["crc32"] == _checksum(copy["originals"]):
-                return _of_format_2(copy["originals"])
+            if copy["crc32"] == _checksum(record := copy["originals"]):
+                if copy["format"] == FORMAT and "tables" not in record:
+                    return _of_format_2(record)
+                if copy["format"] == WITH_TABLES:
+                    return _of_format_3(record)
     with contextlib.suppress(*_MALFORMED):
         if (head := json.loads(first))["format"] == 1:
             return _of_format_1(head, later)
@@ -55,12 +65,25 @@ def _of_format_2(record: dict[str, Any]) -> Originals:
     port, ids = way["can_port"], way["can_ids"]
     way["can_port"] = port and CanPort(**port)
     way["can_ids"] = ids and CanIds(**ids | {"daq_ids": tuple(ids["daq_ids"])})
-    for place in record["places"]:
-        place["mask"] = bytes.fromhex(place["mask"])
-        place["original"] = bytes.fromhex(place["original"])
-        place["spans"] = tuple(tuple(map(bytes.fromhex, span)) for span in place["spans"])
-    places = [LabelMemory(**place) for place in record["places"]]
+    places = list(map(_place, record["places"]))
     return Originals(Endpoint(**way), Software(**record["software"]), dict(record["pages"]), places)
+
+
+def _of_format_3(record: dict[str, Any]) -> Originals:
+    tables = tuple(
+        TableMemory(
+            _place(it["place"]), bytes.fromhex(it["new"]), it["shut"] and bytes.fromhex(it["shut"])
+        )
+        for it in record["tables"]
+    )
+    return _of_format_2(record)._replace(tables=tables, pace=Pace(**record["pace"]))
+
+
+def _place(place: dict[str, Any]) -> LabelMemory:
+    place["mask"] = bytes.fromhex(place["mask"])
+    place["original"] = bytes.fromhex(place["original"])
+    place["spans"] = tuple(tuple(map(bytes.fromhex, span)) for span in place["spans"])
+    return LabelMemory(**place)
 
 
 def _of_format_1(head: dict[str, Any], later: list[bytes]) -> Originals:

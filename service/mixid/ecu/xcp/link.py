@@ -5,6 +5,7 @@ import functools
 import threading
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,22 +27,27 @@ from mixid.ecu.xcp.description import describe
 from mixid.ecu.xcp.endpoint import Endpoint
 from mixid.ecu.xcp.override import Hold
 from mixid.ecu.xcp.override_flag import OverrideFlag
+from mixid.ecu.xcp.proof_tables import Present, ProofTables, Staged
 from mixid.ecu.xcp.reader import ClockJumped, Heard, SignalReader
 from mixid.ecu.xcp.session import Session
 from mixid.ecu.xcp.shared_bus import SharedBus
+from mixid.ecu.xcp.table_requests import TableRequests
+from mixid.model.changeover import ApprovedTables
 from mixid.settings.root import Settings
 from mixid.signals import Approved, Command, Sent, Signal, SignalBatch
 from mixid_drivers.a2l.reader import read_a2l
 from mixid_drivers.can.error_flood import ErrorFlood
+from mixid_drivers.errors import InputError
 from mixid_drivers.loop_thread import BackgroundLoop, LoopThread
 from mixid_drivers.xcp.can import CanTransport
 from mixid_drivers.xcp.errors import XcpError
 from mixid_drivers.xcp.transport import Transport
 
 NO_PROOF = (
-    "A proof cannot be run over XCP: it needs the calibration frames of the DBC link."
-    " Export the results, and try them with your calibration tool."
+    "A proof over XCP writes the ECU's own tables. Name them in [calibration], with a strategy and"
+    " [calibration.labels]."
 )
+_NO_OUTPUTS = "A proof over XCP needs the ECU's switches or its trim in [xcp.command]."
 _NOT_OPEN = "the XCP connection is not open yet"
 
 
@@ -103,7 +109,15 @@ class XcpLink:
         self._epk = ecu.software.epk if ecu.software else None
         self.recording_format = table_format(self._signals, self._epk)
         can_command = writes or bool(self._can and self._can.capabilities.can_command)
-        self.capabilities = Capabilities(can_command, NO_PROOF)
+        self.tables: ProofTables | None = None
+        why_no_proof: str | None = _NO_OUTPUTS if settings.calibration.strategy else NO_PROOF
+        if settings.calibration.strategy and ecu.outputs:
+            try:
+                self.tables, why_no_proof = ProofTables.of(settings, a2l, ecu.outputs), None
+            except InputError as error:  # an identification needs no tables
+                why_no_proof = f"The tables cannot be proved: {error}."
+        self._requests: TableRequests | None = None
+        self.capabilities = Capabilities(can_command, why_no_proof)
         self.address = f"XCP on {settings.source}"
         self.address += f" and {self._can.address}" if self._can else ""
         self.warnings = [*a2l.warnings, *(self._can.warnings if self._can else ())]
@@ -181,6 +195,8 @@ class XcpLink:
         if batch:
             batch = replace(flag.added_to(batch, hold) if flag else batch, ecu_software=self._epk)
             self._traffic.append(batch)
+            if self._requests and (answers := self._requests.answers(session.overrider)):
+                batch = replace(batch, answers=answers)
         now_s, overrider = self._wiring.now_s(), session.overrider
         is_late = reader.delay_s(now_s) > max_delay_s(self._settings.limits)
         self._delayed += len(samples) * is_late
@@ -197,17 +213,39 @@ class XcpLink:
         return on_wrong_clock(polled, fault, self.capabilities.can_command)
 
     def apply(self, approved: Approved) -> None:
-        command = approved.command
-        if approved.request:
+        command, request, requests = approved.command, approved.request, self._requests
+        if request and not requests:
             raise UnsendableError("XCP carries no calibration frames")
         if command and command.override:
             self._require_within_limits(command)
         if command and self.capabilities.can_command:
             loop, session, *_ = self._usable_connection()
             if session.overrider:
-                loop.call_soon(functools.partial(session.overrider.want, command))
+                staged = requests.staged if requests and command.compensate else None
+                loop.call_soon(functools.partial(session.overrider.want, command, staged))
+        if request and requests:
+            loop, session, *_ = self._usable_connection()
+            if order := requests.take(request, session.overrider):
+                loop.call_soon(order)
         if self._can and not self._failure:
-            self._can.apply(approved)
+            self._can.apply(replace(approved, request=None))
+
+    def stage(self, approved: ApprovedTables | None) -> None:
+        staged = Staged(self.tables, approved) if self.tables and approved else None
+        self._requests = TableRequests(staged, self.read_tables) if staged else None
+
+    def read_tables(self) -> Future[Present]:
+        """What `tables` hold. Raises LinkError; the future may fail with XcpError or InputError."""
+        assert self.tables
+        loop, session, *_ = self._usable_connection()
+        present = Future[Present]()
+        loop.call_soon(functools.partial(session.inquire, self.tables.read, present))
+        return present
+
+    def give_way(self, cause: str) -> None:
+        """Have the link closed as if it were lost, so that another master can connect."""
+        if not self._failure:
+            self._lose(cause)
 
     def take_traffic(self) -> TableLines:
         if self._can:
@@ -273,6 +311,6 @@ class XcpLink:
             abs(command.pedal_offset_pct) <= limits.max_pedal_offset_pct
             and abs(command.injection_trim_pct) <= limits.max_trim_pct
             and (is_fixed or command.fixed_injection_ms is None)
-            and not command.compensate
+            and (self._requests or not command.compensate)
         ):
             raise UnsendableError("it is beyond what the labels may hold. Check [xcp.command]")

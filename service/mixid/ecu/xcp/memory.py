@@ -1,40 +1,19 @@
-"""Reads and writes the labels of a run in the ECU's memory, and puts the originals back."""
+"""Puts the originals of a run back into the ECU's memory."""
 
 import asyncio
-import itertools
-from collections.abc import Sequence
+from collections.abc import Callable
 
+from mixid.ecu.xcp import ramp
+from mixid.ecu.xcp.cells import REREAD_S, RESEND_S, SHOW_S, read_cells, write_cells
 from mixid.ecu.xcp.identity import require_pages, require_software
 from mixid.ecu.xcp.originals import LabelMemory, Originals
 from mixid_drivers.xcp.channel import now_s
 from mixid_drivers.xcp.errors import RefusedError, XcpError
 from mixid_drivers.xcp.master import Master, Resource
 
-SHOW_S = 1.0
-"""How long an ECU may take to show a value that it has acknowledged."""
-RESEND_S = 0.25
-"""A value that has not shown by then is sent again: its acknowledgement may have been a repeat."""
-REREAD_S = 0.01
-
 
 class ForeignValueError(XcpError):
     """All of a run's values are out of the ECU, but a label holds somebody else's."""
-
-
-async def read_cells(master: Master, place: LabelMemory, sure: bool = True) -> bytes:
-    return await master.read(place.address, place.extension, len(place.original), sure=sure)
-
-
-async def write_cells(
-    master: Master, place: LabelMemory, memory: bytes, chosen: Sequence[bool] | None = None
-) -> None:
-    """Write a place's cells, or only the chosen ones."""
-    size, start = len(place.mask), 0
-    for is_chosen, cells in itertools.groupby(chosen or [True] * (len(memory) // size)):
-        end = start + size * len(list(cells))
-        if is_chosen:
-            await master.write(place.address + start, place.extension, memory[start:end], size)
-        start = end
 
 
 async def restore_in_new_session(master: Master, originals: Originals) -> None:
@@ -43,20 +22,27 @@ async def restore_in_new_session(master: Master, originals: Originals) -> None:
     await restore(master, originals)
 
 
-async def restore(master: Master, originals: Originals) -> None:
+async def restore(
+    master: Master, originals: Originals, stop_counting: Callable[[], object] = lambda: None
+) -> None:
     """Put the originals back. Raises XcpError unless each label then reads as its original.
 
     A cell that is beyond the run's range is somebody else's, and is left as it is.
+    An ECU with a watchdog may drop the tables at once when the count stops, so that is last.
     """
     straggling_until_s = master.writes_land_by_s
     await master.unlock(Resource.CALIBRATION)
     await require_pages(master, originals.pages)
-    restoring = _Restoring(master, originals.places[::-1])
+    last = [it for it in originals.places if it.is_counter and originals.tables]
+    restoring = _Restoring(master, [it for it in originals.places[::-1] if it not in last])
     await restoring.put_back()
     if (wait_s := straggling_until_s - now_s()) > 0:  # a run's write may land after the original
         await asyncio.sleep(wait_s)
         await restoring.put_back()
-    if foreign := restoring.foreign():
+    foreign = restoring.foreign() + await ramp.put_back(master, originals)
+    stop_counting()
+    await _Restoring(master, last).put_back()
+    if foreign:
         raise ForeignValueError(
             ", and ".join(
                 f"{it.label} holds a value that is neither its original"

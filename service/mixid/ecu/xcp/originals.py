@@ -66,6 +66,23 @@ class LabelMemory:
         cells = (slice(at, at + size) for at in range(0, len(value), size))
         return [self.is_counter or self._is_ours(value, cell) for cell in cells]
 
+    def between(self, start: bytes, end: bytes, share: float) -> bytes:
+        """The value at a share of the way, cell by cell and in raw numbers."""
+        size = len(self.mask)
+        pairs = ((start[at : at + size], end[at : at + size]) for at in range(0, len(end), size))
+        return b"".join(a if a == b else self._cell_between(a, b, share) for a, b in pairs)
+
+    def _cell_between(self, start: bytes, end: bytes, share: float) -> bytes:
+        first, size = self._number(start), len(start)
+        change = share * (self._number(end) - first)
+        if self.kind == "f":
+            word = int.from_bytes(struct.pack(f">{_FLOATS[size]}", first + change))
+        else:
+            mask = int.from_bytes(self.mask, self.byte_order)
+            step = mask & -mask
+            word = int(first) + step * round(change / step) & mask
+        return word.to_bytes(size, self.byte_order)
+
     def _is_ours(self, value: bytes, cell: slice) -> bool:
         ends = (sorted(self._number(end[cell]) for end in span) for span in self.spans)
         number = self._number(value[cell])
@@ -80,6 +97,34 @@ class LabelMemory:
         return word - 2 * (word & sign_bit) if self.kind == "i" else word
 
 
+class TableMemory(NamedTuple):
+    """A table that gets new values."""
+
+    place: LabelMemory
+    new: bytes
+    shut: bytes | None = None
+    """For a gate: what it holds while the other tables change."""
+
+    @property
+    def changing(self) -> list[bool]:
+        """For each cell, whether it ever leaves its original."""
+        old, new, size = self.place.original, self.new, len(self.place.mask)
+        cells = (slice(at, at + size) for at in range(0, len(old), size))
+        return [not old[cell] == new[cell] == (self.shut or new)[cell] for cell in cells]
+
+
+class Pace(NamedTuple):
+    """Of a change of tables, as `Changeover.times_s` gives it."""
+
+    gates_s: float = 0.0
+    others_s: float = 0.0
+    rest_s: float = 0.0
+
+    @property
+    def total_s(self) -> float:
+        return 2 * self.gates_s + self.others_s + self.rest_s
+
+
 class Originals(NamedTuple):
     """All that another process needs to undo a run, with no settings and no A2L."""
 
@@ -89,7 +134,10 @@ class Originals(NamedTuple):
     """By segment, the calibration page that was written."""
     places: list[LabelMemory]
     """In the order of writing. They are restored in the reverse order."""
+    tables: tuple[TableMemory, ...] = ()
+    """They are restored after the places, in ramps."""
+    pace: Pace = Pace()
 
     @property
     def labels(self) -> str:
-        return ", ".join(place.label for place in self.places)
+        return ", ".join(place.label for place in (*self.places, *(it.place for it in self.tables)))

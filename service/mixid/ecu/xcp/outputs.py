@@ -1,6 +1,6 @@
 """The characteristics that `[xcp.command]` names.
 
-This is the link's allow-list: an address is written only if it comes from here. No I/O.
+With a proof's tables, this is the link's allow-list: no other address is written. No I/O.
 """
 
 import itertools
@@ -73,7 +73,7 @@ def find_outputs(
         # Maps go first and so come back last, as they take long on CAN.
         outputs.sort(key=lambda it: (_ORDER.index(it.role), -it.characteristic.record_size))
         for one, other in itertools.combinations(outputs, 2):
-            if _collide(one.characteristic, other.characteristic):
+            if collide(one.characteristic, other.characteristic):
                 name = other.characteristic.label
                 found.add(str(one.refuse(f"and {name} ({other.key}) share memory; keep one")))
     return outputs
@@ -132,7 +132,7 @@ def _in_percent(output: Output, setting: XcpOutput) -> Output:
     return output._replace(per_unit=setting.per_pct or 1.0)
 
 
-def _collide(one: Characteristic, other: Characteristic) -> bool:
+def collide(one: Characteristic, other: Characteristic) -> bool:
     ends = (one.address + one.record_size, other.address + other.record_size)
     if one.extension != other.extension or max(one.address, other.address) >= min(ends):
         return False

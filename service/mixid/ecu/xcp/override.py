@@ -7,15 +7,19 @@ and only then write.
 import asyncio
 import contextlib
 import logging
+from collections.abc import Coroutine
 from enum import Enum, auto
+from typing import Any
 
-from mixid.ecu.xcp import identity, memory
+from mixid.ecu.xcp import identity, memory, ramp
+from mixid.ecu.xcp.cells import REREAD_S
 from mixid.ecu.xcp.custody import Custody
 from mixid.ecu.xcp.description import XcpEcu
 from mixid.ecu.xcp.endpoint import Endpoint
 from mixid.ecu.xcp.journal import JournalError
-from mixid.ecu.xcp.originals import Originals
+from mixid.ecu.xcp.originals import Originals, Pace
 from mixid.ecu.xcp.outputs import PEDAL, TRIM
+from mixid.ecu.xcp.proof_tables import Staged
 from mixid.ecu.xcp.target import Target
 from mixid.ecu.xcp.writer import GivenUp, LabelWriter
 from mixid.settings.root import Settings
@@ -70,6 +74,11 @@ class Overrider:
         self._failure: BaseException | None = None
         self._originals: Originals | None = None
         """From just before a run's first write until they are restored."""
+        self._staged: Staged | None = None
+        self._counting: asyncio.Task[None] | None = None
+        self._changing: asyncio.Task[None] | None = None
+        """From the first write to a table until the tables are restored or kept."""
+        self.has_new_tables = self.keeps_tables = False
         self.hold = Hold.RELEASED
         self._refusal: str | None = None
         self._followed_s = 0.0
@@ -87,16 +96,28 @@ class Overrider:
             )
         return self._refusal
 
-    def want(self, command: Command) -> None:
-        """Take the control cycle's latest command. Older ones that were not written are skipped."""
+    def want(self, command: Command, staged: Staged | None = None) -> None:
+        """Take the control cycle's latest command. Older ones that were not written are skipped.
+
+        An override with `staged` is a proof of those tables.
+        """
         if not command.override:
             self._refusal = None
             if self.hold is not Hold.RELEASED:
                 self.hold = Hold.RESTORING
         elif self.hold is Hold.RELEASED and not self._refusal:
-            self.hold = Hold.TAKING
+            self.hold, self._staged = Hold.TAKING, staged
         self._command, self._commanded_s = command, asyncio.get_running_loop().time()
         self._has_news.set()
+
+    def change_tables(self) -> None:
+        """Begin to write a proof's new tables, unless that has begun."""
+        if self.hold is Hold.HELD and self._originals and not self._changing:
+            self._changing = self._helper(self._change_tables(self._originals))
+
+    def keep_tables(self) -> None:
+        """Let the new tables outlast the override."""
+        self.keeps_tables |= self.hold is Hold.HELD and self.has_new_tables
 
     async def keep_following(self) -> None:
         """Raises XcpError if the ECU is not as it was before a run."""
@@ -104,27 +125,48 @@ class Overrider:
             while self.hold is Hold.RELEASED:
                 self._has_news.clear()
                 await self._has_news.wait()
-            await self._override()
-            self.hold, self.sent = Hold.RESTORING, Sent()
-            if self._originals:
-                await self._come_to_rest()
-                await memory.restore(self._master, self._originals)
+            try:
+                await self._override()
+                self.hold, self.sent = Hold.RESTORING, Sent()
+                if self._originals:
+                    await self._come_to_rest()
+                    await self._restore(self._originals)
+            finally:
+                self._stop_counting()
             self._custody.close()
-            self._originals, self.hold = None, Hold.RELEASED
+            self.has_new_tables = self.keeps_tables = False
+            self._originals, self._changing, self.hold = None, None, Hold.RELEASED
+
+    async def _restore(self, originals: Originals) -> None:
+        master, without_tables = self._master, originals._replace(tables=())
+        if self._changing and self.keeps_tables:
+            self._stop_counting()
+            await memory.restore(master, without_tables)
+            try:
+                await self._custody.keep(originals)
+                return
+            except JournalError as error:
+                log.error("the new tables are not kept, as they could not be undone: %s", error)
+        await memory.restore(
+            master, originals if self._changing else without_tables, self._stop_counting
+        )
+
+    async def _change_tables(self, originals: Originals) -> None:
+        await ramp.write_new(self._master, originals)
+        self.has_new_tables = True
 
     async def _override(self) -> None:
         """Returns when the override is over, for whatever reason."""
-        self._writer, self._failure, counting = LabelWriter(self._master), None, None
+        self._writer, self._failure = LabelWriter(self._master), None
         try:
             self._originals = await self._stored(await self._read_originals())
-            counting = asyncio.create_task(self._count())
-            counting.add_done_callback(self._note_failure)
+            self._counting = self._helper(self._count())
             await self._follow_command()
             while self._writer.unshown:
                 for place in self._writer.unshown:
                     self._require_wanted()
                     await self._writer.read_back(place)
-                await self._await_news(memory.REREAD_S)
+                await self._await_news(REREAD_S)
             self._require_wanted()
             self._followed_s, self.hold = asyncio.get_running_loop().time(), Hold.HELD
             await self._hold_on()
@@ -133,18 +175,20 @@ class Overrider:
         except Exception as error:  # Whatever went wrong, the ECU must be restored.
             self._refusal = self._sentence(error) if self._command.override else None
         finally:
-            if counting:
-                counting.cancel()
+            if self._changing:  # The count goes on until the tables are back.
+                self._changing.cancel()
+            else:
+                self._stop_counting()
 
     async def _read_originals(self) -> Originals:
-        settings, ecu, master = self._settings, self._ecu, self._master
+        settings, ecu, master, staged = self._settings, self._ecu, self._master, self._staged
         assert ecu.software
         self._require_wanted()
         await identity.require_software(master, ecu.software)
         await master.unlock(Resource.CALIBRATION)
         pages = await identity.working_pages(master, ecu.segments, ecu.reference_pages)
         self._targets = []
-        for output in ecu.outputs:
+        for output in staged.tables.outputs if staged else ecu.outputs:
             self._require_wanted()
             it = output.characteristic
             if it.dtype.itemsize > master.max_cell_size:
@@ -152,7 +196,14 @@ class Overrider:
             record = await master.read(it.address, it.extension, it.record_size, sure=True)
             self._targets.append(Target(settings, output, record))
         endpoint = Endpoint.of(settings, ecu.timeout_s, ecu.can_ids)
-        return Originals(endpoint, ecu.software, pages, [it.place for it in self._targets])
+        originals = Originals(endpoint, ecu.software, pages, [it.place for it in self._targets])
+        if not staged:
+            return originals
+        present = await staged.tables.read(master)
+        self._require_wanted()
+        return originals._replace(
+            tables=staged.memory(present), pace=Pace(*staged.approved.times_s)
+        )
 
     async def _stored(self, originals: Originals) -> Originals:
         """The wait for the disk ends as soon as the override is no longer wanted."""
@@ -209,7 +260,8 @@ class Overrider:
         loop, writer = asyncio.get_running_loop(), self._writer
         timeout_s, counted_s = self._settings.limits.ecu_timeout_s, loop.time()
         while counter:
-            self._require_wanted()
+            if not self._changing:
+                self._require_wanted()
             due_s = loop.time() + timeout_s / COUNTS_PER_TIMEOUT
             await writer.write(counter.place, counter.next_count(writer.value_of(counter.place)))
             gap_s, counted_s = loop.time() - counted_s, loop.time()
@@ -219,6 +271,16 @@ class Overrider:
                     " Lengthen the ECU's time-out, and limits.ecu_timeout_s with it."
                 )
             await asyncio.sleep(due_s - loop.time())
+
+    def _stop_counting(self) -> None:
+        if self._counting:
+            self._counting.cancel()
+
+    def _helper(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
+        """A task whose failure ends the override."""
+        task = asyncio.create_task(work)
+        task.add_done_callback(self._note_failure)
+        return task
 
     def _note_failure(self, helper: "asyncio.Task[None]") -> None:
         if not helper.cancelled():

@@ -4,7 +4,8 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Callable, Coroutine
-from typing import Any
+from concurrent.futures import Future
+from typing import Any, TypeVar
 
 from mixid.ecu.xcp import identity, memory
 from mixid.ecu.xcp.custody import Custody
@@ -34,6 +35,7 @@ NO_TIMESTAMPS = (
     " any delay on the way counts as the engine's"
 )
 
+T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 
@@ -83,6 +85,26 @@ class Session:
         except (XcpError, JournalError, InputError) as error:
             await self.close()
             raise XcpError(str(error)) from None
+
+    def inquire(self, read: Callable[[Master], Coroutine[Any, Any, T]], answer: Future[T]) -> None:
+        """Read something beside the measurement. A failure is only that of the answer."""
+
+        async def work() -> None:
+            try:
+                answer.set_result(await read(self._master))
+            except Exception as error:
+                answer.set_exception(error)
+
+        def ended(_: object) -> None:
+            if not answer.done():
+                answer.set_exception(XcpError("the connection was closed"))
+
+        if answer.set_running_or_notify_cancel():
+            self._tasks = [
+                *(it for it in self._tasks if not it.done()),
+                asyncio.create_task(work()),
+            ]
+            self._tasks[-1].add_done_callback(ended)
 
     async def release(self) -> bool:
         """End any override. False if the ECU could not be restored."""

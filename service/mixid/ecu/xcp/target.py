@@ -6,8 +6,8 @@ import dataclasses
 import numpy as np
 
 from mixid.ecu import units
-from mixid.ecu.xcp.originals import LabelMemory
 from mixid.ecu.xcp.outputs import FIX, FIXED_TIME, PEDAL, TRIM, WATCHDOG, Output
+from mixid.ecu.xcp.table_memory import place_of
 from mixid.settings.procedure import LimitSettings
 from mixid.settings.root import Settings
 from mixid.signals import Command, Floats
@@ -32,11 +32,10 @@ class Target:
         """Raises InputError if the A2L's limits leave too little of what `[limits]` allows."""
         it = output.characteristic
         offset, count = it.cells(record)
-        size, order = it.dtype.itemsize, it.dtype.str[0]
-        mask = np.array((it.bit_mask or -1) % (1 << 8 * size), f"{order}u{size}").tobytes()
-        place = LabelMemory(it.label, it.address + offset, it.extension, mask, b"")
+        cells = record[offset : offset + count * it.dtype.itemsize]
+        place = place_of(it, it.address + offset, cells)
         self.output = output
-        self._original = place.own_bits(record[offset : offset + count * size])
+        self._original = place.original
         self._own = output.decode(self._original)
         self._last: tuple[float | None, bytes] = (None, self._original)
         self._may_stay = output.role == TRIM and not settings.link_has_timeout
@@ -44,10 +43,7 @@ class Target:
         low, high = map(self._value_of, self._range)
         self.place = dataclasses.replace(
             place,
-            original=self._original,
             spans=((low, high),),
-            kind="ui"[it.bits.is_signed] if it.bits else it.dtype.kind,
-            byte_order="big" if order == ">" else "little",
             is_counter=output.role == WATCHDOG,
             original_text=span_text(self._own) + f" {it.unit}" * units.has_unit(it.unit),
         )

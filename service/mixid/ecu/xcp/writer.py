@@ -3,7 +3,7 @@
 import statistics
 from collections import defaultdict, deque
 
-from mixid.ecu.xcp import memory
+from mixid.ecu.xcp.cells import RESEND_S, SHOW_S, read_cells, write_cells
 from mixid.ecu.xcp.originals import LabelMemory
 from mixid_drivers.xcp.channel import now_s
 from mixid_drivers.xcp.master import Master
@@ -53,9 +53,9 @@ class LabelWriter:
     async def read_back(self, place: LabelMemory) -> None:
         """Check a label, and send its value again if that is overdue."""
         wanted = self.value_of(place)
-        value = place.own_bits(await memory.read_cells(self._master, place, sure=False))
+        value = place.own_bits(await read_cells(self._master, place, sure=False))
         if value != wanted:  # make sure before acting on a surprise
-            value = place.own_bits(await memory.read_cells(self._master, place))
+            value = place.own_bits(await read_cells(self._master, place))
         if value == wanted:
             self._unshown.pop(place, None)
         elif place not in self._unshown or not all(place.ours(value)):
@@ -64,8 +64,8 @@ class LabelWriter:
             if value != place.original:
                 who = "Somebody else has changed"
             raise GivenUp(f"{who} {place.label}. Leave the run's labels alone, and repeat it.")
-        elif now_s() - self._sent_s[place] > memory.RESEND_S:
-            if self._unshown[place] * memory.RESEND_S >= memory.SHOW_S:
+        elif now_s() - self._sent_s[place] > RESEND_S:
+            if self._unshown[place] * RESEND_S >= SHOW_S:
                 raise GivenUp(
                     f"The ECU acknowledges writes to {place.label}, but keeps its old value."
                     " Check that it is on its working page, and that the label can be calibrated."
@@ -76,11 +76,11 @@ class LabelWriter:
     async def _send(self, place: LabelMemory) -> None:
         began_s, cells = now_s(), place.original
         if not place.is_whole:
-            cells = await memory.read_cells(self._master, place)
+            cells = await read_cells(self._master, place)
         # An ECU that applies writes late may still show the old bits of a neighbour.
         for other, value in self.written.items():
             if other.shares_cells_with(place):
                 cells = other.put_into(cells, value)
-        await memory.write_cells(self._master, place, cells)
+        await write_cells(self._master, place, cells)
         self._sent_s[place] = now_s()
         self._durations_s[place].append(now_s() - began_s)

@@ -1,10 +1,9 @@
 """The course of a proof while the ECU is overridden: sensor checks, load steps and the write."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
-from mixid.model.compensation import Compensation
 from mixid.procedure import conditions
 from mixid.procedure.activity import RunFailed
 from mixid.procedure.excitation import EnginePath, Excitation
@@ -13,7 +12,7 @@ from mixid.procedure.history import History
 from mixid.procedure.proof import excursions
 from mixid.procedure.proof.excursions import MeasuredExcursion
 from mixid.procedure.proof.plan import Plan
-from mixid.procedure.proof.transfer import Action, CompensationTransfer, Script
+from mixid.procedure.proof.transfer import Action, Script, Transfer
 from mixid.procedure.response import CLEAR_TRIM_PCT, ResponseCheck
 from mixid.results.proof import ProofStatus
 from mixid.sampling import frozen
@@ -48,7 +47,7 @@ class LoadSteps:
         self,
         settings: Settings,
         history: History,
-        transfer: CompensationTransfer,
+        transfer: Transfer,
         plan: Plan,
         now_s: Callable[[], float],
     ) -> None:
@@ -63,8 +62,6 @@ class LoadSteps:
         self._is_noisy: list[bool] = []
         self.with_old: list[MeasuredExcursion] = []
         self.with_new: list[MeasuredExcursion] = []
-        self.committed = False
-        """A commit was attempted, so the ECU may be using the new values."""
         self.verdict: ProofStatus = "aborted"
 
     @property
@@ -76,14 +73,7 @@ class LoadSteps:
         """The mean step of the air flow, as measured."""
         return float(np.mean(self._sizes_pct)) if self._sizes_pct else None
 
-    def run(
-        self,
-        old: Sequence[Compensation],
-        response: ResponseCheck,
-        keep: bool,
-        steady_pct: float,
-        settled_pct: float,
-    ) -> Script[None]:
+    def run(self, response: ResponseCheck, steady_pct: float, settled_pct: float) -> Script[None]:
         """The whole course, on an engine that has settled at a trim. Raises RunFailed.
 
         The caller adds the steady trim to each action's.
@@ -96,38 +86,28 @@ class LoadSteps:
             )
         if steady_pct != settled_pct:
             yield from self._hold(Action(), self._plan.dead_time_s + PULSE_S)
-        transfer, new = self._transfer, [bank.values for bank in self._plan.banks]
-        levels = self._lambda_levels()
+        transfer, levels = self._transfer, self._lambda_levels()
         if reason := conditions.no_headroom(self._settings, levels):
             raise RunFailed(reason)
         room_pct = budget_pct(self._settings.limits, levels)
         self._is_noisy = list(map(frozen.is_noisy_at_rest, self._lambdas(self._now_s() - 1)))
         yield from self._check_sensors(room_pct)
-        pedal_pct = yield from self._size_pedal(
-            self._safe_step_pct(old, room_pct), response, levels
-        )
+        pedal_pct = yield from self._size_pedal(self._safe_step_pct(room_pct), response, levels)
         planned_pct = 2 * pedal_pct * response.pedal_gain.value
         transfer.resting = Action(-pedal_pct)
         yield from self._hold(transfer.resting, self._plan.hold_s)
 
         self.with_old = yield from self._load_steps(pedal_pct, planned_pct)
-        yield from transfer.write(new)
-        self.committed = True
-        yield from transfer.commit(new)
+        yield from transfer.change(self._plan)
         with_new = yield from self._load_steps(pedal_pct, planned_pct)
         yield from self._check_sensors(room_pct)
         self.with_new, self.verdict = with_new, excursions.compare(self.with_old, with_new)
-        if keep and self.verdict == "better":
-            yield from transfer.keep()
 
-    def _safe_step_pct(self, old: Sequence[Compensation], room_pct: float) -> float:
+    def _safe_step_pct(self, room_pct: float) -> float:
         """The largest step whose predicted peak stays within `room_pct`, with either set."""
-        shares = [LEAST_EXCURSION_SHARE]
-        for bank, before in zip(self._plan.banks, old, strict=True):
-            for values in (before, bank.values):
-                shares.append(2.0 if values.flaw() else bank.reach(values, self._plan.hold_s))
+        share = max(LEAST_EXCURSION_SHARE, self._transfer.reach(self._plan))
         wanted_pct = min(2 * self._settings.procedure.air_amplitude_pct, MAX_STEP_PCT)
-        return min(wanted_pct, room_pct / max(shares))
+        return min(wanted_pct, room_pct / share)
 
     def _size_pedal(
         self, step_pct: float, response: ResponseCheck, levels: list[float]

@@ -43,12 +43,17 @@ class BankPlan(NamedTuple):
 
     def predicted(self, values: Compensation, hold_s: float) -> Size:
         """The excursion that a proof should measure, as a share of the step."""
-        return self._with_doubt(as_measured(self._departure(values, hold_s)), hold_s)
+        return self.size_of(self._departure(values, hold_s), hold_s)
 
     def reach(self, values: Compensation, hold_s: float) -> float:
         """How far lambda gets from its level at the middle load, as a share of the step."""
-        peak = self._with_doubt(self._departure(values, hold_s), hold_s).peak
-        return peak + abs(self.plant.lasting_share) / 2
+        return self.reach_of(self._departure(values, hold_s), hold_s)
+
+    def size_of(self, departure: Floats, hold_s: float) -> Size:
+        return self._with_doubt(as_measured(departure), hold_s)
+
+    def reach_of(self, departure: Floats, hold_s: float) -> float:
+        return self._with_doubt(departure, hold_s).peak + abs(self.plant.lasting_share) / 2
 
     def _departure(self, values: Compensation, hold_s: float) -> Floats:
         return LoadStep(self.plant.sample_time_s, hold_s).departure(self.plant, values)
@@ -76,7 +81,7 @@ def latest_run_at(
     fitting = (
         result
         for result in results
-        if result.status == "converged" and _is_at(result, settings, OperatingPoint(*point))
+        if result.status == "converged" and is_at(result, settings, OperatingPoint(*point))
     )
     runs = [list(banks) for _, banks in itertools.groupby(fitting, attrgetter("run_id"))]
     return next((run for run in reversed(runs) if len(run) == settings.engine.banks), [])
@@ -104,11 +109,16 @@ def make_plan(results: Sequence[Result], settings: Settings, point: OperatingPoi
         banks.append(bank)
     if len(banks) == 2:
         banks = [_helped(*banks), _helped(*reversed(banks))]
-    plans = [Plan(banks, max(bank.plant.hold_s for bank in banks), each) for each in REPEATS]
-    for plan in plans:
-        if _duration_s(plan) <= settings.limits.max_run_s:
+    return within_a_run(banks, settings)
+
+
+def within_a_run(banks: list[BankPlan], settings: Settings, change_s: float = 0.0) -> Plan | str:
+    """With as many steps as fit beside a change of tables that takes so long."""
+    for repeats in REPEATS:
+        plan = Plan(banks, max(bank.plant.hold_s for bank in banks), repeats)
+        if (duration_s := _duration_s(plan) + change_s) <= settings.limits.max_run_s:
             return plan
-    return f"A proof here takes up to {_duration_s(plans[-1]):.0f} s. Raise limits.max_run_s."
+    return f"A proof here takes up to {duration_s:.0f} s. Raise limits.max_run_s."
 
 
 def _helped(bank: BankPlan, other: BankPlan) -> BankPlan:
@@ -135,33 +145,54 @@ def _duration_s(plan: Plan) -> float:
 
 
 def _bank_plan(result: Result, settings: Settings, point: OperatingPoint) -> BankPlan | str:
-    parameters, derived, sample_time_s = result.parameters, result.derived, result.sample_time_s
-    if result.status != "converged" or not (parameters and derived and sample_time_s):
+    if not (result.parameters and (plant := plant_in(result, settings))):
         return "has not converged, so it is not written to the ECU. Identify again"
-    if not (result.speed_rpm and _is_at(result, settings, point)):
+    if not (result.speed_rpm and is_at(result, settings, point)):
         at = f"{result.speed_rpm or 0:.0f} rpm and {result.load_pct or 0:.0f}% load"
         return f"is for {at}. Have the test cell hold that point, or identify here"
-    cylinders = settings.engine.cylinders // settings.engine.banks
-    if abs(sample_time_s * cylinders * result.speed_rpm / 120 - 1) > MAX_SAMPLE_TIME_GAP:
-        return f"is not for {cylinders} cylinders a bank. Check engine.cylinders"
-    layout = BankFirings(sample_time_s, cylinders, film_count(result.film_structure, cylinders))
-    plant = plant_of(parameters, derived, layout, result.kind.model == "full")
-    plant = plant._replace(brake=brake_of(result))
+    if not is_of_engine(result, settings):
+        return f"is not for {plant.cylinders} cylinders a bank. Check engine.cylinders"
     values = best_compensation(plant)
     if flaw := values.flaw():
         return f"is not fit for an ECU: {flaw}. Identify again"
-    dead_time_s = max(parameters.t_d.value, 0.0)
+    dead_time_s = max(result.parameters.t_d.value, 0.0)
     return BankPlan(result.id, plant, dead_time_s, values, result.checks.compensation)
 
 
-def _is_at(result: Result, settings: Settings, point: OperatingPoint) -> bool:
-    """Whether a result is for this point. Without a load signal, only the speed is compared."""
-    if not (result.speed_rpm and point.speed_rpm):
+def plant_in(result: Result, settings: Settings) -> Plant | None:
+    """The engine on its bench. None unless the result has converged."""
+    parameters, derived, sample_time_s = result.parameters, result.derived, result.sample_time_s
+    if result.status != "converged" or not (parameters and derived and sample_time_s):
+        return None
+    cylinders = settings.engine.cylinders // settings.engine.banks
+    layout = BankFirings(sample_time_s, cylinders, film_count(result.film_structure, cylinders))
+    plant = plant_of(parameters, derived, layout, result.kind.model == "full")
+    return plant._replace(brake=brake_of(result))
+
+
+def is_of_engine(result: Result, settings: Settings) -> bool:
+    """Whether a result has the cylinders and a bank of `[engine]`."""
+    cylinders = settings.engine.cylinders // settings.engine.banks
+    cycles = (result.sample_time_s or 0) * cylinders * (result.speed_rpm or 0) / 120
+    return abs(cycles - 1) <= MAX_SAMPLE_TIME_GAP and result.bank <= settings.engine.banks
+
+
+def is_at(result: Result, settings: Settings, point: OperatingPoint) -> bool:
+    """Whether a result is for this point."""
+    return is_near((result.speed_rpm, result.load_pct), point, settings)
+
+
+def is_near(
+    measured: tuple[float | None, float | None], point: OperatingPoint, settings: Settings
+) -> bool:
+    """Without a load signal, only the speed is compared."""
+    speed_rpm, load_pct = measured
+    if not (speed_rpm and point.speed_rpm):
         return False
-    speed_gap_pct = 100 * abs(point.speed_rpm / result.speed_rpm - 1)
+    speed_gap_pct = 100 * abs(point.speed_rpm / speed_rpm - 1)
     load_gap_pct = 0.0
-    if result.load_pct is not None and point.load_pct is not None:
-        load_gap_pct = abs(point.load_pct - result.load_pct)
+    if load_pct is not None and point.load_pct is not None:
+        load_gap_pct = abs(point.load_pct - load_pct)
     return (
         speed_gap_pct <= settings.limits.max_speed_change_pct and load_gap_pct <= MAX_LOAD_GAP_PCT
     )

@@ -57,6 +57,7 @@ def command_for(strategy: str | None) -> dict[str, Any]:
         },
         "fixed_injection_time": {"label": "TEFIX"},
         "fix_injection": {"CWTEFIX": 1},
+        **({"compensation": [*film, load_filter]} if strategy else {}),
     }
 
 
