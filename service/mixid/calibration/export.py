@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,14 @@ _AXIS_COLUMNS: dict[AxisInput, str] = {
     "coolant": "coolant [degC]",
 }
 _FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+class TableFit(NamedTuple):
+    """A fit, with what it takes to give it in the ECU's own units and order."""
+
+    fitted: Fitted
+    tables: EcuTables
+    present: Mapping[str, Contents]
 
 
 def require_form(tables: EcuTables, present: Mapping[str, Contents], kind: str) -> None:

@@ -1,24 +1,20 @@
 """The maps as tables with coloured cells."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import htpy as h
-import numpy as np
 
 from mixid.maps.build import Maps, build_maps
-from mixid.maps.catalogue import QUANTITIES
+from mixid.maps.catalogue import QUANTITIES, TUNED
 from mixid.maps.cells import Cell, State
 from mixid.maps.grid import Grid, Point
 from mixid.report.chart import Scale
-from mixid.report.elements import bullets
+from mixid.report.elements import bullets, shade
 from mixid.report.wording import kinds_in_words, number, symbol
 from mixid.results.result import Result
 from mixid.results.temperature import is_warm
 from mixid_drivers.errors import InputError
 
-# From pale to strong, and light enough throughout for black figures.
-_COLOURS = ((255, 252, 222), (204, 235, 190), (134, 206, 196), (104, 168, 222))
-_STOPS, _CHANNELS = np.linspace(0, 1, len(_COLOURS)), np.array(_COLOURS, float).T.copy()
 _SIDE_BY_SIDE_SPEEDS = 9
 
 Links = Mapping[tuple[int, Point | None], str]
@@ -29,8 +25,14 @@ def maps_section(
     anchors: Mapping[int, str],
     speeds_rpm: Sequence[float] | None,
     loads_pct: Sequence[float] | None,
+    *,
+    tuned: bool,
+    on_progress: Callable[[float], object] = lambda _: None,
 ) -> h.Node:
-    """The heat maps; empty for one operating point. `anchors` is keyed by a result's `id()`."""
+    """The heat maps; empty for one operating point. `anchors` is keyed by a result's `id()`.
+
+    With `tuned`, the set for an ECU comes first.
+    """
     converged = [result for result in results if result.status == "converged"]
     # Unlike an export, the picture needs a cell for each failed point too.
     grid = Grid().around(converged).around(results)
@@ -38,9 +40,10 @@ def maps_section(
         return None
     try:
         axes = speeds_rpm or grid.speeds_rpm, loads_pct or grid.loads_pct
-        raw, smooth = (build_maps(results, *axes, smooth=choice) for choice in (False, True))
+        raw = build_maps(results, *axes, tuned=tuned, on_progress=on_progress)
+        smooth = build_maps(results, *axes, smooth=True)
     except InputError as error:
-        return h.section[h.h2["Maps"], h.p(".notes")[f"There are no maps: {error}."]]
+        return h.section(id="maps")[h.h2["Maps"], h.p(".notes")[f"There are no maps: {error}."]]
     # A cell links to its last failed run, if it has one, and to a cold one only if it has no other.
     in_order = sorted(
         results, key=lambda it: (is_warm(it.conditions.coolant_c), it.status != "converged")
@@ -49,13 +52,28 @@ def maps_section(
     narrow = len(raw.grid.speeds_rpm) <= _SIDE_BY_SIDE_SPEEDS
     return h.section(class_=["maps", narrow and "narrow"], id="maps")[
         h.h2["Maps"],
+        _legend(raw),
+        bullets(".notes", raw.notes),
+        _tuned_set(raw, links) if tuned else None,
         h.input(type="radio", name="values", id="raw", checked=True),
         h.label(for_="raw")["Raw"],
         h.input(type="radio", name="values", id="smooth"),
         h.label(for_="smooth")["Smoothed"],
-        _legend(raw),
-        bullets(".notes", raw.notes),
-        (_quantity(name, raw, smooth, links) for name in QUANTITIES),
+        (_quantity(name, {"raw": raw, "smooth": smooth}, links) for name in QUANTITIES),
+    ]
+
+
+def _tuned_set(maps: Maps, links: Links) -> h.Node:
+    """Not smoothed, as an export has it by default. Tuning takes too long to do it twice."""
+    return [
+        h.h3(".part")["For an ECU: the tuned set"],
+        h.p[
+            "These five maps belong in an ECU, as a whole set: by the model they hold lambda best"
+            " in a load step. They are not smoothed."
+        ],
+        (_quantity(name, {"tuned": maps}, links) for name in TUNED),
+        h.h3(".part")["The engine"],
+        h.p["These maps describe the engine. In an ECU they hold lambda less well."],
     ]
 
 
@@ -70,17 +88,18 @@ def _legend(maps: Maps) -> h.Node:
     ]
 
 
-def _quantity(name: str, raw: Maps, smooth: Maps, links: Links) -> h.Node:
+def _quantity(name: str, kinds: Mapping[str, Maps], links: Links) -> h.Node:
+    """`kinds` are by the class that shows or hides them. They share one scale."""
     cells = [
-        cell for maps in (raw, smooth) for bank in maps.banks.values() for cell in bank.values()
+        cell for maps in kinds.values() for bank in maps.banks.values() for cell in bank.values()
     ]
     scale = Scale.around((c.entries[name].value for c in cells if name in c.entries), margin=0)
     return [
         h.div(f".quantity.{kind}")[
-            h.h3[f"{QUANTITIES[name].meaning}, {symbol(name)}"],
+            h.h4[f"{maps.quantities[name].meaning}, {symbol(name)}"],
             h.div(".banks")[[_heat_map(name, maps, bank, scale, links) for bank in maps.banks]],
         ]
-        for kind, maps in (("raw", raw), ("smooth", smooth))
+        for kind, maps in kinds.items()
     ]
 
 
@@ -109,9 +128,7 @@ def _cell(name: str, cell: Cell, scale: Scale, anchor: str | None) -> h.Node:
             f"({text})" if entry.state is State.FILLED else text,
             None if entry.std is None else h.small[f"±{number(name, entry.std)}"],
         )
-        share = scale.share(entry.value)
-        rgb = (np.interp(share, _STOPS, part) for part in _CHANNELS)
-        colour = "background-color:#" + bytes(map(round, rgb)).hex()
+        colour = shade(scale.share(entry.value))
     return h.td(
         class_=[cell.state(name), {"failed": bool(cell.failed_runs)}],
         style=colour,

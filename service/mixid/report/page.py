@@ -8,12 +8,15 @@ from importlib import resources
 import htpy as h
 from markupsafe import Markup
 
+from mixid.calibration.export import TableFit
 from mixid.maps.grid import Grid
 from mixid.report.benefit import predicted_benefit
+from mixid.report.calibration import calibration_section
 from mixid.report.elements import bullets, rendered, table
 from mixid.report.fit import convergence, effects, estimates, figures, fit_charts
 from mixid.report.heat_maps import maps_section
 from mixid.report.opinions import remaining_notes, second_opinions, warm_up_curves
+from mixid.report.proofs import proofs_section
 from mixid.report.wording import (
     STATUS_WORDS,
     badge,
@@ -24,12 +27,14 @@ from mixid.report.wording import (
     verdict,
 )
 from mixid.results.load import distinct
+from mixid.results.proof import Proof
 from mixid.results.result import PARAMETER_NAMES, Result
+from mixid_drivers.errors import InputError
 
 _TITLE = "mixid report"
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 """A content security policy under which the browser fetches nothing and runs no script."""
-_MAPS_SHARE = 0.3
+_MAPS_SHARE = 0.6
 """Of the time for a report, roughly. The runs take the rest."""
 
 
@@ -39,10 +44,14 @@ def render_report(
     speeds_rpm: Sequence[float] | None = None,
     loads_pct: Sequence[float] | None = None,
     on_progress: Callable[[float], object] = lambda _: None,
+    *,
+    proofs: Sequence[Proof] = (),
+    fit: TableFit | InputError | None = None,
 ) -> str:
     """The HTML file's text.
 
     `notes` tell what was wrong with the input. `on_progress` is told the fraction that is done.
+    `fit` is of the ECU's tables, or else the reason why it was refused.
     """
     unique, more_notes = distinct(results)
     runs = _runs(unique)
@@ -64,13 +73,24 @@ def render_report(
             yield _run(banks, anchors, linked=several)
             on_progress(_MAPS_SHARE + (1 - _MAPS_SHARE) * done / len(runs))
 
-    body = h.body[
-        _header(runs, [*notes, *more_notes]),
-        _failures(ordered, anchors) if several else None,
-        maps_section(ordered, anchors, speeds_rpm, loads_pct),
-        _overview(ordered, anchors) if several else None,
-        sections(),
-    ]
+    maps = runs and maps_section(
+        ordered,
+        anchors,
+        speeds_rpm,
+        loads_pct,
+        tuned=fit is None,
+        on_progress=lambda done: on_progress(_MAPS_SHARE * done),
+    )
+    parts = {
+        ("The ECU's tables", "tables"): calibration_section(fit) if fit else None,
+        ("Proofs", "proofs"): proofs_section(proofs),
+        ("Runs that failed", "failures"): _failures(ordered, anchors) if several else None,
+        ("Maps", "maps"): maps or None,
+        ("All results", "overview"): _overview(ordered, anchors) if several else None,
+        ("Each run", "result-1"): sections() if runs else None,
+    }
+    links = [link for link, part in parts.items() if part is not None]
+    body = h.body[_header(runs, [*notes, *more_notes], links), list(parts.values())]
     return rendered(h.html(lang="en")[head, body])
 
 
@@ -84,16 +104,16 @@ def _runs(results: list[Result]) -> list[list[Result]]:
     return [sorted(banks, key=lambda result: result.bank) for banks in ordered]
 
 
-def _header(runs: list[list[Result]], notes: list[str]) -> h.Node:
+def _header(runs: list[list[Result]], notes: list[str], links: list[tuple[str, str]]) -> h.Node:
     counts = Counter(result.status for banks in runs for result in banks)
-    links = (("All results", "overview"), ("Each run", "result-1"))
+    tally = h.p[
+        f"{len(runs)} run{'s' * (len(runs) != 1)}, one result per bank: ",
+        ([f" {counts[status]} ", badge(status)] for status in STATUS_WORDS if counts[status]),
+    ]
     return h.header(id="top")[
         h.h1["Air path and wall film"],
-        h.p[
-            f"{len(runs)} run{'s' * (len(runs) != 1)}, one result per bank: ",
-            ([f" {counts[status]} ", badge(status)] for status in STATUS_WORDS if counts[status]),
-        ],
-        h.nav[(h.a(href=f"#{to}")[text] for text, to in links)] if runs[1:] else None,
+        tally if runs else None,
+        h.nav[(h.a(href=f"#{to}")[text] for text, to in links)] if links[1:] else None,
         bullets(".notes", notes),
     ]
 
@@ -108,7 +128,7 @@ def _failures(results: list[Result], anchors: dict[int, str]) -> h.Node:
     if not rows:
         return None
     header = ("Operating point", "Bank", "Verdict", "Cause and cure")
-    return h.section[h.h2["Runs that failed"], table(".failures", header, rows)]
+    return h.section(id="failures")[h.h2["Runs that failed"], table(".failures", header, rows)]
 
 
 def _overview(results: list[Result], anchors: dict[int, str]) -> h.Node:

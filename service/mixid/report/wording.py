@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import htpy as h
 
-from mixid.maps.catalogue import QUANTITIES
+from mixid.maps.catalogue import QUANTITIES, TUNED
 from mixid.maps.usable import KINDS
 from mixid.results.result import PARAMETER_NAMES, Kind, Result, Status
 
@@ -20,25 +20,26 @@ _MEANINGS: dict[Status, str] = {
     "rejected": "The data were not fit for use, so there are no values.",
     "aborted": "The run was stopped, so there are no values.",
 }
+_ALL = QUANTITIES | TUNED
 _SHOWN = {"s": (1000, "ms", 1), "%": (1, "%", 1), "-": (1, "", 3)}
 """By a quantity's unit: the factor, unit and decimals in the report."""
 
 
 def factor(name: str) -> float:
     """The factor from a quantity's own unit to the report's."""
-    return _SHOWN[QUANTITIES[name].unit][0]
+    return _SHOWN[_ALL[name].unit][0]
 
 
 def number(name: str, value: float) -> str:
     """A value of a quantity, without its unit."""
-    scale, _, decimals = _SHOWN[QUANTITIES[name].unit]
+    scale, _, decimals = _SHOWN[_ALL[name].unit]
     return f"{value * scale:z.{decimals}f}".replace("-", "−")
 
 
 def symbol(name: str) -> str:
     """A quantity's symbol with its unit."""
-    unit = _SHOWN[QUANTITIES[name].unit][1]
-    return QUANTITIES[name].symbol + (f" ({unit})" if unit else "")
+    unit = _SHOWN[_ALL[name].unit][1]
+    return _ALL[name].symbol + (f" ({unit})" if unit else "")
 
 
 def badge(status: Status) -> h.Node:
@@ -81,11 +82,12 @@ def verdict(result: Result) -> str:
         loose = [n for n in PARAMETER_NAMES if not getattr(result.parameters, n).determined]
         if loose:
             sentences.append(
-                f"The data leave {_listed([QUANTITIES[name].symbol for name in loose])} open."
+                f"The data leave {listed([QUANTITIES[name].symbol for name in loose])} open."
                 " That is usual, as the fast film hardly shows in lambda."
             )
     return " ".join(filter(None, sentences))
 
 
-def _listed(words: Sequence[str]) -> str:
+def listed(words: Sequence[str]) -> str:
+    """As in "a, b and c"."""
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

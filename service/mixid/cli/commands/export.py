@@ -5,6 +5,8 @@ units of [export]. Only converged results feed either.
 """
 
 import argparse
+import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +15,9 @@ from mixid.cli.arguments import add_config_argument, add_map_arguments, parse_ax
 from mixid_drivers.errors import InputError
 
 if TYPE_CHECKING:
+    from mixid.calibration.export import TableFit
     from mixid.cli.output import Output
+    from mixid.results.load import Reading
     from mixid.results.result import Result
     from mixid.settings import Settings
 
@@ -34,54 +38,73 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=True,
         help="the five maps that belong in an ECU, as they are best in a load step",
     )
+    parser.add_argument("--report", metavar="FILE", help="also write the report, as HTML")
     add_config_argument(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    from mixid.cli.fitting import input_files
     from mixid.cli.output import Output
+    from mixid.cli.progress import progress
+    from mixid.results.load import Reading, read_results
     from mixid.settings import load_settings
 
     kind = args.format or Path(args.output).suffix[1:].lower()
     if kind not in FORMATS:
         raise InputError(f"{args.output}: the name tells no format; add --format csv, dcm or cdfx")
     settings = load_settings(args.config)
-    calibration = settings.calibration
-    inputs = [*args.results, args.config, calibration.dataset, calibration.a2l, settings.xcp.a2l]
-    export = _export_tables if calibration.strategy else _export_maps
-    export(args, settings, Output(args.output, inputs), kind)
-    return EXIT_DONE
-
-
-def _export_tables(
-    args: argparse.Namespace, settings: "Settings", output: "Output", kind: str
-) -> None:
-    from mixid.calibration.export import forecast, reach, require_form, tables_text
-    from mixid.calibration.fit import fit_tables
-    from mixid.check.calibration import present_tables
-    from mixid.cli.progress import progress
-    from mixid.results.load import read_results
-
+    inputs = input_files(args, settings)
+    output, report = Output(args.output, inputs), args.report and Output(args.report, inputs)
+    if report and os.path.realpath(args.report) == os.path.realpath(args.output):
+        raise InputError(f"{args.report}: is the output too; name another file for the report")
     for flag in ("speeds", "loads", "smooth"):
-        if getattr(args, flag):
+        if getattr(args, flag) and settings.calibration.strategy:
             raise InputError(
                 f"--{flag} makes no sense with [calibration]: the tables keep the ECU's axes, and"
                 " the fit keeps them smooth; remove it"
             )
+    axes = parse_axis(args.speeds, "--speeds"), parse_axis(args.loads, "--loads")
     with progress("reading") as show:
-        results, notes = read_results(args.results, show).without_proofs
-    tables, present = present_tables(settings)
-    require_form(tables, present, kind)
-    with progress("fitting") as show:
-        fitted = fit_tables(tables.calibration(present), results, settings, on_progress=show)
+        outcomes = read_results(args.results, show)
+    results, proofs, notes = outcomes
+    reading, fit = Reading(results, notes) if report else outcomes.without_proofs, None
+    if settings.calibration.strategy:
+        fit = _export_tables(reading, settings, output, kind)
+    else:
+        _export_maps(args, reading, axes, settings, output, kind)
+    if report:
+        from mixid.report.page import render_report
+
+        with progress("drawing") as show:
+            page = render_report(results, notes, *axes, on_progress=show, proofs=proofs, fit=fit)
+        report.write(page)
+        warn(f"wrote {report.name}")
+    return EXIT_DONE
+
+
+def _export_tables(
+    reading: "Reading", settings: "Settings", output: "Output", kind: str
+) -> "TableFit":
+    from mixid.calibration.export import forecast, reach, tables_text
+    from mixid.cli.fitting import fit_present
+
+    results, notes = reading
+    fitted, tables, present = fit = fit_present(results, settings, kind)
     output.write(tables_text(fitted, tables, present, settings.export, kind))
 
     _tell([*notes, *fitted.notes], results)
     warn(f"wrote {output.name}: {reach(fitted)}")
     warn(forecast(fitted))
+    return fit
 
 
 def _export_maps(
-    args: argparse.Namespace, settings: "Settings", output: "Output", kind: str
+    args: argparse.Namespace,
+    reading: "Reading",
+    axes: tuple[Sequence[float] | None, Sequence[float] | None],
+    settings: "Settings",
+    output: "Output",
+    kind: str,
 ) -> None:
     from collections import Counter
 
@@ -91,13 +114,10 @@ def _export_maps(
     from mixid.maps.catalogue import WHICH_SET
     from mixid.maps.cells import State
     from mixid.maps.export import entries_of, maps_text
-    from mixid.results.load import read_results
     from mixid.settings.export import Labels
     from mixid_drivers.a2l.reader import read_a2l
 
-    axes = parse_axis(args.speeds, "--speeds"), parse_axis(args.loads, "--loads")
-    with progress("reading") as show:
-        results, notes = read_results(args.results, show).without_proofs
+    results, notes = reading
     # With mixid's own labels, a bench's settings also serve on a computer that lacks its A2L.
     path, is_renamed = settings.xcp.a2l, settings.export.labels != Labels()
     a2l = None

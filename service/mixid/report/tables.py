@@ -1,0 +1,117 @@
+"""The ECU's own tables before and after a fit, as a calibration tool shows them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import htpy as h
+import numpy as np
+
+from mixid.calibration.export import TableFit
+from mixid.ecu.tables import EcuTables
+from mixid.ecu.tables_entries import entry_of
+from mixid.ecu.tables_meaning import MeantTable
+from mixid.report.chart import Scale
+from mixid.report.elements import shade
+from mixid.report.wording import listed
+from mixid_drivers.datasets.entry import Entry
+
+_SIDE_BY_SIDE_COLUMNS = 9
+_MOST_DECIMALS = 8
+
+
+class _Look(NamedTuple):
+    """What the cells of one table share, before and after."""
+
+    scale: Scale
+    decimals: int
+
+    def cell(self, value: float, is_reached: bool) -> h.Node:
+        text = f"{value:z.{self.decimals}f}".replace("-", "−")
+        if is_reached:
+            return h.td(".reached", style=shade(self.scale.share(value)))[text]
+        return h.td(".kept")[f"({text})"]
+
+
+def ecu_tables(fit: TableFit) -> h.Node:
+    """In the A2L's units and in the order of its axes: X across, and Y down."""
+    legend = h.p(".legend")[
+        h.span(".reached")["fitted to the results"],
+        h.span(".kept")["(not reached, so as it was)"],
+        "Units and axes are the ECU's.",
+    ]
+    tables, present = fit.tables, fit.present
+    blocks = []
+    for label, contents in tables.contents(fit.fitted.new, present).items():
+        meant = tables.tables[label]
+        old, new = (entry_of(meant.described, each) for each in (present[label], contents))
+        reached = tables.as_stored(label, fit.fitted.reached[label], present).ravel(order="F")
+        changed = sum(a != b for a, b in zip(old.values, new.values, strict=True))
+        counts = f"Cells: {reached.size}, reached: {reached.sum()}, changed: {changed}."
+        about = [f"{_purpose(label, tables)}.", *_axes(meant), counts]
+        blocks.append(
+            h.div(".quantity.ecu-table")[
+                h.h4[h.code[label], f" [{meant.unit or '-'}] ", h.small[old.description]],
+                h.p(".aside")[" ".join(about)],
+                _before_and_after(old, new, reached.tolist()),
+            ]
+        )
+    return [legend, blocks]
+
+
+def _purpose(label: str, tables: EcuTables) -> str:
+    uses = []
+    for name, labels in tables.labels.items():
+        if label in labels:
+            quantity = tables.strategy.quantities[name]
+            remarks = [name, *[f"bank {labels.index(label) + 1}"] * (len(labels) > 1)]
+            remarks += ["only read"] * (quantity.bounds is None)
+            uses.append(f"{quantity.meaning} ({', '.join(remarks)})")
+    return listed(uses)
+
+
+def _axes(table: MeantTable) -> list[str]:
+    sentences = []
+    for way, meant, axis in zip(("Across", "Down"), table.axes, table.described.axes, strict=False):
+        names = filter(None, (meant.input, axis.input, axis.shared and axis.shared.label))
+        sentences.append(f"{way}: {', '.join(names)} [{meant.unit}].")
+    return sentences
+
+
+def _before_and_after(old: Entry, new: Entry, reached: list[bool]) -> h.Node:
+    sides = {"Before": list(map(float, old.values)), "After": list(map(float, new.values))}
+    fitted = (v for side in sides.values() for v, it in zip(side, reached, strict=True) if it)
+    look = _Look(Scale.around(fitted, margin=0), _decimals([*sides["Before"], *sides["After"]]))
+    cells = {name: list(map(look.cell, side, reached)) for name, side in sides.items()}
+    across, down, *_ = (*(list(map(_point, axis.points)) for axis in old.axes), [], [])
+    if not down:
+        return h.div(".sides")[_grid(None, across, list(cells), list(cells.values()))]
+    width = len(across)
+    return h.div(class_=["sides", width <= _SIDE_BY_SIDE_COLUMNS and "two"])[
+        [
+            _grid(name, across, down, [side[i : i + width] for i in range(0, len(side), width)])
+            for name, side in cells.items()
+        ]
+    ]
+
+
+def _grid(
+    caption: str | None, across: Sequence[str], down: Sequence[str], rows: list[list[h.Node]]
+) -> h.Node:
+    return h.table(".cells")[
+        h.caption[caption] if caption else None,
+        h.tr[h.th, [h.th(scope="col")[point] for point in across]] if across else None,
+        [h.tr[h.th(scope="row")[title], row] for title, row in zip(down, rows, strict=True)],
+    ]
+
+
+def _point(point: float | str) -> str:
+    return point if isinstance(point, str) else f"{point:zg}".replace("-", "−")
+
+
+def _decimals(values: list[float]) -> int:
+    """Four digits of the largest and two of the smallest, unless fewer are exact."""
+    digits = [math.floor(math.log10(abs(value))) for value in values if value] or [0]
+    most = min(max(3 - max(digits), 1 - min(digits), 0), _MOST_DECIMALS)
+    exact = (n for n in range(most) if np.allclose(np.round(values, n), values, 1e-9, 0))
+    return next(exact, most)
