@@ -6,6 +6,10 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
 import htpy as h
+import numpy as np
+from markupsafe import Markup
+
+from mixid.signals import Floats
 
 Values = Sequence[float | None]
 """None is a gap."""
@@ -34,9 +38,14 @@ class Scale(NamedTuple):
 
     def share(self, value: float) -> float:
         """A value's position: 0 at the low end, 1 at the high. Values far outside are clamped."""
-        if not self.log:
-            return min(max((value - self.low) / (self.high - self.low), -20), 20)
-        return math.log(max(value / self.low, 1e-3)) / math.log(self.high / self.low)
+        return float(self.shares(value))
+
+    def shares(self, values: Floats | float) -> Floats:
+        """The same for many."""
+        with np.errstate(over="ignore"):
+            if self.log:
+                return np.log(np.maximum(values / self.low, 1e-3)) / math.log(self.high / self.low)
+            return np.minimum(np.maximum((values - self.low) / (self.high - self.low), -20), 20)
 
     def ticks(self, most: int) -> list[float]:
         """Round values within the range."""
@@ -65,22 +74,23 @@ class Chart:
 
     def line(self, style: str, xs: Values, ys: Values, key: str | None = None) -> Self:
         """A curve, broken at gaps."""
-        return self._add(style, "".join(map(self._path, _stretches(xs, ys))), key)
+        pixels = self._pixels(xs, ys)
+        gaps = np.flatnonzero(np.isnan(pixels).any(axis=1))
+        return self._add(style, "".join(map(_path, np.split(pixels, gaps))), key)
 
     def band(self, style: str, xs: Values, ys: Values, reach: Values) -> Self:
         """The area within `reach` of a curve."""
-        points = [
-            (x, y, r)
-            for x, y, r in zip(xs, ys, reach, strict=False)
-            if x is not None and y is not None and r is not None
-        ]
-        outline = [(x, y + r) for x, y, r in points] + [(x, y - r) for x, y, r in points[::-1]]
-        return self._add(style, self._path(outline), None)
+        pairs = list(zip(ys, reach, strict=False))
+        upper, lower = (
+            self._pixels(xs, [None if y is None or r is None else y + side * r for y, r in pairs])
+            for side in (1, -1)
+        )
+        return self._add(style, _path(np.concatenate((upper, lower[::-1]))), None)
 
     def dots(self, style: str, xs: Values, ys: Values, key: str | None = None) -> Self:
         """Single points."""
-        points = itertools.chain(*_stretches(xs, ys))
-        return self._add(f"dots.{style}", "".join(self._path([point]) for point in points), key)
+        points = _whole(self._pixels(xs, ys)).astype(int).tolist()
+        return self._add(f"dots.{style}", "".join(f"M{x} {y}l0 0" for x, y in points), key)
 
     def level(self, y: float) -> Self:
         """A dashed horizontal line."""
@@ -98,8 +108,8 @@ class Chart:
         grid += [f"M{_LEFT} {y}h{self._width}" for y in ys.values()]
         picture = h.svg(".chart", viewBox=f"0 0 {width} {height}", role="img", aria_label=title)[
             h.path(".grid", d="".join(grid)),
-            h.g(".x")[(h.text(x=x, y=height - 6)[f"{t:g}"] for t, x in xs.items())],
-            h.g(".y")[(h.text(x=_LEFT - 5, y=y + 4)[f"{t:g}"] for t, y in ys.items())],
+            h.g(".x")[_numbers((x, height - 6, t) for t, x in xs.items())],
+            h.g(".y")[_numbers((_LEFT - 5, y + 4, t) for t, y in ys.items())],
             h.svg(
                 x=_LEFT,
                 y=_TOP,
@@ -116,25 +126,28 @@ class Chart:
             self._keys += [h.span(f".key.{style}")[key]] if key else []
         return self
 
-    def _path(self, points: list[tuple[float, float]]) -> str:
-        pixels = [
-            (
-                round(_DETAIL * self._width * self._x.share(x)),
-                round(_DETAIL * self._height * (1 - self._y.share(y))),
-            )
-            for x, y in points
-        ]
-        if not pixels:
-            return ""
-        steps = [f"{x - x0} {y - y0}" for (x0, y0), (x, y) in itertools.pairwise(pixels)]
-        return f"M{pixels[0][0]} {pixels[0][1]}l{' '.join(steps or ['0 0'])}".replace(" -", "-")
+    def _pixels(self, xs: Values, ys: Values) -> Floats:
+        """A row for each point. That of a gap has a NaN."""
+        count = min(len(xs), len(ys))
+        x, y = np.array([xs[:count], ys[:count]], float)
+        across = _DETAIL * self._width * self._x.shares(x)
+        down = _DETAIL * self._height * (1 - self._y.shares(y))
+        return np.column_stack((across, down)).round()
 
 
-def _stretches(xs: Values, ys: Values) -> list[list[tuple[float, float]]]:
-    stretches: list[list[tuple[float, float]]] = [[]]
-    for x, y in zip(xs, ys, strict=False):
-        if x is None or y is None:
-            stretches.append([])
-        else:
-            stretches[-1].append((x, y))
-    return stretches
+def _whole(pixels: Floats) -> Floats:
+    """Without the gaps."""
+    kept: Floats = pixels[~np.isnan(pixels).any(axis=1)]
+    return kept
+
+
+def _path(pixels: Floats) -> str:
+    if not (points := _whole(pixels).astype(int)).size:
+        return ""
+    steps = " ".join(map(str, np.diff(points, axis=0).ravel().tolist())) or "0 0"
+    return f"M{points[0, 0]} {points[0, 1]}l{steps}".replace(" -", "-")
+
+
+def _numbers(ticks: Iterable[tuple[int, int, float]]) -> Markup:
+    """Each at its x and y. As elements, these would be half of all in a report."""
+    return Markup("".join(f'<text x="{x:d}" y="{y:d}">{tick:g}</text>' for x, y, tick in ticks))
