@@ -136,7 +136,7 @@ def test_heat_maps_mark_failed_filled_and_missing_cells():
     hole = (2000, 35)
     results = [converged(*point) for point in POINTS[:12] if point != hole]
     page = page_of([*results, failed(*hole), failed(3000, 70)])
-    rows = having(page, "heat")[0].findall("tr")
+    rows = having(having(page, "raw")[0], "heat")[0].findall("tr")
     speeds = [int(cell.text) for cell in rows[-1][1:]]
     cells = {
         (speed, int(row[0].text)): cell

@@ -19,6 +19,7 @@ from mixid.model.load_step import Size
 from mixid.report.page import render_report
 from mixid.results.proof import Proof
 from mixid.settings import load_settings
+from mixid_drivers.a2l.lookup_table import Contents
 from mixid_drivers.datasets.dataset import read_dataset
 from tests.support.described_tables import A2L, DCM, SETTINGS
 from tests.support.results import converged, saved
@@ -111,6 +112,18 @@ def test_tables_are_in_the_ecus_units_and_order_and_mark_what_was_not_reached():
         assert words in text
     assert text.count(THEIRS) == 2
     assert not part.xpath("//*[@id='theirs']")
+
+
+def test_a_long_curve_is_cut_to_the_page_and_loses_no_cell():
+    tables, present = described()
+    kelvin, time_ms = 250.15 + 5 * np.arange(19), 4.0 * np.arange(19)
+    present = {**present, "TAU": Contents((kelvin,), time_ms)}
+    same = tables.calibration(present)
+    reached = {label: np.ones(it.values.shape, bool) for label, it in same.tables.items()}
+    fit = TableFit(Fitted(same, same, reached, [prediction(2000, 30)], []), tables, present)
+    first, second = grids(section("tables", render_report([], fit=fit)), "TAU")
+    for row, numbers in ((0, kelvin), (2, time_ms)):
+        assert first[row][1:] + second[row][1:] == [f"{it:g}" for it in numbers]
 
 
 def test_the_summary_tells_the_gain_the_limits_and_what_gets_worse():

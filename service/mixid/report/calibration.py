@@ -93,7 +93,7 @@ def prediction_charts(fitted: Fitted) -> h.Node:
     ]
     keys = {"bare": "no compensation", "old": "old tables", "new": "new tables"}
     keys["bound"] = f"best of {fitted.new.strategy.name} at this point"
-    return excursion_charts("predicted excursion (% RMS)", columns, keys, _FLAGS)
+    return excursion_charts("predicted excursion (% RMS, log scale)", columns, keys, _FLAGS)
 
 
 def prediction_tables(fitted: Fitted) -> h.Node:
@@ -114,7 +114,7 @@ def prediction_tables(fitted: Fitted) -> h.Node:
             " errors may add to each, in squares. ",
             " ".join(f"{letter}: {words}." for letter, words in _FLAGS.items()),
         ],
-        h.div(".sides.two")[
+        h.div(".sides")[
             [table(".points", header, banks[bank], f"Bank {bank}") for bank in sorted(banks)]
         ],
     ]

@@ -65,9 +65,9 @@ def _nodes(tolerance: Tolerance, values: list[float | None]) -> list[float | Non
 def _span(places: Sequence[Place]) -> str:
     parts = []
     for field, unit in (("speed_rpm", " rpm"), ("load_pct", "% load"), ("coolant_c", " °C")):
-        if known := [value for it in places if (value := getattr(it, field)) is not None]:
-            parts.append(" to ".join(dict.fromkeys(map(_whole, (min(known), max(known))))) + unit)
-    return " / ".join(parts) or "an unknown point"
+        if None not in (values := [getattr(place, field) for place in places]):
+            parts.append(" to ".join(dict.fromkeys(map(_whole, (min(values), max(values))))) + unit)
+    return " / ".join(parts) or "an unknown speed and load"
 
 
 def _whole(value: float) -> str:

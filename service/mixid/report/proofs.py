@@ -72,7 +72,7 @@ def before_and_after(proofs: Sequence[Proof]) -> h.Node:
     ]
     return [
         _summary(proofs, points, rows),
-        excursion_charts("measured excursion (% RMS)", columns, _KEYS, _FLAGS),
+        excursion_charts("measured excursion (% RMS, log scale)", columns, _KEYS, _FLAGS),
         h.p(".aside")[
             "Peak / RMS in percent, as measured. Noise is part of each RMS, before / after."
             " Predicted is the model's After, with no noise. A verdict is of all banks together."

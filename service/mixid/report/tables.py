@@ -16,7 +16,8 @@ from mixid.report.elements import shade
 from mixid.report.wording import listed
 from mixid_drivers.datasets.entry import Entry
 
-_SIDE_BY_SIDE_COLUMNS = 9
+_MOST_COLUMNS = 16
+"""More do not fit across a page, so a wider table is cut into parts."""
 _MOST_DECIMALS = 8
 
 
@@ -38,7 +39,8 @@ def ecu_tables(fit: TableFit) -> h.Node:
     legend = h.p(".legend")[
         h.span(".reached")["fitted to the results"],
         h.span(".kept")["(not reached, so as it was)"],
-        "Units and axes are the ECU's.",
+        "Units and axes are the ECU's. Check the steps between the two kinds of cell: the"
+        " predictions hold only at the measured points.",
     ]
     tables, present = fit.tables, fit.present
     blocks = []
@@ -87,7 +89,7 @@ def _before_and_after(old: Entry, new: Entry, reached: list[bool]) -> h.Node:
     if not down:
         return h.div(".sides")[_grid(None, across, list(cells), list(cells.values()))]
     width = len(across)
-    return h.div(class_=["sides", width <= _SIDE_BY_SIDE_COLUMNS and "two"])[
+    return h.div(".sides")[
         [
             _grid(name, across, down, [side[i : i + width] for i in range(0, len(side), width)])
             for name, side in cells.items()
@@ -98,10 +100,15 @@ def _before_and_after(old: Entry, new: Entry, reached: list[bool]) -> h.Node:
 def _grid(
     caption: str | None, across: Sequence[str], down: Sequence[str], rows: list[list[h.Node]]
 ) -> h.Node:
-    return h.table(".cells")[
-        h.caption[caption] if caption else None,
-        h.tr[h.th, [h.th(scope="col")[point] for point in across]] if across else None,
-        [h.tr[h.th(scope="row")[title], row] for title, row in zip(down, rows, strict=True)],
+    width = len(rows[0])
+    step = math.ceil(width / math.ceil(width / _MOST_COLUMNS))
+    return [
+        h.table(".cells")[
+            h.caption[caption] if caption else None,
+            h.tr[h.th, [h.th(scope="col")[point] for point in across[part]]] if across else None,
+            [h.tr[h.th(scope="row")[y], row[part]] for y, row in zip(down, rows, strict=True)],
+        ]
+        for part in (slice(first, first + step) for first in range(0, width, step))
     ]
 
 
