@@ -121,7 +121,9 @@ def test_a_long_curve_is_cut_to_the_page_and_loses_no_cell():
     same = tables.calibration(present)
     reached = {label: np.ones(it.values.shape, bool) for label, it in same.tables.items()}
     fit = TableFit(Fitted(same, same, reached, [prediction(2000, 30)], []), tables, present)
-    first, second = grids(section("tables", render_report([], fit=fit)), "TAU")
+    part = section("tables", render_report([], fit=fit))
+    assert re.findall(r"a limit of the label: (\d+)", part.text_content()) == ["1"]  # its 0 ms
+    first, second = grids(part, "TAU")
     for row, numbers in ((0, kelvin), (2, time_ms)):
         assert first[row][1:] + second[row][1:] == [f"{it:g}" for it in numbers]
 
@@ -251,7 +253,7 @@ def test_proofs_are_shown_with_results_or_alone(others, capsys):
         "4 proofs: 1 better, 1 worse, 2 aborted",
         "from 4.80% to 4.20% (RMS: 1.60% to 1.40%) as the median of 4",
         "It got worse at 3000 rpm / 50% load.",
-        "new values, in RAM at 2000 rpm / 50% load.",
+        "new values (in RAM) at 2000 rpm / 50% load.",
         "could not be read back at 2000 rpm / 35% load.",
     ):
         assert words in text

@@ -22,7 +22,7 @@ _VERDICTS: dict[ProofStatus, str] = {
 }
 _LEFT_WITH: dict[Held, str] = {
     "old": "old values",
-    "new": "new values, in RAM",
+    "new": "new values (in RAM)",
     "other": "neither old nor new values",
     "unknown": "values that could not be read back",
 }

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import htpy as h
 import numpy as np
+from numpy.typing import NDArray
 
 from mixid.calibration.export import TableFit
 from mixid.ecu.tables import EcuTables
 from mixid.ecu.tables_entries import entry_of
 from mixid.ecu.tables_meaning import MeantTable
+from mixid.model.tables import Table
 from mixid.report.chart import Scale
 from mixid.report.elements import shade
 from mixid.report.wording import listed
@@ -50,6 +52,8 @@ def ecu_tables(fit: TableFit) -> h.Node:
         reached = tables.as_stored(label, fit.fitted.reached[label], present).ravel(order="F")
         changed = sum(a != b for a, b in zip(old.values, new.values, strict=True))
         counts = f"Cells: {reached.size}, reached: {reached.sum()}, changed: {changed}."
+        if held := _at_limits(fit.fitted.new.tables[label])[fit.fitted.reached[label]].sum():
+            counts += f" Fitted to a limit of the label: {held}."
         about = [f"{_purpose(label, tables)}.", *_axes(meant), counts]
         blocks.append(
             h.div(".quantity.ecu-table")[
@@ -59,6 +63,11 @@ def ecu_tables(fit: TableFit) -> h.Node:
             ]
         )
     return [legend, blocks]
+
+
+def _at_limits(table: Table) -> NDArray[np.bool_]:
+    ends = table.rounded(np.array(table.limits))
+    return np.asarray(np.isclose(table.values[..., None], ends).any(axis=-1))
 
 
 def _purpose(label: str, tables: EcuTables) -> str:
@@ -75,7 +84,7 @@ def _purpose(label: str, tables: EcuTables) -> str:
 def _axes(table: MeantTable) -> list[str]:
     sentences = []
     for way, meant, axis in zip(("Across", "Down"), table.axes, table.described.axes, strict=False):
-        names = filter(None, (meant.input, axis.input, axis.shared and axis.shared.label))
+        names = filter(None, [meant.input, axis.input, axis.shared.label if axis.shared else None])
         sentences.append(f"{way}: {', '.join(names)} [{meant.unit}].")
     return sentences
 
@@ -85,7 +94,8 @@ def _before_and_after(old: Entry, new: Entry, reached: list[bool]) -> h.Node:
     fitted = (v for side in sides.values() for v, it in zip(side, reached, strict=True) if it)
     look = _Look(Scale.around(fitted, margin=0), _decimals([*sides["Before"], *sides["After"]]))
     cells = {name: list(map(look.cell, side, reached)) for name, side in sides.items()}
-    across, down, *_ = (*(list(map(_point, axis.points)) for axis in old.axes), [], [])
+    axes = [list(map(_point, axis.points)) for axis in old.axes]
+    across, down = [*axes, [], []][:2]
     if not down:
         return h.div(".sides")[_grid(None, across, list(cells), list(cells.values()))]
     width = len(across)
