@@ -164,9 +164,12 @@ def test_the_summary_tells_the_gain_the_limits_and_what_gets_worse():
     assert [it.text for it in figure.find_class("flag")] == ["SW", "S", "S", "S", "T"]
 
 
-@pytest.mark.parametrize(("other_c", "is_shown"), [(90.4, False), (25, True), (None, True)])
-def test_the_coolant_is_shown_where_it_varies(other_c, is_shown):
-    part = tables_section(prediction(2000, 50, 1, 90), prediction(2000, 50, 1, other_c, old=100))
+@pytest.mark.parametrize(
+    ("one_c", "other_c", "is_shown"),
+    [(90, 91, False), (90, None, False), (90, 75, True), (25, None, True), (25, 25, True)],
+)
+def test_the_coolant_is_shown_where_it_varies_or_is_cold(one_c, other_c, is_shown):
+    part = tables_section(prediction(2000, 50, 1, one_c), prediction(2000, 50, 1, other_c, old=100))
     for shown in (part.find(".//figure"), part.find_class("points")[0]):
         assert ("°C" in shown.text_content()) == is_shown
     for words in ("unstable", "No point gets clearly worse", "Neither the strategy"):

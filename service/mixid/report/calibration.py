@@ -7,12 +7,12 @@ import htpy as h
 from mixid.calibration.export import TableFit, reach
 from mixid.calibration.outcome import Fitted, Prediction
 from mixid.calibration.prediction import UNSTABLE_PCT
-from mixid.calibration.sites import SAME_TEMPERATURE_K
 from mixid.model.load_step import STANDARD_STEP_PCT, Size
 from mixid.report.elements import bullets, table
 from mixid.report.excursions import Column, change, excursion_charts, size_text
 from mixid.report.places import Place, nominal, where
 from mixid.report.tables import ecu_tables
+from mixid.results.temperature import SAME_TEMPERATURE_K, is_warm
 from mixid_drivers.errors import InputError
 
 _TITLE = "The ECU's tables"
@@ -129,12 +129,12 @@ def _flags(it: Prediction) -> str:
 
 
 def _places(found: Sequence[Prediction]) -> list[Place]:
-    """With the coolant's temperature only if that varies. An unknown one may be any."""
+    """With the coolant's temperature only if that varies, or is not that of a warm engine."""
     known = [it.coolant_c for it in found if it.coolant_c is not None]
-    varies = known and (len(known) < len(found) or max(known) - min(known) > SAME_TEMPERATURE_K / 2)
+    matters = known and (not is_warm(min(known)) or max(known) - min(known) > SAME_TEMPERATURE_K)
     return nominal(
         [
-            Place(it.speed_rpm, it.load_pct, it.coolant_c if varies else None, it.bank)
+            Place(it.speed_rpm, it.load_pct, it.coolant_c if matters else None, it.bank)
             for it in found
         ]
     )
