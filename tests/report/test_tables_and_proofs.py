@@ -15,6 +15,7 @@ from mixid.calibration.outcome import Fitted, Prediction
 from mixid.check.calibration import present_tables
 from mixid.cli import main
 from mixid.maps.build import build_maps
+from mixid.model.changeover import Changeover
 from mixid.model.load_step import Size
 from mixid.report.page import render_report
 from mixid.results.proof import Proof
@@ -274,3 +275,31 @@ def test_a_proof_that_measured_nothing_claims_no_gain():
     part = section("proofs", render_report([], proofs=PROOFS[-1:]))
     assert "1 proof: 1 aborted. None has measured" in part.text_content()
     assert part.find(".//figure") is None
+
+
+def test_proofs_are_grouped_by_campaign_and_by_the_tables_that_they_proved():
+    tables, present = described()
+    old = tables.calibration(present)
+    new = old.holding({"LAG": np.array(0.125)})
+    reached = {label: np.ones(it.values.shape, bool) for label, it in old.tables.items()}
+    fit = TableFit(Fitted(old, new, reached, [prediction(2000, 30)], []), tables, present)
+    own = {"id": Changeover(old, new).id, "strategy": "x-tau", "labels": ["LAG", "X", "TAU"]}
+    campaign = {"command_id": THEIRS, "set_point": {"speed_rpm": 2340, "load_pct": 42}}
+    proofs = [
+        proof(None, None, status="aborted", banks=[], **campaign),
+        proof(1500, 20, command_id="one", calibration=own | {"id": "other"}),
+        proof(2341, 42, calibration=own, **campaign),
+        proof(1500, 50, command_id="two", calibration=own | {"id": "other"}),
+        proof(3000, 50, command_id="three"),
+    ]
+    part = section("proofs", render_report([], proofs=proofs, fit=fit))
+    titles = part.findall("h3")
+    assert [it.text for it in titles] == [
+        f"Campaign {THEIRS}: calibration {own['id']}",
+        "Single points: calibration other",
+        "Single points",
+    ]
+    for title, verb in zip(titles, ("are", "are not"), strict=False):
+        assert title.getnext().text_content().endswith(f"They {verb} the new tables above.")
+    speeds = [[row[0] for row in rows_of(table)[1:]] for table in part.iter("table")]
+    assert speeds == [["2340"] * 3, ["1500"] * 4, ["3000"] * 2]

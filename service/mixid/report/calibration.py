@@ -7,6 +7,7 @@ import htpy as h
 from mixid.calibration.export import TableFit, reach
 from mixid.calibration.outcome import Fitted, Prediction
 from mixid.calibration.prediction import UNSTABLE_PCT
+from mixid.model.changeover import Changeover
 from mixid.model.load_step import STANDARD_STEP_PCT, Size
 from mixid.report.elements import bullets, table
 from mixid.report.excursions import Column, change, excursion_charts, size_text
@@ -35,11 +36,16 @@ def calibration_section(fit: TableFit | InputError) -> h.Node:
         prediction_charts(fitted),
         bullets(".notes", (f"Note: {note}." for note in fitted.notes)),
         h.h3(".part")["Before and after"],
-        h.p[f"{reach(fitted)}."],
+        h.p[f"Calibration {calibration_id(fitted)} has {reach(fitted)}."],
         ecu_tables(fit),
         h.h3(".part")["Predicted excursion at each point"],
         prediction_tables(fitted),
     ]
+
+
+def calibration_id(fitted: Fitted) -> str:
+    """Of the new tables, as a proof of them states it."""
+    return Changeover(fitted.old, fitted.new).id
 
 
 def summary(fitted: Fitted) -> h.Node:

@@ -11,7 +11,7 @@ from markupsafe import Markup
 from mixid.calibration.export import TableFit
 from mixid.maps.grid import Grid
 from mixid.report.benefit import predicted_benefit
-from mixid.report.calibration import calibration_section
+from mixid.report.calibration import calibration_id, calibration_section
 from mixid.report.elements import bullets, rendered, table
 from mixid.report.fit import convergence, effects, estimates, figures, fit_charts
 from mixid.report.heat_maps import maps_section
@@ -73,6 +73,7 @@ def render_report(
             yield _run(banks, anchors, linked=several)
             on_progress(_MAPS_SHARE + (1 - _MAPS_SHARE) * done / len(runs))
 
+    fitted_id = calibration_id(fit.fitted) if isinstance(fit, TableFit) else None
     maps = runs and maps_section(
         ordered,
         anchors,
@@ -83,7 +84,7 @@ def render_report(
     )
     parts = {
         ("The ECU's tables", "tables"): calibration_section(fit) if fit else None,
-        ("Proofs", "proofs"): proofs_section(proofs),
+        ("Proofs", "proofs"): proofs_section(proofs, fitted_id),
         ("Runs that failed", "failures"): _failures(ordered, anchors) if several else None,
         ("Maps", "maps"): maps or None,
         ("All results", "overview"): _overview(ordered, anchors) if several else None,

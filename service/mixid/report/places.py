@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from statistics import fmean
 from typing import NamedTuple
 
 from mixid.maps.grid import LOAD, SPEED, Tolerance
@@ -30,9 +31,9 @@ class Place(NamedTuple):
 
 
 def nominal(places: Sequence[Place]) -> list[Place]:
-    """At the round speeds and loads that the measured ones scatter around."""
-    speeds = _nodes(SPEED, [place.speed_rpm for place in places])
-    loads = _nodes(LOAD, [place.load_pct for place in places])
+    """Speeds that differ only by scatter become their mean, to 10 rpm; loads likewise, to 1%."""
+    speeds = _nodes(SPEED, [place.speed_rpm for place in places], -1)
+    loads = _nodes(LOAD, [place.load_pct for place in places], 0)
     return [
         place._replace(speed_rpm=speed, load_pct=load)
         for place, speed, load in zip(places, speeds, loads, strict=True)
@@ -57,9 +58,11 @@ def where(marked: Sequence[Place], places: Sequence[Place], noun: str = "points 
     )
 
 
-def _nodes(tolerance: Tolerance, values: list[float | None]) -> list[float | None]:
+def _nodes(tolerance: Tolerance, values: list[float | None], decimals: int) -> list[float | None]:
     nodes = tolerance.extended((), (value for value in values if value and 0 < value < 1e6))
-    return [value and (tolerance.nearest(value, nodes) or value) for value in values]
+    own = {value: tolerance.nearest(value, nodes) or value for value in values if value}
+    means = {node: fmean(it for it in own if own[it] == node) for node in set(own.values())}
+    return [value and round(means[own[value]], decimals) for value in values]
 
 
 def _span(places: Sequence[Place]) -> str:

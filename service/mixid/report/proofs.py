@@ -48,14 +48,54 @@ class _Row(NamedTuple):
         return max((each for each in both if each is not None), default=None)
 
 
-def proofs_section(proofs: Sequence[Proof]) -> h.Node:
-    """Nothing if there are none."""
-    return h.section(id="proofs")[h.h2[_TITLE], before_and_after(proofs)] if proofs else None
+class _Subject(NamedTuple):
+    """What some proofs have in common."""
+
+    campaign: str | None
+    tables: str | None
+    """The id of the new tables."""
+
+
+def proofs_section(proofs: Sequence[Proof], fitted_id: str | None = None) -> h.Node:
+    """Nothing if there are none. `fitted_id` is that of the new tables on the same page."""
+    groups = [
+        [_heading(subject, own, fitted_id), before_and_after(own)]
+        for subject, own in _grouped(proofs).items()
+    ]
+    return h.section(id="proofs")[h.h2[_TITLE], groups] if groups else None
+
+
+def _grouped(proofs: Sequence[Proof]) -> dict[_Subject, list[Proof]]:
+    """A proof that ended before it had tables goes with the others of its campaign."""
+    campaigns = [proof.command_id if proof.set_point else None for proof in proofs]
+    pairs = list(zip(campaigns, proofs, strict=True))
+    usual = {campaign: it.calibration.id for campaign, it in pairs if campaign and it.calibration}
+    groups: dict[_Subject, list[Proof]] = {}
+    for campaign, proof in pairs:
+        tables = proof.calibration.id if proof.calibration else usual.get(campaign or "")
+        groups.setdefault(_Subject(campaign, tables), []).append(proof)
+    return groups
+
+
+def _heading(subject: _Subject, proofs: Sequence[Proof], fitted_id: str | None) -> h.Node:
+    title = f"Campaign {subject.campaign}" if subject.campaign else "Single points"
+    proved = next((proof.calibration for proof in proofs if proof.calibration), None)
+    if proved is None:
+        return h.h3(".part")[title]
+    is_shown = "are" if proved.id == fitted_id else h.b["are not"]
+    return [
+        h.h3(".part")[f"{title}: calibration {proved.id}"],
+        h.p[
+            f"Tables of {proved.strategy}: {', '.join(proved.labels)}.",
+            [" They ", is_shown, " the new tables above."] if fitted_id else None,
+        ],
+    ]
 
 
 def before_and_after(proofs: Sequence[Proof]) -> h.Node:
     """A summary, charts and a table of proofs that belong together."""
-    points = nominal([Place(it.speed_rpm, it.load_pct, None, 0) for it in proofs])
+    asked = (proof.set_point or proof for proof in proofs)
+    points = nominal([Place(it.speed_rpm, it.load_pct, None, 0) for it in asked])
     rows = [
         _Row(point._replace(bank=bank.bank), proof, bank.old, bank.new)
         for point, proof in sorted(zip(points, proofs, strict=True), key=lambda it: it[0].order)
