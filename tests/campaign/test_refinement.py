@@ -45,6 +45,8 @@ def test_each_run_gets_the_profile_of_the_others(ended):
         others = (each for each in first if each.run_id != result.run_id)
         assert result.profile == learn(others, SETTINGS.sensor).id
     assert again[0].parameters.c.std < first[0].parameters.c.std
+    assert again[0].conditions == first[0].conditions
+    assert again[0].conditions.lambda_before == pytest.approx(1, abs=0.03)
 
 
 def test_nothing_is_refined_twice_or_from_less_than_its_data(ended, tmp_path):
