@@ -98,9 +98,9 @@ def repeat_with(
     ]
 
 
-def from_maps(result: Result) -> tuple[Compensation, Compensation]:
+def from_maps(result: Result, banks: Sequence[Result]) -> tuple[Compensation, Compensation]:
     """What a calibrator takes from the export: the film and ecu_lag made stable; the tuned set."""
-    (cell,) = build_maps([result], tuned=True).banks[result.bank].values()
+    (cell,) = build_maps(banks, tuned=True).banks[result.bank].values()
     films = film_count(result.film_structure, round(120 / result.speed_rpm / result.sample_time_s))
     film = Film(*map(cell.values.get, Film._fields))
     plain = Compensation.exact(cell.values["ecu_lag"], film, films).stabilised(result.sample_time_s)
@@ -140,7 +140,7 @@ def proved(sim: dict[str, Any], outcome: Outcome, with_maps: bool = False) -> Ca
     if not with_maps:
         return Case(outcome.excitation_s, banks, {})
 
-    plain, tuned = zip(*map(from_maps, results), strict=True)
+    plain, tuned = zip(*(from_maps(result, results) for result in results), strict=True)
     steady = settings_of(sim=sim | STEADY)
     steady_best = best_on(steady, tuned[0])
     trials = {

@@ -3,7 +3,6 @@
 import functools
 
 import numpy as np
-import pytest
 
 from mixid import Settings
 from mixid.calibration.fit import fit_tables
@@ -42,5 +41,6 @@ def test_they_leave_the_warm_engine_and_the_other_tables_as_the_warm_results_giv
     assert any(warm.reached[label].any() for label in others)
     for label in others:
         assert np.array_equal(both.new.tables[label].values, warm.new.tables[label].values), label
-    before, after = (excursion_pct(each.new, {}, POINT) for each in (warm, both))
-    assert after == pytest.approx(before, rel=0.02)
+    for label, cells in warm.reached.items():
+        found, wanted = (each.new.tables[label].values[cells] for each in (both, warm))
+        assert np.array_equal(found, wanted), label

@@ -106,6 +106,7 @@ def test_warm_results_leave_the_cold_cells_and_the_dead_band():
     coolant_c = found.new.tables["KFBAKL"].axes[0].points
     assert coolant_c[found.reached["KFBAKL"].any(axis=1)].tolist() == [81, 105]
     assert not found.reached["DUKK"]
+    assert any("ZUKK, which act on a cold engine" in note for note in found.notes)
 
 
 def test_the_films_mass_keeps_its_slope_beyond_the_measured_loads():

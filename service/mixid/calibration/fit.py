@@ -1,7 +1,8 @@
 """Fits an ECU's tables as a whole to the results of an engine."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from mixid.calibration.prediction import notes_on, predictions
 from mixid.calibration.single_points import SinglePoints, along_steps
 from mixid.calibration.sites import Site, sites_of, states_of
 from mixid.calibration.whole_tables import WholeTables
-from mixid.maps.selection import select
-from mixid.model.calibration import Calibration
+from mixid.maps.selection import Selection, select
+from mixid.model.calibration import Calibration, Engine
 from mixid.model.film import film_count
 from mixid.model.table_step import Steps
 from mixid.results.load import distinct
@@ -38,58 +39,72 @@ def fit_tables(
     """Raises InputError. `on_progress` is told the fraction that is done."""
     results, notes = distinct(results)
     selection = select(results)
-    cylinders, films = selection.usable[0].cylinders_per_bank, settings.calibration.films
-    stated = settings.engine.stated_banks
-    engine = calibration.engine._replace(
-        cylinders=cylinders,
-        banks=min(max(result.bank for result in results), 2) if stated == AUTO else stated,
-        films=film_count(selection.film_structure if films == AUTO else films, cylinders),
-    )
-    old = replace(calibration, engine=engine)
-    runs = [run for run in selection.usable if run.result.bank <= engine.banks]
-    sites = sites_of(runs)
+    old = replace(calibration, engine=_engine(calibration.engine, results, selection, settings))
+    sites = sites_of([run for run in selection.usable if run.result.bank in old.banks])
     cells = _cells(old, sites)
 
-    steps = Steps(old.strategy, engine.firing(states_of(sites)), [it.response for it in sites])
+    steps = Steps(old.strategy, old.engine.firing(states_of(sites)), [it.response for it in sites])
     single = SinglePoints(old, sites, steps)
     minima = single.minima(single.from_starts(along_steps(old, sites)))
-    departures = single.departures(minima[0])
-    on_progress(0.3)
-    least = np.sqrt(np.square(departures).sum(axis=(0, 2)) / (2 * steps.lengths))
+    least = np.sqrt(np.square(single.departures(minima[0])).sum(axis=(0, 2)) / (2 * steps.lengths))
     tolerated = np.hypot(least, [site.doubt.rms for site in sites])
+    on_progress(0.3)
 
-    unknowns, is_warm = cells.old, np.array([site.is_warm for site in sites])
-    by_coolant = np.zeros_like(cells.is_reached)
-    for label, span in cells.spans.items():
-        by_coolant[span] = "coolant" in old.tables[label].inputs
-    # Cold runs come second, and move only the tables that can tell cold from warm.
-    stages = [(is_warm, cells.is_reached)] * bool(is_warm.any())
-    stages += [(is_warm | True, cells.is_reached & by_coolant)] * (not is_warm.all())
-    for done, (counts, is_free) in enumerate(stages, 1):
-        if is_free.any():
-            chosen = [site for site, each in zip(sites, counts, strict=True) if each]
-            problem = WholeTables(old, cells, chosen, tolerated[counts])
-            wanted = (
-                {name: each[counts] for name, each in single.values(minimum).items()}
-                for minimum in minima
-            )
-            starts = [unknowns, *(problem.nearest(each, unknowns, is_free) for each in wanted)]
-            unknowns = _solved(problem, cells, starts, is_free)
-        on_progress(0.3 + 0.6 * done / len(stages))
+    unknowns = cells.old
+    for counts, own_cells, is_free in _stages(old, sites, cells):
+        problem = WholeTables(old, own_cells, list(compress(sites, counts)), tolerated[counts])
+        starts = [unknowns]
+        for values in map(single.values, minima):
+            wanted = {name: each[counts] for name, each in values.items()}
+            starts.append(problem.nearest(wanted, unknowns, is_free))
+        unknowns = _solved(problem, own_cells, starts, is_free)
+        on_progress(0.3 + 0.6 * counts.mean())
     new = cells.calibration(unknowns)
     if flaw := new.flaw(old):
         raise InputError(f"no stable tables were found: {flaw}; check the dataset's values there")
 
-    own = single.from_values(along_steps(new, sites))
-    departures = single.departures(single.minima(np.array([minima[0], own]))[0])
-    found = predictions(old, new, sites, steps, departures)
+    minima = single.minima(np.array([minima[0], single.from_values(along_steps(new, sites))]))
+    found = predictions(old, new, sites, steps, single.departures(minima[0]))
     reached = {
         label: cells.is_reached[span].reshape(old.tables[label].values.shape)
         for label, span in cells.spans.items()
     }
-    return Fitted(
-        old, new, reached, found, [*notes, *selection.notes, *notes_on(old, sites, reached, found)]
+    notes += [*selection.notes, *notes_on(old, sites, reached, found)]
+    return Fitted(old, new, reached, found, notes)
+
+
+def _engine(
+    engine: Engine, results: Sequence[Result], selection: Selection, settings: Settings
+) -> Engine:
+    """As the results show it, where the settings leave that open."""
+    cylinders = selection.usable[0].cylinders_per_bank
+    banks, films = settings.engine.stated_banks, settings.calibration.films
+    return engine._replace(
+        cylinders=cylinders,
+        banks=min(max(result.bank for result in results), 2) if banks == AUTO else banks,
+        films=film_count(selection.film_structure if films == AUTO else films, cylinders),
     )
+
+
+def _stages(
+    calibration: Calibration, sites: Sequence[Site], cells: Cells
+) -> Iterator[tuple[Mask, Cells, Mask]]:
+    """The sites that count, the cells as they reach them, and those that are free.
+
+    Cold runs come second, and move only the tables that can tell cold from warm. The warm cells of
+    those stay too, unless the axis is so coarse that cold runs need them.
+    """
+    is_warm = np.array([site.is_warm for site in sites])
+    warm, cold = (Cells(calibration, list(compress(sites, it))) for it in (is_warm, ~is_warm))
+    if warm.is_reached.any():
+        yield is_warm, warm, warm.is_reached
+    is_free = np.zeros_like(cells.is_reached)
+    for label, span in cells.spans.items():
+        if "coolant" in calibration.tables[label].inputs and cold.is_reached[span].any():
+            is_shared = (warm.is_reached & cold.is_reached)[span].any()
+            is_free[span] = cells.is_reached[span] & (is_shared | ~warm.is_reached[span])
+    if is_free.any():
+        yield np.ones_like(is_warm), cells, is_free
 
 
 def _cells(calibration: Calibration, sites: Sequence[Site]) -> Cells:

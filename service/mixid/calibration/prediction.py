@@ -85,6 +85,21 @@ def notes_on(
         yield f"results that state no coolant temperature count as at {WARM_C:g} °C"
     if not by_coolant and not all(site.is_warm for site in sites):
         yield "no table has an axis for the coolant, so the runs on a cold engine move no cell"
+    shared = [
+        label
+        for label, table in calibration.tables.items()
+        if reached[label].any() and "coolant" not in table.inputs
+    ]
+    if by_coolant and shared and all(site.is_warm for site in sites):
+        yield (
+            f"the cold cells were made for the old {', '.join(shared)}, which act on a cold engine"
+            " too; measure a warm-up and fit again, or the cold engine may do worse than before"
+        )
+    if not all(each.all() for each in reached.values() if each.any()):
+        yield (
+            "beyond the measured points the ECU blends new cells with old ones, and a step between"
+            " them disturbs lambda; extend the campaign, or carry the trend on by hand"
+        )
     for flag, words in (
         ("is_strategy_the_limit", f"{strategy.name} is the limit: two films would do much better"),
         ("are_tables_the_limit", "the tables' axes, steps or lacking labels are the limit"),
