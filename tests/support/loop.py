@@ -233,7 +233,9 @@ class Loop(ControlOnBench):
         return self.endings[-1]
 
     def tick(self):
-        if self.pipeline and self.pipeline.running and (self.ticks + 1) % TRACK_EVERY_TICKS == 0:
+        is_due = (self.ticks + 1) % TRACK_EVERY_TICKS == 0
+        is_proving = self.procedure.phase is Phase.PROVING  # a proof takes no advice
+        if is_due and not is_proving and self.pipeline and self.pipeline.running:
             self.control.advise(self.pipeline.track())
         super().tick()
 
