@@ -306,6 +306,7 @@ def test_ctrl_c_stops_the_engines_moves_with_the_broker_away(
     with DaemonThread(settings, config=str(config)):
         listener.wait_ready()
         with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as following:
+            assert "%" in following.stderr.readline()  # the reply has come through the broker
             wait_for(lambda: bench.overridden, "the override")
             broker.kill()
             following.send_signal(signal.SIGINT)
