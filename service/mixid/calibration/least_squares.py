@@ -50,7 +50,7 @@ def minimised(problem: Problem, start: Floats, iterations: int) -> tuple[Floats,
         trials = np.array([_trial(problem, quadratic, point, each) for each in dampings])
         costs = np.nan_to_num(problem.cost(trials), nan=np.inf)
         best, found = costs.argmin(axis=0)[None], costs.min(axis=0)
-        is_better = found < least
+        is_better = is_open & (found < least)
         trial = np.take_along_axis(trials, best[..., None], 0)[0]
         point = np.where(is_better[..., None], trial, point)
         is_settled = (found > (1 - SETTLED) * least) & (damping <= _FIRST_DAMPING)
