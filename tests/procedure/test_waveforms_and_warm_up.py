@@ -29,8 +29,7 @@ def identified(settings, tick_s=0.04):
 @pytest.mark.parametrize(("waveform", "speed_rpm"), [("chirp", 4000), ("steps", 1500)])
 def test_a_waveform_finds_the_parameters(waveform, speed_rpm):
     settings = settings_of(
-        procedure=SHORT_COURSE
-        | {"waveform": waveform, "fuel": "fixed", "sequence": "air-then-fuel"},
+        procedure=SHORT_COURSE | {"waveform": waveform, "fuel": "fixed"},
         sim=BASIC | {"speed_rpm": speed_rpm},
         estimator=BASIC,
     )

@@ -252,9 +252,11 @@ class ResponseCheck:
         recent = (
             self._while_fixed(injection, now_s) if is_fixed else injection.since(now_s - WINDOW_S)
         )
-        _, of_trim = fit_gains([pedal, _averaged(trim, TRIM_MEAN_S)], recent, self._lags_s, True)
         least, most = TRIM_GAIN_RANGE
-        applied = least - of_trim.margin <= of_trim.value <= most + of_trim.margin
+        # Averaging suits short bits, and distorts a quick chirp.
+        shapes = (_averaged(trim, TRIM_MEAN_S), trim)
+        gains = (fit_gains([pedal, each], recent, self._lags_s, True)[1] for each in shapes)
+        applied = any(least - it.margin <= it.value <= most + it.margin for it in gains)
         if not applied and _trim_is_active(trim):
             return (
                 "The injection time does not follow the trim."
