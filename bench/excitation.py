@@ -8,6 +8,7 @@ The last rows pair runs over XCP with a watchdog and with none, where the trim m
 """
 
 import contextlib
+import sys
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable
@@ -37,6 +38,7 @@ SEEDS, FURTHER_SEEDS = range(30200, 30202), range(38000, 38044)
 DEFAULT, WITH_PROFILE = "Default: a first run", "Default, with a profile"
 FIXED_FUEL = "Fixed fuel, on every third of those points"
 FURTHER = "Default: a first run on each of the further benches"
+DEFAULT_ENGINE_SEEDS = range(44000, 44024)
 PAIRED_SEEDS = range(41000, 41006)
 PAIRED_POINTS: dict[str, dict[str, float]] = {
     "40% load": {"load_pct": 40},
@@ -141,6 +143,10 @@ def _first_run(seed: int) -> Outcome:
     return identify({}, sim_at(seed, seed % len(map_points())))
 
 
+def _on_the_default_engine(seed: int) -> Outcome:
+    return identify({}, {"seed": seed})
+
+
 def paired_rows(pool: ProcessPoolExecutor) -> dict[str, list[Outcome]]:
     return {
         f"XCP, {name}: {point}": list(
@@ -151,16 +157,19 @@ def paired_rows(pool: ProcessPoolExecutor) -> dict[str, list[Outcome]]:
     }
 
 
-def main() -> None:
+def main(only: str = "") -> None:
+    """With the argument "default", only the row of the demo's engine."""
     rows: dict[str, list[Outcome]] = defaultdict(list)
     with ProcessPoolExecutor() as pool:
-        for bench in pool.map(_bench, SEEDS):
-            for name, outcomes in bench.items():
-                rows[name] += outcomes
-        rows[FURTHER] += pool.map(_first_run, FURTHER_SEEDS)
-        rows |= paired_rows(pool)
+        rows["The default engine"] += pool.map(_on_the_default_engine, DEFAULT_ENGINE_SEEDS)
+        if only != "default":
+            for bench in pool.map(_bench, SEEDS):
+                for name, outcomes in bench.items():
+                    rows[name] += outcomes
+            rows[FURTHER] += pool.map(_first_run, FURTHER_SEEDS)
+            rows |= paired_rows(pool)
     scoring.print_table(HEADER, ([name, *row(outcomes)] for name, outcomes in rows.items()))
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])
