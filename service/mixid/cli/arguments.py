@@ -108,3 +108,11 @@ def _range(item: str) -> tuple[float, float, int]:
     if not math.isclose(first + steps * step, last):
         raise InputError(f"{item}: steps of {step:g} from {first:g} miss {last:g}; change one")
     return first, step, steps + 1
+
+
+def parse_grid(item: str) -> tuple[list[float] | None, list[float] | None]:
+    """The speeds and loads of one argument of --points. Raises InputError."""
+    speeds, at, loads = item.partition("@")
+    if not (speeds and at and loads):
+        raise InputError(f"--points {item}: write speed and load as in 2000@50")
+    return parse_axis(speeds, "--points"), parse_axis(loads, "--points")

@@ -5,19 +5,33 @@ import contextlib
 import socket
 import tempfile
 import threading
+from collections.abc import AsyncIterator, Sequence
+from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
-from mixid.cli.follow import identify
+from mixid.calibration.export import TableFit
+from mixid.campaign.route import MAX_POINTS, Point
+from mixid.cli import EXIT_NOT_CONVERGED, warn
+from mixid.cli.fitting import fit_present
+from mixid.cli.follow import campaign, identify
+from mixid.cli.virtual_cell import following_set_points
 from mixid.daemon.runtime import favour_control_loop, until
 from mixid.daemon.service import Daemon
+from mixid.remote.stored import stored_proofs, stored_runs
+from mixid.results.folders import state_folder
+from mixid.results.proof import Proof
 from mixid.results.result import Result
 from mixid.settings import Settings
+from mixid.settings.calibration import CalibrationSettings
 from mixid.settings.connections import CanSettings, MqttSettings, StorageSettings
 from mixid.settings.mapping import MappingSettings
 from mixid.settings.xcp import XcpSettings
 from mixid.simulator.live import run_live
 from mixid.simulator.xcp import mapping as virtual
 from mixid.simulator.xcp.a2l import write_a2l
+from mixid.simulator.xcp.bench import XcpBench
+from mixid.simulator.xcp.dcm import dcm_path
 from mixid.simulator.xcp.live import run_xcp_live
 from mixid_drivers.embedded_broker import LOOPBACK, embedded_broker
 
@@ -27,7 +41,43 @@ _START_S = 10.0
 
 
 async def identify_virtual_engine(settings: Settings, over_xcp: bool = False) -> list[Result]:
-    """One run, commanded over MQTT. It touches no real bus, broker or stored result."""
+    """One run, commanded over MQTT."""
+    async with _virtual_bench(settings, over_xcp) as settings:
+        results, _ = await identify(settings)
+        return results
+
+
+class Calibrated(NamedTuple):
+    """What the demo of a calibration has come to."""
+
+    exit_status: int
+    results: list[Result]
+    proofs: list[Proof]
+    fit: TableFit | None
+
+
+async def calibrate_virtual_engine(
+    settings: Settings, strategy: str, points: Sequence[Point]
+) -> Calibrated:
+    """A campaign, the fit of the ECU's tables, and a campaign that proves them. Raises InputError."""
+    slave = settings.sim.xcp.model_copy(update={"strategy": strategy})
+    sim = settings.sim.model_copy(update={"xcp": slave, "manifold_pressure": True})
+    async with _virtual_bench(settings.model_copy(update={"sim": sim}), True) as settings:
+        folder = state_folder(settings)
+        wanted = [{"speed_rpm": speed, "load_pct": load} for speed, load in points]
+        status = await campaign(settings, None, "campaign", False, points=wanted)
+        results = list(chain.from_iterable(stored_runs(folder, None, 2 * MAX_POINTS, warn)))
+        if not any(result.status == "converged" for result in results):
+            return Calibrated(EXIT_NOT_CONVERGED, results, [], None)
+        warn("fitting the ECU's tables, and proving them at each point")
+        status = max(status, await campaign(settings, None, "campaign", False, prove=True))
+        fit = await asyncio.to_thread(fit_present, results, settings)
+        return Calibrated(status, results, stored_proofs(folder), fit)
+
+
+@contextlib.asynccontextmanager
+async def _virtual_bench(settings: Settings, over_xcp: bool) -> AsyncIterator[Settings]:
+    """Gives the daemon's settings. It touches no real bus, broker or stored result."""
     long_timeout = {"ecu_timeout_s": ECU_TIMEOUT_S}
     async with contextlib.AsyncExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mixid-demo-")))
@@ -39,6 +89,7 @@ async def identify_virtual_engine(settings: Settings, over_xcp: bool = False) ->
                 "storage": StorageSettings(folder=folder),
                 "mapping": MappingSettings(),
                 "xcp": XcpSettings(),
+                "calibration": CalibrationSettings(),
                 "limits": settings.limits.model_copy(
                     update={**long_timeout, "stale_s": ECU_TIMEOUT_S}
                 ),
@@ -50,15 +101,22 @@ async def identify_virtual_engine(settings: Settings, over_xcp: bool = False) ->
         daemon = Daemon(settings, prefer_mqtt_5=False)
         favour_control_loop()
 
-        play = run_xcp_live if over_xcp else run_live
         stop_engine, stop_daemon = threading.Event(), asyncio.Event()
-        engine = asyncio.create_task(asyncio.to_thread(play, settings, stop_engine))
+        engine = asyncio.create_task(asyncio.to_thread(_play, settings, stop_engine))
         stack.push_async_callback(_end, stop_engine, engine)
         stack.push_async_callback(_end, stop_daemon, asyncio.create_task(daemon.run(stop_daemon)))
 
         await until(lambda: daemon.status().speed_rpm is not None, _START_S)
-        results, _ = await identify(settings)
-        return results
+        yield settings
+
+
+def _play(settings: Settings, stop: threading.Event) -> None:
+    if not settings.xcp.a2l:
+        run_live(settings, stop)
+        return
+    slave = XcpBench(settings)
+    with following_set_points(settings, slave.bench):
+        run_xcp_live(settings, stop, slave)
 
 
 def _over_xcp(settings: Settings, a2l: Path) -> Settings:
@@ -75,7 +133,7 @@ def _over_xcp(settings: Settings, a2l: Path) -> Settings:
         "timeout_s": ECU_TIMEOUT_S / 2,
         "watchdog": virtual.WATCHDOG if sim.xcp.watchdog else "none",
         "inputs": virtual.INPUTS | (virtual.PRESSURE_INPUT if sim.manifold_pressure else {}),
-        "command": virtual.COMMAND,
+        "command": virtual.command_for(sim.xcp.strategy),
     }
     settings = settings.model_copy(
         update={
@@ -86,6 +144,10 @@ def _over_xcp(settings: Settings, a2l: Path) -> Settings:
         }
     )
     write_a2l(settings)
+    if strategy := sim.xcp.strategy:
+        tables = virtual.calibration_for(strategy) | {"dataset": dcm_path(settings)}
+        calibration = CalibrationSettings.model_validate(tables)
+        settings = settings.model_copy(update={"calibration": calibration})
     return settings
 
 

@@ -15,14 +15,14 @@ from mixid_drivers.errors import InputError
 from mixid_drivers.store import stored_payloads
 
 
-def stored_proofs(folder: Path, campaign_id: str) -> list[Proof]:
-    """Those of a campaign, as far as they can be read here."""
+def stored_proofs(folder: Path, campaign_id: str | None = None) -> list[Proof]:
+    """Those of a campaign, or all, as far as they can be read here."""
     proofs = []
     with contextlib.suppress(InputError):
         for payload in stored_payloads(folder, ["proof"]):
             with contextlib.suppress(ValidationError):
                 proofs.append(Proof.model_validate_json(payload))
-    return [proof for proof in proofs if proof.command_id == campaign_id]
+    return [proof for proof in proofs if campaign_id in (None, proof.command_id)]
 
 
 def stored_runs(

@@ -10,7 +10,7 @@ import argparse
 import itertools
 from typing import TYPE_CHECKING
 
-from mixid.cli.arguments import add_config_argument, parse_axis
+from mixid.cli.arguments import add_config_argument, parse_axis, parse_grid
 from mixid_drivers.errors import InputError
 
 if TYPE_CHECKING:
@@ -74,10 +74,6 @@ def _points(args: argparse.Namespace) -> list["Point"]:
     if (args.speeds is None) != (args.loads is None):
         raise InputError("a grid needs both --speeds and --loads")
     grids = [(parse_axis(args.speeds, "--speeds"), parse_axis(args.loads, "--loads"))]
-    for item in args.points:
-        speeds, at, loads = item.partition("@")
-        if not (speeds and at and loads):
-            raise InputError(f"--points {item}: write speed and load as in 2000@50")
-        grids.append((parse_axis(speeds, "--points"), parse_axis(loads, "--points")))
+    grids += map(parse_grid, args.points)
     points = (p for speeds, loads in grids for p in itertools.product(speeds or (), loads or ()))
     return list(dict.fromkeys(points))

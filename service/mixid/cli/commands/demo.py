@@ -1,20 +1,31 @@
 """Identify a virtual engine, with no hardware and no broker to set up.
 
 It runs the real daemon on a virtual bus with an embedded broker, starts a run over MQTT, prints
-the estimates beside the truth, and writes a report. It ignores [can], [mqtt], [mapping],
-[xcp] and [storage].
+the estimates beside the truth, and writes a report. With --calibrate it runs a campaign over XCP,
+fits the ECU's tables, proves them, and writes them as a DCM too. It ignores [can], [mqtt], [mapping],
+[xcp], [calibration] and [storage].
 """
 
 import argparse
+import itertools
 import os
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mixid.cli import refuse_on_windows
-from mixid.cli.arguments import add_config_argument
+from mixid.cli.arguments import add_config_argument, parse_grid
+from mixid_drivers.errors import InputError
 from mixid_drivers.text import printable
 
+if TYPE_CHECKING:
+    from mixid.cli.output import Output
+    from mixid.settings import Settings
+
 REPORT = "mixid-demo.html"
+STRATEGIES = ("x-tau", "film-mass")
+"""Those that the virtual ECU can run."""
+POINTS = "2000,2500@40"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,19 +34,72 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--xcp", action="store_true", help="drive the ECU over XCP, on a free loopback port"
     )
+    parser.add_argument(
+        "--calibrate",
+        nargs="?",
+        const=STRATEGIES[0],
+        choices=STRATEGIES,
+        help="go from a campaign to proven tables of this strategy (default: %(const)s)",
+    )
+    parser.add_argument(
+        "--points",
+        default=POINTS,
+        metavar="RPM@PCT",
+        help="with --calibrate: the campaign's grid (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--output", metavar="FILE", help="with --calibrate: the DCM (default: beside the report)"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
     refuse_on_windows("demo")
 
-    import asyncio
-
     from mixid.cli.output import Output
     from mixid.settings import load_settings
 
+    if not args.calibrate and (args.output or args.points != POINTS):
+        raise InputError("--points and --output need --calibrate")
     settings = load_settings(args.config)
     report = Output(args.report or _default_report(), [args.config])
     print("Loading the estimator; the first time it is compiled.", file=sys.stderr)
+    return (
+        _calibrate(args, settings, report) if args.calibrate else _identify(args, settings, report)
+    )
+
+
+def _calibrate(args: argparse.Namespace, settings: "Settings", report: "Output") -> int:
+    import asyncio
+
+    from mixid.calibration.export import forecast, tables_text
+    from mixid.cli.demo import calibrate_virtual_engine
+    from mixid.cli.output import Output
+    from mixid.report.page import render_report
+
+    speeds, loads = parse_grid(args.points)
+    points = list(itertools.product(speeds or (), loads or ()))
+    name = args.output or str(Path(args.report or report.name).with_suffix(".dcm"))
+    if os.path.realpath(name) == os.path.realpath(report.name):
+        raise InputError(f"{name}: is the report too; name another file with --output")
+    dataset = Output(name, [args.config])
+    print(
+        f"Calibrating a virtual {args.calibrate} ECU at {len(points)} point(s), in real time:"
+        " about a minute and a half for each.",
+        file=sys.stderr,
+    )
+    status, results, proofs, fit = asyncio.run(
+        calibrate_virtual_engine(settings, args.calibrate, points)
+    )
+    report.write(render_report(results, proofs=proofs, fit=fit))
+    if fit:
+        dataset.write(tables_text(*fit, settings.export, "dcm"))
+        print(f"\nThe {forecast(fit.fitted)}.\nThe tables are in {printable(dataset.name)}")
+    print(f"The report is in {printable(report.name)}")
+    return status
+
+
+def _identify(args: argparse.Namespace, settings: "Settings", report: "Output") -> int:
+    import asyncio
 
     from mixid.cli.demo import identify_virtual_engine
     from mixid.cli.follow import exit_status
