@@ -64,6 +64,7 @@ def test_the_ramps_keep_the_fuel_pulse_small(new_bench, strategy):
     bench = new_bench(strategy, runs=True, sim={"noise": 0})
     # Lambda control and purge would add moves of their own.
     bench.apply(HEAD + value("CLRS", 0) + value("SWTEV", 0), unramped(bench))
+    assert "fuel pulse" in bench.said[0]
     bench.original = bench.ecu.calibration()
     text, wanted = bench.dcm(CHANGES[strategy]), scaled(bench.calibration, CHANGES[strategy])
     allowed = bench.largest_pulse(lambda: bench.run_for(2)) + PULSE

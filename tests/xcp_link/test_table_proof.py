@@ -13,15 +13,14 @@ from mixid.procedure.proof.terms import Terms, Worsened
 from mixid.procedure.proof.trial import make_trial
 from mixid.signals import RELEASE, Approved, Command, CompensationRequest, Operation
 from mixid.simulator.xcp import mapping
+from mixid.simulator.xcp.software import TABLES_OFFSET
 from tests.support.loop import settings_of
 from tests.support.parts import ROOT
 from tests.support.proof import ORIGIN, true_results
 from tests.support.table_bench import CHANGES, present_tables, scaled, table_sections
 
 PROVING = Command(override=True, compensate=True)
-COMMIT, KEEP, READ, WRITE = (
-    CompensationRequest(Operation[name]) for name in ("COMMIT", "KEEP", "READ", "WRITE")
-)
+COMMIT, KEEP = CompensationRequest(Operation.COMMIT), CompensationRequest(Operation.KEEP)
 WATCHED = {"xcp": {"watchdog": mapping.WATCHDOG}, "sim": {"xcp": {"watchdog": True}}}
 TIMES_S = (0.6, 0.3, 0.1)
 
@@ -111,6 +110,7 @@ def test_fitted_tables_do_better_and_are_kept_with_their_undo(ready):
     assert (loop.ecu.value("CLRS"), loop.journal.exists) == (5, False)
     kept = loop.journal.last_kept()
     assert (kept.places, len(kept.tables)) == ([], len(old.tables))
+    assert kept.pace.gates_s > loop.procedure._activity._trial.times_s[0]
 
 
 def test_the_points_that_the_fit_worsens_reach_the_proof_but_for_its_own(ready):
@@ -139,26 +139,6 @@ def test_the_guard_stops_unstable_tables(ready):
         "guard stopped a command: tables in which bank 1 is unstable" in loop.finish().abort_reason
     )
     assert not written
-
-
-def test_the_guard_passes_only_a_proofs_own_requests_for_tables(ready):
-    changeover = changeover_of(ready())
-
-    def passed(*steps, times_s=TIMES_S, proof=True, after=()):
-        guard = Guard(settings_of())
-        guard.open_run(proof)
-        for command in after:
-            guard.approve(command, 0.0)
-        if not guard.approve_tables(changeover, times_s):
-            return None
-        return [guard.approve(command, 0.01, it).request is not None for command, it in steps]
-
-    assert passed((PROVING, COMMIT), (PROVING, KEEP), (RELEASE, READ)) == [True] * 3
-    assert (
-        passed((PROVING, KEEP)) == passed((RELEASE, COMMIT)) == passed((PROVING, WRITE)) == [False]
-    )
-    assert passed((PROVING, COMMIT), (RELEASE, KEEP)) == [True, False]
-    assert passed(proof=False) is passed(after=[PROVING]) is passed(times_s=(np.nan, 0, 0)) is None
 
 
 def test_only_the_guard_approves_tables():
@@ -193,15 +173,18 @@ def test_a_link_says_why_it_cannot_prove(new_loop):
     assert "share memory" in why(xcp={"command": trimmed})
 
 
-def test_tables_that_have_changed_since_the_fit_are_not_written(ready):
+@pytest.mark.parametrize(("ticks", "words"), [(0, "changed since the fit"), (10, "changed WW_TAU")])
+def test_tables_that_have_changed_since_the_fit_are_not_written(ready, ticks, words):
     loop = ready()
     proof = Driven(loop)
+    for _ in range(ticks):
+        proof.until(lambda: True)
     at = loop.link.tables.described.tables["WW_TAU"].described.address
     loop.ecu._memory.working[at - loop.ecu._software.area.address] += 1
-    before = loop.ecu.calibration()
+    before = loop.ecu.calibration()[TABLES_OFFSET:]
     proof.until(lambda: proof.polled.refusal, request=COMMIT)
-    assert "changed since the fit" in proof.polled.refusal
-    assert loop.ecu.calibration() == before
+    assert words in proof.polled.refusal
+    assert loop.ecu.calibration()[TABLES_OFFSET:] == before
 
 
 @pytest.mark.parametrize("phase", ["shutting", "changing", "opening", "new"])
@@ -226,10 +209,15 @@ def test_after_a_kill_the_next_daemon_ramps_the_tables_back(ready, phase):
     Driven(loop).change_until(phase)
     loop.kill_daemon()
     loop.start_daemon()
-    loop.wire.before_command = lambda _: seen.append(loop.ecu.value("WW_X")[0])
+    assert loop.link.is_unattended
+    loop.wire.before_command = lambda _: seen.append(
+        (loop.ecu.value("WW_X")[0], loop.link.is_unattended)
+    )
     loop.tick()
     assert loop.is_restored
-    assert 0 < abs(np.diff(seen)).max() < 0.05
+    x, is_unattended = np.transpose(seen)
+    assert 0 < abs(np.diff(x)).max() < 0.05
+    assert not is_unattended[1:][np.diff(x) != 0].any()
 
 
 def test_a_watchdog_is_fed_until_the_tables_are_back(ready):

@@ -50,6 +50,7 @@ def fitted(job: FitJob) -> Iterator[Fit | str]:
         for it in found.predictions
         if it.is_worse
     ]
+    _ = changeover.times_anywhere_s  # like the flaw, too slow to be worked out in the daemon
     yield Fit(changeover, worsened, frozenset(result.run_id for result in results))
 
 

@@ -74,12 +74,17 @@ class Changeover:
                     )
         return None
 
-    def times_s(self, states: EngineState | None = None) -> tuple[float, float, float]:
+    @functools.cached_property
+    def times_anywhere_s(self) -> tuple[float, float, float]:
+        """For an engine whose state is not known. It takes up to a second, once."""
+        return self.times_s(self.old.probes)
+
+    def times_s(self, states: EngineState) -> tuple[float, float, float]:
         """For a ramp of the gates, for that of the other tables, and for the rest after it.
 
-        They suit an engine in any of these states; by default, in any at all.
+        They suit an engine in any of these states.
         """
-        states, strategy = states or self.old.probes, self.old.strategy
+        strategy = self.old.strategy
         states = states._replace(load=np.maximum(states.load, LEAST_LOAD_PCT))
         firing, found = self.old.engine.firing(states), []
         for bank in self.old.banks:

@@ -23,6 +23,10 @@ from mixid_drivers.datasets.dataset import Dataset
 from mixid_drivers.errors import InputError
 from mixid_drivers.text import printable
 
+NO_RAMPS = (
+    "With no [calibration] there is no check of stability and no ramp, so a film table that changes"
+    " on a running engine gives a fuel pulse."
+)
 _NAMED = 8
 
 
@@ -65,6 +69,7 @@ class DatasetChange:
         skipped = [label for label in labels if label not in checked]
         self.notes = [f"Skipped, as {kind}: {_listed(skipped)}."] if skipped else []
         """What the user should know, a sentence each."""
+        self.notes += [NO_RAMPS] * (not self._calibrated)
 
     @property
     def spans(self) -> set[Span]:
@@ -103,7 +108,8 @@ class DatasetChange:
         changeover = Changeover(old, new)
         if changeover.flaw:
             raise InputError(printable(f"{self._dataset.name}: {changeover.flaw}"))
-        return Change(changeover_memory(tables, present, changeover), Pace(*changeover.times_s()))
+        pace = Pace(*changeover.times_anywhere_s)
+        return Change(changeover_memory(tables, present, changeover), pace)
 
     def _cells(self, table: LookupTable, stored: Stored, units: list[str] | None = None) -> bytes:
         """A read-only label passes if the dataset has the ECU's values."""

@@ -89,6 +89,7 @@ class XcpLink:
         self._can = DbcLink(settings, self._open_bus) if uses_can else None
         self._shared_bus: SharedBus | None = None
         self._connection: _Connection | None = None
+        self._opening: Session | None = None
         self._ending = threading.Lock()
         """Keeps `close` from ending the loop on which `release` waits."""
         self._failure: str | None = _NOT_OPEN
@@ -135,9 +136,11 @@ class XcpLink:
 
     @property
     def is_unattended(self) -> bool:
-        connection = self._connection
+        connection, opening = self._connection, self._opening
         if not self._custody.is_open or self._custody.awaits_person:
             return False
+        if opening and opening.is_ramping_back:
+            return opening.is_out_of_reach(self._wiring.now_s())
         return connection is None or connection.session.is_out_of_reach(self._wiring.now_s())
 
     @property
@@ -272,7 +275,11 @@ class XcpLink:
         session = Session(settings, ecu, master, self._custody)
         with contextlib.ExitStack() as on_failure:
             loop = on_failure.enter_context(contextlib.closing(self._wiring.new_loop()))
-            loop.run(session.open())
+            try:
+                self._opening = session
+                loop.run(session.open())
+            finally:
+                self._opening = None
             on_failure.pop_all()
         self._notes = session.notes
         codec = self._can.codec if self._can else None

@@ -139,11 +139,13 @@ class Overrider:
 
     async def _restore(self, originals: Originals) -> None:
         master, without_tables = self._master, originals._replace(tables=())
-        if self._changing and self.keeps_tables:
+        if self._staged and self.keeps_tables:
+            # They may be taken back at any point of the engine.
+            pace = Pace(*self._staged.approved.changeover.times_anywhere_s)
             self._stop_counting()
             await memory.restore(master, without_tables)
             try:
-                await self._custody.keep(originals)
+                await self._custody.keep(originals._replace(pace=pace))
                 return
             except JournalError as error:
                 log.error("the new tables are not kept, as they could not be undone: %s", error)

@@ -21,17 +21,16 @@ Values = Mapping[TableMemory, bytes]
 
 
 async def write_new(master: Master, originals: Originals) -> None:
-    """Raises XcpError unless the tables then read as the new ones."""
-    mover = _Mover(master, originals)
-    await mover.move({table: table.new for table in originals.tables})
-    for table, value in mover.held.items():
-        if value != table.new:
-            raise XcpError(f"somebody else has changed {table.place.label}")
+    """Raises XcpError unless the tables read as the originals before, and as the new ones after."""
+    mover = _Mover(master, originals, await read_tables(master, originals.tables))
+    _require(mover.held, {table: table.place.original for table in originals.tables})
+    await mover.move(new := {table: table.new for table in originals.tables})
+    _require(mover.held, new)
 
 
 async def put_back(master: Master, originals: Originals) -> list[LabelMemory]:
     """Gives the tables in which somebody else's values stay. Raises XcpError."""
-    mover = _Mover(master, originals)
+    mover = _Mover(master, originals, await read_tables(master, originals.tables))
     await mover.move({table: table.place.original for table in originals.tables})
     return [table.place for table, value in mover.held.items() if value != table.place.original]
 
@@ -40,18 +39,22 @@ async def read_tables(master: Master, tables: Sequence[TableMemory]) -> dict[Tab
     return {table: table.place.own_bits(await _read(master, table.place)) for table in tables}
 
 
+def _require(held: Values, wanted: Values) -> None:
+    for table, value in held.items():
+        if value != wanted[table]:
+            raise XcpError(f"somebody else has changed {table.place.label}")
+
+
 class _Mover:
-    def __init__(self, master: Master, originals: Originals) -> None:
+    def __init__(self, master: Master, originals: Originals, held: Values) -> None:
         self._master = master
         self._tables, self._pace = originals.tables, originals.pace
         self._refusals: dict[TableMemory, RefusedError] = {}
-        self._stretches: dict[TableMemory, list[slice]] = {}
-        self.held: dict[TableMemory, bytes] = {}
+        self.held = dict(held)
         """As last read or written."""
+        self._stretches = {table: list(self._movable(table)) for table in self._tables}
 
     async def move(self, targets: Values) -> None:
-        self.held = await read_tables(self._master, self._tables)
-        self._stretches = {table: list(self._movable(table)) for table in self._tables}
         shut = {table: table.shut for table in self._tables if table.shut is not None}
         others = {table: value for table, value in targets.items() if table not in shut}
         gates = {table: targets[table] for table in shut}

@@ -61,6 +61,8 @@ class Session:
         self.failure: str | None = None
         """Why the connection is of no further use."""
         self.notes: list[str] = []
+        self.is_ramping_back = False
+        """It has connected to an ECU in which tables were left. Those take seconds to restore."""
 
     def is_out_of_reach(self, now_s: float) -> bool:
         """Whether a release could not get through at present."""
@@ -131,6 +133,7 @@ class Session:
             originals = await self._left_here()
             await self._master.connect(self._note_failure)
             while custody and originals:
+                self.is_ramping_back = bool(originals.tables)
                 await memory.restore_in_new_session(self._master, originals)
                 custody.close()
                 log.warning("restored %s, which a run had left in the ECU", originals.labels)
