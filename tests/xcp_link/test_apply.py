@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mixid.cli import main
-from mixid.ecu.xcp import journal_format, loan
+from mixid.ecu.xcp import journal_format, loan, ramp
 from mixid.ecu.xcp.journal import Journal, JournalError
 from mixid.ecu.xcp.originals import LabelMemory
 from mixid.model.changeover import PULSE, Changeover
@@ -97,6 +97,31 @@ def test_no_other_table_changes_while_a_gate_is_open(new_bench):
     between = [is_open for is_open, tau in states if tau not in (old, new)]
     assert len(between) > 1
     assert not any(between)
+
+
+def test_the_gates_open_only_after_the_stores_have_come_to_rest(new_bench):
+    bench = new_bench()
+    old, opening = bench.ecu.value("WW_TAU")[0], in_phase(bench, "opening")
+    applying = bench.applying(bench.dcm(NEW))
+    task = bench.start(applying, lambda: bench.ecu.value("WW_TAU")[0] > 1.95 * old)
+    changed_s, rest_s = bench.clock.time(), bench.journal.load().pace.rest_s
+    while not opening():
+        bench.clock.advance(0.02)
+    assert bench.clock.time() - changed_s >= rest_s > 0.3
+    bench.kill(task)
+
+
+def test_a_step_that_may_still_be_on_its_way_is_waited_for(new_bench):
+    bench = new_bench()
+    bench.apply(bench.dcm({"WW_X": 0.9}))
+    originals, new = bench.journal.last_kept(), bench.ecu.calibration()
+    master, late_s = bench.endpoint.new_master(bench.wire), originals.pace.gates_s + 0.5
+    bench.clock.run_until_complete(master.connect())
+    master.writes_land_by_s = bench.clock.time() + late_s + 0.1
+    bench.clock.call_later(late_s, bench.ecu._memory.working.__setitem__, slice(None), new)
+    bench.clock.run_until_complete(ramp.put_back(master, originals))
+    bench.clock.advance(1)
+    assert bench.is_restored
 
 
 def test_gates_alone_go_straight_and_only_cells_that_differ_are_written(new_bench):
