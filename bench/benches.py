@@ -47,10 +47,15 @@ PHYSICAL_RANGES = {
     "sensor_tail_share": (0.01, 0.07),
     "hfm_tail_share": (0.0, 0.04),
 }
+DENSITY_RANGES = {
+    "pressure_offset_kpa": (0.0, 12.0),
+    "pressure_lag_s": (0.001, 0.012),
+    "manifold_cooling_s": (0.005, 0.3),
+}
 METER_PERIODS_S = (0.002, 0.004, 0.005)
 SENSOR_DOUBT = 0.3
 
-_BENCH_STREAM, _USER_STREAM, _PHYSICAL_STREAM = 1, 2, 3
+_BENCH_STREAM, _USER_STREAM, _PHYSICAL_STREAM, _DENSITY_STREAM = 1, 2, 3, 4
 
 
 def draw_bench(seed: int) -> Bench:
@@ -61,6 +66,14 @@ def draw_bench(seed: int) -> Bench:
     bench |= {name: random.uniform(*limits) for name, limits in PHYSICAL_RANGES.items()}
     bench["meter_period_s"] = float(random.choice(METER_PERIODS_S))
     return bench
+
+
+def draw_density_bench(seed: int) -> dict[str, Bench]:
+    """`[engine]` and `[sim]` of one with no HFM. Two in three have four cylinders in one bank."""
+    random = np.random.default_rng([seed, _DENSITY_STREAM])
+    layout = {"cylinders": 4, "banks": 1} if seed % 3 else {"cylinders": 6, "banks": 2}
+    sensor = {name: random.uniform(*limits) for name, limits in DENSITY_RANGES.items()}
+    return {"engine": {"air_input": "pressure", **layout}, "sim": draw_bench(seed) | sensor}
 
 
 def draw_simple_bench(seed: int, unmodelled: bool = False) -> Bench:

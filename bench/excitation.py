@@ -79,10 +79,10 @@ def profile_from(outcomes: list[Outcome]) -> Profile:
 
 
 def identify(
-    procedure: dict[str, Any], sim: dict[str, Any], profile: Profile | None = None
+    procedure: dict[str, Any], sim: dict[str, Any], profile: Profile | None = None, **sections: Any
 ) -> Outcome:
     """One run."""
-    settings = settings_of(procedure=procedure, sim=sim)
+    settings = settings_of(procedure=procedure, sim=sim, **sections)
     return _outcome(Loop(settings, Pipeline(settings, profile)), profile)
 
 

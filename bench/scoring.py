@@ -35,8 +35,8 @@ def miss_of(name: str, value: float, truth: Mapping[str, float]) -> float:
 
 def errors(result: Result, truth: Mapping[str, float]) -> dict[str, float]:
     """Absolute errors in the units of HEADER."""
-    value = {name: parameter.value for name, parameter in result.parameters}
-    miss = {name: miss_of(name, value[name], truth) for name in value}
+    value = {name: each.value for name, each in result.parameters.estimated.items()}
+    miss = {"tau_s": np.nan} | {name: miss_of(name, value[name], truth) for name in value}
     films = (Film(*(side[name] for name in Film._fields)) for side in (value, truth))
     return {
         "tau_s": 100 * miss["tau_s"] / truth["tau_s"],
@@ -61,9 +61,10 @@ def is_falsely_converged(result: Result, truth: Mapping[str, float]) -> bool:
     """Converged, while over 3.5 std off and far off."""
     if result.status != "converged":
         return False
-    found, missed = dict(result.parameters), errors(result, truth)
+    found, missed = result.parameters.estimated, errors(result, truth)
     return any(
-        miss_of(name, found[name].value, truth) > 3.5 * found[name].std for name in COVERED
+        miss_of(name, found[name].value, truth) > 3.5 * found[name].std
+        for name in found.keys() & COVERED
     ) and any(missed[name] > limit for name, limit in FAR_OFF.items())
 
 
@@ -89,13 +90,14 @@ def row(scored: Sequence[Scored]) -> list[str]:
 
     def spread(name: str, digits: int) -> str:
         median, high = np.quantile([each[name] for each in table], (0.5, 0.9))
-        return f"{median:.{digits}f} / {high:.{digits}f}"
+        return "–" if np.isnan(median) else f"{median:.{digits}f} / {high:.{digits}f}"
 
+    covered = [name for name in COVERED if name in scored[0][0].parameters.estimated]
     return [
         *counts,
         *(spread(*cell) for cell in (("tau_s", 2), ("t_d", 2), ("alpha", 3), ("c", 3))),
         spread("film", 1),
-        ", ".join(f"{coverage_pct(scored, name):.0f}" for name in COVERED),
+        ", ".join(f"{coverage_pct(scored, name):.0f}" for name in covered),
     ]
 
 

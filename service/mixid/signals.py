@@ -1,6 +1,6 @@
 """The engine's signals and commands in mixid's own names and units, whatever bus they use."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
 from typing import NamedTuple
@@ -48,6 +48,26 @@ class Signal(StrEnum):
 LAMBDA_OF_BANK = {1: Signal.LAMBDA_1, 2: Signal.LAMBDA_2}
 SENSED = (Signal.AIR_FLOW_KG_H, *LAMBDA_OF_BANK.values(), Signal.MANIFOLD_PRESSURE_KPA)
 """The fast signals that come from a sensor, and so change between two segment marks."""
+
+
+class Wording(NamedTuple):
+    """What a sentence calls a signal, and its unit."""
+
+    name: str
+    unit: str
+
+
+AIR_SIGNALS = {
+    Signal.AIR_FLOW_KG_H: Wording("air flow", "kg/h"),
+    Signal.MANIFOLD_PRESSURE_KPA: Wording("manifold pressure", "kPa"),
+}
+"""Those that can tell how much air the cylinders get, the better first."""
+
+
+def air_signal(present: Container[str]) -> Signal:
+    """The one that does among these. With neither, it is the air flow that is missing."""
+    return next((signal for signal in AIR_SIGNALS if signal in present), Signal.AIR_FLOW_KG_H)
+
 
 ECU_FUNCTIONS = {
     Signal.LAMBDA_CONTROL_ACTIVE: "lambda control",

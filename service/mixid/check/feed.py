@@ -16,7 +16,7 @@ from mixid.ecu.dbc.lookup import DbcIndex
 from mixid.ecu.draft import draft_mapping, lacking_dbc, mapped_names
 from mixid.ecu.feed import Feed, FeedOpener
 from mixid.ecu.findings import findings_of
-from mixid.ecu.inputs import BATTERY, DEAD_TIME, KINDS, SECOND_BANK, required_inputs
+from mixid.ecu.inputs import BATTERY, DEAD_TIME, KINDS, SECOND_BANK, or_pressure, required_inputs
 from mixid.ecu.problems import ProblemSink
 from mixid.ecu.signal_table import settings_for_table
 from mixid.ecu.suggestions import Suggester, is_convincing
@@ -100,14 +100,14 @@ def _check_readings(
         findings = findings._replace(absent=None, problems=[empty, *findings.problems])
     check_inputs(feed.inputs, survey, findings, checklist)
     wiring.report(checklist)
-    if survey.implausible().keys().isdisjoint(required_inputs(settings)):  # else all disagrees
+    required = required_inputs(settings, survey.tallies)
+    if survey.implausible().keys().isdisjoint(required):  # else all disagrees
         marks = "marks" if feed.table else "frames"
         check_engine(settings, wiring.longest_running(), checklist, marks)
     check_rates(settings, survey, wiring.longest_running(), checklist)
 
 
 def _check_unmapped(settings: Settings, feed: Feed, checklist: Checklist) -> None:
-    required = required_inputs(settings)
     labelled = settings.xcp.inputs if feed.table else {}
     skipped = set(feed.inputs) | set(SECOND_BANK if settings.engine.banks == 1 else ())
     if DEAD_TIME in feed.inputs or settings.mapping.injector_dead_time_ms is not None:
@@ -117,6 +117,9 @@ def _check_unmapped(settings: Settings, feed: Feed, checklist: Checklist) -> Non
     is_own = feed.table and settings_for_table(settings, feed.table.columns) is not settings
     suggester = Suggester([] if is_own else candidates_of_feed(feed))
     taken = mapped_names(feed)
+    required = required_inputs(settings, suggester.air_inputs(feed.inputs))
+    if settings.engine.air_input == "pressure":
+        skipped.add(Signal.AIR_FLOW_KG_H)
     for key in (key for key in KINDS if key not in skipped):
         likely = suggester.likely(key, taken)
         if likely and is_convincing(key, likely):
@@ -131,6 +134,7 @@ def _check_unmapped(settings: Settings, feed: Feed, checklist: Checklist) -> Non
         elif key in required:
             advice = f"likely: {found}" if found else "nothing looks like it"
             advice += "; for one bank, set engine.banks = 1" * (key == Signal.LAMBDA_2)
+            advice += or_pressure(settings, [key])
             checklist.problem(f"{key} is not mapped; {advice}")
         elif found and source is not False:
             checklist.note(f"{key} is optional and not mapped; likely: {found}")

@@ -18,7 +18,7 @@ from mixid.sampling.crank import MIN_SPEED_RPM
 from mixid.sampling.firing_order import detect_layout
 from mixid.sampling.resolution import INJECTIONS, rounding
 from mixid.settings.root import Settings
-from mixid.signals import ECU_FUNCTIONS, LAMBDA_OF_BANK, Series, Signal
+from mixid.signals import ECU_FUNCTIONS, LAMBDA_OF_BANK, Series, Signal, air_signal
 from mixid_drivers.can.error_flood import CURE
 from mixid_drivers.can.traffic import Traffic
 
@@ -28,7 +28,7 @@ LEAST_DRIFT_S = 0.075
 # as g/s for kg/h, gives more than this; a wrong injector flow rarely does.
 _MAX_MIXTURE_ERROR = 2.5
 _MG_PER_S_IN_KG_PER_H = 1e6 / 3600
-_EXCITED = (Signal.AIR_FLOW_KG_H, *INJECTIONS, *LAMBDA_OF_BANK.values())
+_EXCITED = (*INJECTIONS, *LAMBDA_OF_BANK.values())
 _FINE_STEP = 0.006
 """Of a signal's mean: a twentieth of a usual excitation's swing."""
 
@@ -100,6 +100,8 @@ def check_engine(
     else:
         checklist.ok(f"the segment {marks} show {shape}")
 
+    if air_signal(series) is Signal.MANIFOLD_PRESSURE_KPA and engine.air_input != "hfm":
+        _check_speed_density(settings, checklist)
     keys = (Signal.SPEED_RPM, Signal.AIR_FLOW_KG_H, Signal.INJECTION_MS, Signal.LAMBDA_1)
     positive = [series[key].value[series[key].value > 0] for key in keys if key in series]
     if len(positive) < len(keys) or not all(map(len, positive)):
@@ -108,7 +110,7 @@ def check_engine(
     if lambda_ > LAMBDA.usual[1]:  # fuel cut, in which an ECU may still compute a pulse
         return
     air_mg = air_kg_h * _MG_PER_S_IN_KG_PER_H * float(firing.segment_s(np.array(speed_rpm)))
-    expected = air_mg / (engine.stoichiometric_ratio * engine.injector_flow_mg_ms * injection_ms)
+    expected = air_mg / (engine.stoichiometric_ratio * engine.fuel_mg_per_ms * injection_ms)
     if not 1 / _MAX_MIXTURE_ERROR < expected / lambda_ < _MAX_MIXTURE_ERROR:
         checklist.note(
             f"air flow and injection time would give lambda {expected:.3g}, but it reads"
@@ -116,11 +118,23 @@ def check_engine(
         )
 
 
+def _check_speed_density(settings: Settings, checklist: Checklist) -> None:
+    if reason := settings.estimator.why_unfit(Signal.MANIFOLD_PRESSURE_KPA):
+        checklist.problem(reason)
+        return
+    checklist.ok("the air comes from manifold pressure and speed, so tau_s gets no value")
+    if settings.engine.injections_per_cycle == 1:
+        checklist.note(
+            "if an injector opens twice a cycle (batch injection), set"
+            " engine.injections_per_cycle = 2"
+        )
+
+
 def check_rates(
     settings: Settings, survey: Survey, series: dict[Signal, Series], checklist: Checklist
 ) -> None:
     """Check that the inputs come often enough for a result, and in steps that are fine enough."""
-    for name in (name for name in _EXCITED if name in series):
+    for name in (name for name in (air_signal(series), *_EXCITED) if name in series):
         found = rounding(name, series[name])
         if (
             found
@@ -170,7 +184,7 @@ def check_needs(
     unseen = [name for key, name in ECU_FUNCTIONS.items() if key not in survey.tallies]
     if unseen and survey.tallies and not settings.xcp.command.roles:  # else said one by one
         checklist.note(f"with no status flag, a run cannot confirm as off: {', '.join(unseen)}")
-    for name in (*required_inputs(settings), *needed):
+    for name in (*required_inputs(settings, survey.tallies), *needed):
         limit_s = settings.limits.stale_s * (SLOW_SIGNAL_FACTOR if name == Signal.COOLANT_C else 1)
         tally = survey.tallies.get(name)
         if tally and 0 < tally.rate_hz < 1 / limit_s:

@@ -204,7 +204,8 @@ def _suggest_missing(
     settings: Settings, a2l: Description, ecu: XcpEcu, commands: bool, checklist: Checklist
 ) -> None:
     mapped = live_inputs(settings, IGNORED)
-    needed = [*required_inputs(settings), *(needed_to_command(settings) if commands else ())]
+    needed = required_inputs(settings, mapped)
+    needed += needed_to_command(settings) if commands else ()
     unusable = settings.xcp.inputs.keys() - ecu.inputs.keys()
     missing = [key for key in needed if key not in mapped or key in unusable]
     flags = [key for key in ECU_FUNCTIONS if key not in mapped and commands]

@@ -110,7 +110,7 @@ def _range(item: str) -> tuple[float, float, int]:
     return first, step, steps + 1
 
 
-def parse_grid(item: str) -> tuple[list[float] | None, list[float] | None]:
+def parse_grid(item: str) -> tuple[tuple[float, ...] | None, tuple[float, ...] | None]:
     """The speeds and loads of one argument of --points. Raises InputError."""
     speeds, at, loads = item.partition("@")
     if not (speeds and at and loads):

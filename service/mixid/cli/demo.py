@@ -59,7 +59,7 @@ class Calibrated(NamedTuple):
 async def calibrate_virtual_engine(
     settings: Settings, strategy: str, points: Sequence[Point]
 ) -> Calibrated:
-    """A campaign, the fit of the ECU's tables, and a campaign that proves them. Raises InputError."""
+    """A campaign, the fit of the ECU's tables, and their proof. Raises InputError."""
     slave = settings.sim.xcp.model_copy(update={"strategy": strategy})
     sim = settings.sim.model_copy(update={"xcp": slave, "manifold_pressure": True})
     async with _virtual_bench(settings.model_copy(update={"sim": sim}), True) as settings:
@@ -126,13 +126,14 @@ def _over_xcp(settings: Settings, a2l: Path) -> Settings:
         port = probe.getsockname()[1]
     slave = {"locked": False, "watchdog": settings.procedure.fuel == "fixed"}
     sim = settings.sim.model_copy(update={"xcp": settings.sim.xcp.model_copy(update=slave)})
+    has_pressure = sim.manifold_pressure or settings.engine.air_input == "pressure"
     xcp = {
         "a2l": a2l,
         "host": LOOPBACK,
         "port": port,
         "timeout_s": ECU_TIMEOUT_S / 2,
         "watchdog": virtual.WATCHDOG if sim.xcp.watchdog else "none",
-        "inputs": virtual.INPUTS | (virtual.PRESSURE_INPUT if sim.manifold_pressure else {}),
+        "inputs": virtual.INPUTS | (virtual.PRESSURE_INPUT if has_pressure else {}),
         "command": virtual.command_for(sim.xcp.strategy),
     }
     settings = settings.model_copy(

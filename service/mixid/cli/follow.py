@@ -155,10 +155,10 @@ def _describe_run(progress: Progress) -> str:
     text = f"{progress.phase:<9}"
     for estimate in progress.estimates[:1]:
         tau, delay = estimate.parameters.tau_s, estimate.parameters.t_d
-        text += (
-            f"  bank {estimate.bank}: tau_s {tau.value * 1e3:.0f} ± {tau.std * 1e3:.0f} ms,"
-            f" t_d {delay.value * 1e3:.1f} ± {delay.std * 1e3:.1f} ms"
-        )
+        text += f"  bank {estimate.bank}:"
+        if tau.value is not None:
+            text += f" tau_s {tau.value * 1e3:.0f} ± {tau.std * 1e3:.0f} ms,"
+        text += f" t_d {delay.value * 1e3:.1f} ± {delay.std * 1e3:.1f} ms"
     return text.rstrip()
 
 

@@ -82,11 +82,12 @@ def _column(result: Result) -> dict[str, str]:
     cells = {"bank": f"bank {result.bank}", "status": result.status.replace("_", " ")}
     if result.parameters is None:
         return cells
-    for name in PARAMETER_NAMES:
-        found = getattr(result.parameters, name)
+    for name, found in result.parameters.estimated.items():
         std = _scaled(name, found.std).strip()
         cells[name] = f"{_scaled(name, found.value)} ± {std}{' ?' * (not found.determined)}"
     cells |= result.kind._asdict() | {"film_structure": result.film_structure or ""}
+    if result.kind.is_by_pressure:
+        del cells["tau_s_source"]
     if (error_pct := result.checks.mean_abs_error_pct) is not None:
         cells["error"] = f"{error_pct:.2f}%"
     for name, shown in SHOWN.items():

@@ -94,7 +94,7 @@ def _input_lines(settings: Settings, folder: Path, feed: Feed, survey: Survey) -
     if built_in:
         yield "# The built-in bus gives the inputs that are not named here."
     suggester, taken = Suggester(candidates_of_feed(feed)), mapped_names(feed)
-    required = required_inputs(settings)
+    required = required_inputs(settings, suggester.air_inputs({*feed.inputs} & {*survey.tallies}))
     for key in (key for key in KINDS if key not in settings.xcp.inputs):
         likely = suggester.likely(key, taken)
         if key in written:

@@ -14,7 +14,7 @@ from mixid.signals import Signal
 from mixid_drivers.can.decoder import copied_frames, second_channel_frames
 from mixid_drivers.damage import Damage
 
-# No parameter depends on these. A one-bank engine may have anything in lambda_2.
+# No parameter depends on these, given an air flow. A one-bank engine may have anything in lambda_2.
 _INFORMATIVE = (
     Signal.COOLANT_C,
     Signal.INTAKE_AIR_C,
@@ -58,7 +58,9 @@ def findings_of_inputs(
 ) -> Findings:
     """Those that hold for any source."""
     silent = [key for key in inputs if key not in survey.tallies]
-    keys = [key for key in required_inputs(settings) if key in silent]
+    required = required_inputs(settings, survey.tallies)
+    informative = set(_INFORMATIVE) - {settings.engine.air_signal(survey.tallies)}
+    keys = [key for key in required if key in silent]
     keys = keys or [key for key in NEEDED_IF_MAPPED if key in silent]
     absent = "no " + ", ".join(f"{key} ({inputs[key]})" for key in keys) if keys else None
 
@@ -68,15 +70,15 @@ def findings_of_inputs(
         advice = scale_advice(key, inputs[key].conversion, survey, settings.engine, setting)
         if text := advice or implausible.get(key, "").replace(survey.setting(key), setting):
             doubts[key] = text
-    fatal = implausible.keys() - _INFORMATIVE
+    fatal = implausible.keys() - informative
     problems = [text for key, text in doubts.items() if key in fatal]
     notes = [text for key, text in doubts.items() if key not in fatal]
     if timing := survey.bad_timing():
         problems.append(timing)
     notes += [
         f"{key} is never valid; if that is wrong, check {_gaps(settings, key, inputs, survey)}"
-        for key in required_inputs(settings)
-        if key in survey.tallies and not survey.tallies[key].available and key not in _INFORMATIVE
+        for key in required
+        if key in survey.tallies and not survey.tallies[key].available and key not in informative
     ]
     unheard = [key for key in silent if key not in keys]
     return Findings(absent, unheard, problems, notes, list(doubts))

@@ -8,6 +8,7 @@ from mixid.ecu.problems import STRICT, ProblemSink
 from mixid.ecu.units import Quantity
 from mixid.settings.mapping import Input, MappingSettings
 from mixid.settings.root import Settings
+from mixid.settings.section import AUTO
 from mixid.signals import LAMBDA_OF_BANK, Signal
 
 # Inputs that only serve to work out others. All other keys are the values of Signal.
@@ -160,6 +161,7 @@ def wanted_inputs(
         defaults.pop(DEAD_TIME, None)
     has_curve = isinstance(mapping.injector_dead_time_ms, list)
     unused = [*(SECOND_BANK if settings.engine.banks == 1 else ()), *([BATTERY] * (not has_curve))]
+    unused += [Signal.AIR_FLOW_KG_H] * (settings.engine.air_input == "pressure")
     inputs = {str(k): v for k, v in (defaults | written).items() if v and k not in unused}
 
     dead_time_known = DEAD_TIME in inputs or mapping.injector_dead_time_ms is not None
@@ -174,17 +176,23 @@ def wanted_inputs(
     return inputs
 
 
-def required_inputs(settings: Settings) -> list[str]:
-    """The keys without which there is no result."""
+def required_inputs(settings: Settings, present: Container[str] = ()) -> list[str]:
+    """The keys without which there is no result. Those present decide which tells the air."""
     lambdas = [LAMBDA_OF_BANK[bank] for bank in range(1, settings.engine.banks + 1)]
-    return [Signal.SPEED_RPM, Signal.AIR_FLOW_KG_H, *lambdas, Signal.INJECTION_MS]
+    return [Signal.SPEED_RPM, settings.engine.air_signal(present), *lambdas, Signal.INJECTION_MS]
 
 
 def unmapped(settings: Settings, mapped: Container[str]) -> str | None:
     """A sentence that names the required inputs that are not mapped, if any."""
-    keys = [key for key in required_inputs(settings) if key not in mapped]
+    keys = [key for key in required_inputs(settings, mapped) if key not in mapped]
     if not keys:
         return None
     one_bank = " (for one bank, set engine.banks = 1)" * (Signal.LAMBDA_2 in keys)
     section = "[xcp.inputs]" if settings.xcp.inputs else "[mapping]"
-    return f"{section} lacks {', '.join(keys)}{one_bank}"
+    return f"{section} lacks {', '.join(keys)}{one_bank}{or_pressure(settings, keys)}"
+
+
+def or_pressure(settings: Settings, lacking: Container[str]) -> str:
+    """What to add where a sentence says that these inputs are lacking."""
+    is_open = settings.engine.air_input == AUTO and Signal.AIR_FLOW_KG_H in lacking
+    return "; with no air flow meter, manifold_pressure will do" * is_open

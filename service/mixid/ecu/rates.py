@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixid.ecu.survey import Survey
-from mixid.signals import Series, Signal
+from mixid.signals import Series, Signal, air_signal
 
 # Below the least rates, hardly a simulated run converges even with the basic model.
 _ADVISED_HZ = 200.0
@@ -16,7 +16,6 @@ _ADVISED_WITH_MARKS_HZ = 100.0
 _MIN_AIR_WITH_MARKS_HZ = 15.0
 _RATE_TOLERANCE = 0.9
 
-_MEASURED = (Signal.AIR_FLOW_KG_H, Signal.LAMBDA_1, Signal.LAMBDA_2)
 _MIN_CHANGES = 12
 _MIN_REGULARITY = 0.7  # the short intervals between changes, as a share of the median one
 
@@ -31,12 +30,14 @@ class SlowInputs(NamedTuple):
 def slow_inputs(survey: Survey, series: dict[Signal, Series], has_marks: bool) -> SlowInputs | None:
     """What is too slow, if anything. `series` is a stretch in which the engine runs."""
     rates_hz, shown = {}, {}
-    for key in (*_MEASURED, *([] if has_marks else [Signal.INJECTION_MS])):
+    air = air_signal(survey.tallies)
+    measured = (air, Signal.LAMBDA_1, Signal.LAMBDA_2)
+    for key in (*measured, *([] if has_marks else [Signal.INJECTION_MS])):
         if key not in survey.tallies or not survey.tallies[key].rate_hz:
             continue
         rates_hz[key] = survey.tallies[key].rate_hz
         shown[key] = f"{key} comes at {rates_hz[key]:.3g} Hz"
-        update_hz = _update_rate_hz(series[key]) if key in _MEASURED and key in series else None
+        update_hz = _update_rate_hz(series[key]) if key in measured and key in series else None
         if update_hz and update_hz < _MIN_REGULARITY * rates_hz[key]:
             rates_hz[key], shown[key] = update_hz, f"{key} changes at only {update_hz:.3g} Hz"
     advised_hz = _ADVISED_WITH_MARKS_HZ if has_marks else _ADVISED_HZ
@@ -44,7 +45,7 @@ def slow_inputs(survey: Survey, series: dict[Signal, Series], has_marks: bool) -
     if not slow:
         return None
     if has_marks:
-        hopeless = rates_hz.get(Signal.AIR_FLOW_KG_H, advised_hz) < _MIN_AIR_WITH_MARKS_HZ
+        hopeless = rates_hz.get(air, advised_hz) < _MIN_AIR_WITH_MARKS_HZ
     else:
         hopeless = (
             min(rates_hz.values()) < _MIN_SLOWEST_HZ or max(rates_hz.values()) < _MIN_FASTEST_HZ

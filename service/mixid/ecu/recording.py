@@ -60,7 +60,8 @@ class Recording:
         if not (lack or findings.absent):
             return "; ".join(findings.problems) or None
 
-        shown = [key for key in required_inputs(self._settings) if key in survey.tallies]
+        required = required_inputs(self._settings, survey.tallies)
+        shown = [key for key in required if key in survey.tallies]
         ranges = [f"{key} {survey.range_of(key)}" for key in shown or survey.tallies]
         damage = "".join(f"; {note}" for note in self._damage.counted[:1])
         damage += f"; {flood}" * bool(flood)

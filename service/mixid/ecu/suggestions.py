@@ -4,7 +4,7 @@ A guess is convincing only if all three agree. It is only ever a suggestion.
 """
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from mixid.ecu.conversion import unit_of_column
 from mixid.ecu.inputs import FIRST_BANK, KINDS, SECOND_BANK
 from mixid.ecu.plain_names import counts_cylinders, is_plain
 from mixid.ecu.units import Quantity
-from mixid.signals import Floats, Signal
+from mixid.signals import AIR_SIGNALS, Floats, Signal
 from mixid_drivers.logs.columns import UNSCALED
 
 SHOWN = 4
@@ -85,6 +85,10 @@ class Suggester:
             and (guess := self._guess(key, candidate, words))
         ]
         return sorted(guesses, key=lambda it: (it.rank, it.candidate.signal))[:SHOWN]
+
+    def air_inputs(self, present: Container[str]) -> list[Signal]:
+        """Those that could tell the cylinders' air: present, or with a likely signal."""
+        return [key for key in AIR_SIGNALS if key in present or self.likely(key)]
 
     def _guess(self, key: str, it: Candidate, words: list[str]) -> Guess | None:
         quantity = KINDS[key].quantity

@@ -4,12 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mixid.estimation.filling import fill_time_s
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.fit.gaussian import Gaussian
 from mixid.estimation.fit.optimiser import Fit
 from mixid.estimation.fit.posterior import Component
 from mixid.results.evidence import BenchEvidence
-from mixid.results.result import PARAMETER_NAMES, Parameter, Parameters, TauSource
+from mixid.results.result import (
+    NO_VALUE,
+    PARAMETER_NAMES,
+    NoValue,
+    Parameter,
+    Parameters,
+    TauSource,
+)
 from mixid.settings.engine import ModelName, PrecisionLimits
 from mixid.signals import Floats
 
@@ -69,6 +77,8 @@ class Estimate:
 
     @property
     def tau_s_source(self) -> TauSource:
+        if self.fit.model.is_by_pressure:
+            return "none"
         return "lambda" if self.pressure_manifold_s is None else "pressure"
 
     def value_and_std(self, name: str) -> tuple[float, float]:
@@ -83,24 +93,33 @@ class Estimate:
         """How far the charge is ahead of its fuel's mark in the air signal, and the std of that."""
         gradient = np.zeros(p.COUNT)
         gradient[[p.LEAD, p.AIR_AGE]] = self.fit.problem.cycle_s, 1.0
+        gradient[p.EARLY_FUEL] = self.fit.problem.cycle_s / 2
         mean, covariance = self.posterior
         return float(gradient @ mean), float(gradient @ covariance @ gradient) ** 0.5
 
     def parameters(self, limits: PrecisionLimits) -> Parameters:
         """The seven parameters, each determined if its error bar is within its limit."""
-        found = {}
+        found: dict[str, Parameter | NoValue] = {}
         for name in PARAMETER_NAMES:
             value, std = self.value_and_std(name)
             is_precise = std <= max_std(limits, name) * (value if name == "tau_s" else 1.0)
             unit = _UNITS.get(name, "")
             found[name] = Parameter(value=value, std=std, unit=unit, determined=is_precise)
-        return Parameters(**found)
+        if self.fit.model.is_by_pressure:
+            found["tau_s"] = NO_VALUE
+        return Parameters.model_validate(found)
 
     def derived_values(self) -> dict[str, float]:
         """What the table reports under `derived`. A time `x_s` has its error bar in `x_std_s`."""
         values: dict[str, float] = {}
         rows = (row for row in p.TABLE if row.basic is None or self.model_name == "full")
-        names = [row.name for row in rows if row.is_derived]
+        unused = p.unused(self.posterior.mean)
+        names = [row.name for row in rows if row.is_derived and p.INDEX[row.name] not in unused]
+        if self.fit.model.is_by_pressure:
+            names += [p.TABLE[index].name for index in p.WARMING]
+            values["manifold_fill_s"] = round(fill_time_s(self.fit.problem), 3)
+        if early := round(self.posterior.mean[p.EARLY_FUEL], 3):
+            values[p.TABLE[p.EARLY_FUEL].name] = early
         if self.model_name == "full" or self.posterior.mean[p.LEAD] > p.FIXED:
             names.append(LEAD_NAME)
         for name in names:

@@ -47,10 +47,11 @@ class Knowledge:
                 prior = assumptions.assumed(
                     prior, settings.sensor.known_s("basic"), samples.bus_errors
                 )
+            prior = prior.fixed(p.EARLY_FUEL, 1 - 1 / settings.engine.injections_per_cycle)
             return prior if lead_deg is None else prior.fixed(p.LEAD, lead_deg / 720)
 
         ideal, unlearnt = None, trends.unlearnt(settings.sensor)
-        if is_full and not lead_deg:
+        if is_full and not (lead_deg or samples.is_by_pressure):  # pressure is never just density
             stated = prior_of(
                 trends.with_floor(learning.as_stated(profile, settings.sensor), unlearnt)
             )

@@ -109,6 +109,7 @@ def _unusual(expected: Prior, found: Gaussian) -> Iterator[str]:
     """A note on each of the bench's values in a result that lies far from its prior."""
     for row, value, mean, std in zip(p.TABLE, found.mean, expected.mean, expected.std, strict=True):
         is_estimated = row.trend and row.is_derived and expected.is_free(p.INDEX[row.name])
+        is_estimated = is_estimated and p.INDEX[row.name] not in p.unused(found.mean)
         if is_estimated and abs(value - mean) > UNUSUAL_SIGMAS * std:
             yield (
                 f"{row.name} is {row.value(value):.2g} on this bench, far from the"

@@ -40,7 +40,10 @@ class Maps:
     @property
     def quantities(self) -> dict[str, Quantity]:
         """What the cells can hold."""
-        return QUANTITIES | TUNED if self.tuned else QUANTITIES
+        found = QUANTITIES | (TUNED if self.tuned else {})
+        if self.kinds[0].is_by_pressure:
+            del found["tau_s"]
+        return found
 
 
 def build_maps(

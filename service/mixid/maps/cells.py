@@ -109,7 +109,7 @@ class CellBuilder:
         points = self._grid.points if fills else list(sites)
         entries: dict[Point, dict[str, Entry]] = {point: {} for point in points}
         for group, found in (
-            (coordinates.MANIFOLD, whole),
+            (coordinates.MANIFOLD, {} if runs[0].result.kind.is_by_pressure else whole),
             (coordinates.DEAD_TIME, whole),
             (coordinates.FILM, films),
             (coordinates.ECU_LAG, sites),

@@ -98,12 +98,13 @@ def doubt_by_error_bars(run: UsableResult, plant: Plant, step: LoadStep) -> Size
         log_slow, beta, b, c, _ = coordinates.tolist()
         film = Film(float(np.exp(-run.sample_time_s / np.exp(log_slow))), beta, 1 - b - c, b, c)
         moved = plant._replace(exact=Compensation.exact(plant.manifold_s, film, films))
+        if plant.is_by_pressure:
+            return moved
         return moved.with_manifold(plant.manifold_s + plant.film_lead_s - moved.film_lead_s)
 
     plants = [with_film(value + move) for move in (0.0, *moves)]
-    plants.append(
-        plants[0].with_manifold(plants[0].manifold_s + SIGMA_STEP * run.parameters.tau_s.std)
-    )
+    if std_s := run.parameters.tau_s.std:
+        plants.append(plants[0].with_manifold(plants[0].manifold_s + SIGMA_STEP * std_s))
     values = own_compensation(plant)
     middle, *others = (step.departure(each, values) for each in plants)
     return Size.of(np.hypot.reduce(others - middle) / SIGMA_STEP)

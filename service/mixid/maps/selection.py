@@ -50,6 +50,14 @@ def select(results: Sequence[Result]) -> Selection:
             f" {cylinders} cylinder(s) per bank"
         )
     usable = [each for each in usable if each.cylinders_per_bank == cylinders]
+    by_pressure, others = _commonest(usable, lambda each: each.result.kind.is_by_pressure)
+    if others:
+        rest = "manifold pressure" if by_pressure else "an HFM"
+        notes.append(
+            f"{others} result(s) left out: the rest have their air from {rest}, and an ECU's values"
+            " suit only one air input; export them apart"
+        )
+    usable = [each for each in usable if each.result.kind.is_by_pressure == by_pressure]
     usable, disagreements = latest_that_agree(usable)
     whole = [each for each in usable if not each.is_window] or usable
     per_cylinder, others = _commonest(whole, lambda each: each.film_structure == "cylinder")
@@ -87,7 +95,7 @@ def _once(results: list[Result]) -> list[Result]:
 
 def _kind_notes(usable: list[UsableResult]) -> list[str]:
     kinds = Counter(run.result.kind for run in usable)
-    by_pressure, by_lambda, basic = (kinds[kind] for kind in KINDS)
+    by_pressure, by_lambda, basic, _ = (kinds[kind] for kind in KINDS)
     notes = []
     if basic and by_pressure + by_lambda:
         notes.append(

@@ -12,9 +12,8 @@ from mixid.model.load_step import Plant
 from mixid.model.sensor import SHAPE_NAMES
 from mixid.results.effects import effect
 from mixid.results.plant import LEAST_MANIFOLD_S, BankFirings, plant_from
-from mixid.results.result import PARAMETER_NAMES
 
-SENSOR = "sensor_time_constant_s"
+SENSOR, FILL = "sensor_time_constant_s", "manifold_fill_s"
 TYPICAL_SENSOR_S = 0.05
 _RANGES = {
     SENSOR: (0.001, 1.0),
@@ -26,6 +25,9 @@ _RANGES = {
     "injection_lead_s": (-0.1, 0.5),
     "air_age_s": (-0.2, 0.5),
     "hfm_tail_share": (-0.5, 0.5),
+    **{f"manifold_warming_{number}": (-1.0, 2.0) for number in (1, 2, 3)},
+    "early_fuel_share": (0.0, 1.0),
+    FILL: (0.003, 5.0),
     **dict.fromkeys(SHAPE_NAMES, (-5.0, 5.0)),
 }
 """The effects that count. Only a damaged result has one beyond its range, and that is ignored."""
@@ -33,7 +35,7 @@ _RANGES = {
 
 def steady_plant(run: UsableResult) -> Plant:
     cylinders = run.cylinders_per_bank
-    values = {name: each.value for name, each in run.parameters if name in PARAMETER_NAMES}
+    values = {name: each.value for name, each in run.parameters.estimated.items()}
     plant = plant_from(
         {SENSOR: TYPICAL_SENSOR_S, **values, **steady_effects([run])},
         BankFirings(run.sample_time_s, cylinders, film_count(run.film_structure, cylinders)),

@@ -13,13 +13,13 @@ from mixid.maps.catalogue import TUNED
 from mixid.maps.coordinates import Sampling
 from mixid.maps.grid import Grid, Point
 from mixid.maps.pooling import Pool
-from mixid.maps.steady import SENSOR, TYPICAL_SENSOR_S, steady_effects
+from mixid.maps.steady import FILL, SENSOR, TYPICAL_SENSOR_S, steady_effects
 from mixid.maps.usable import UsableResult, of_best_model
 from mixid.model.compensation import Compensation
 from mixid.model.film import Film
 from mixid.model.load_step import Effects, LoadStep, Plant, Size
 from mixid.model.tuning import best_compensation, best_in_step
-from mixid.results.plant import LEAST_MANIFOLD_S, lag_cut_s
+from mixid.results.plant import LEAST_MANIFOLD_S, USUAL_FILL_S, lag_cut_s
 
 LATTICE_NODES = 12
 """On a longer axis, only about so many nodes are sure to be tuned afresh."""
@@ -97,6 +97,7 @@ def plant_of_cell(
     runs = of_best_model(sites[nearest])
     effects = steady_effects(runs)
     sensor_s = effects.pop(SENSOR, TYPICAL_SENSOR_S)
+    fill_s = effects.pop(FILL, USUAL_FILL_S)
     # The lead is an angle, so its time goes with the cell's sample time.
     slower = sampling.sample_time_s / fmean(run.sample_time_s for run in runs)
     effects["injection_lead_s"] = slower * effects.get("injection_lead_s", 0.0)
@@ -108,6 +109,8 @@ def plant_of_cell(
         runs[0].cylinders_per_bank,
         Effects(**effects),
     )
+    if runs[0].result.kind.is_by_pressure:
+        return plant._replace(is_by_pressure=True).with_manifold(slower * fill_s)
     # By way of ecu_lag, since tau_s has two meanings and its errors offset those of the effects.
     lag_s = values["ecu_lag"] + _lag_cut_s(runs, slower)
     manifold_s = max(lag_s - plant.film_lead_s + plant.effects.hfm_lag_s, LEAST_MANIFOLD_S)
@@ -141,7 +144,7 @@ def _spans(nodes: Sequence[float]) -> list[tuple[float, ...]]:
 def _lag_cut_s(runs: list[UsableResult], slower: float) -> float:
     """What the advance has taken off ecu_lag, in a cell that turns so much slower than the runs."""
     return slower * fmean(
-        lag_cut_s(run.parameters, run.result.derived, run.sample_time_s)
+        lag_cut_s(run.parameters, run.result.derived, run.sample_time_s, run.cylinders_per_bank)
         if run.result.derived and run.result.kind.model == "full"
         else 0.0
         for run in runs

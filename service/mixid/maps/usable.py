@@ -6,7 +6,7 @@ from mixid.maps.grid import point_of
 from mixid.model.film import FilmStructure
 from mixid.results.effects import Measured
 from mixid.results.plant import ecu_lag
-from mixid.results.result import PARAMETER_NAMES, Kind, Parameters, Result
+from mixid.results.result import Kind, Parameters, Result
 
 _MAX_SHARE_SUM_ERROR = 0.1
 """How far a + b + c may be from 1. Results are normalised, but their figures may be rounded."""
@@ -15,6 +15,7 @@ KINDS = {
     Kind("full", "pressure"): "full model, tau_s of the manifold by its pressure",
     Kind("full", "lambda"): "full model, tau_s as lambda sees it",
     Kind("basic", "lambda"): "basic model, tau_s as lambda sees it",
+    Kind("full", "none"): "full model, air from manifold pressure and so no tau_s",
 }
 """In words, the best first."""
 
@@ -68,23 +69,26 @@ def checked(result: Result, is_window: bool = False) -> UsableResult | str:
     if found is None or point is None or not result.sample_time_s:
         return "parameters, speed, load or sample time are missing"
     speed_rpm = result.speed_rpm or point[0]
-    seven = [getattr(found, name) for name in PARAMETER_NAMES]
+    tau_s = found.estimated.get("tau_s")
     sound = (
         result.bank >= 1
         and speed_rpm >= 1
         and found.tau_s.unit == found.t_d.unit == "s"
-        and all(1e-6 < t < _LONGEST_S for t in (found.tau_s.value, result.sample_time_s))
+        and (1e-6 < tau_s.value < _LONGEST_S if tau_s else result.kind.is_by_pressure)
+        and 1e-6 < result.sample_time_s < _LONGEST_S
         and 0 <= found.t_d.value < _LONGEST_S
         and 0 <= found.beta.value < found.alpha.value < 1
         and found.alpha.value > 1e-3
         and abs(found.a.value + found.b.value + found.c.value - 1) < _MAX_SHARE_SUM_ERROR
-        and all(max(abs(each.value), each.std) < _LONGEST_S for each in seven)
+        and all(max(abs(each.value), each.std) < _LONGEST_S for each in found.estimated.values())
     )
     if not sound:
         return "times must be positive and in s, 0 ≤ beta < alpha < 1, and a + b + c = 1"
-    lag = Measured(found.tau_s.value, found.tau_s.std)  # the basic model's has absorbed the effects
+    # The basic model's tau_s has absorbed the effects.
+    lag = Measured(found.tau_s.value or 0.0, found.tau_s.std or 0.0)
+    run = UsableResult(result, found, speed_rpm, result.sample_time_s, lag, is_window)
     if result.kind.model == "full" and result.derived:
-        lag = ecu_lag(found, result.derived, result.sample_time_s)
+        lag = ecu_lag(found, result.derived, run.sample_time_s, run.cylinders_per_bank)
     if max(lag) > _LONGEST_S:
         return "the effects under derived give an absurd lag"
-    return UsableResult(result, found, speed_rpm, result.sample_time_s, lag, is_window)
+    return run._replace(ecu_lag=lag)

@@ -17,10 +17,12 @@ def windows_of(result: Result) -> list[Result]:
     """Those that converged, but for the last, which a converged result is itself.
 
     A window has its own film, and all else from the run's last window. That need not have
-    converged, if it has determined the manifold.
+    converged, if it has determined the manifold, or with no HFM the dead time.
     """
     curves, found = result.checks.warm_up, result.parameters
-    if not (curves and found and found.tau_s.determined and {*Film._fields} <= {*curves.curves}):
+    if not (curves and found and {*Film._fields} <= {*curves.curves}):
+        return []
+    if not (found.t_d if result.kind.is_by_pressure else found.tau_s).determined:
         return []
     films = (
         zip(curve.value, curve.std, strict=False)
@@ -58,5 +60,5 @@ def _with_same_manifold(result: Result, last: Parameters, own: Parameters) -> Pa
     if not (exponent and sample_s and is_sound and result.kind == ("full", "lambda")):
         return own
     last_s, own_s = (it.a.value * time_constant_s(it.alpha.value, sample_s) for it in (last, own))
-    tau_s = own.tau_s.value - exponent.value * (own_s - last_s)
+    tau_s = (own.tau_s.value or 0.0) - exponent.value * (own_s - last_s)
     return own.model_copy(update={"tau_s": own.tau_s.model_copy(update={"value": tau_s})})

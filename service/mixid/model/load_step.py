@@ -1,7 +1,8 @@
 """How far the model says that lambda strays after a load step.
 
 The model is that of estimation/filter/mixture.py, linearised, with an ECU in front of it that
-meters by the HFM. It is solved in the frequency domain, where each part is a factor.
+meters by the HFM or by manifold pressure. It is solved in the frequency domain, where each part
+is a factor.
 """
 
 import math
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from mixid.model.compensation import Compensation
 from mixid.model.film import time_constant_s
-from mixid.model.sensor import HFM_TAIL_S, SHAPE_NAMES, Sensor
+from mixid.model.sensor import HFM_TAIL_S, SHAPE_NAMES, WARMING_LAGS_S, Sensor
 from mixid.signals import Floats
 
 STANDARD_STEP_PCT = 20.0
@@ -48,6 +49,16 @@ class Effects(NamedTuple):
     exhaust_shape_4: float = 0.0
     exhaust_shape_5: float = 0.0
     exhaust_shape_6: float = 0.0
+    manifold_warming_1: float = 0.0
+    manifold_warming_2: float = 0.0
+    manifold_warming_3: float = 0.0
+    early_fuel_share: float = 0.0
+
+    @property
+    def warmings(self) -> list[tuple[float, float]]:
+        """Each share by which the pressure overshoots the density, with its lag."""
+        shares = self.manifold_warming_1, self.manifold_warming_2, self.manifold_warming_3
+        return list(zip(shares, WARMING_LAGS_S, strict=True))
 
     @property
     def advance_s(self) -> float:
@@ -75,6 +86,8 @@ class Plant(NamedTuple):
     """Of the bank. Residual gas returns after so many samples."""
     effects: Effects = Effects()
     brake: Brake = Brake()
+    is_by_pressure: bool = False
+    """The ECU meters by the manifold's pressure, with the right slope in its table."""
 
     @property
     def manifold_s(self) -> float:
@@ -82,6 +95,18 @@ class Plant(NamedTuple):
 
     def with_manifold(self, manifold_s: float) -> "Plant":
         return self._replace(exact=self.exact._replace(ecu_lag_s=manifold_s))
+
+    @property
+    def notice_s(self) -> float:
+        """How much sooner the ECU's air signal moves than the charge, but for what is slow."""
+        if self.is_by_pressure:
+            return sum(share * lag_s for share, lag_s in self.effects.warmings[:-1])
+        return self.manifold_s - self.effects.hfm_lag_s
+
+    @property
+    def early_fuel_s(self) -> float:
+        """How much older batch injection makes the fuel, on average."""
+        return self.effects.early_fuel_share * self.cylinders * self.sample_time_s / 2
 
     @property
     def sensor(self) -> Sensor:
@@ -161,15 +186,25 @@ class LoadStep:
         # An estimated advance may be a little below 0. The air is then the later of the two.
         of_air, of_ecu = (self._reading(max(sign * effects.advance_s, 0.0)) for sign in (-1, 1))
         charge, speed = self._charge_and_speed(plant, of_air)
-        _, ecu_speed = self._charge_and_speed(plant, of_ecu)
-        tail = self.lag(HFM_TAIL_S) * (1 + 1 / self.delay) / 2
-        metered = of_ecu.mean * (1 + effects.hfm_tail_share * (tail - 1)) - ecu_speed
         leaner = charge * (1 + effects.rail_droop * film) - self._freed(plant, charge, speed)
         exhaust = self._exhaust(plant)
         # The HFM's tail outlasts a step. What is left of it then is for lambda control to remove.
         tail_left = effects.hfm_tail_share * _at_rest(np.exp(-self._ages_s / HFM_TAIL_S))
         unfuelled = exhaust * leaner - (plant.lasting_share + tail_left) / (1 - self.delay)
-        return unfuelled, metered, exhaust * film * effects.share_sum
+        revolution = sum(self.delay ** ((plant.cylinders + odd) // 2) for odd in (0, 1)) / 2
+        injected = effects.share_sum * (1 + effects.early_fuel_share * (revolution - 1))
+        return unfuelled, self._metered(plant, of_ecu), exhaust * film * injected
+
+    def _metered(self, plant: Plant, flow: _Reading) -> Spectrum:
+        """The air per firing as the ECU reads it, as a mean from each mark to the next."""
+        charge, speed = self._charge_and_speed(plant, flow)
+        to_mean = (1 + 1 / self.delay) / 2
+        if not plant.is_by_pressure:
+            tail = self.lag(HFM_TAIL_S) * to_mean
+            return flow.mean * (1 + plant.effects.hfm_tail_share * (tail - 1)) - speed
+        rise = charge * (1 - self.delay) / self.delay / self._sample_time_s
+        warmth = sum(share * lag_s * self.lag(lag_s) for share, lag_s in plant.effects.warmings)
+        return (charge + warmth * rise) * to_mean
 
     def _reading(self, late_s: float) -> _Reading:
         """Of a step that begins so long after the first mark."""

@@ -15,6 +15,8 @@ term is one hump of the step response, later and wider than the one before, and 
 """
 SHAPE_NAMES = tuple(f"exhaust_shape_{n}" for n in range(1, len(SHAPE_LAGS_S) + 1))
 """The weights, as results and profiles name them."""
+WARMING_LAGS_S = (0.025, 0.12, 0.5)
+"""Air warms when it is compressed. The pressure's excess over its density fades with these."""
 HFM_TAIL_S = 0.6
 """The lag of that share of an HFM's reading which follows slowly."""
 ONSET_SHARE = 0.02

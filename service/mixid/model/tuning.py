@@ -53,8 +53,8 @@ def matched_lag_s(plant: Plant) -> float:
     That holds on average over a step: what is left is as much lean as rich. The HFM's tail is left
     out, since it is far too slow for a shorter lag to make up for it.
     """
-    late_s = plant.effects.hfm_lag_s + plant.effects.advance_s
-    return max(plant.manifold_s + plant.film_lead_s - late_s, 0.0)
+    late_s = plant.effects.advance_s + plant.early_fuel_s
+    return max(plant.notice_s + plant.film_lead_s - late_s, 0.0)
 
 
 def own_compensation(plant: Plant) -> Compensation:
@@ -83,7 +83,7 @@ def best_in_step(step: LoadStep, paths: Paths, plant: Plant, stays_near: bool) -
         return start
     fit = _Fit(step, paths, start)
     best = fit.descend(start, _BY_ZEROS)
-    if not (plant.effects.advance_s or plant.effects.hfm_tail_share):
+    if not (plant.effects.advance_s or plant.effects.hfm_tail_share or plant.is_by_pressure):
         return best
     # To make up for these the fit runs into the limits of the shares, and must follow them.
     best, none = fit.descend(best, _BY_SHARES), start._replace(ecu_lag_s=0.0, a=0.0, b=0.0)

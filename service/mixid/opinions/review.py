@@ -9,6 +9,7 @@ from mixid.estimation.brake import fit_brake
 from mixid.estimation.checks.assessment import Assessment
 from mixid.estimation.checks.verdict import can_show_faults
 from mixid.estimation.estimate import Estimate
+from mixid.estimation.filter import parameters as p
 from mixid.estimation.sigma_points import sigma_points
 from mixid.opinions.diagnosis import Symptoms, diagnose
 from mixid.opinions.frequency import frequency_response
@@ -43,7 +44,7 @@ def review(
             checks["tau_s_from_pressure_s"] = estimate.pressure_manifold_s
         elif excitation.of_air and is_precise:
             checks["tau_s_from_pressure_s"] = air_charge.manifold_s
-            notes += _tau_s_notes(air_charge, assessment.parameters.tau_s)
+            notes += _tau_s_notes(air_charge, assessment.parameters.estimated["tau_s"])
 
     checks["frequency_response"] = response = frequency_response(fit, modelled, excitation)
     for name, path in response:
@@ -69,10 +70,14 @@ def _benefit(estimate: Estimate, assessment: Assessment) -> Benefit:
         problem.sample_time_s, problem.cylinders, problem.films(estimate.fit.model)
     )
     plant = plant_of(assessment.parameters, assessment.derived, layout, is_full)
-    brake = fit_brake(problem, plant.manifold_s)
+    brake = fit_brake(problem, 0.0 if plant.is_by_pressure else plant.manifold_s)
+    unused = {p.TABLE[index].name for index in p.unused(estimate.posterior.mean)}
+    names = [name for name in PLANT_PARAMETERS if name not in unused]
+    if not plant.is_by_pressure:
+        names = [name for name in names if not name.startswith("manifold_warming")]
     mean, *spread = (
-        plant_from(values, layout)._replace(brake=brake)
-        for values in sigma_points(estimate, PLANT_PARAMETERS, SIGMA_STEP)
+        plant_from({"manifold_fill_s": plant.manifold_s, **values}, layout)._replace(brake=brake)
+        for values in sigma_points(estimate, names, SIGMA_STEP)
     )
     return benefit(plant._replace(brake=brake) if is_full else plant, mean, spread)
 

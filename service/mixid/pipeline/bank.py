@@ -66,7 +66,7 @@ def _too_little_data(samples: Samples) -> str:
     if len(stretches) == 1 or whole_s >= run_s / 2 - MIN_LEAD_S:
         return f"The run has only {whole_s:.1f} s of complete data; record longer."
     return (
-        f"The run has no stretch of complete data longer than {whole_s:.1f} s. Speed, air flow or"
+        f"The run has no stretch of complete data longer than {whole_s:.1f} s. Speed, air or"
         " injection time comes too seldom, or has readings that are lost, invalid or stamped late."
     )
 

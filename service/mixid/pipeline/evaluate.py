@@ -16,7 +16,7 @@ from mixid.pipeline.screening import (
     unchecked_functions,
     usable_part,
 )
-from mixid.pipeline.sensors import require_live_hfm, screened
+from mixid.pipeline.sensors import require_live_air, screened
 from mixid.pipeline.warm_up import identify_warm_up
 from mixid.pipeline.wiring import overruled
 from mixid.results.profile import Profile
@@ -27,7 +27,7 @@ from mixid.sampling.sampler import Sampler
 from mixid.sampling.series import EMPTY, valid
 from mixid.settings import Settings
 from mixid.settings.engine import EngineSettings
-from mixid.signals import Signal
+from mixid.signals import AIR_SIGNALS, Signal
 
 
 def evaluate(
@@ -42,7 +42,7 @@ def evaluate(
             raise Rejected(stamps.sentence)
         require_layout(run.signals, layout, settings.engine)
         signals, steps_s = usable_part(run, settings)
-        require_live_hfm(run.signals)
+        require_live_air(run.signals)
     except Rejected as error:
         fields = {**point, "status": "rejected", "reason": str(error)}
         return [
@@ -58,7 +58,7 @@ def evaluate(
     if not settings.warm_up.enabled:  # its air flow drifts, and its values are the warm engine's
         notes += off_centre_notes(run, signals, steps_s)
     air_charge = None
-    if Signal.MANIFOLD_PRESSURE_KPA in signals:
+    if AIR_SIGNALS.keys() <= signals.keys():
         air_charge = observe(sample_manifold(signals, layout))
     manifold, usable, outcomes = segment_means(signals, layout), {}, {}
     for bank in banks:

@@ -2,6 +2,7 @@
 
 from mixid.estimation.checks.assessment import running_parameters
 from mixid.estimation.estimate import Estimate
+from mixid.estimation.filling import fill_time_s
 from mixid.estimation.tracker import Tracker
 from mixid.pipeline.bank import sharing_evidence
 from mixid.pipeline.operating_point import operating_point, placed
@@ -15,6 +16,7 @@ from mixid.sampling.samples import Samples
 from mixid.sampling.series import Signals, between
 from mixid.sampling.steps import MIN_LEAD_S, Bins
 from mixid.settings import Settings
+from mixid.signals import air_signal
 
 _MIN_NEWS_S = 0.25
 
@@ -71,6 +73,7 @@ class OnlineEstimator:
             parameters=running_parameters(estimate, self._settings.estimator.max_std),
             injection_lead_s=advance_s,
             injection_lead_std_s=advance_std_s,
+            manifold_fill_s=fill_time_s(estimate.fit.problem) if samples.is_by_pressure else None,
         )
 
     def _start(self, held: Signals, now_s: float) -> Sampler | None:
@@ -81,6 +84,8 @@ class OnlineEstimator:
         self._fed_s = float(steps_s[0]) - MIN_LEAD_S if len(steps_s) else self.start_s + 1
         self._first_s = self._fed_s
         layout = detect_layout(between(held, self._fed_s), self._settings.engine)
+        if self._settings.estimator.why_unfit(air_signal(layout.periods_s)):
+            return None
         self._lacks_bank = layout.lacks_bank and not layout.cylinders % 2
         self._start_trackers(layout.banks)
         return Sampler(layout, self._settings.engine)

@@ -6,7 +6,7 @@ from mixid.pipeline.run import Run
 from mixid.sampling.samples import MID_MAP, OperatingPoint, Samples, SegmentMeans
 from mixid.sampling.series import EMPTY, Signals, between, valid
 from mixid.settings.engine import EngineSettings
-from mixid.signals import Floats, Signal
+from mixid.signals import Floats, Signal, air_signal
 
 AT_REST_S = (0.8, 1.4)
 """In an override: the ECU's functions have died away, and the engine is still left to settle."""
@@ -21,6 +21,8 @@ def operating_point(signals: Signals, engine: EngineSettings) -> dict[str, float
     )
     if load_pct is None and speed_rpm and air_kg_h:
         load_pct = engine.load_pct(air_kg_h, speed_rpm)
+    elif load_pct is None:  # 100 kPa counts as full load
+        load_pct = _mean(signals, Signal.MANIFOLD_PRESSURE_KPA)
     point = {"speed_rpm": speed_rpm, "load_pct": load_pct}
     return {key: round(value, 2) for key, value in point.items() if value is not None}
 
@@ -29,8 +31,8 @@ def off_centre_notes(run: Run, used: Signals, steps_s: Floats) -> list[str]:
     """A note if the air flow swung to one side, as it does from a throttle's stop."""
     if not (run.announced and len(steps_s) and steps_s[0] >= AT_REST_S[1]):
         return []
-    at_rest = _mean(between(run.signals, *AT_REST_S), Signal.AIR_FLOW_KG_H)
-    excited = _mean(used, Signal.AIR_FLOW_KG_H)
+    air = air_signal(used)
+    at_rest, excited = _mean(between(run.signals, *AT_REST_S), air), _mean(used, air)
     if not (at_rest and excited) or abs(shift := excited / at_rest - 1) < OFF_CENTRE_SHARE:
         return []
     side, delay = ("above", "longer") if shift > 0 else ("below", "shorter")

@@ -11,20 +11,14 @@ from mixid.sampling.steps import MIN_LEAD_S, Bins
 from mixid.settings import Settings
 from mixid.settings.engine import EngineSettings
 from mixid.settings.procedure import LimitSettings
-from mixid.signals import ECU_FUNCTIONS, Floats, Signal
+from mixid.signals import AIR_SIGNALS, ECU_FUNCTIONS, Floats, Signal
 
 MAX_AIR_RATIO = 2.0
-"""The largest ratio of highest to lowest air flow that still counts as one operating point."""
+"""The largest ratio of highest to lowest air that still counts as one operating point."""
 RELEASE_S = 0.3
 """How long before the end of its override the ECU may report a function as on again."""
 SETTLE_S = 1.0
 """The time left out after the ECU's functions went off, in a run that shows no step."""
-
-_REQUIRED = {
-    Signal.SPEED_RPM: "engine speed",
-    Signal.AIR_FLOW_KG_H: "air flow",
-    Signal.INJECTION_MS: "injection time",
-}
 
 
 class Rejected(Exception):
@@ -35,11 +29,18 @@ def usable_part(run: Run, settings: Settings) -> tuple[Signals, Floats]:
     """The signals from just before the excitation on, and the times of its steps."""
     if run.unfit:
         raise Rejected(run.unfit)
-    for signal, name in _REQUIRED.items():
+    air = settings.engine.air_signal(run.signals)
+    for signal, name in (
+        (Signal.SPEED_RPM, "engine speed"),
+        (air, AIR_SIGNALS[air].name),
+        (Signal.INJECTION_MS, "injection time"),
+    ):
         if len(valid(run.signals.get(signal, EMPTY)).value) < 2:
             raise Rejected(f"The run has no valid {name}; check its source and its mapping.")
+    if reason := settings.estimator.why_unfit(air):
+        raise Rejected(reason)
     bins = Bins.of(run.signals, 0.0, run.duration_s)
-    _require_steady(bins, settings.limits)
+    _require_steady(bins, air, settings.limits)
     start_s, end_s = (0.0, run.duration_s) if closed_loop(run) else _undisturbed(run)
     if not settings.warm_up.enabled:
         _require_warm(run.signals, settings.limits)
@@ -97,7 +98,7 @@ def unsteady_speed(low_rpm: float, high_rpm: float, limits: LimitSettings) -> st
     )
 
 
-def _require_steady(bins: Bins, limits: LimitSettings) -> None:
+def _require_steady(bins: Bins, air: Signal, limits: LimitSettings) -> None:
     if len(bins.time_s) < 2:
         return
     if np.median(bins.speed_rpm) < MIN_SPEED_RPM:
@@ -105,11 +106,12 @@ def _require_steady(bins: Bins, limits: LimitSettings) -> None:
     low_rpm, high_rpm = np.quantile(bins.speed_rpm, (0.01, 0.99))
     if reason := unsteady_speed(low_rpm, high_rpm, limits):
         raise Rejected(reason)
-    low, high = np.quantile(bins.air_flow, (0.01, 0.99))
+    low, high = np.quantile(bins.air, (0.01, 0.99))
     if low <= 0 or high > MAX_AIR_RATIO * low:
+        name, unit = AIR_SIGNALS[air]
         raise Rejected(
-            f"The engine is not steady: its air flow ranges from {low:.0f} to {high:.0f} kg/h."
-            " Hold the load, and check the HFM."
+            f"The engine is not steady: its {name} ranges from {low:.0f} to {high:.0f} {unit}."
+            " Hold the load, and check that sensor."
         )
     if bins.injection.min() <= 0:
         raise Rejected("The fuel was cut during the run; choose a point at which the engine fires.")

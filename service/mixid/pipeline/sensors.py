@@ -10,7 +10,7 @@ from mixid.sampling import frozen
 from mixid.sampling.resolution import rounding
 from mixid.sampling.samples import Samples
 from mixid.sampling.series import EMPTY, Signals, valid
-from mixid.signals import LAMBDA_OF_BANK, Floats, Series, Signal
+from mixid.signals import AIR_SIGNALS, LAMBDA_OF_BANK, Floats, Series, Signal, air_signal
 
 MIN_VALID_SHARE = 0.5
 FROZEN_S = MAX_DEAD_TIME_S + 0.5
@@ -45,14 +45,16 @@ def screened(samples: Samples, signals: Signals, steps_s: Floats, bank: int) -> 
     return replace(samples, readings=Series(time_s[~stuck], value[~stuck]))
 
 
-def require_live_hfm(signals: Signals) -> None:
-    """Raises Rejected if the HFM is noisy for part of the run and constant for seconds on end."""
-    if found := frozen.frozen_amid_noise(signals[Signal.AIR_FLOW_KG_H], FROZEN_S):
-        for sensor in LAMBDA_OF_BANK.values():  # in overrun, the shut throttle stills the air flow
+def require_live_air(signals: Signals) -> None:
+    """Raises Rejected if the air input is noisy for part of the run and constant for seconds."""
+    air = air_signal(signals)
+    if found := frozen.frozen_amid_noise(signals[air], FROZEN_S):
+        for sensor in LAMBDA_OF_BANK.values():  # in overrun, the shut throttle stills the air
             _require_fuel(valid(signals.get(sensor, EMPTY)))
+        name = "HFM" if air is Signal.AIR_FLOW_KG_H else AIR_SIGNALS[air].name
         raise Rejected(
-            _rounded(Signal.AIR_FLOW_KG_H, signals[Signal.AIR_FLOW_KG_H], found)
-            or f"The HFM is frozen: it stays at {found.value:.1f} kg/h for"
+            _rounded(air, signals[air], found)
+            or f"The {name} is frozen: it stays at {found.value:.1f} {AIR_SIGNALS[air].unit} for"
             f" {found.duration_s:.0f} s. Check the sensor and its signal."
         )
 

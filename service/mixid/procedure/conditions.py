@@ -10,7 +10,7 @@ from typing import NamedTuple
 from mixid.procedure.history import SPIKE_POINTS, History
 from mixid.settings.procedure import LimitSettings
 from mixid.settings.root import Settings
-from mixid.signals import ECU_FUNCTIONS, LAMBDA_OF_BANK, Signal
+from mixid.signals import ECU_FUNCTIONS, LAMBDA_OF_BANK, Signal, air_signal
 
 STEADY_S = 2.0
 STEADY_BLOCKS = 4
@@ -39,7 +39,6 @@ SETTLED_S = 2 * SETTLE_BLOCK_S
 NEEDED_TO_COMMAND = (Signal.COOLANT_C, Signal.OVERRIDE_ACTIVE)
 """The signals that a live run needs beyond those that the estimator needs."""
 
-_ALWAYS_NEEDED = (Signal.SPEED_RPM, Signal.AIR_FLOW_KG_H, Signal.INJECTION_MS, *NEEDED_TO_COMMAND)
 _WATCHED_IF_PRESENT = (Signal.INJECTION_2_MS, Signal.SEGMENT_COUNTER, *ECU_FUNCTIONS)
 
 
@@ -98,13 +97,18 @@ class StartConditions:
 
 
 def operating_point(history: History, now_s: float) -> OperatingPoint:
-    """Speed and load of the last second, as far as they are on the bus."""
+    """Speed and load of the last second, as far as they are on the bus.
+
+    With neither load nor air flow, the pressure in kPa counts as the load in percent.
+    """
 
     def recent(signal: Signal) -> float | None:
         past = history.get(signal)
         return past.mean(now_s - 1) if past and past.valid_s > now_s - 1 else None
 
-    return OperatingPoint(recent(Signal.SPEED_RPM), recent(Signal.LOAD_PCT))
+    by_pressure = history.is_by_pressure and Signal.LOAD_PCT not in history
+    load = Signal.MANIFOLD_PRESSURE_KPA if by_pressure else Signal.LOAD_PCT
+    return OperatingPoint(recent(Signal.SPEED_RPM), recent(load))
 
 
 def lambda_signals(settings: Settings) -> list[Signal]:
@@ -118,7 +122,10 @@ def lambda_levels(settings: Settings, history: History, since_s: float) -> list[
 
 def bad_signal(settings: Settings, history: History, now_s: float) -> str | None:
     """A signal is missing, stale or invalid. The other checks assume that this one has passed."""
-    needed = (*_ALWAYS_NEEDED, *lambda_signals(settings))
+    needed = (
+        Signal.SPEED_RPM, settings.engine.air_signal(history), Signal.INJECTION_MS,
+        *NEEDED_TO_COMMAND, *lambda_signals(settings),
+    )  # fmt: skip
     if missing := [signal for signal in needed if signal not in history]:
         return (
             f"No {', '.join(missing)} signal has arrived, and an engine is not commanded blind."
@@ -208,8 +215,15 @@ def unfit(settings: Settings, history: History, now_s: float) -> str | None:
         return reason
     if history.is_on(Signal.OVERRIDE_ACTIVE):
         return "The ECU is already overridden. Stop the tool that commands it."
-    if not history[Signal.AIR_FLOW_KG_H].mean(now_s - 1) > 0:
-        return "The air flow is zero. Check the air flow sensor and [mapping]."
+    if reason := settings.estimator.why_unfit(air_signal(history)):
+        return reason
+    if not history.air.mean(now_s - 1) > 0:
+        if history.is_by_pressure:
+            return "The manifold pressure is too low for an absolute one. Check [mapping]."
+        return (
+            "The air flow is zero. Check the air flow sensor and [mapping], or with no such sensor"
+            ' set engine.air_input = "pressure".'
+        )
     if not history[Signal.INJECTION_MS].latest > 0:
         return "The ECU injects no fuel. Have the test cell hold a point with load."
     levels = lambda_levels(settings, history, now_s - 1)
@@ -217,17 +231,15 @@ def unfit(settings: Settings, history: History, now_s: float) -> str | None:
 
 
 def unsteady(settings: Settings, history: History, now_s: float) -> str | None:
-    """Speed or air flow has varied in the last STEADY_S.
+    """Speed or air has varied in the last STEADY_S.
 
     Means over half seconds are compared, because single readings carry noise and pulsation.
     """
-    for signal, name, limit_pct in (
-        (Signal.SPEED_RPM, "speed", settings.limits.steady_speed_pct),
-        (Signal.AIR_FLOW_KG_H, "air flow", settings.limits.steady_air_pct),
+    for past, name, limit_pct in (
+        (history[Signal.SPEED_RPM], "speed", settings.limits.steady_speed_pct),
+        (history.air, history.air_name, settings.limits.steady_air_pct),
     ):
-        means = history[signal].block_means(
-            now_s - STEADY_S, STEADY_S / STEADY_BLOCKS, STEADY_BLOCKS
-        )
+        means = past.block_means(now_s - STEADY_S, STEADY_S / STEADY_BLOCKS, STEADY_BLOCKS)
         if len(means) < STEADY_BLOCKS or fmean(means) <= 0:
             return f"The {name} had gaps in the last {STEADY_S:g} s. Check the bus and try again."
         if (varied_pct := 100 * (max(means) - min(means)) / fmean(means)) > limit_pct:

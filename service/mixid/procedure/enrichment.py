@@ -1,6 +1,6 @@
 """Notices an ECU that begins to enrich in the course of a run.
 
-No signal states the ECU's target, but its injection time over the air flow shows it. Lambda could
+No signal states the ECU's target, but its injection time over the air shows it. Lambda could
 not: in a warm-up the mixture gets richer by itself.
 """
 
@@ -41,8 +41,10 @@ class Enrichment:
             return
         banks = (Signal.INJECTION_MS, Signal.INJECTION_2_MS)
         injected_ms = sum(history[bank].latest for bank in banks if bank in history)
-        self._fuel.add([injected_ms * history[Signal.SPEED_RPM].median_of_last(3)], now_s)
-        self._air.add([history[Signal.AIR_FLOW_KG_H].median_of_last(1)], now_s)
+        # A flow is per time, and a pressure per stroke like the injection.
+        strokes = 1.0 if history.is_by_pressure else history[Signal.SPEED_RPM].median_of_last(3)
+        self._fuel.add([injected_ms * strokes], now_s)
+        self._air.add([history.air.median_of_last(1)], now_s)
         self._trimmed.add([1 + command.injection_trim_pct / 100], now_s)
 
     def settle(self, now_s: float) -> None:

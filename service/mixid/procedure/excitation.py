@@ -11,7 +11,7 @@ from mixid.model.film import time_constant_s
 from mixid.procedure.conditions import LAMBDA_DELAY_S, lambda_signals
 from mixid.procedure.enrichment import HANDOVER_S
 from mixid.procedure.fuelling import HEADROOM_SHARE, Fuelling
-from mixid.procedure.history import History
+from mixid.procedure.history import TYPICAL_MANIFOLD_REVS, History
 from mixid.procedure.pedal import Pedal
 from mixid.procedure.response import ResponseCheck
 from mixid.procedure.transients import Delay, Lags, Lead, TransientBudget
@@ -62,9 +62,8 @@ The steps then come before either bank's firing in turn, which lets lambda tell 
 MAX_DIRECT_SHARE = 0.9
 USABLE_STD_SHARE = 0.25
 """A running estimate is used once its relative standard deviation is below this."""
-# The time constants that are assumed until then, in revolutions.
-TYPICAL_MANIFOLD_REVS = 7.0
 TYPICAL_FILM_REVS = 3.0
+"""The time constant that is assumed until then."""
 LONGEST_LEAD_REVS = 2.0
 """Until the injection's lead is known, it may be anything up to this."""
 MAX_LEAD_SHARE = 2.0
@@ -115,6 +114,7 @@ class Excitation:
             TYPICAL_FILM_REVS * revolution_s,
             lead=lead,
             cycle_s=2 * revolution_s,
+            is_by_pressure=history.is_by_pressure,
         )
         self._is_sharp = False
         self._air_levels = Delay()
@@ -132,9 +132,9 @@ class Excitation:
     def advise(self, estimates: Sequence[RunningEstimate]) -> None:
         """Take over the time constants once the estimator roughly knows them."""
         found = [(estimate.parameters, estimate.sample_time_s) for estimate in estimates]
-        manifolds_s = [
-            p.tau_s.value for p, _ in found if p.tau_s.std < USABLE_STD_SHARE * p.tau_s.value
-        ]
+        lags = filter(None, (p.estimated.get("tau_s") for p, _ in found))
+        manifolds_s = [lag.value for lag in lags if lag.std < USABLE_STD_SHARE * lag.value]
+        manifolds_s += filter(None, (estimate.manifold_fill_s for estimate in estimates))
         films_s = [
             time_constant_s(p.alpha.value, sample_s)
             for p, sample_s in found

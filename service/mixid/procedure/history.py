@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from mixid.signals import Sent, Series, Signal, SignalBatch
+from mixid.signals import AIR_SIGNALS, Sent, Series, Signal, SignalBatch, air_signal
 
 MEMORY_S = 4.0
 MAX_POINTS = 4000
@@ -16,6 +16,10 @@ SPIKE_POINTS = 3
 """The median of this many points ignores one damaged frame."""
 RECOVERY_RATE = 0.5
 """Each second inside a range cancels this much time outside it, so repeated spikes add up."""
+CHARGELESS_KPA = 6.0
+"""About so much of the manifold's pressure only holds the residual gas back."""
+TYPICAL_MANIFOLD_REVS = 7.0
+"""The manifold's time constant, as long as nothing better is known."""
 
 
 class SignalHistory:
@@ -80,6 +84,7 @@ class History(dict[Signal, SignalHistory]):
 
     def __init__(self, delays_s: Mapping[str, float] | None = None) -> None:
         self._delays_s = delays_s or {}
+        self._charging_kpa = SignalHistory(self._delays_s.get(Signal.MANIFOLD_PRESSURE_KPA, 0.0))
         self.link_sent = Sent()
         self.link_wrote_s = -math.inf
         """When the link was last seen at work on an override or a release."""
@@ -96,6 +101,34 @@ class History(dict[Signal, SignalHistory]):
             if signal not in self:
                 self[signal] = SignalHistory(self._delays_s.get(signal, 0.0))
             self[signal].add(series.value.tolist(), now_s)
+        if self.is_by_pressure and (pressure := batch.series.get(Signal.MANIFOLD_PRESSURE_KPA)):
+            self._charging_kpa.add((pressure.value - CHARGELESS_KPA).tolist(), now_s)
+
+    @property
+    def is_by_pressure(self) -> bool:
+        """Manifold pressure has come, and never an air flow."""
+        return air_signal(self) is Signal.MANIFOLD_PRESSURE_KPA
+
+    @property
+    def air(self) -> SignalHistory:
+        """What goes with the air at a steady speed: its flow, or most of the pressure."""
+        return self._charging_kpa if self.is_by_pressure else self[Signal.AIR_FLOW_KG_H]
+
+    @property
+    def air_name(self) -> str:
+        return AIR_SIGNALS[air_signal(self)].name
+
+    def air_reading(self, *values: float, decimals: int = 0) -> str:
+        """Values of `air` as the signal shows them, as in "40 to 52 kPa"."""
+        shown = (f"{value + CHARGELESS_KPA * self.is_by_pressure:.{decimals}f}" for value in values)
+        return f"{' to '.join(shown)} {AIR_SIGNALS[air_signal(self)].unit}"
+
+    @property
+    def air_lag_s(self) -> float:
+        """The typical time constant with which `air` follows the flow through the throttle."""
+        if not self.is_by_pressure:
+            return 0.0
+        return TYPICAL_MANIFOLD_REVS * 60 / self[Signal.SPEED_RPM].median_of_last(SPIKE_POINTS)
 
     def is_on(self, flag: Signal) -> bool:
         """Whether a status flag is set. One that is not on the bus counts as off."""

@@ -207,11 +207,10 @@ class Schedule:
         ratios, wanted = [], self._targets
         for p in (estimate.parameters for estimate in self._estimates):
             # In the full model the fuel path sharpens tau_s too: it shows the exhaust's lags.
-            if EnginePath.AIR in paths or self._is_full:
-                ratios.append(
-                    100 * p.tau_s.std / max(p.tau_s.value, 1e-9) / wanted["tau_s_std_pct"]
-                )
-            if EnginePath.FUEL in paths:
+            tau_s = p.estimated.get("tau_s")
+            if tau_s and (EnginePath.AIR in paths or self._is_full):
+                ratios.append(100 * tau_s.std / max(tau_s.value, 1e-9) / wanted["tau_s_std_pct"])
+            if EnginePath.FUEL in paths or not tau_s:
                 # Sharp edges in the fuel time the delay far better than the air does.
                 ratios.append(1000 * p.t_d.std / wanted["t_d_std_ms"])
                 ratios += [p.alpha.std / wanted["alpha_std"], p.c.std / wanted["c_std"]]

@@ -57,16 +57,18 @@ class QuickLevel:
         return self._past.median_of_last(self._count)
 
 
-def _quick_level(settings: Settings, history: History, signal: Signal, now_s: float) -> QuickLevel:
+def _quick_level(
+    settings: Settings, history: History, past: SignalHistory, now_s: float
+) -> QuickLevel:
     segment_s = 120 / (settings.engine.cylinders * history[Signal.SPEED_RPM].median(now_s - 1))
-    return QuickLevel(history[signal], segment_s, now_s)
+    return QuickLevel(past, segment_s, now_s)
 
 
 class SpeedRule:
     """Holds the speed against its mean before the override."""
 
     def __init__(self, settings: Settings, history: History, now_s: float) -> None:
-        self._level = _quick_level(settings, history, Signal.SPEED_RPM, now_s)
+        self._level = _quick_level(settings, history, history[Signal.SPEED_RPM], now_s)
         self._allowed = settings.limits.max_speed_change_pct / 100
         self._gross = GROSS_SPEED_FACTOR * self._allowed + SCATTER_FACTOR * self._level.scatter
         self.debounce = Debounce(SPEED_DEBOUNCE_S)
@@ -154,9 +156,9 @@ class AirFlowRule:
         self._limits = settings.limits
         self._amplitude = settings.procedure.air_amplitude_pct / 100
         self._history = history
-        self._past = history[Signal.AIR_FLOW_KG_H]
-        self._level = _quick_level(settings, history, Signal.AIR_FLOW_KG_H, now_s)
-        self._held_kg_h = self._flow_kg_h = self._smooth_kg_h = self._level.before
+        self._past = history.air
+        self._level = _quick_level(settings, history, history.air, now_s)
+        self._held = self._air = self._smooth = self._level.before
         self._margin = GROSS_FLOW_CHANGE + SCATTER_FACTOR * self._level.scatter
         self._swing = OwnSwing(self._amplitude)
         self._fall, self._rise = VALVES_FALL, VALVES_RISE
@@ -166,15 +168,15 @@ class AirFlowRule:
     @property
     def own_share(self) -> float:
         """The flow over the held one, less any rise that the pedal offsets do not explain."""
-        return min(self._flow_kg_h / self._held_kg_h, 1 + self._rise + self._level.scatter)
+        return min(self._air / self._held, 1 + self._rise + self._level.scatter)
 
     def begin_excitation(self, now_s: float) -> None:
-        self._held_kg_h = self._past.median(now_s - 0.5) or self._held_kg_h
+        self._held = self._past.median(now_s - 0.5) or self._held
 
     def record(self, command: Command, now_s: float) -> None:
         """Call with every command from `begin_excitation` on."""
-        change = self._flow_kg_h / self._held_kg_h - 1
-        lag_s = PEDAL_LAG_S + self._history.link_step_s
+        change = self._air / self._held - 1
+        lag_s = PEDAL_LAG_S + self._history.link_step_s + self._history.air_lag_s
         self._swing.record(command.pedal_offset_pct, change, now_s, lag_s)
         self._fall, self._rise = self._swing.reach()
         if self._level.rate_hz < SLOW_BUS_HZ:
@@ -185,16 +187,19 @@ class AirFlowRule:
             self._allowed = (self._limits.max_lambda - self._limits.min_lambda) / 2
 
     def check(self, elapsed_s: float) -> str | None:
-        self._flow_kg_h = self._level.now()
+        if self._history.air is not self._past:
+            return "An air flow signal began in mid-run. Check its sender, or set engine.air_input."
+        self._air = self._level.now()
         return self._jumped() or self._drifted(elapsed_s)
 
     def _jumped(self) -> str | None:
         least = (1 - self._fall) * (1 - self._margin)
         most = (1 + self._rise) * (1 + self._margin)
-        if least <= self._flow_kg_h / self._held_kg_h <= most:
+        if least <= self._air / self._held <= most:
             return None
         reason = (
-            f"The air flow jumped from {self._held_kg_h:.0f} to {self._flow_kg_h:.0f} kg/h,"
+            f"The {self._history.air_name} jumped from"
+            f" {self._history.air_reading(self._held, self._air)},"
             f" further than the run's pedal offset explains. {HOLD_PEDAL}"
         )
         if self._swing.is_growing:
@@ -206,11 +211,11 @@ class AirFlowRule:
 
     def _drifted(self, elapsed_s: float) -> str | None:
         share = 1 - math.exp(-elapsed_s / FLOW_SMOOTHING_S)
-        self._smooth_kg_h += share * (self._flow_kg_h - self._smooth_kg_h)
-        outside = abs(self._smooth_kg_h - self._held_kg_h) > self._allowed * self._held_kg_h
+        self._smooth += share * (self._air - self._smooth)
+        outside = abs(self._smooth - self._held) > self._allowed * self._held
         if not self._debounce.lasts(outside, elapsed_s):
             return None
         return (
-            f"The air flow went from {self._held_kg_h:.0f} to {self._smooth_kg_h:.0f} kg/h."
-            f" {HOLD_PEDAL}"
+            f"The {self._history.air_name} went from"
+            f" {self._history.air_reading(self._held, self._smooth)}. {HOLD_PEDAL}"
         )

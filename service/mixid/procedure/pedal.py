@@ -16,7 +16,6 @@ from mixid.procedure.history import History, SignalHistory
 from mixid.procedure.response import USEFUL_FLOW_PCT, WINDOW_S, ResponseCheck, pedal_failure
 from mixid.sampling import frozen
 from mixid.settings.root import Settings
-from mixid.signals import Signal
 
 FIRST_OFFSET_PCT = 0.25
 """The first offset is small, because at low load 1% of pedal can be 20% of air flow."""
@@ -33,7 +32,8 @@ SHOWN_DECAY = 0.99
 LOPSIDED_SHARE = 0.2
 """The two sides' gains count as different when each is so far from their mean."""
 
-RAMP_PCT_S = 4.0
+RAMP_PCT_S, RAMP_LAG_S = 4.0, 0.1
+"""For a signal that lags the pedal so much. With a slower one, a ramp is slower in proportion."""
 BLIND_RAMP_PCT_S = 1.0
 """While the air flow's sensor may be frozen."""
 LONGEST_RAMP_STEP_S = 0.05
@@ -85,11 +85,11 @@ class Pedal:
         self._may_stretch = may_stretch
         self._limit_pct = settings.limits.max_pedal_offset_pct
         self._history = history
-        self._flow = history[Signal.AIR_FLOW_KG_H]
+        self._flow = history.air
         self._response = response
         self._sent_pct = SignalHistory()
         self._offset_pct = min(FIRST_OFFSET_PCT, self._limit_pct)
-        self._rest_kg_h = self._rest_peak_pct = 0.0
+        self._at_rest = self._rest_peak_pct = 0.0
         self._shown_gain = 0.0
         """The largest that the offsets have shown. Past a deadband it is above the mean gain."""
         self._began_s = self._now_s = math.inf
@@ -110,7 +110,7 @@ class Pedal:
     def tune(self, swing_pct: float, ramp_pct: float, now_s: float) -> None:
         """Aim at this swing. A ramp, which causes no transient, may aim at `ramp_pct`."""
         if now_s < self._began_s:
-            self._began_s, self._rest_kg_h = now_s, max(self._flow.mean(now_s - REST_S), LEAST)
+            self._began_s, self._at_rest = now_s, max(self._flow.mean(now_s - REST_S), LEAST)
             self._rest_peak_pct = self._peak_pct(now_s)
         self.reach_pct, gain = swing_pct, self._response.pedal_gain
         waited_s = now_s - self._began_s
@@ -139,7 +139,7 @@ class Pedal:
 
     def follow_rest(self, share: float, now_s: float) -> None:
         """Move the level at rest by this share towards the mean flow, as a warm-up needs."""
-        self._rest_kg_h += share * (self._flow.mean(now_s - WINDOW_S) - self._rest_kg_h)
+        self._at_rest += share * (self._flow.mean(now_s - WINDOW_S) - self._at_rest)
 
     def offset_pct(self, level: float, now_s: float) -> float:
         """The offset of this cycle, for a level of the waveform from −1 to 1."""
@@ -163,12 +163,12 @@ class Pedal:
 
     def _change_pct(self, since_s: float) -> float:
         """The mean air flow since then, against its level at rest."""
-        return 100 * (self._flow.mean(since_s) / self._rest_kg_h - 1)
+        return 100 * (self._flow.mean(since_s) / self._at_rest - 1)
 
     def _peak_pct(self, now_s: float) -> float:
         """The air flow's largest distance from its level at rest, in the last REST_S."""
         means = self._flow.block_means(now_s - REST_S, MEAN_S, round(REST_S / MEAN_S))
-        return max((100 * abs(mean / self._rest_kg_h - 1) for mean in means), default=0.0)
+        return max((100 * abs(mean / self._at_rest - 1) for mean in means), default=0.0)
 
     def _recent_gain(self, now_s: float) -> float:
         """The least gain that explains the flow's last peak; 0 if that is no clear one."""
@@ -179,7 +179,7 @@ class Pedal:
     def _rounding_pct(self, now_s: float) -> float:
         """Half a count of the air flow's signal. At low load a count can be several percent."""
         levels = np.unique(self._flow.since(now_s - 2 * REST_S).value)
-        return 50 * float(np.diff(levels).min()) / self._rest_kg_h if levels.size > 1 else 0.0
+        return 50 * float(np.diff(levels).min()) / self._at_rest if levels.size > 1 else 0.0
 
     def _lopsidedness(self, gain: float, now_s: float) -> float:
         """By how much the stronger side's gain exceeds the mean gain.
@@ -212,9 +212,10 @@ class Pedal:
                     return
                 is_blind = self._may_be_frozen(self._now_s)
                 step_s = min(self._now_s - last_s, LONGEST_RAMP_STEP_S)
-                step_pct = (BLIND_RAMP_PCT_S if is_blind else RAMP_PCT_S) * step_s
+                rate_pct_s = RAMP_PCT_S * RAMP_LAG_S / (RAMP_LAG_S + self._history.air_lag_s)
+                step_pct = min(BLIND_RAMP_PCT_S if is_blind else math.inf, rate_pct_s) * step_s
                 offsets_pct.append(min(offsets_pct[-1] + step_pct, self._limit_pct))
-            held_s = self._now_s + self._history.link_step_s
+            held_s = self._now_s + self._history.link_step_s + 2 * self._history.air_lag_s
             while self._now_s < held_s + HOLD_S:
                 yield sign * offsets_pct[-1]
             sides[sign] = _side(
@@ -227,7 +228,7 @@ class Pedal:
             self._sides = sides
         else:
             recent = self._flow.since(self._now_s - WINDOW_S)
-            self.failure = pedal_failure(recent, self._limit_pct, flow_pct)
+            self.failure = pedal_failure(self._history, recent, self._limit_pct, flow_pct)
 
 
 def _side(offsets_pct: list[float], flows_pct: list[float], settled_pct: float) -> Side:

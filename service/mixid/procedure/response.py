@@ -80,21 +80,22 @@ def _averaged(command: Series, span_s: float) -> Series:
     return Series(command.time_s, (sums[1:] - sums[first]) / counts)
 
 
-def pedal_failure(flow: Series, limit_pct: float, swing_pct: float) -> str:
-    """The reason to give when the largest pedal offset swings the air flow only so far."""
+def pedal_failure(history: History, flow: Series, limit_pct: float, swing_pct: float) -> str:
+    """The reason to give when the largest pedal offset swings the air only so far."""
+    name = history.air_name
     if flow.value.size and frozen.stands_still(flow.value[-STILL_READINGS:]):
         return (
-            f"The air flow is frozen at {flow.value[-1]:.1f} kg/h while the pedal offset moves."
-            " Check the air flow sensor, and that the ECU applies the offset."
+            f"The {name} is frozen at {history.air_reading(flow.value[-1], decimals=1)} while the"
+            f" pedal offset moves. Check the {name} sensor, and that the ECU applies the offset."
         )
     if swing_pct >= FAINT_FLOW_PCT:
         return (
-            f"The largest pedal offset, ±{limit_pct:g}%, moves the air flow by only"
+            f"The largest pedal offset, ±{limit_pct:g}%, moves the {name} by only"
             f" ±{swing_pct:.1f}%: the throttle is nearly wide open, or the pedal has a deadband."
             " Lower the load, or raise limits.max_pedal_offset_pct."
         )
     return (
-        "The air flow does not follow the pedal offset. Check that the ECU applies it;"
+        f"The {name} does not follow the pedal offset. Check that the ECU applies it;"
         " near full throttle or with a deadband, lower the load or raise"
         " limits.max_pedal_offset_pct."
     )
@@ -107,6 +108,8 @@ class ResponseCheck:
         self._settings = settings
         self._history = history
         self._pedal_pct = SignalHistory()
+        self._lagged_pct = SignalHistory()
+        """The pedal offset behind a typical manifold, if the air signal is behind the real one."""
         self._trim_pct = SignalHistory()
         self._fixed_ms = SignalHistory()
         self._fixed_since_s = self._recorded_s = math.inf
@@ -138,6 +141,10 @@ class ResponseCheck:
                 past.add([commanded_pct], now_s)
             else:  # the link began on it after the last cycle
                 past.add([sent_pct], min(self._recorded_s, now_s))
+        if lag_s := self._history.air_lag_s:
+            kept = math.exp(min(self._recorded_s - now_s, 0.0) / lag_s)
+            pedal_pct, last_pct = self._pedal_pct.latest, np.nan_to_num(self._lagged_pct.latest)
+            self._lagged_pct.add([pedal_pct + kept * (last_pct - pedal_pct)], now_s)
         self._recorded_s = now_s
         if command.fixed_injection_ms is None:
             if math.isfinite(self._fixed_since_s):
@@ -185,6 +192,10 @@ class ResponseCheck:
     def _lags_s(self) -> Floats:
         return np.linspace(LAGS_S[0], LAGS_S[-1] + self._history.link_step_s, LAGS_S.size)
 
+    def _felt(self, pedal: Series) -> Series:
+        """The pedal offset as a regressor. A manifold's lag outlasts the regression's delays."""
+        return self._lagged_pct.since(-math.inf) if self._history.is_by_pressure else pedal
+
     def _fuel_ratio(self, now_s: float) -> float:
         """The longest injection time of the last blocks over the shortest."""
         fuel_ms = self._history[Signal.INJECTION_MS].block_means(
@@ -202,8 +213,8 @@ class ResponseCheck:
         return max(gaps)
 
     def _pedal_ignored(self, pedal: Series, trim: Series, now_s: float) -> str | None:
-        recent = self._history[Signal.AIR_FLOW_KG_H].since(now_s - WINDOW_S)
-        (gain,) = fit_gains([pedal], recent, self._lags_s)
+        recent, felt = self._history.air.since(now_s - WINDOW_S), self._felt(pedal)
+        (gain,) = fit_gains([felt], recent, self._lags_s)
         limit_pct = self._settings.limits.max_pedal_offset_pct
         least = LOST_GAIN_SHARE * self.pedal_gain.value if self.pedal_gain.is_clear else -math.inf
         trim_swings = np.ptp(trim.value) >= CLEAR_TRIM_PCT
@@ -219,13 +230,13 @@ class ResponseCheck:
         if not _is_active(pedal) or (was_seen_to_move and self._lacks_a_side(pedal, now_s)):
             return None
         if self._history.link_step_s:  # each command is late by its own amount
-            (wary,) = fit_gains([pedal], recent, self._lags_s, True)
+            (wary,) = fit_gains([felt], recent, self._lags_s, True)
             if wary.value + wary.margin >= least:
                 return None
         # What is left of a lost gain comes from the window's older part, and is no small swing.
         is_lost = self.pedal_gain.is_clear and gain.value < self.pedal_gain.value / 2
         swing_pct = gain.value * limit_pct if is_large and not is_lost else 0.0
-        return pedal_failure(recent, limit_pct, swing_pct)
+        return pedal_failure(self._history, recent, limit_pct, swing_pct)
 
     def _lacks_a_side(self, pedal: Series, now_s: float) -> bool:
         """Of the sides that the last seconds had, one has hardly shown in the window."""
@@ -252,10 +263,10 @@ class ResponseCheck:
         recent = (
             self._while_fixed(injection, now_s) if is_fixed else injection.since(now_s - WINDOW_S)
         )
-        least, most = TRIM_GAIN_RANGE
+        (least, most), felt = TRIM_GAIN_RANGE, self._felt(pedal)
         # Averaging suits short bits, and distorts a quick chirp.
         shapes = (_averaged(trim, TRIM_MEAN_S), trim)
-        gains = (fit_gains([pedal, each], recent, self._lags_s, True)[1] for each in shapes)
+        gains = (fit_gains([felt, each], recent, self._lags_s, True)[1] for each in shapes)
         applied = any(least - it.margin <= it.value <= most + it.margin for it in gains)
         if not applied and _trim_is_active(trim):
             return (
@@ -264,7 +275,7 @@ class ResponseCheck:
             ) + ("" if is_fixed else ONLY_IF_FIXED)
         if not (is_fixed and _is_active(pedal) and self.pedal_gain.is_clear):
             return None
-        of_pedal, _ = fit_gains([pedal, trim], recent, self._lags_s)
+        of_pedal, _ = fit_gains([felt, trim], recent, self._lags_s)
         if of_pedal.value - of_pedal.margin > FOLLOWING_SHARE * self.pedal_gain.value:
             return f"The injection time follows the pedal though it was fixed. {FIX_CURE}"
         return None
@@ -300,8 +311,8 @@ class ResponseCheck:
         if self._fixed_since_s > start_s:
             return 0.0
         air, fuel = (
-            self._history[signal].block_means(start_s, MIXTURE_BLOCK_S, MIXTURE_BLOCKS)
-            for signal in (Signal.AIR_FLOW_KG_H, Signal.INJECTION_MS)
+            past.block_means(start_s, MIXTURE_BLOCK_S, MIXTURE_BLOCKS)
+            for past in (self._history.air, self._history[Signal.INJECTION_MS])
         )
         if not len(air) == len(fuel) == MIXTURE_BLOCKS or min(*air, *fuel) <= 0:
             return 0.0

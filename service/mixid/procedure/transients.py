@@ -61,6 +61,8 @@ class Lags(NamedTuple):
     """A cylinder's film gives back much of a trim at its next firing."""
     link_step_s: float = 0.0
     """On a slow link the trim may come into force this much before or after its pedal offset."""
+    is_by_pressure: bool = False
+    """The ECU meters by the manifold's pressure, so its fuel lags as the air does."""
 
     @property
     def notice_s(self) -> float:
@@ -77,6 +79,10 @@ class Lags(NamedTuple):
         time_s = np.geomspace(1e-3, 3.0, 40)
         late_air = np.exp(-np.add.outer(self.lead, time_s) / self.manifold_s)
         late_fuel = (1 - self.direct_share) * np.exp(-time_s / self.film_s)
+        if self.is_by_pressure and self.is_estimated:
+            unfilled = np.exp(-time_s / self.manifold_s)
+            ratio = self.manifold_s / self.film_s - 1 or 1e-6
+            late_fuel = unfilled + ((1 - self.direct_share) * unfilled - late_fuel) / ratio
         unfuelled = 1 - math.exp(-self.lead.most_s / self.manifold_s)
         return max(float(abs(late_air - late_fuel).max()), unfuelled)
 
@@ -96,9 +102,11 @@ class Delay:
 
 
 class _Cylinder:
-    """The lambda in a cylinder, as a small change, from such changes of air flow and fuel."""
+    """The lambda in a cylinder, as a small change, from such changes of air and fuel."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_measured: bool) -> None:
+        """Its inputs are the signals, or else the flow through the throttle, twice."""
+        self._is_measured = is_measured
         self._air = self._film = 0.0
         self._airs, self._flows, self._burnt = Delay(), Delay(), Delay()
 
@@ -106,7 +114,10 @@ class _Cylinder:
         self, lags: Lags, air: float, fuel: float, elapsed_s: float, now_s: float
     ) -> tuple[float, float]:
         """The least and the most that the fuel of the longest lead ago can have given."""
-        self._air = _lagged(self._air, air, lags.manifold_s, elapsed_s)
+        is_filled = lags.is_by_pressure and self._is_measured
+        self._air = air if is_filled else _lagged(self._air, air, lags.manifold_s, elapsed_s)
+        if lags.is_by_pressure and not self._is_measured:
+            fuel = self._air
         self._film = _lagged(self._film, fuel, lags.film_s, elapsed_s)
         least_s, most_s = lags.lead
         burnt = self._film + lags.direct_share * (fuel - self._film)
@@ -129,7 +140,7 @@ class TransientBudget:
         self._sensors = lambda_signals(settings)
         self.lambda_levels = levels
         """What each bank shows with no swing."""
-        self._planned, self._measured = _Cylinder(), _Cylinder()
+        self._planned, self._measured = _Cylinder(False), _Cylinder(True)
         self._first: tuple[float, float] | None = None
         """Air flow and injection time when the excitation began."""
         self._now_s = self._planned_s = math.inf
@@ -176,7 +187,7 @@ class TransientBudget:
 
     def _watch(self, lags: Lags, elapsed_s: float) -> None:
         """Keep the peak of the cylinders' lambda, from the air flow and the fuel as measured."""
-        air, fuel = (self._history[s].latest for s in (Signal.AIR_FLOW_KG_H, Signal.INJECTION_MS))
+        air, fuel = self._history.air.latest, self._history[Signal.INJECTION_MS].latest
         if not min(air, fuel) > 0:
             return
         self._first = first_air, first_fuel = self._first or (air, fuel)

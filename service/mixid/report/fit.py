@@ -10,7 +10,7 @@ from mixid.report.elements import bullets, table
 from mixid.report.wording import factor, number, symbol
 from mixid.results.effects import SHOWN, effect
 from mixid.results.evidence import Curve, Traces
-from mixid.results.result import PARAMETER_NAMES, Kind, Parameter, Parameters, Result
+from mixid.results.result import Kind, Parameter, Parameters, Result
 
 BAR_STDS = 1.96
 """Error bars and bands show the 95% range."""
@@ -28,8 +28,7 @@ def estimates(parameters: Parameters) -> h.Node:
             f"± {number(name, found.std)}",
             [_error_bar(name, found), None if found.determined else h.small["not determined"]],
         )
-        for name in PARAMETER_NAMES
-        for found in [getattr(parameters, name)]
+        for name, found in parameters.estimated.items()
     ]
     return h.div[
         table(".estimates", ("Parameter", "Value", "Std", "95% range"), rows),

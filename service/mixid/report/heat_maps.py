@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import htpy as h
 
 from mixid.maps.build import Maps, build_maps
-from mixid.maps.catalogue import QUANTITIES, TUNED
+from mixid.maps.catalogue import TUNED
 from mixid.maps.cells import Cell, State
 from mixid.maps.grid import Grid, Point
 from mixid.report.chart import Scale
@@ -59,7 +59,7 @@ def maps_section(
         h.label(for_="raw")["Raw"],
         h.input(type="radio", name="values", id="smooth"),
         h.label(for_="smooth")["Smoothed"],
-        (_quantity(name, {"raw": raw, "smooth": smooth}, links) for name in QUANTITIES),
+        (_quantity(name, {"raw": raw, "smooth": smooth}, links) for name in smooth.quantities),
     ]
 
 

@@ -136,7 +136,7 @@ def _overview(results: list[Result], anchors: dict[int, str]) -> h.Node:
     def cells(result: Result) -> Iterable[h.Node]:
         yield from _place(result, anchors)
         for name in PARAMETER_NAMES:
-            found = getattr(result.parameters, name, None)
+            found = result.parameters.estimated.get(name) if result.parameters else None
             text = found and number(name, found.value)
             yield text if found is None or found.determined else h.span(".open")[f"{text}?"]
         error_pct = result.checks.mean_abs_error_pct

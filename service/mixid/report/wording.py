@@ -6,7 +6,7 @@ import htpy as h
 
 from mixid.maps.catalogue import QUANTITIES, TUNED
 from mixid.maps.usable import KINDS
-from mixid.results.result import PARAMETER_NAMES, Kind, Result, Status
+from mixid.results.result import Kind, Result, Status
 
 STATUS_WORDS: dict[Status, str] = {
     "converged": "Converged",
@@ -79,7 +79,7 @@ def verdict(result: Result) -> str:
             sentences.append(
                 f"The model follows the measured lambda to {error_pct:.2f}% on average."
             )
-        loose = [n for n in PARAMETER_NAMES if not getattr(result.parameters, n).determined]
+        loose = [name for name, each in result.parameters.estimated.items() if not each.determined]
         if loose:
             sentences.append(
                 f"The data leave {listed([QUANTITIES[name].symbol for name in loose])} open."

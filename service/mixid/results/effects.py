@@ -34,6 +34,7 @@ SHOWN = {
     "film_load_exponent": Shown("film load exponent"),
     "rail_droop": Shown("rail droop"),
     "air_gain": Shown("air gain"),
+    "charge_per_pressure": Shown("charge per pressure"),
 }
 _LARGEST = 1e9
 

@@ -17,7 +17,7 @@ from mixid.results.record import Record
 from mixid.settings.engine import ModelName
 
 Status = Literal["converged", "not_converged", "rejected", "aborted"]
-TauSource = Literal["pressure", "lambda"]
+TauSource = Literal["pressure", "lambda", "none"]
 
 
 class Parameter(Record):
@@ -29,16 +29,37 @@ class Parameter(Record):
     determined: bool = Field(description="The data pin the parameter down.")
 
 
+class NoValue(Record):
+    """In the place of tau_s, where the air comes from manifold pressure."""
+
+    value: None
+    std: None
+    unit: str
+    determined: Literal[False]
+
+
+NO_VALUE = NoValue(value=None, std=None, unit="s", determined=False)
+
+
 class Parameters(Record):
     """The seven parameters."""
 
-    tau_s: Parameter = Field(description="Time constant of the manifold; see derived.tau_s_source.")
+    tau_s: Parameter | NoValue = Field(
+        description="Time constant of the manifold; see derived.tau_s_source."
+    )
     t_d: Parameter = Field(description="Dead time from the segment mark to the sensor's response.")
     alpha: Parameter = Field(description="Pole of the slow film, per sample.")
     beta: Parameter = Field(description="Pole of the fast film, per sample.")
     a: Parameter = Field(description="Share of the fuel that enters the slow film.")
     b: Parameter = Field(description="Share of the fuel that enters the fast film.")
     c: Parameter = Field(description="Share of the fuel that is burnt at once.")
+
+    @property
+    def estimated(self) -> dict[str, Parameter]:
+        """Those that have a value, by name."""
+        return {
+            name: it for name in PARAMETER_NAMES if isinstance(it := getattr(self, name), Parameter)
+        }
 
 
 PARAMETER_NAMES = tuple(Parameters.model_fields)
@@ -80,6 +101,9 @@ class Derived(Record):
     - `exhaust_shape_1` to `_6`: the free-form response of exhaust and meter, as weights on a chain
       of lags from 8 to 400 ms.
     - `pressure_lag_s`: the lag of the manifold pressure sensor.
+    - `manifold_warming_1` to `_3`, with no HFM: the shares by which the pressure overshoots the
+      density, and which fade in 25, 120 and 500 ms.
+    - `early_fuel_share`, with batch injection: what is injected a revolution before the rest.
     """
 
     tau_slow_s: float = Field(description="Time constant of the slow film.")
@@ -93,7 +117,8 @@ class Derived(Record):
     tau_s_source: TauSource = Field(
         "lambda",
         description='"pressure": tau_s is the manifold\'s own. "lambda": it is the one that lambda'
-        " sees, which includes the film's response to load.",
+        ' sees, which includes the film\'s response to load. "none": the air is from manifold'
+        " pressure, so tau_s has no value.",
     )
     # The full model's effects. The basic model gives none, and takes them as 0.
     sensor_asymmetry: float | None = Field(None, description="s in τ (1 ± s), + towards lean.")
@@ -108,6 +133,14 @@ class Derived(Record):
     film_load_exponent: float | None = Field(None, description="κ in τ_slow ∝ pressure^κ.")
     rail_droop: float | None = Field(None, description="Injector flow lost per pressure gained.")
     air_gain: float | None = Field(None, description="Small-signal gain from HFM to manifold.")
+    charge_per_pressure: float | None = Field(
+        None, description="With no HFM: the relative swing of the charge over the pressure's."
+    )
+    manifold_fill_s: float | None = Field(
+        None,
+        description="With no HFM: roughly how fast the pressure followed the throttle. It only"
+        " shapes the predicted load step.",
+    )
 
 
 class SetPoint(Record):
@@ -133,6 +166,11 @@ class Kind(NamedTuple):
 
     model: ModelName
     tau_s_source: TauSource
+
+    @property
+    def is_by_pressure(self) -> bool:
+        """The air was from manifold pressure and speed."""
+        return self.tau_s_source == "none"
 
 
 class Result(Record):
@@ -202,3 +240,4 @@ class RunningEstimate(Record):
         0.0, description="How far the charge is ahead of its fuel: the lead plus the air's age."
     )
     injection_lead_std_s: float = Field(0.0, ge=0, description="Its standard deviation.")
+    manifold_fill_s: float | None = Field(None, description="As in a result's `derived`.")

@@ -9,7 +9,7 @@ from mixid.sampling.firing_order import EngineLayout
 from mixid.sampling.marks import Marks, derived_marks, reported_marks
 from mixid.sampling.samples import SegmentMeans
 from mixid.sampling.series import EMPTY, Signals, interval_means, values_at
-from mixid.signals import Floats, Signal
+from mixid.signals import AIR_SIGNALS, Floats, Signal
 
 _QUARTERS = (np.arange(4) + 0.5) / 4
 
@@ -39,8 +39,8 @@ def sample_manifold(signals: Signals, layout: EngineLayout) -> ManifoldSamples:
 
 
 def segment_means(signals: Signals, layout: EngineLayout) -> SegmentMeans | None:
-    """None without manifold pressure. A mean over a whole segment has no pumping ripple."""
-    if Signal.MANIFOLD_PRESSURE_KPA not in signals:
+    """None unless both are there. A mean over a whole segment has no pumping ripple."""
+    if not AIR_SIGNALS.keys() <= signals.keys():
         return None
     marks = _segment_marks(signals, layout)
     start_s, end_s = marks.time_s[:-1], marks.time_s[1:]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixid.sampling.series import valid
-from mixid.signals import Floats, Series, Signal
+from mixid.signals import AIR_SIGNALS, Floats, Series, Signal
 
 _MIN_READINGS = 100
 _PAUSE_S = 1.0
@@ -25,7 +25,8 @@ _PLATEAU_S = 0.035
 INJECTIONS = (Signal.INJECTION_MS, Signal.INJECTION_2_MS)
 _USUAL_STEPS_MS, _RARER_STEPS_MS = (0.256, 0.1), (0.25, 0.128, 0.064, 0.05)
 """Of an injection time. An excitation's one or two jumps fit any of these by chance at times."""
-_UNITS = {Signal.AIR_FLOW_KG_H: " kg/h"} | dict.fromkeys(INJECTIONS, " ms")
+_UNITS = {signal: f" {unit}" for signal, (_, unit) in AIR_SIGNALS.items()}
+_UNITS |= dict.fromkeys(INJECTIONS, " ms")
 
 
 def tick_s(series: Series) -> float:

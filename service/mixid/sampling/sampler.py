@@ -19,7 +19,7 @@ from mixid.sampling.series import (
     values_at,
 )
 from mixid.settings.engine import EngineSettings
-from mixid.signals import LAMBDA_OF_BANK, Floats, Series, Signal
+from mixid.signals import LAMBDA_OF_BANK, Floats, Series, Signal, air_signal
 
 _MG_PER_S_IN_KG_PER_H = 1e6 / 3600
 _HISTORY_S = 2.0
@@ -35,7 +35,10 @@ class Sampler:
 
     def __init__(self, layout: EngineLayout, engine: EngineSettings) -> None:
         self.layout = layout
-        self._air_mg_per_ms = engine.stoichiometric_ratio * engine.injector_flow_mg_ms
+        self._air = air_signal(layout.periods_s)
+        self._is_by_pressure = self._air is Signal.MANIFOLD_PRESSURE_KPA
+        self._mg_per_kpa = engine.charge_mg(1.0)
+        self._air_mg_per_ms = engine.stoichiometric_ratio * engine.fuel_mg_per_ms
         self._window: Signals = {}
         self._banks = range(1, layout.banks + 1)
         self._firings = dict.fromkeys(self._banks, NO_FIRINGS)
@@ -47,7 +50,7 @@ class Sampler:
         )
         self._paired = layout.has_marks and self._is_per_segment
         # A sample is final once the readings that could bridge a gap in it have arrived.
-        inputs = (Signal.SPEED_RPM, Signal.AIR_FLOW_KG_H, Signal.INJECTION_MS, Signal.LAMBDA_1)
+        inputs = (Signal.SPEED_RPM, self._air, Signal.INJECTION_MS, Signal.LAMBDA_1)
         self._latency_s = 0.1 + 3 * max(map(layout.max_gap_s, inputs))
 
     def feed(self, signals: Signals, end_s: float = np.inf) -> None:
@@ -72,16 +75,19 @@ class Sampler:
         firings = self._firings[bank]
         readings = valid(self._readings.get(LAMBDA_OF_BANK[bank], EMPTY))
         cylinders = max(1, self.layout.cylinders // self.layout.banks)
-        return Samples(firings, readings, cylinders, self.layout.steps, self._bus_errors(bank))
+        return Samples(
+            firings, readings, cylinders, self.layout.steps, self._bus_errors(bank),
+            is_by_pressure=self._is_by_pressure,
+        )  # fmt: skip
 
     def _fitted(self, bank: int) -> tuple[Signal, ...]:
-        return Signal.AIR_FLOW_KG_H, self.layout.injection_of(bank), LAMBDA_OF_BANK[bank]
+        return self._air, self.layout.injection_of(bank), LAMBDA_OF_BANK[bank]
 
     def _bus_errors(self, bank: int) -> BusErrors:
         roundings = (rounding(name, self._readings.get(name, EMPTY)) for name in self._fitted(bank))
         delay_s, fuel_shift_s = self._timing_stds_s(bank)
         age_s = self.layout.age_stds_s.get
-        inputs = (Signal.AIR_FLOW_KG_H, Signal.SEGMENT_COUNTER)
+        inputs = (self._air, Signal.SEGMENT_COUNTER)
         inputs_s = math.hypot(*(age_s(signal, 0.0) for signal in inputs))
         return BusErrors(
             math.hypot(delay_s, inputs_s, age_s(LAMBDA_OF_BANK[bank], 0.0)),
@@ -93,13 +99,13 @@ class Sampler:
         """What the signals' periods leave open of lambda's delay and of the fuel's shift."""
         if self._paired:
             # A step of the air lies somewhere between two of its frames.
-            unseen_s = _EDGE_STD_PERIODS * self.layout.periods_s.get(Signal.AIR_FLOW_KG_H, 0.0)
+            unseen_s = _EDGE_STD_PERIODS * self.layout.periods_s.get(self._air, 0.0)
             is_sure = self.layout.is_pairing_sure
             fuel_shift_s = 0.0 if is_sure else self.layout.periods_s[Signal.INJECTION_MS] / 2
             return math.hypot(_STAMP_STD_S, min(unseen_s, 1.0)), fuel_shift_s
         slowest_s = max(
             self.layout.periods_s.get(signal, 0.0)
-            for signal in (Signal.AIR_FLOW_KG_H, Signal.INJECTION_MS, LAMBDA_OF_BANK[bank])
+            for signal in (self._air, Signal.INJECTION_MS, LAMBDA_OF_BANK[bank])
         )
         slowest_s = min(slowest_s, 1.0)
         steps_s = np.diff(self._firings[bank].time_s[:100])
@@ -121,8 +127,8 @@ class Sampler:
         )
 
     def _ripple(self, window: Signals, marks: Marks) -> list[Series]:
-        """Cosine and sine of the crank's place in its segment, at each air flow reading."""
-        time_s = valid(window.get(Signal.AIR_FLOW_KG_H, EMPTY)).time_s
+        """Cosine and sine of the crank's place in its segment, at each reading of the air."""
+        time_s = valid(window.get(self._air, EMPTY)).time_s
         segments = np.arange(len(marks.time_s), dtype=float)
         if not self.layout.has_marks:
             segments = marks.counter * self.layout.banks / self.layout.steps
@@ -147,7 +153,10 @@ class Sampler:
         # The reported speed gives the segment's length far better than two timestamps do.
         speed_rpm = mean(Signal.SPEED_RPM)
         segment_s = layout.segment_s(np.where(speed_rpm > MIN_SPEED_RPM, speed_rpm, np.nan))
-        air_mg = mean(Signal.AIR_FLOW_KG_H) * _MG_PER_S_IN_KG_PER_H * segment_s
+        if self._is_by_pressure:
+            air_mg = np.where(np.isnan(segment_s), np.nan, mean(self._air) * self._mg_per_kpa)
+        else:
+            air_mg = mean(self._air) * _MG_PER_S_IN_KG_PER_H * segment_s
         if self._paired:
             fuel_ms = paired_injections(window, marks, layout, bank)[own[:-1]]
         else:
@@ -170,7 +179,7 @@ class Sampler:
             fuel_ms=fuel_ms,
             speed_rpm=speed_rpm,
             lambda_=values_at(window.get(sensor, EMPTY), time_s, layout.max_gap_s(sensor)),
-            ripple_cos=mean(Signal.AIR_FLOW_KG_H, ripple[0]),
-            ripple_sin=mean(Signal.AIR_FLOW_KG_H, ripple[1]),
+            ripple_cos=mean(self._air, ripple[0]),
+            ripple_sin=mean(self._air, ripple[1]),
             follows=np.ones(len(time_s), bool),
         )

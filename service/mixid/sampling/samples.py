@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixid.sampling.resolution import Rounding
-from mixid.signals import Floats, Series, Signal
+from mixid.signals import AIR_SIGNALS, Floats, Series, Signal
 
 
 class Firings(NamedTuple):
@@ -48,13 +48,13 @@ class BusErrors:
 
     @property
     def air_scale(self) -> float:
-        """Of the size of the air flow's swing, as a share of it."""
-        return self._swing_std(lambda signal: signal is Signal.AIR_FLOW_KG_H)
+        """Of the size of the air input's swing, as a share of it."""
+        return self._swing_std(lambda signal: signal in AIR_SIGNALS)
 
     @property
     def fuel_scale(self) -> float:
         """Of the swing of lambda over that of the injection time, as a share of it."""
-        return self._swing_std(lambda signal: signal is not Signal.AIR_FLOW_KG_H)
+        return self._swing_std(lambda signal: signal not in AIR_SIGNALS)
 
     def _swing_std(self, counts: Callable[[Signal], bool]) -> float:
         return math.hypot(*(each.swing_std for each in self.roundings if counts(each.signal)))
@@ -94,7 +94,9 @@ class Samples:
     bus_errors: BusErrors = BusErrors()
     point: OperatingPoint = MID_MAP
     manifold: SegmentMeans | None = None
-    """Where the bus has manifold pressure."""
+    """Where the bus has both air flow and manifold pressure."""
+    is_by_pressure: bool = False
+    """The air is what the manifold's pressure would fill a cylinder with, and not the HFM's."""
 
     @property
     def sample_time_s(self) -> float:

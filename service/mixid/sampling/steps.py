@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mixid.sampling.series import EMPTY, Signals, valid
-from mixid.signals import Floats, Signal
+from mixid.signals import Floats, Signal, air_signal
 
 BIN_S = 0.05
 MIN_STEP = 0.03
-"""A change of air flow or injection time by this share, within two bins, is excitation."""
+"""A change of air or injection time by this share, within two bins, is excitation."""
 MAX_MARGIN_S = 3.0
 MIN_LEAD_S = 0.5
 
@@ -19,7 +19,8 @@ class Bins(NamedTuple):
 
     time_s: Floats
     speed_rpm: Floats
-    air_flow: Floats
+    air: Floats
+    """Its flow, or else the manifold's pressure."""
     injection: Floats
 
     @classmethod
@@ -27,7 +28,7 @@ class Bins(NamedTuple):
         """The whole bins between two times."""
         edges_s = np.arange(np.ceil(start_s / BIN_S - 1e-6), end_s // BIN_S + 1) * BIN_S
         means, filled = [], np.zeros(max(len(edges_s) - 1, 0), bool)
-        for signal in (Signal.SPEED_RPM, Signal.AIR_FLOW_KG_H, Signal.INJECTION_MS):
+        for signal in (Signal.SPEED_RPM, air_signal(signals), Signal.INJECTION_MS):
             time_s, value = valid(signals.get(signal, EMPTY))
             if not len(time_s):
                 return cls(*np.empty((4, 0)))
@@ -46,7 +47,7 @@ class Bins(NamedTuple):
     def steps_s(self) -> Floats:
         """The times of the bins in which an input steps."""
         stepping = np.zeros(max(len(self.time_s) - 2, 0), bool)
-        for values in (self.air_flow, self.injection):
+        for values in (self.air, self.injection):
             stepping |= abs(values[2:] - values[:-2]) > MIN_STEP * abs(values[2:] + values[:-2]) / 2
         return self.time_s[1:-1][stepping]
 

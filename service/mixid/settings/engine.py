@@ -1,10 +1,12 @@
 """The settings of `[engine]`, `[sensor]` and `[estimator]`."""
 
+from collections.abc import Container
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from mixid.settings.section import AUTO, Auto, Section, SettingsPath
+from mixid.signals import Signal, air_signal
 
 Method = Literal["adaptive-ekf", "wrls", "rml", "lkf", "lkf-iv", "lkf-rate", "augmented-ekf"]
 ModelName = Literal["full", "basic"]
@@ -26,6 +28,16 @@ class EngineSettings(Section):
         AUTO,
         alias="banks",
         description='Number of banks, each with a lambda sensor. "auto" is as above, and else 2.',
+    )
+    air_input: Literal["auto", "hfm", "pressure"] = Field(
+        AUTO,
+        description='What tells the cylinders\' air: the "hfm", or manifold "pressure" and speed'
+        ' (speed-density). "auto" is the HFM if it is on the bus.',
+    )
+    injections_per_cycle: int = Field(
+        1,
+        description="How often an injector opens in 720°: 1, or 2 for batch injection with half of"
+        " the fuel in each revolution. Injectors may open together.",
     )
     displacement_l: float | None = Field(
         None,
@@ -57,10 +69,33 @@ class EngineSettings(Section):
     def banks(self) -> int:
         return 2 if self.stated_banks == AUTO else self.stated_banks
 
+    @property
+    def fuel_mg_per_ms(self) -> float:
+        """What a cylinder gets in a cycle, per effective injection time."""
+        return self.injector_flow_mg_ms * self.injections_per_cycle
+
+    def air_signal(self, present: Container[str]) -> Signal:
+        """The signal that tells the cylinders' air, where these are present."""
+        stated = {"hfm": Signal.AIR_FLOW_KG_H, "pressure": Signal.MANIFOLD_PRESSURE_KPA}
+        return stated.get(self.air_input) or air_signal(present)
+
+    def charge_mg(self, pressure_kpa: float) -> float:
+        """What a cylinder would trap if it filled perfectly."""
+        return pressure_kpa * 10 * AIR_DENSITY_G_L * (self.displacement_l or 3.2) / self.cylinders
+
     def load_pct(self, air_kg_h: float, speed_rpm: float) -> float:
         """The load that this air flow gives."""
         charge_g = air_kg_h / 3.6 * 120 / speed_rpm
         return 100 * charge_g / (AIR_DENSITY_G_L * (self.displacement_l or 3.2))
+
+    @field_validator("injections_per_cycle")
+    @classmethod
+    def _is_modelled(cls, count: int) -> int:
+        if count not in (1, 2):
+            raise ValueError(
+                "mixid models 1 or 2; for single-point injection or more squirts, it has no model"
+            )
+        return count
 
     @model_validator(mode="after")
     def _banks_are_equal(self) -> Self:
@@ -121,6 +156,15 @@ class EstimatorSettings(Section):
         "auto", description='One film per "bank" or per "cylinder"; "auto" takes the likelier.'
     )
     max_std: PrecisionLimits = PrecisionLimits()
+
+    def why_unfit(self, air: Signal) -> str | None:
+        """Why it cannot work from this signal."""
+        if air is Signal.AIR_FLOW_KG_H or self.uses_full_model:
+            return None
+        return (
+            "With no air flow, the air comes from manifold pressure, which needs the default"
+            " estimator. Remove model and method from [estimator]."
+        )
 
     @property
     def uses_full_model(self) -> bool:

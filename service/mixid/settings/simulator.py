@@ -217,6 +217,9 @@ class SimulatorSettings(Section):
         description="A fixed lead, from the mark at which an injection is computed to the middle"
         " of its intake. It replaces the two angles above.",
     )
+    injectors_together: int = Field(
+        1, ge=1, le=16, description="So many cylinders in a row share one computed pulse."
+    )
     manifold_cooling_s: float = Field(
         0.04,
         ge=0,
@@ -290,7 +293,11 @@ class SimulatorSettings(Section):
         le=0.1,
         description="Period of the HFM and lambda frames, in place of 2 ms and 5 ms.",
     )
-    manifold_pressure: bool = Field(False, description="Send manifold pressure every millisecond.")
+    manifold_pressure: bool = Field(
+        False,
+        description='Send manifold pressure every millisecond. With engine.air_input = "pressure"'
+        " it is sent in place of the air flow, and the ECU meters by it.",
+    )
     ecu_timeout_s: float = Field(
         0.1,
         ge=0.03,

@@ -12,6 +12,7 @@ from mixid.settings import Settings
 from mixid.simulator import frames
 from mixid.simulator.ecu.compensation_memory import CompensationMemory
 from mixid.simulator.ecu.fuelling import Fuelling
+from mixid.simulator.ecu.injectors import Injectors
 from mixid.simulator.ecu.load_filter import LoadFilter
 from mixid.simulator.ecu.override import Override
 from mixid.simulator.ecu.strategy import Strategy
@@ -37,6 +38,7 @@ _SILENCED_BY = {
     frames.SEGMENT_ID: Fault.SEGMENT_STALE,
     frames.INJECTION_ID: Fault.INJECTION_STALE,
     frames.HFM_ID: Fault.HFM_STALE,
+    frames.MANIFOLD_ID: Fault.PRESSURE_STALE,
     frames.LAMBDA_ID: Fault.LAMBDA_STALE,
     frames.STATUS_ID: Fault.STATUS_STALE,
 }
@@ -44,6 +46,10 @@ _frame_time = attrgetter("time_s")
 
 Task = Callable[[float], float]
 """A job: it does its work at the given time, and returns when it is due again, or infinity."""
+
+
+def _energised_ms(effective_ms: float) -> float:
+    return min(effective_ms + INJECTOR_DEAD_TIME_MS, LONGEST_INJECTION_MS)
 
 
 class Firing(NamedTuple):
@@ -82,6 +88,7 @@ class VirtualBench:
         )
         self.strategy: Strategy = TwoFilm(lags, lambda: self.compensation.active)
         """An ECU with tables puts its own here, before the first firing."""
+        self._injectors = Injectors(settings)
         self._latency_s = noise.uniform(LATENCY_S * noise.roughness)
         self._chance_pct = noise.uniform(100)
         self._on_the_way: list[Frame] = []
@@ -214,7 +221,9 @@ class VirtualBench:
                 lambda now_s: frames.pack_lambda(*sensors.read_lambdas(now_s)),
             ),
         ]
-        if sim.manifold_pressure:
+        has_hfm = self._settings.engine.air_input != "pressure"
+        senders = [each for each in senders if has_hfm or each[0] != frames.HFM_ID]
+        if sim.manifold_pressure or not has_hfm:
             senders.append(
                 (
                     frames.MANIFOLD_ID,
@@ -266,20 +275,19 @@ class VirtualBench:
             self._sensors.lambdas[index],
             engine.dead_time_s(index + 1) + self._settings.sim.sensor_time_constant_s,
             active,
-            override.fixed_injection_ms,
+            self._injectors.per_cycle_ms(override.fixed_injection_ms),
         )
         main_ms = self.strategy.injection_ms(now_s, firing, wanted_ms, correction, active)
-        energised_ms = main_ms * (1 + override.trim_pct / 100) + INJECTOR_DEAD_TIME_MS
-        energised_ms = min(energised_ms, LONGEST_INJECTION_MS)
+        pulse_ms, given_ms = self._injectors.open(firing, main_ms * (1 + override.trim_pct / 100))
         purge, egr = bool(active & frames.PURGE), bool(active & frames.EGR)
-        engine.fire(firing, energised_ms + post_ms, purge, egr)
-        return energised_ms
+        engine.fire(firing, _energised_ms(given_ms) + post_ms, purge, egr)
+        return _energised_ms(pulse_ms)
 
     def _measured_air_ms(self, now_s: float) -> float:
-        """The injection time that would burn the air that the HFM reads, less its pulsation."""
+        """The injection time that would burn the air that the ECU meters, less its pulsation."""
         build = self._settings.engine
-        flow_mg_s = self._engine.hfm_mg_s(now_s) * self._sensors.hfm_gain
-        fuel_mg = flow_mg_s * self._engine.segment_s / build.stoichiometric_ratio
+        air_mg = self._engine.metered_mg(now_s) * self._sensors.hfm_gain
+        fuel_mg = air_mg / build.stoichiometric_ratio
         return fuel_mg / build.injector_flow_mg_ms
 
     def _settled(self, bank: int) -> tuple[Fuelling, LoadFilter]:

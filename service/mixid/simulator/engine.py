@@ -119,6 +119,12 @@ class Engine(ABC):
         """From a segment mark to the start of the sensor's response to its injection."""
         return self.dynamics.transport_s * (BANK_2_TRANSPORT if bank == 2 else 1.0)
 
+    def metered_mg(self, time_s: float) -> float:
+        """The air per stroke that the ECU's sensor tells, were its curve or table right."""
+        if self._build.air_input == "pressure":
+            return self.pressure_mg(time_s)
+        return self.hfm_mg_s(time_s) * self.segment_s
+
     def settled_fuel_mg(self) -> float:
         """What an injector must give a cylinder at the start, with the purge valve open."""
         fuel_mg = self._settled_charge_mg() / self._build.stoichiometric_ratio

@@ -21,6 +21,7 @@ class Fault(StrEnum):
     SEGMENT_STALE = auto()
     INJECTION_STALE = auto()
     HFM_STALE = auto()
+    PRESSURE_STALE = auto()
     LAMBDA_STALE = auto()
     STATUS_STALE = auto()
 
@@ -28,6 +29,7 @@ class Fault(StrEnum):
     LAMBDA_INVALID = auto()
     LAMBDA_FROZEN = auto()
     HFM_FROZEN = auto()
+    PRESSURE_FROZEN = auto()
 
     # A function works, and says so, whatever the command asks. Injected before a run it is
     # never disabled; injected during one it comes back on.

@@ -94,7 +94,7 @@ def _schedule(
     """One request per tick."""
     build, sim = settings.engine, settings.sim
     fuel_mg = FULL_CHARGE_MG * sim.load_pct / 100 / build.stoichiometric_ratio / sim.target_lambda
-    fixed_ms = None if fuel_follows_air else fuel_mg / build.injector_flow_mg_ms
+    fixed_ms = None if fuel_follows_air else fuel_mg / build.fuel_mg_per_ms
     held = Request(True, frames.ALL_FUNCTIONS, fixed_ms)
     sample_s = 120 * build.banks / (build.cylinders * sim.speed_rpm)
     pedal_pct = air_pct / pedal_gain(sim.load_pct)

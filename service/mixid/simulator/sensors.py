@@ -36,7 +36,7 @@ class Sensors:
         self._air_flow_kg_h = engine.hfm_mg_s(0.0) * self.hfm_gain * KG_H_PER_MG_S
         self._pressure_lag = RampLag(sim.pressure_lag_s, engine.pressure_mg(0.0))
         self._offset_kpa = sim.pressure_offset_kpa
-        self._lambda_s = 0.0
+        self._pressure_kpa = self._lambda_s = 0.0
         self.lambdas: list[float | None] = [sim.target_lambda] * engine.banks
         """The lambda meter's latest readings; None is not valid."""
 
@@ -57,7 +57,10 @@ class Sensors:
         charge_mg = self._pressure_lag.follow(time_s, self._engine.pressure_mg(time_s))
         mean_kpa = FULL_CHARGE_KPA * charge_mg / FULL_CHARGE_MG + self._offset_kpa
         ripple = self._ripple * cos(self._segment_angle(time_s))
-        return mean_kpa * (1 + ripple) + self._pressure_noise()
+        error_kpa = mean_kpa * ripple + self._pressure_noise()
+        if Fault.PRESSURE_FROZEN not in self._faults:
+            self._pressure_kpa = mean_kpa + error_kpa
+        return self._pressure_kpa
 
     def read_lambdas(self, time_s: float) -> list[float | None]:
         """Take a new reading of each bank."""

@@ -2,8 +2,8 @@
 
 It runs the real daemon on a virtual bus with an embedded broker, starts a run over MQTT, prints
 the estimates beside the truth, and writes a report. With --calibrate it runs a campaign over XCP,
-fits the ECU's tables, proves them, and writes them as a DCM too. It ignores [can], [mqtt], [mapping],
-[xcp], [calibration] and [storage].
+fits the ECU's tables, proves them, and writes them as a DCM too. It ignores [can], [mqtt],
+[mapping], [xcp], [calibration] and [storage].
 """
 
 import argparse

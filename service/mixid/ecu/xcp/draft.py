@@ -17,7 +17,7 @@ from mixid.ecu.xcp.measurements import suitable_event
 from mixid.ecu.xcp.suggestions import Guess, InputSuggester, OutputSuggester, is_effective, twins
 from mixid.settings.mapping import Input, MappingSettings
 from mixid.settings.root import Settings
-from mixid.signals import ECU_FUNCTIONS, Signal
+from mixid.signals import AIR_SIGNALS, ECU_FUNCTIONS, Signal
 from mixid_drivers.a2l.description import Characteristic, Description, Event, Measurement
 from mixid_drivers.errors import InputError
 from mixid_drivers.text import printable
@@ -98,7 +98,8 @@ class _InputDraft:
     def _guessed(self, key: str) -> Iterator[str]:
         first_bank = self._chosen.get(FIRST_BANK.get(key, ""), "")
         likely = self._suggester.likely(key, self._chosen.values(), first_bank)
-        is_required = key in required_inputs(self._settings)
+        found = [air for air in AIR_SIGNALS if air in self._chosen or self._suggester.likely(air)]
+        is_required = key in required_inputs(self._settings, found)
         likely = [it for it in likely if is_required or not it.is_doubtful]
         if likely and self._is_safe(key, likely[0], is_required, first_bank):
             self._chosen[key] = likely[0].measurement.label

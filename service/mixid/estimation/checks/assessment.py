@@ -23,6 +23,7 @@ SEEN_BY_LAMBDA = (
     "With no manifold pressure, tau_s is the time constant that lambda sees, which includes the"
     " film's response to load."
 )
+BY_PRESSURE = "The air is from manifold pressure and speed, so tau_s has no value."
 
 
 class Assessment(NamedTuple):
@@ -84,6 +85,8 @@ def _derived(
     ]
     if estimate.model_name == "full" and estimate.tau_s_source == "lambda":
         notes.append(SEEN_BY_LAMBDA)
+    if estimate.fit.model.is_by_pressure:
+        notes.append(BY_PRESSURE)
     share_sum, share_sum_std = estimate.value_and_std("share_sum")
     share_sum_std = math.hypot(share_sum_std, share_sum * bus.fuel_scale)
     notes += [

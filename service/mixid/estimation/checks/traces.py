@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mixid.estimation.checks.verdict import ESSENTIAL
+from mixid.estimation.checks.verdict import essential
 from mixid.estimation.estimate import reported
 from mixid.estimation.filter.problem import BLOCKS
 from mixid.estimation.fit.gaussian import inverse
@@ -44,7 +44,9 @@ def _history(fit: Fit) -> dict[str, Curve]:
     covariances = inverse(np.cumsum(informations, axis=0) + fit.of_prior.information)
     scores = np.cumsum(scores, axis=0) + fit.of_prior.score
     thetas = theta + np.einsum("bij,bj->bi", covariances, scores)
-    curves = {name: reported(name, thetas, covariances) for name in ESSENTIAL}
+    curves = {
+        name: reported(name, thetas, covariances) for name in essential(fit.model.is_by_pressure)
+    }
     return {
         name: Curve(value=values.round(5).tolist(), std=stds.round(5).tolist())
         for name, (values, stds) in curves.items()

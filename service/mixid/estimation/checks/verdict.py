@@ -9,7 +9,7 @@ from typing import NamedTuple
 from mixid.results.result import PARAMETER_NAMES
 
 ESSENTIAL = ("tau_s", "t_d", "alpha", "c")
-"""A result converges only when these are determined."""
+"""A result converges only when these are determined, as far as it has them."""
 FILM = ("alpha", "beta", "a", "b", "c")
 
 MIN_AIR_SPREAD = 0.006
@@ -43,12 +43,22 @@ MAX_EXPECTED_GAIN = 2.0
 """With more log-likelihood still to gain, the optimiser has not reached a maximum."""
 
 # Reasons to which the pipeline adds what it knows of where the run came from.
-NO_EXCITATION = "There was no excitation: neither the air flow nor the injection time moved."
+NO_EXCITATION = "There was no excitation: neither the air nor the injection time moved."
 NARROW_SWING = "near full throttle or with a deadband, lower the load or move the pedal further."
 FASTER_SIGNALS = (
-    "; record air flow, injection time and lambda faster, or the injection time at every segment"
+    "; record air, injection time and lambda faster, or the injection time at every segment"
     " (if segment_counter has other timestamps, map injection_counter too)."
 )
+
+
+def essential(is_by_pressure: bool) -> tuple[str, ...]:
+    """Manifold pressure has been through the manifold already, and so shows no tau_s."""
+    return ESSENTIAL[is_by_pressure:]
+
+
+def air_name(is_by_pressure: bool) -> str:
+    """What a sentence calls the air input."""
+    return "manifold pressure" if is_by_pressure else "air flow"
 
 
 class Excitation(NamedTuple):
@@ -121,6 +131,15 @@ class Figures(NamedTuple):
     """What to say of each signal whose rounding hides its shape."""
     delay_std_s: float = 0.0
     """What the timing of the signals leaves open of lambda's delay."""
+    is_by_pressure: bool = False
+
+    @property
+    def essential(self) -> tuple[str, ...]:
+        return essential(self.is_by_pressure)
+
+    @property
+    def air_name(self) -> str:
+        return air_name(self.is_by_pressure)
 
     @property
     def is_blurred(self) -> bool:
@@ -162,7 +181,7 @@ def _too_slow(figures: Figures) -> frozenset[str]:
     """The parameters of a path whose time constant the run is too short to show."""
     excitation, slow = figures.excitation, frozenset[str]()
     if excitation.air_s < MIN_TIME_CONSTANTS * figures.air.time_constant_s:
-        slow |= {"tau_s"}
+        slow |= set(FILM) if figures.is_by_pressure else {"tau_s"}
     if excitation.fuel_s < MIN_TIME_CONSTANTS * figures.fuel.time_constant_s:
         slow |= set(FILM)
     return slow
@@ -226,9 +245,10 @@ def _unanswered_input(figures: Figures) -> str | None:
             " time that it reports, and that the signal is this bank's."
         )
     if figures.excitation.of_air and figures.air.answer < MIN_ANSWER:
+        source = "measured in the manifold" if figures.is_by_pressure else "the HFM's"
         return (
-            "Lambda does not follow the air flow. Check that the signal is the HFM's, and that the"
-            " ECU reports the injection time with all its corrections."
+            f"Lambda does not follow the {figures.air_name}. Check that the signal is {source}, and"
+            " that the ECU reports the injection time with all its corrections."
         )
     return None
 
@@ -236,9 +256,9 @@ def _unanswered_input(figures: Figures) -> str | None:
 def _no_direct_share(figures: Figures) -> str | None:
     if figures.most_c < MIN_C:
         return (
-            "No fuel seems to burn at once, as if lambda answered the air flow sooner than the"
-            " injection. Check the age of the air flow signal, and its delay_ms in [mapping];"
-            " under the basic model, also state engine.injection_lead_deg."
+            "No fuel seems to burn at once, as if lambda answered the air sooner than the"
+            f" injection. Check the age of the {figures.air_name} signal, and its delay_ms in"
+            " [mapping]; under the basic model, also state engine.injection_lead_deg."
         )
     return None
 
@@ -263,16 +283,18 @@ def _excitation_reason(figures: Figures) -> str | None:
         return NO_EXCITATION
     if not (figures.responds or excitation.of_fuel):
         return (
-            "The injection time did not move, and lambda does not follow the air flow, which may"
-            " show only noise. Excite both the air path and the fuel path."
+            f"The injection time did not move, and lambda does not follow the {figures.air_name},"
+            " which may show only noise. Excite both the air path and the fuel path."
         )
     if not figures.responds:
         return (
-            "Lambda does not follow the air flow or the injection time: the excitation is lost in"
-            " noise, or the sensor is faulty. Check the sensor, or excite longer and harder."
+            f"Lambda does not follow the {figures.air_name} or the injection time: the excitation"
+            " is lost in noise, or the sensor is faulty. Check the sensor, or excite longer and"
+            " harder."
         )
     if not excitation.of_air:
-        return "The air path had no excitation, so tau_s is not determined; move the pedal too."
+        lost = "the film" if figures.is_by_pressure else "tau_s"
+        return f"The air path had no excitation, so {lost} is not determined; move the pedal too."
     if not excitation.of_fuel:
         return (
             "The fuel path had no excitation, so the film is not determined; vary the injection"
@@ -290,16 +312,17 @@ def _narrow_air_swing(figures: Figures) -> str:
     """A further sentence, if tau_s is loose and the throttle had little room."""
     if "tau_s" in figures.precise or figures.excitation.air_spread >= NARROW_AIR_SPREAD:
         return ""
-    return f" The air flow varied by only {figures.excitation.air_spread:.1%}; {NARROW_SWING}"
+    spread = figures.excitation.air_spread
+    return f" The {figures.air_name} varied by only {spread:.1%}; {NARROW_SWING}"
 
 
 def _precision_reason(figures: Figures) -> str | None:
-    if slow := [name for name in ESSENTIAL if name in _too_slow(figures)]:
+    if slow := [name for name in figures.essential if name in _too_slow(figures)]:
         return (
             f"The excitation was too short for so slow a response to determine {', '.join(slow)};"
             f" excite each path for at least {MIN_TIME_CONSTANTS:g} of its time constants."
         )
-    loose = ", ".join(name for name in ESSENTIAL if name not in figures.precise)
+    loose = ", ".join(name for name in figures.essential if name not in figures.precise)
     if loose and figures.bus_share > MAX_BUS_SHARE:
         return f"The timing of the signals is too coarse to determine {loose}{FASTER_SIGNALS}"
     if loose:

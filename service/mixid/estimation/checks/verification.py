@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mixid.estimation.checks.verdict import (
-    ESSENTIAL,
     Correlation,
     Disagreement,
     Excitation,
     Figures,
     PathModel,
+    air_name,
+    essential,
 )
 from mixid.estimation.estimate import Estimate, gradient_of, max_std
+from mixid.estimation.filling import fill_time_s
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.filter.cleaning import after_outlier
 from mixid.estimation.filter.problem import Model, Problem
@@ -71,7 +73,8 @@ def verify(estimate: Estimate, limits: PrecisionLimits, bus: BusErrors) -> Verif
         has_free_exhaust=estimate.model_name == "full",
         excitation=excitation,
         air=PathModel(
-            _answer(problem, model.air_path(), excitation.air_spread), model.value("tau_s")
+            _answer(problem, model.air_path(), excitation.air_spread),
+            fill_time_s(problem) if model.is_by_pressure else model.value("tau_s"),
         ),
         fuel=PathModel(
             _answer(problem, model.fuel_path(), excitation.fuel_spread),
@@ -88,6 +91,7 @@ def verify(estimate: Estimate, limits: PrecisionLimits, bus: BusErrors) -> Verif
         expected_gain=(estimate.likeliest or estimate).fit.expected_gain,
         too_coarse=tuple(str(each) for each in bus.roundings if each.hides_shape),
         delay_std_s=bus.delay_s,
+        is_by_pressure=model.is_by_pressure,
     )
     checks = Checks(
         mean_error_pct=error_pct.mean(),
@@ -131,8 +135,9 @@ def _disagreements(fit: Fit, limits: PrecisionLimits) -> tuple[Disagreement, ...
 
     The last part comes first, and within a part the most certain gap.
     """
-    gradients = np.array([gradient_of(name) for name in ESSENTIAL])
-    tolerated = np.array([max_std(limits, name) for name in ESSENTIAL])
+    names = essential(fit.model.is_by_pressure)
+    gradients = np.array([gradient_of(name) for name in names])
+    tolerated = np.array([max_std(limits, name) for name in names])
     scores, informations = (
         each.reshape(PARTS, -1, *each.shape[1:]).sum(axis=1) for each in fit.last.per_block()
     )
@@ -143,7 +148,7 @@ def _disagreements(fit: Fit, limits: PrecisionLimits) -> tuple[Disagreement, ...
         gaps = abs(gradients @ (own @ score - rest @ (scores.sum(axis=0) - score)))
         stds = np.sqrt(np.diag(gradients @ (own + rest) @ gradients.T))
         sigmas = np.where(stds < MAX_PART_STD * tolerated, gaps / stds, 0.0)
-        of_part = map(Disagreement, ESSENTIAL, sigmas.tolist(), (gaps / tolerated).tolist())
+        of_part = map(Disagreement, names, sigmas.tolist(), (gaps / tolerated).tolist())
         found += sorted(of_part, key=lambda each: -each.sigmas)
     return tuple(found)
 
@@ -155,10 +160,10 @@ def _correlations(fit: Fit, residual: Floats) -> tuple[Correlation, ...]:
     innovation = np.where(scored, (problem.reading - last.prediction) / np.sqrt(last.variance), 0.0)
     firing = problem.mark_at(fit.model.dead_time_s).astype(np.int64)
     found = []
-    for name in ("injection time", "air flow"):
+    for name in ("injection time", air_name(fit.model.is_by_pressure)):
         sums = np.zeros((4, len(_LAGS)))
         for stretch in problem.stretches:
-            values = stretch.air if name == "air flow" else stretch.fuel
+            values = stretch.fuel if name == "injection time" else stretch.air
             steps, part = np.diff(values, prepend=values[0]), stretch.readings
             pairs = (
                 (innovation, steps),

@@ -13,6 +13,7 @@ import numpy as np
 from numba import types
 from numba.core import cgutils, typing
 from numba.extending import intrinsic, make_attribute_wrapper, models, overload, register_model
+from numpy.typing import NDArray
 
 from mixid.estimation.filter.exponential import exp
 from mixid.estimation.filter.gradient import (
@@ -230,11 +231,13 @@ _define(
 
 
 @subkernel
-def variables(theta: Floats) -> Duals:
-    """The parameters as dual numbers, each with a slope of 1 in its own lane, if it has one."""
+def variables(theta: Floats, lanes: NDArray[np.int64]) -> Duals:
+    """The parameters as dual numbers, of which each that `lanes` names has a slope of 1 there."""
     seeded: Duals = _duals(np.zeros(len(theta)), rows((len(theta),), np.float32))
     for index in range(len(theta)):
-        seeded[index] = _dual(theta[index], along(index % WIDTH, 1.0 * (index < WIDTH)))
+        seeded[index] = _dual(theta[index], along(0, 0.0))
+    for lane, index in enumerate(lanes):
+        seeded[index] = _dual(theta[index], along(lane, 1.0))
     return seeded
 
 

@@ -13,7 +13,7 @@ from mixid.estimation.filter.exhaust import readings
 from mixid.estimation.filter.gradient import WIDTH, add_to, along, load, rows, store
 from mixid.estimation.filter.mixture import firings
 from mixid.estimation.filter.noise import FAST, GAIN, ROUGH, SMOOTH, STATES
-from mixid.estimation.filter.parameters import OF_LAMBDA
+from mixid.estimation.filter.parameters import OF_LAMBDA, PRESSURE_INPUT, TOLD
 from mixid.signals import Floats
 from mixid_drivers.jit import kernel, subkernel
 
@@ -83,7 +83,7 @@ def run_filter(
     sums: Floats,  # added to, per block
 ) -> float:
     """Filter one stretch of consecutive firings; returns half the sum of squared innovations."""
-    theta = variables(parameters)
+    theta = variables(parameters, TOLD[int(parameters[PRESSURE_INPUT] > 0.5)])
     fired = firings(theta, mark_s, inputs, films, cylinders, steps)
     simulated = readings(theta, mark_s, inputs, fired, reading_s)
     x, cost = local_zeros((STATES,)), 0.0

@@ -6,9 +6,11 @@ dual numbers.
 
 import math
 
+import numpy as np
+
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.filter.dual import Dual, Duals, at_least, constant, value, zeros
-from mixid.model.sensor import HFM_TAIL_S
+from mixid.model.sensor import HFM_TAIL_S, WARMING_LAGS_S
 from mixid.signals import Floats
 from mixid_drivers.jit import subkernel
 
@@ -31,8 +33,12 @@ def firings(
 ) -> Duals:
     """What each cylinder gets and expels. `films` take turns; a firing is `steps` marks long."""
     out = zeros((len(mark_s), OUTPUTS), theta)
-    _take_in(theta, _manifold(theta, mark_s, inputs), mark_s, cylinders * steps, out)
-    _burn(theta, mark_s, inputs, films, steps, out)
+    if value(theta[p.PRESSURE_INPUT]) > 0.5:  # each entry is a mean over the firing up to the next
+        air, late = _from_pressure(theta, mark_s, inputs), 1 - steps / 2
+    else:
+        air, late = _manifold(theta, mark_s, inputs), 0.0
+    _take_in(theta, air, late, mark_s, cylinders * steps, out)
+    _burn(theta, mark_s, inputs, films, cylinders, steps, out)
     share = theta[p.RESIDUAL]
     curvature = theta[p.RESIDUAL_CURVATURE] * share * (1 - share)
     for k in range(cylinders * steps, len(mark_s)):
@@ -43,11 +49,17 @@ def firings(
 
 
 @subkernel
+def _ripple(theta: Duals, inputs: Floats, k: int) -> Dual:
+    """The pulsation that is left in the air input."""
+    cos, sin = inputs[RIPPLE_COS, k], inputs[RIPPLE_SIN, k]
+    ripple: Dual = theta[p.RIPPLE_COS] * cos + theta[p.RIPPLE_SIN] * sin
+    return ripple
+
+
+@subkernel
 def _inflow(theta: Duals, inputs: Floats, k: int, slow: float) -> Dual:
     """The HFM's mean from mark k to the next, with what its tail holds back."""
-    ripple = (
-        theta[p.RIPPLE_COS] * inputs[RIPPLE_COS, k] + theta[p.RIPPLE_SIN] * inputs[RIPPLE_SIN, k]
-    )
+    ripple = _ripple(theta, inputs, k)
     held_back = theta[p.HFM_TAIL] * (inputs[AIR, k] * inputs[SPEED, k] - slow)
     inflow: Dual = 1 + theta[p.AIR_GAIN] * (inputs[AIR, k] - 1 + held_back) - ripple
     return inflow
@@ -78,11 +90,41 @@ def _manifold(theta: Duals, mark_s: Floats, inputs: Floats) -> Duals:
 
 
 @subkernel
-def _take_in(theta: Duals, air: Duals, mark_s: Floats, cycle: int, out: Duals) -> None:
-    """The fuel of a mark meets the air of a later one, read off a Catmull-Rom spline."""
+def _from_pressure(theta: Duals, mark_s: Floats, inputs: Floats) -> Duals:
+    """The charge follows the density. The pressure is that plus a warmth, which fades in parts."""
+    cooling = (mark_s[-1] - mark_s[0]) / (len(mark_s) - 1) / np.array(WARMING_LAGS_S)
+    held = np.exp(-cooling)
+    air, warmth, warming = (
+        zeros((len(mark_s),), theta), zeros((len(held),), theta), zeros((len(held),), theta)
+    )  # fmt: skip
+    density = constant(inputs[AIR, 0], theta[p.CHARGE_GAIN])
+    stiffness = constant(1.0, density)
+    for i in range(len(held)):
+        warming[i] = theta[p.WARMING[i]] * ((1 - held[i]) / cooling[i])
+        stiffness += warming[i]
+    per_pressure = 1 / at_least(stiffness, LEAST)
+    for k in range(len(mark_s)):
+        excess = inputs[AIR, k] - _ripple(theta, inputs, k) - density
+        for i in range(len(held)):
+            warmth[i] *= held[i]
+            excess -= warmth[i]
+        rise = excess * per_pressure
+        density += rise
+        for i in range(len(held)):
+            warmth[i] += warming[i] * rise
+        air[k] = 1 + theta[p.CHARGE_GAIN] * (density - 1)
+    return air
+
+
+@subkernel
+def _take_in(theta: Duals, air: Duals, late: float, mark_s: Floats, cycle: int, out: Duals) -> None:
+    """The fuel of a mark meets the air of a later one, read off a Catmull-Rom spline.
+
+    Each entry of `air` is for so many marks after its own as `late` says.
+    """
     last = len(mark_s) - 1
     marks_per_s = last / (mark_s[last] - mark_s[0])
-    ahead = theta[p.LEAD] * cycle + (theta[p.AIR_AGE] + theta[p.FUEL_SHIFT]) * marks_per_s
+    ahead = theta[p.LEAD] * cycle - late + (theta[p.AIR_AGE] + theta[p.FUEL_SHIFT]) * marks_per_s
     whole = math.floor(value(ahead))
     t = ahead - whole
     weights = (
@@ -99,7 +141,9 @@ def _take_in(theta: Duals, air: Duals, mark_s: Floats, cycle: int, out: Duals) -
 
 
 @subkernel
-def _burn(theta: Duals, mark_s: Floats, inputs: Floats, films: int, steps: int, out: Duals) -> None:
+def _burn(
+    theta: Duals, mark_s: Floats, inputs: Floats, films: int, cylinders: int, steps: int, out: Duals
+) -> None:
     """The films give off vapour and take up their shares of the injection; the rest burns."""
     b, c = theta[p.SHARE_B], theta[p.SHARE_C]
     a = 1 - b - c
@@ -116,7 +160,7 @@ def _burn(theta: Duals, mark_s: Floats, inputs: Floats, films: int, steps: int, 
         rates[i] = 1.0
     mean_rate = last_rate = rates[0]
     # The manifold's warmth follows the change of its air, taken as even from mark to mark.
-    cooling = (mark_s[-1] - mark_s[0]) / (len(mark_s) - 1) / p.WARMING_LAGS_S[0]
+    cooling = (mark_s[-1] - mark_s[0]) / (len(mark_s) - 1) / WARMING_LAGS_S[0]
     held, warmth = math.exp(-cooling), constant(0.0, a)
     for k in range(len(fuel)):
         i, charge = k % turns, out[k, CHARGE]
@@ -128,7 +172,10 @@ def _burn(theta: Duals, mark_s: Floats, inputs: Floats, films: int, steps: int, 
         rates[i], last_rate = since_last, rate
         kept = math.exp(log_kept * (rate + theta[p.STEADY_EVAPORATION] * (mean_rate - rate)))
 
-        injected = 1 + theta[p.SHARE_SUM] * (fuel[k] - 1)
+        marks = cylinders * steps  # a revolution may lie between two of them
+        early = (fuel[max(k - marks // 2, 0)] + fuel[max(k - (marks + 1) // 2, 0)]) / 2
+        asked = fuel[k] + theta[p.EARLY_FUEL] * (early - fuel[k])
+        injected = 1 + theta[p.SHARE_SUM] * (asked - 1)
         injected *= 1 - theta[p.RAIL] * (pressure - 1)
         burnt = a * per_loss * (1 - kept) * slow[i] + b * fast[i] + c * injected
         slow[i] = kept * slow[i] + (1 - usually_kept) * injected

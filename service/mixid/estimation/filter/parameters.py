@@ -162,8 +162,7 @@ HFM_LAG = _effect(
     "hfm_lag_s", 0.0075, 0.005, -0.1, 0.2, 0.01, trend=Trend(0.0003, "speed", slope_std=0.0015)
 )
 # Air warms when it is compressed, so pressure overshoots density. Its free form is the share of
-# a step that decays with each of these lags. Only the first is quick enough to show in the film.
-WARMING_LAGS_S = (0.025, 0.12, 0.5)
+# a step that decays with each of WARMING_LAGS_S. Only the first is so quick that the film shows it.
 QUICK_WARMING = _warming(1, 0.2, 0.2)
 # The share of the HFM's reading that follows slowly.
 HFM_TAIL = _effect("hfm_tail_share", 0.02, 0.02, -0.3, 0.5, 0.1, trend=Trend(0.003))
@@ -187,13 +186,23 @@ RIPPLE_SIN = _row("ripple_sin", DISTURBANCES, 0.0, 0.1, -1.0, 1.0, 0.2)
 FUEL_SHIFT = _row("fuel_shift_s", DISTURBANCES, 0.0, FIXED, -0.5, 0.5, 0.01)
 
 OF_LAMBDA = len(TABLE)
-"""So many rows come first, and are those that lambda can tell."""
+"""So many rows come first, and are those that lambda can tell with an HFM."""
 
 # Whether the manifold drains with the present speed (1), or with the mean speed (0).
 SPEED_INPUT = _row("speed_input", EFFECTS, 1.0, FIXED, 0.0, 2.0, 1.0, basic=0.0)
 # The pressure sensor's lag.
 PRESSURE_LAG = _effect("pressure_lag_s", 0.0015, 0.0015, -0.005, 0.3, 0.01, trend=Trend(0.0002))
 WARMING = (QUICK_WARMING, _warming(2, 0.04, 0.1), _warming(3, 0.04, 0.06))
+# Whether the air input is the manifold's pressure (1), or the HFM's flow (0).
+PRESSURE_INPUT = _row("pressure_input", DISTURBANCES, 0.0, FIXED, -1.0, 2.0, 1.0)
+# The relative swing of the charge over that of the pressure. Residual gas and the sensor's offset
+# make up some of the pressure, and that counts more at a low load.
+CHARGE_GAIN = _effect(
+    "charge_per_pressure", 1.12, 0.12, 0.3, 4.0, 0.3,
+    trend=Trend(0.02, "load", -1.0, 0.04), basic=1.0,
+)  # fmt: skip
+# The share of a cylinder's fuel that was injected a revolution before the rest.
+EARLY_FUEL = _row("early_fuel_share", DISTURBANCES, 0.0, FIXED, -1.0, 2.0, 0.3)
 
 COUNT = len(TABLE)
 INDEX = {row.name: index for index, row in enumerate(TABLE)}
@@ -204,6 +213,22 @@ OF_BENCH = [index for index, row in enumerate(TABLE) if row.trend]
 """The parameters that belong to the bench, not to the operating point."""
 ABSENT_IF_IDEAL = [*SHAPE, EXHAUST_CURVATURE, LEAD, HFM_TAIL, *WARMING]
 """An ideal bench injects into the intake, and its instruments are plain lags."""
+OF_HFM = [LOG_MANIFOLD, HFM_LAG, HFM_TAIL, AIR_GAIN]
+OF_PRESSURE = [CHARGE_GAIN, *WARMING[1:], EARLY_FUEL]
+"""Lambda tells one or the other, by the air input."""
+TOLD = np.tile(np.arange(OF_LAMBDA), (2, 1))
+"""The parameters that the filter has derivatives for: a row for each value of PRESSURE_INPUT."""
+TOLD[1, OF_HFM] = OF_PRESSURE
+
+
+def is_by_pressure(theta: Floats) -> bool:
+    """Whether the air input is the manifold's pressure."""
+    return bool(theta[PRESSURE_INPUT] > 0.5)
+
+
+def unused(theta: Floats) -> list[int]:
+    """The parameters that have no part in the model with this air input."""
+    return [*OF_HFM, PRESSURE_LAG] if is_by_pressure(theta) else [CHARGE_GAIN]
 
 
 def in_groups(*groups: Group) -> list[int]:

@@ -49,6 +49,10 @@ class Model(NamedTuple):
         return p.TABLE[index].value(self.theta[index])
 
     @property
+    def is_by_pressure(self) -> bool:
+        return p.is_by_pressure(self.theta)
+
+    @property
     def dead_time_s(self) -> float:
         return self.value("t_d")
 
@@ -67,8 +71,8 @@ class Model(NamedTuple):
         return self.moved({p.SHARE_SUM: 0.0})
 
     def fuel_path(self) -> "Model":
-        """The same model, with no response to the air flow."""
-        return self.moved({p.AIR_GAIN: 0.0})
+        """The same model, with no response to the air input."""
+        return self.moved({p.AIR_GAIN: 0.0, p.CHARGE_GAIN: 0.0})
 
 
 class Pass(NamedTuple):
@@ -81,21 +85,23 @@ class Pass(NamedTuple):
     """NaN for a reading that was not scored."""
     sums: Floats
     """As the kernel leaves them."""
+    told: NDArray[np.int64]
+    """The parameters that those are of."""
 
     def totals(self) -> tuple[Floats, Floats]:
         """The score and the information of the whole run."""
-        return _unpacked(self.sums.sum(axis=0))
+        return _unpacked(self.sums.sum(axis=0), self.told)
 
     def per_block(self) -> tuple[Floats, Floats]:
         """Those of each block."""
-        return _unpacked(self.sums)
+        return _unpacked(self.sums, self.told)
 
 
-def _unpacked(sums: Floats) -> tuple[Floats, Floats]:
+def _unpacked(sums: Floats, told: NDArray[np.int64]) -> tuple[Floats, Floats]:
     used, blocks = slice(p.OF_LAMBDA), sums.shape[:-2]
     score, information = np.zeros((*blocks, p.COUNT)), np.zeros((*blocks, p.COUNT, p.COUNT))
-    score[..., used] = sums[..., -1, used]
-    information[..., used, used] = sums[..., used, used]
+    score[..., told] = sums[..., -1, used]
+    information[..., told[:, None], told] = sums[..., used, used]
     return score, information
 
 
@@ -261,7 +267,7 @@ class Problem:
                 self.start_gain, self.reading_s[part], self.reading[part], held[part], gains[part],
                 variance[part], self.block[part], prediction[part], sums,
             )  # fmt: skip
-        return Pass(cost, prediction, variance, sums)
+        return Pass(cost, prediction, variance, sums, p.TOLD[int(model.is_by_pressure)])
 
     def simulate(self, model: Model) -> Floats:
         """The model's lambda at each reading, from the inputs alone and at a constant gain."""

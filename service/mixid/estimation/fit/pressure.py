@@ -18,7 +18,7 @@ from mixid.estimation.filter import parameters as p
 from mixid.estimation.filter.cleaning import MAD_TO_STD
 from mixid.estimation.fit.gaussian import Evidence, inverse
 from mixid.estimation.fit.prior import Prior, Term
-from mixid.model.sensor import HFM_TAIL_S
+from mixid.model.sensor import HFM_TAIL_S, WARMING_LAGS_S
 from mixid.sampling.samples import SegmentMeans
 from mixid.signals import Floats
 
@@ -153,7 +153,7 @@ def _residual(spectra: _Spectra, x: Floats) -> tuple[Spectrum, Spectrum]:
     s = spectra.s
     manifold = 1 / (1 + np.exp(log_manifold) * s)
     overshoot = sum(
-        g * lag_s * s / (1 + lag_s * s) for g, lag_s in zip(warming, p.WARMING_LAGS_S, strict=True)
+        g * lag_s * s / (1 + lag_s * s) for g, lag_s in zip(warming, WARMING_LAGS_S, strict=True)
     )
     lagging = slope * (1 + overshoot) * manifold / (1 + sensor_s * s)
     held_back = tail * HFM_TAIL_S * s / (1 + HFM_TAIL_S * s)

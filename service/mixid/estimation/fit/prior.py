@@ -73,9 +73,11 @@ class Prior:
         mean[p.BETA] += half_gap
         std[p.BETA] = math.hypot(std[p.BETA], half_gap)
         std[p.FUEL_SHIFT] = max(bus.fuel_shift_s, p.FIXED)
+        mean[p.PRESSURE_INPUT] = samples.is_by_pressure
         covariance = np.diag(std**2)
         mean[p.OF_BENCH], covariance[np.ix_(p.OF_BENCH, p.OF_BENCH)] = bench
-        covariance[p.AIR_GAIN, p.AIR_GAIN] += bus.air_scale**2
+        gain = p.CHARGE_GAIN if samples.is_by_pressure else p.AIR_GAIN
+        covariance[gain, gain] += bus.air_scale**2
         return cls(mean, covariance, structures, cylinders * samples.sample_time_s)
 
     @property

@@ -141,7 +141,8 @@ def _with_other_sensors(fit: Fit) -> Iterator[Model]:
 
 
 def _fresh(model: Model, prior: Prior) -> Model:
-    kept = {index: model.theta[index] for index in _KEPT if prior.is_free(index)}
+    bent = p.WARMING if model.is_by_pressure else ()
+    kept = {i: model.theta[i] for i in _KEPT if prior.is_free(i) and i not in bent}
     return Model(prior.mean, model.structure).moved(kept)
 
 

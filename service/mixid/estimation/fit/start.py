@@ -37,9 +37,10 @@ def start_models(problem: Problem, prior: Prior) -> list[Model]:
     bases = [base.moved({p.LOG_SENSOR: each}) for each in _log_grid(prior, p.LOG_SENSOR, SENSORS_S)]
     structures = list(prior.structures)
     leads = LEADS if prior.std[p.LEAD] > LEADS[1] / 2 else [prior.mean[p.LEAD]]
+    manifolds = [prior.mean[p.LOG_MANIFOLD]] if base.is_by_pressure else np.log(MANIFOLDS_S)
     airs = [
         {p.LOG_MANIFOLD: log_manifold, p.LEAD: lead}
-        for log_manifold, lead in itertools.product(np.log(MANIFOLDS_S), leads)
+        for log_manifold, lead in itertools.product(manifolds, leads)
     ]
     found = [pair for each in bases for pair in _best_of_grid(problem, each, airs, structures)]
     return [model for _, model in sorted(found, key=lambda pair: pair[0])]

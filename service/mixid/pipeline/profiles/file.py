@@ -11,7 +11,7 @@ from pydantic import ConfigDict, Field, ValidationError
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.profile import trends
 from mixid.estimation.profile.learning import MAX_LOG_ODDS
-from mixid.model.sensor import SHAPE_LAGS_S, SHAPE_NAMES
+from mixid.model.sensor import SHAPE_LAGS_S, SHAPE_NAMES, WARMING_LAGS_S
 from mixid.results.profile import Coefficient, Profile
 from mixid.sampling.samples import MID_MAP
 from mixid.settings import Settings
@@ -47,11 +47,12 @@ MEANINGS = {
     "rail_droop": "The share of injector flow that is lost per share of manifold pressure gained",
     "air_gain": "The small-signal gain from the HFM to the manifold",
     "pressure_lag_s": "The lag of the manifold pressure sensor, in s",
+    "charge_per_pressure": "With no HFM: the relative swing of the charge over the pressure's",
     **{
         p.TABLE[
             index
         ].name: f"The pressure's overshoot that decays in {lag_s:g} s, as the air cools"
-        for index, lag_s in zip(p.WARMING, p.WARMING_LAGS_S, strict=True)
+        for index, lag_s in zip(p.WARMING, WARMING_LAGS_S, strict=True)
     },
 }
 

@@ -40,8 +40,8 @@ def measure(lambdas: Series, edges_s: Floats, hold_s: float) -> MeasuredExcursio
 
 
 def step_sizes_pct(air_flow: Series, edges_s: Floats, hold_s: float) -> Floats:
-    """The step of the air flow in each repeat, leaving the throttle a quarter of each hold."""
-    high, low = _steps(air_flow, edges_s + hold_s / 4, 3 * hold_s / 4).mean(axis=-1).T
+    """The step of the air in each repeat, leaving throttle and manifold half of each hold."""
+    high, low = _steps(air_flow, edges_s + hold_s / 2, hold_s / 2).mean(axis=-1).T
     sizes_pct: Floats = 200 * (high - low) / np.maximum(high + low, 1e-9)
     return sizes_pct
 

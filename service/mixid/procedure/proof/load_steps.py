@@ -126,7 +126,8 @@ class LoadSteps:
         while not probe.pedal.is_tuned:
             if self._now_s() > end_s:
                 raise RunFailed(
-                    "The pedal's effect on the air flow stays unclear. Check the air flow sensor."
+                    f"The pedal's effect on the {self._history.air_name} stays unclear."
+                    " Check that sensor."
                 )
             yield probing()
         end_s, gain = self._now_s() + MAX_SHARPENING_S, response.pedal_gain
@@ -139,13 +140,14 @@ class LoadSteps:
     def _load_steps(self, pedal_pct: float, planned_pct: float) -> Script[list[MeasuredExcursion]]:
         """One row of steps, from the low load and back to it. Gives each bank's excursion."""
         plan = self._plan
-        signals = [Signal.AIR_FLOW_KG_H, *conditions.lambda_signals(self._settings)]
+        sensors = map(self._history.__getitem__, conditions.lambda_signals(self._settings))
+        pasts = [self._history.air, *sensors]
         holds = [(pedal_pct, plan.hold_s), (-pedal_pct, plan.hold_s)] * plan.repeats
         starts_s, pieces = [], []
         for offset_pct, duration_s in [*holds, (-pedal_pct, plan.dead_time_s)]:
             starts_s.append(self._now_s())
             yield from self._hold(Action(offset_pct), duration_s)
-            pieces.append([self._history[signal].since(starts_s[-1]) for signal in signals])
+            pieces.append([past.since(starts_s[-1]) for past in pasts])
             if len(starts_s) <= len(holds):
                 self._check_not_frozen(starts_s[-1])
                 self._steps_done += 1

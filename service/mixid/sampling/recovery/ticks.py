@@ -12,7 +12,7 @@ import numpy as np
 from mixid.sampling.crank import cycles_at
 from mixid.sampling.resolution import tick_s
 from mixid.sampling.series import EMPTY, Signals, by_frame, valid
-from mixid.signals import LAMBDA_OF_BANK, SENSED, Floats, Series, Signal
+from mixid.signals import LAMBDA_OF_BANK, SENSED, Floats, Series, Signal, air_signal
 
 FINE_TICK_S = 0.0015
 """Up to this, a tick does no more harm than the wait for a busy bus."""
@@ -22,7 +22,7 @@ MAX_TICK_S = 0.02
 """Of signals with timestamps of their own. Those of one table move together, whatever the tick."""
 
 _PER_SEGMENT = (Signal.INJECTION_MS, Signal.INJECTION_2_MS, Signal.SEGMENT_COUNTER)
-_TIMED = {Signal.AIR_FLOW_KG_H, *LAMBDA_OF_BANK.values(), *_PER_SEGMENT}
+_TIMED = {*LAMBDA_OF_BANK.values(), *_PER_SEGMENT}
 _MAX_STRAY_SHARE = 0.03
 _CRANK_SIGMAS = 3.0
 _SMOOTHING_S = 0.6
@@ -56,7 +56,7 @@ class Evened(NamedTuple):
 
 def evened(signals: Signals, ignored: Collection[Signal] = ()) -> Evened:
     """Copies must have been left out. The timestamps of the `ignored` signals prove nothing."""
-    timed = _TIMED.intersection(signals).difference(ignored)
+    timed = {air_signal(signals), *_TIMED}.intersection(signals).difference(ignored)
     tick = max((tick_s(signals[name]) for name in timed), default=0.0)
     if tick <= FINE_TICK_S:
         return Evened(signals)

@@ -19,7 +19,7 @@ class Strategy(ABC):
     ) -> float:
         """The effective injection time of a firing.
 
-        `wanted_ms` is for the air that the HFM reads, and `correction` is lambda control's factor.
+        `wanted_ms` is for the air that is metered, and `correction` is lambda control's factor.
         """
 
 
@@ -41,7 +41,7 @@ class TableStrategy(Strategy):
 
     def _unfiltered_pct(self, time_s: float) -> float:
         """With no error of the HFM's gain, so that it agrees with the load that is reported."""
-        return 100 * self._engine.hfm_mg_s(time_s) * self._engine.segment_s / FULL_CHARGE_MG
+        return 100 * self._engine.metered_mg(time_s) / FULL_CHARGE_MG
 
     def _lag(self, load: LoadFilter, time_s: float, active: int) -> tuple[Point, float]:
         """Update `load_pct`. Gives the point at which tables are read, and the unfiltered load."""
