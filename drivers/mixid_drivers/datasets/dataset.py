@@ -75,14 +75,19 @@ class Dataset:
 
 def read_dataset(path: Path, code_page: str | None = None) -> Dataset:
     """Raises InputError for a file that is unusable as a whole."""
+    raw = read_whole(path, MOST_MB, "export only the labels in question")
+    return Dataset(str(path), decode_text(raw, code_page))
+
+
+def read_whole(path: Path, most_mb: int, advice: str) -> bytes:
+    """Raises InputError, with this advice for a file that is too large."""
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):  # a device or a pipe may never end
             raise ValueError("it is not a file")
-        if status.st_size > MOST_MB * 1e6:
-            raise ValueError(f"it has more than {MOST_MB} MB; export only the labels in question")
-        raw = path.read_bytes()
+        if status.st_size > most_mb * 1e6:
+            raise ValueError(f"it has more than {most_mb} MB; {advice}")
+        return path.read_bytes()
     except (OSError, ValueError) as error:
         cause = error.strerror if isinstance(error, OSError) else error
         raise InputError(printable(f"cannot read {path}: {cause}")) from None
-    return Dataset(str(path), decode_text(raw, code_page))
