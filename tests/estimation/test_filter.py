@@ -40,12 +40,12 @@ def nudged(model, parameter, step):
     return model.moved({parameter: model.theta[parameter] + step})
 
 
-@pytest.mark.parametrize("structure", ["bank", "cylinder"])
-def test_score_and_information_match_finite_differences(structure):
+@pytest.mark.parametrize(("structure", "by_pressure"), [("bank", 0), ("cylinder", 0), ("bank", 1)])
+def test_score_and_information_match_finite_differences(structure, by_pressure):
     problem = Problem.of(physical(air_s=2, fuel_s=2, bus_period_s=0.007).samples(), 0.05)
     model, step = Model(p.MEAN, structure).moved(OFF_CENTRE | {p.ASYMMETRY: 0.1, p.LEAD: 0.4}), 1e-7
-    at = problem.filter(model)
-    free = range(p.OF_LAMBDA)
+    model = model.moved({p.PRESSURE_INPUT: by_pressure, p.EARLY_FUEL: 0.3})
+    at, free = problem.filter(model), p.TOLD[by_pressure]
     passes = [[problem.filter(nudged(model, i, each)) for each in (step, -step)] for i in free]
     d_cost = np.array([up.cost - down.cost for up, down in passes]) / (2 * step)
     d_y = np.array([up.prediction - down.prediction for up, down in passes]) / (2 * step)

@@ -29,9 +29,9 @@ def quiet_engine(settings):
 
 
 def air_ms(settings, engine):
-    """The injection time that would burn the air that the HFM reads at the present mark."""
+    """The injection time that would burn the air that the ECU meters at the present mark."""
     mg_per_ms = settings.engine.stoichiometric_ratio * settings.engine.injector_flow_mg_ms
-    return engine.hfm_mg_s(engine.mark_s) * engine.segment_s / mg_per_ms
+    return engine.metered_mg(engine.mark_s) / mg_per_ms
 
 
 def lambdas_at(engine, readings_s, injection_ms, moves=()):

@@ -29,7 +29,8 @@ def pytest_runtest_setup(item):
 
 
 def _waits(item):
-    return "broker" in item.fixturenames or _imports_a_helper(item.module)
+    is_demo = "demo" in item.path.name
+    return is_demo or "broker" in item.fixturenames or _imports_a_helper(item.module)
 
 
 @functools.cache

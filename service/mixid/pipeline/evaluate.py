@@ -7,11 +7,11 @@ from mixid.pipeline.bank import identify_banks
 from mixid.pipeline.conditions import conditions_of
 from mixid.pipeline.cures import with_cure
 from mixid.pipeline.operating_point import off_centre_notes, operating_point, placed
+from mixid.pipeline.ordinary import why_ordinary
 from mixid.pipeline.readings import prepared
 from mixid.pipeline.run import Run
 from mixid.pipeline.screening import (
     Rejected,
-    closed_loop,
     require_layout,
     unchecked_functions,
     usable_part,
@@ -50,7 +50,7 @@ def evaluate(
             for bank in banks
         ]
 
-    if doubt := closed_loop(run):
+    if doubt := why_ordinary(run):
         miswired = dict.fromkeys(banks, doubt) | miswired
     sampler = Sampler(layout, settings.engine)
     sampler.feed(signals)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mixid.pipeline.ordinary import RECIPE, has_lambda_control
 from mixid.pipeline.run import Run
 from mixid.sampling.clock import clock_mismatch
 from mixid.sampling.crank import MIN_SPEED_RPM
@@ -19,6 +20,7 @@ RELEASE_S = 0.3
 """How long before the end of its override the ECU may report a function as on again."""
 SETTLE_S = 1.0
 """The time left out after the ECU's functions went off, in a run that shows no step."""
+_NOT_STEADY = "The engine is not steady"
 
 
 class Rejected(Exception):
@@ -28,7 +30,7 @@ class Rejected(Exception):
 def usable_part(run: Run, settings: Settings) -> tuple[Signals, Floats]:
     """The signals from just before the excitation on, and the times of its steps."""
     if run.unfit:
-        raise Rejected(run.unfit)
+        raise Rejected(_with_recipe(run.unfit, run))
     air = settings.engine.air_signal(run.signals)
     for signal, name in (
         (Signal.SPEED_RPM, "engine speed"),
@@ -40,8 +42,9 @@ def usable_part(run: Run, settings: Settings) -> tuple[Signals, Floats]:
     if reason := settings.estimator.why_unfit(air):
         raise Rejected(reason)
     bins = Bins.of(run.signals, 0.0, run.duration_s)
-    _require_steady(bins, air, settings.limits)
-    start_s, end_s = (0.0, run.duration_s) if closed_loop(run) else _undisturbed(run)
+    if reason := _unsteady(bins, air, settings.limits):
+        raise Rejected(_with_recipe(reason, run))
+    start_s, end_s = (0.0, run.duration_s) if has_lambda_control(run) else _undisturbed(run)
     if not settings.warm_up.enabled:
         _require_warm(run.signals, settings.limits)
     # Fixing the injection time is itself a step, and purge and EGR take a while to die away.
@@ -51,22 +54,6 @@ def usable_part(run: Run, settings: Settings) -> tuple[Signals, Floats]:
     elif run.announced:
         start_s += min(SETTLE_S, (end_s - start_s) / 2)
     return between(run.signals, start_s, end_s), steps_s
-
-
-def closed_loop(run: Run) -> str | None:
-    """Why a recording of ordinary operation cannot converge, though it can be evaluated.
-
-    Lambda control acts through the injection time that is read, so the model still holds. But it
-    feeds lambda's noise back into that, which the error bars do not allow for.
-    """
-    is_on = {name: valid(run.signals.get(name, EMPTY)).value > 0.5 for name in ECU_FUNCTIONS}
-    control = is_on.pop(Signal.LAMBDA_CONTROL_ACTIVE)
-    if run.announced or not (control.size and control.all()) or any(map(np.any, is_on.values())):
-        return None
-    return (
-        "The ECU had lambda control on throughout, so the values are only a hint; switch it off,"
-        " and record again."
-    )
 
 
 def unchecked_functions(run: Run) -> list[str]:
@@ -93,28 +80,35 @@ def unsteady_speed(low_rpm: float, high_rpm: float, limits: LimitSettings) -> st
     if high_rpm * (1 - allowed) <= low_rpm * (1 + allowed):
         return None
     return (
-        f"The engine is not steady: its speed ranges from {low_rpm:.0f} to {high_rpm:.0f} rpm."
+        f"{_NOT_STEADY}: its speed ranges from {low_rpm:.0f} to {high_rpm:.0f} rpm."
         " Hold speed and load while the engine is excited."
     )
 
 
-def _require_steady(bins: Bins, air: Signal, limits: LimitSettings) -> None:
+def _unsteady(bins: Bins, air: Signal, limits: LimitSettings) -> str | None:
     if len(bins.time_s) < 2:
-        return
+        return None
     if np.median(bins.speed_rpm) < MIN_SPEED_RPM:
-        raise Rejected("The engine is not running; bring it to a steady speed and load.")
+        return "The engine is not running; bring it to a steady speed and load."
     low_rpm, high_rpm = np.quantile(bins.speed_rpm, (0.01, 0.99))
     if reason := unsteady_speed(low_rpm, high_rpm, limits):
-        raise Rejected(reason)
+        return reason
     low, high = np.quantile(bins.air, (0.01, 0.99))
     if low <= 0 or high > MAX_AIR_RATIO * low:
         name, unit = AIR_SIGNALS[air]
-        raise Rejected(
-            f"The engine is not steady: its {name} ranges from {low:.0f} to {high:.0f} {unit}."
+        return (
+            f"{_NOT_STEADY}: its {name} ranges from {low:.0f} to {high:.0f} {unit}."
             " Hold the load, and check that sensor."
         )
     if bins.injection.min() <= 0:
-        raise Rejected("The fuel was cut during the run; choose a point at which the engine fires.")
+        return "The fuel was cut during the run; choose a point at which the engine fires."
+    return None
+
+
+def _with_recipe(reason: str, run: Run) -> str:
+    """An engine that nobody held or excited was most likely being driven."""
+    is_driven = reason.startswith(_NOT_STEADY) and not run.announced
+    return f"{reason} {RECIPE}" if is_driven else reason
 
 
 def _require_warm(signals: Signals, limits: LimitSettings) -> None:
