@@ -14,6 +14,7 @@ from mixid.settings.procedure import LimitSettings, ProcedureSettings
 from mixid.settings.section import AUTO, Section
 from mixid.settings.simulator import SimulatorSettings
 from mixid.settings.warm_up import WarmUpSettings
+from mixid.settings.web import WebSettings
 from mixid.settings.xcp import XcpSettings
 from mixid_drivers.xcp.url import url
 
@@ -50,6 +51,7 @@ class Settings(Section):
     xcp: XcpSettings = XcpSettings()
     calibration: CalibrationSettings = CalibrationSettings()
     export: ExportSettings = ExportSettings()
+    web: WebSettings = WebSettings()
     sim: SimulatorSettings = SimulatorSettings()
 
     @property
