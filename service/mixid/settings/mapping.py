@@ -121,6 +121,16 @@ class CommandSettings(Section):
     constants: dict[str, float] = Field(
         {}, description="Values of other signals. The rest keep the DBC's start value, or raw 0."
     )
+    watchdog: Literal["timeout", "none"] = Field(
+        "timeout",
+        description='"none" if the last trim can outlast limits.ecu_timeout_s, as when a script in'
+        " the ECU hangs. Runs then keep to a lean limit.",
+    )
+
+    @property
+    def is_mapped(self) -> bool:
+        """Whether it replaces the built-in command frame."""
+        return self != CommandSettings(watchdog=self.watchdog)
 
 
 class MappingSettings(Section):

@@ -62,7 +62,9 @@ class Settings(Section):
     @property
     def link_has_timeout(self) -> bool:
         """Whether the ECU drops the trim when commands stop. If not, the last one stays."""
-        return not self.xcp.command.injection_trim or self.xcp.counter_label is not None
+        if self.xcp.command.injection_trim:
+            return self.xcp.counter_label is not None
+        return self.mapping.command.watchdog != "none"
 
     @property
     def source(self) -> str:
@@ -133,6 +135,22 @@ class Settings(Section):
             )
         if xcp.a2l and xcp.transport == "can" and self.can.listen_only:
             raise ValueError("XCP on CAN has to send, even to measure; remove can.listen_only")
+        return self
+
+    @model_validator(mode="after")
+    def _suit_commands_with_no_watchdog(self) -> Self:
+        if self.mapping.command.watchdog != "none":
+            return self
+        if self.xcp.a2l:
+            raise ValueError(
+                'mapping.command.watchdog = "none" is for a bench with no XCP; remove it, and put'
+                " the trim into [xcp.command]"
+            )
+        if self.procedure.fuel == "fixed":
+            raise ValueError(
+                'procedure.fuel = "fixed" needs a watchdog in the ECU, or a hung script would leave'
+                ' the fuel fixed; set procedure.fuel = "follow"'
+            )
         return self
 
     @field_validator("encoding")

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from mixid.settings import Settings
 from mixid.simulator import frames
+from mixid.simulator.agenda import Agenda, Task
 from mixid.simulator.ecu.compensation_memory import CompensationMemory
 from mixid.simulator.ecu.fuelling import Fuelling
 from mixid.simulator.ecu.injectors import Injectors
@@ -42,10 +43,6 @@ _SILENCED_BY = {
     frames.LAMBDA_ID: Fault.LAMBDA_STALE,
     frames.STATUS_ID: Fault.STATUS_STALE,
 }
-_frame_time = attrgetter("time_s")
-
-Task = Callable[[float], float]
-"""A job: it does its work at the given time, and returns when it is due again, or infinity."""
 
 
 def _energised_ms(effective_ms: float) -> float:
@@ -63,20 +60,16 @@ class Firing(NamedTuple):
     energised_ms: float
 
 
-class VirtualBench:
+class VirtualBench(Agenda):
     """Has no I/O and no clock. Starts warm and settled, with all of the ECU's functions on.
 
     How time is cut into calls of `advance` changes no frame.
     """
 
     def __init__(self, settings: Settings, start_s: float = 0.0) -> None:
+        super().__init__(settings.can.channel, start_s)
         self._settings = settings
-        self._channel = settings.can.channel
         self._loss_pct = settings.sim.frame_loss_pct
-        # Internal time starts at 0, since seconds since 1970 would lose precision in a float.
-        self._start_s = start_s
-        self._start_us = round(start_s * 1e6)
-        self._elapsed_s = 0.0
         self._faults: Faults = {}
         noise = Noise(settings.sim.seed, settings.sim.noise)
         self._engine = build_engine(settings, noise, self._faults)
@@ -91,20 +84,13 @@ class VirtualBench:
         self._injectors = Injectors(settings)
         self._latency_s = noise.uniform(LATENCY_S * noise.roughness)
         self._chance_pct = noise.uniform(100)
-        self._on_the_way: list[Frame] = []
+        # A segment has the rank 0, and a frame its identifier.
         self._agenda = self._first_agenda(noise)
-        # Tasks that are due together go by rank: a segment has 0, and a frame its identifier.
-        self._ranks = itertools.count(-1, -1)
         self.on_firing: Callable[[Firing], object] = lambda _: None
         self._injected = 0, INJECTOR_DEAD_TIME_MS
         """The latest injection: its firing, and how long the injector is energised."""
         sim = settings.sim
         self._planned_mishap = Mishap(*(getattr(sim, size) for size in Mishap._fields))
-
-    @property
-    def time_s(self) -> float:
-        """The bench's present time."""
-        return self._start_s + self._elapsed_s
 
     @property
     def engine(self) -> Engine:
@@ -115,11 +101,6 @@ class VirtualBench:
     def faults(self) -> Faults:
         """The present faults."""
         return self._faults
-
-    @property
-    def elapsed_s(self) -> float:
-        """The time since the start, which is what tasks go by."""
-        return self._elapsed_s
 
     @property
     def overridden(self) -> bool:
@@ -181,30 +162,13 @@ class VirtualBench:
         self._override.calibrate(self._elapsed_s, request)
         self._follow_override()
 
-    def schedule(self, after_s: float, task: Task) -> None:
-        """Run a task that much later."""
-        heapq.heappush(self._agenda, (self._elapsed_s + after_s, next(self._ranks), task))
-
     def advance(self, until_s: float) -> list[Frame]:
         """Run until then, and return the frames that arrived meanwhile, in order."""
-        elapsed_s = until_s - self._start_s
-        if self._override.expires_s <= elapsed_s:
+        if self._override.expires_s <= until_s - self._start_s:
             self._run(self._override.expires_s)
             self._override.release()
             self._follow_override()
-        self._run(elapsed_s)
-        sent = sorted(self._on_the_way, key=_frame_time)
-        arrived = bisect.bisect_right(sent, until_s, key=_frame_time)
-        self._on_the_way = sent[arrived:]
-        return sent[:arrived]
-
-    def _run(self, until_s: float) -> None:
-        agenda = self._agenda
-        while agenda[0][0] <= until_s:
-            self._elapsed_s, rank, task = heapq.heappop(agenda)
-            if (due_s := task(self._elapsed_s)) < math.inf:
-                heapq.heappush(agenda, (due_s, rank, task))
-        self._elapsed_s = max(self._elapsed_s, until_s)
+        return super().advance(until_s)
 
     def _first_agenda(self, noise: Noise) -> list[tuple[float, int, Task]]:
         sim, sensors = self._settings.sim, self._sensors
@@ -316,8 +280,8 @@ class VirtualBench:
         self._engine.set_pedal(self._elapsed_s, self._override.pedal_offset_pct)
 
     def _send(self, now_s: float, can_id: int, data: bytes) -> None:
-        time_s = (self._start_us + int((now_s + self._latency_s()) * 1e6) + 1) / 1e6
+        arrival_s = now_s + self._latency_s()
         if self._loss_pct and self._chance_pct() < self._loss_pct:
             return
         if not (self._faults and _SILENCED_BY.get(can_id) in self._faults):
-            self._on_the_way.append(Frame(time_s, can_id, data, channel=self._channel))
+            self._deliver(arrival_s, can_id, data)

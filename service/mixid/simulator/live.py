@@ -55,7 +55,7 @@ class BenchClock:
 def run_live(
     settings: Settings,
     stop: threading.Event,
-    bench: VirtualBench | None = None,
+    bench: Playable | None = None,
     on_air: Callable[[], object] = lambda: None,
 ) -> None:
     """Play the engine on the bus of `[can]` until `stop` is set, and outlast a loss of the bus.

@@ -64,7 +64,7 @@ class _Slot(NamedTuple):
 
 def wanted_command(settings: Settings) -> CommandSettings | None:
     """The user's command mapping, or else the built-in one. The two are never mixed."""
-    if settings.mapping.command != CommandSettings():
+    if settings.mapping.command.is_mapped:
         return settings.mapping.command
     is_default = default_bus_is_live(settings) and not settings.xcp.command.roles
     return DEFAULT_COMMAND if is_default else None

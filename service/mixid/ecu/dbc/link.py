@@ -1,6 +1,7 @@
 """The link to an ECU on a CAN bus whose frames a DBC describes."""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
@@ -18,7 +19,7 @@ from mixid.ecu.link import (
     on_wrong_clock,
 )
 from mixid.settings.root import Settings
-from mixid.signals import RELEASE, Approved, Command, CompensationRequest
+from mixid.signals import RELEASE, Approved, Command, CompensationRequest, Signal, SignalBatch
 from mixid_drivers.can.bus import BusError, CanBus
 from mixid_drivers.can.error_flood import ErrorFlood
 from mixid_drivers.can.frame import Frame
@@ -62,10 +63,12 @@ class DbcLink:
 
     medium = "CAN bus"
     recording_format = CANDUMP
-    is_unreleased = is_unattended = False  # the ECU's time-out sees to that
 
     def __init__(
-        self, settings: Settings, open_bus: Callable[[Settings], Bus] | None = None
+        self,
+        settings: Settings,
+        open_bus: Callable[[Settings], Bus] | None = None,
+        now_s: Callable[[], float] = time.monotonic,
     ) -> None:
         """Raises InputError if the mapping is unusable. `open_bus` replaces `open_can_bus`."""
         self.codec = BusCodec(settings)
@@ -86,6 +89,20 @@ class DbcLink:
         self.warnings = self.codec.warnings
         self._bus_warnings: Sequence[str] = ()
         self._flood = ErrorFlood()
+        self._now_s = now_s
+        self._overridden_s: float | None = None
+        """With no watchdog: when the last override went out, until the ECU reports its end."""
+        self._reported_s = -math.inf
+
+    @property
+    def is_unreleased(self) -> bool:
+        return self._overridden_s is not None and self._failure is not None
+
+    @property
+    def is_unattended(self) -> bool:
+        """A silent ECU may be one whose script hangs, with the last trim in force."""
+        is_silent = self._now_s() - self._reported_s > self._settings.limits.stale_s
+        return self.is_unreleased or (self._overridden_s is not None and is_silent)
 
     @property
     def notes(self) -> Sequence[str]:
@@ -128,7 +145,9 @@ class DbcLink:
     def poll(self) -> Polled:
         frames, polled = self.receive()
         if frames:
-            polled = polled._replace(batch=self.codec.decode(frames))
+            batch = self.codec.decode(frames)
+            self._hear_status(batch)
+            polled = polled._replace(batch=batch)
         return on_wrong_clock(polled, self.clock_fault, self.capabilities.can_command)
 
     def receive(self) -> tuple[list[Frame], Polled]:
@@ -158,6 +177,9 @@ class DbcLink:
             frames += self._request_frames(approved.request)
         if not self._failure:
             self._is_commanding = bool(frames) and self.capabilities.can_command
+            overrides = self._is_commanding and approved.command and approved.command.override
+            if overrides and not self._settings.link_has_timeout:
+                self._overridden_s = self._now_s()
         self._send(frames)
 
     def stage(self, approved: object) -> None:
@@ -175,6 +197,15 @@ class DbcLink:
                 self._usable_bus().flush()
             except BusError as error:
                 raise LinkError(str(error)) from None
+
+    def _hear_status(self, batch: SignalBatch) -> None:
+        """A report from before the time-out could date from before the ECU took the override."""
+        if not (flag := batch.series.get(Signal.OVERRIDE_ACTIVE)):
+            return
+        self._reported_s = now_s = self._now_s()
+        since_s = 0.0 if self._overridden_s is None else now_s - self._overridden_s
+        if since_s >= self._settings.limits.ecu_timeout_s and flag.value[-1] == 0:
+            self._overridden_s = None
 
     def _usable_bus(self) -> Bus:
         bus = self._bus

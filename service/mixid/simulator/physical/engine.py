@@ -59,10 +59,9 @@ class PhysicalEngine(Engine):
         degree_s = 1 / (6 * self.speed_rpm)
         start_deg, end_deg = self._timing.window_deg(energised_ms / 1000 / degree_s)
         last_deg = max(end_deg, -INTAKE_DEG / 2)
-        intake_s = (firing - self.count) * self.segment_s + self._timing.mark_deg * degree_s
         open_deg = start_deg - end_deg - self._dead_time_ms / 1000 / degree_s
         record = self._firings[firing % FIRINGS]
-        record["spray_s"] = self.mark_s + intake_s - (start_deg + last_deg) / 2 * degree_s
+        record["spray_s"] = self.intake_s(firing) - (start_deg + last_deg) / 2 * degree_s
         record["fuel_mg"] = self._injected_mg(firing, energised_ms)
         record["late_share"] = min((last_deg - end_deg) / open_deg, 1.0) if open_deg > 0 else 0.0
         record["purge_share"] = self._purge_share(purge)
@@ -70,6 +69,12 @@ class PhysicalEngine(Engine):
         misfire = MISFIRE_LAMBDA if self._misfires() else 1.0
         record["burn_factor"] = (1 + self._combustion()) * misfire
         self._state["computed"] = self._computed = firing + 1
+
+    def intake_s(self, firing: int) -> float:
+        """When the middle of a firing's intake comes, at the present speed."""
+        degree_s = 1 / (6 * self.speed_rpm)
+        ahead_s = (firing - self.count) * self.segment_s + self._timing.mark_deg * degree_s
+        return self.mark_s + ahead_s
 
     def hfm_mg_s(self, time_s: float) -> float:
         return read(self._memory, time_s, HFM)

@@ -5,7 +5,8 @@ import threading
 from collections import deque
 
 from mixid.settings import Settings
-from mixid.simulator.bench import Firing, Task, VirtualBench
+from mixid.simulator.agenda import Task
+from mixid.simulator.bench import Firing, VirtualBench
 from mixid.simulator.noise import Noise
 from mixid.simulator.xcp.calibrating import Calibrating
 from mixid.simulator.xcp.labels import EVENTS, SEGMENT_EVENT
