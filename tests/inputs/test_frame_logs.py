@@ -124,7 +124,6 @@ def test_busmaster_as_savvycan_writes_it_has_milliseconds(log):
 @pytest.mark.parametrize(
     ("name", "start", "message"),
     [
-        ("run", b"MLVLG\0\0\2", "MLG log.*MegaLogViewer as MSL or CSV"),
         ("run", b"MATLAB 5.0 MAT-file, Platform: PCWIN64", "MATLAB file.*CSV"),
         ("run", b"MATLAB 7.3 MAT-file", "MATLAB file"),
         ("run", b"TDSm\x0e\0\0\0", "TDMS.*CSV"),
@@ -134,7 +133,7 @@ def test_busmaster_as_savvycan_writes_it_has_milliseconds(log):
         ("run", b"Timestamp;Type;ID;Data\n01T120000123;0;100;0102\n", "CAN frames.*ASC"),
         ("run", b"TimeStamp,CAN ID,Signal,Raw Value,Physical Value\n", "one reading per row"),
     ],
-    ids=range(9),
+    ids=range(8),
 )
 def test_a_format_that_is_not_read_is_named_with_its_export(tmp_path, name, start, message):
     (path := tmp_path / name).write_bytes(start + bytes(64))

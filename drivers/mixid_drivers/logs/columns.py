@@ -1,4 +1,4 @@
-"""The interface to a recording of decoded signals: a text table or an MDF file."""
+"""The interface to a recording of decoded signals: a text table, an MDF file or an MLG log."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol

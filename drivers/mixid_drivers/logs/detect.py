@@ -26,10 +26,16 @@ class Format(StrEnum):
     CANHACKER = "CanHacker"
     FRAME_CSV = "CSV of frames"
     MDF = "MDF"
+    MLG = "MLG"
     TABLE = "table"
 
 
-_MAGIC = {b"LOGG": Format.BLF, b"MDF     ": Format.MDF, b"UnFinMF ": Format.MDF}
+_MAGIC = {
+    b"LOGG": Format.BLF,
+    b"MDF     ": Format.MDF,
+    b"UnFinMF ": Format.MDF,
+    b"MLVLG": Format.MLG,
+}
 _CANDUMP_FRAME = r"\S{1,80}[ \t]+([RT]X \S \S +)?[0-9A-Fa-f]{3,8}(#|[ \t]+\[\d)"
 _PATTERNS = {
     Format.CANDUMP: rf"\(\d[-\d :.,]{{2,30}}\)[ \t]+{_CANDUMP_FRAME}",
@@ -78,12 +84,12 @@ def unknown_format(source: Source) -> InputError:
         return InputError(f"{source.name}: {advice}")
     return InputError(
         f"{source.name}: has no CAN frames and no table of numbers; give a log of candump, ASC,"
-        " BLF, TRC, MF4, BusMaster, CanHacker or SavvyCAN, or a CSV with a row of names"
+        " BLF, TRC, MF4, MLG, BusMaster, CanHacker or SavvyCAN, or a CSV with a row of names"
     )
 
 
 def read_frames(source: Source, found: Format, damage: Damage) -> Iterator[FrameBatch]:
-    """The frames of a log in any format but MDF. python-can is imported only if needed."""
+    """The frames of a log in any format but MDF and MLG. python-can is imported only if needed."""
     if found is Format.CANDUMP:
         return read_candump(source.lines(), damage)
     if found is Format.BUSMASTER:

@@ -19,7 +19,6 @@ _BY_START = {
     b"7z\xbc\xaf": f"is a 7z archive; {_UNPACK}",
     b"Rar!\x1a": f"is a RAR archive; {_UNPACK}",
     b"\x1f\x8b": "is gzipped twice; unpack it once",
-    b"MLVLG": "is an MLG log of TunerStudio; save it from MegaLogViewer as MSL or CSV",
     b"MATLAB 5.0 MAT": _MATLAB,
     b"MATLAB 7.3 MAT": _MATLAB,
     b"TDSm": _TDMS,

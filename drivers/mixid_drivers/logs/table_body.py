@@ -17,7 +17,7 @@ SECTION = re.compile(r"\[[^\[\]]+\][\s,;]*")
 # Tried in this order. The comma is late, as it may be the decimal mark. None stands for blanks.
 _DELIMITERS = ("\t", ";", "|", ",", None)
 _MAX_RANK_OF_LIST = 20  # so many rows of data outweigh any list of channels
-_COMMENT = re.compile(r"\s*(#(?!DIV/0!|N/A|NV\b|[A-Z]+[!?]|#+[,;\t])|//)")  # not a cell's error
+_COMMENT = re.compile(r"\s*(#(?!DIV/0!|N/A|NV\b|[A-Z]+[!?]|#+[,;\t])|//|MARK \d)")
 
 
 class Body(NamedTuple):
@@ -52,7 +52,7 @@ def stripped_cells(line: str, delimiter: str | None) -> Row:
 
 
 def is_comment(line: str) -> bool:
-    """Whether a line starts with # or //, and not with a spreadsheet's error such as #DIV/0!."""
+    """Whether a line starts with #, // or TunerStudio's MARK, but no error such as #DIV/0!."""
     return bool(_COMMENT.match(line))
 
 

@@ -16,7 +16,9 @@ STANDARD_OUTPUT = "-"
 
 # How recordings and result files begin. The shell expands `--report *.log` so that the first log
 # becomes the output without being an input, so only its content can protect it.
-_MEASUREMENT = re.compile(r'\s*(\(\d+\.\d+\)|\{\s*"|\x1f|LOGG|MDF  |UnFinMF|date |;\$FILEVERSION)')
+_MEASUREMENT = re.compile(
+    r'\s*(\(\d+\.\d+\)|\{\s*"|\x1f|LOGG|MDF  |UnFinMF|MLVLG|date |;\$FILEVERSION)'
+)
 
 
 class Output:

@@ -17,6 +17,7 @@ from mixid_drivers.can.message import Field, Message, Selector
 from mixid_drivers.damage import Damage
 from mixid_drivers.logs.columns import Table
 from mixid_drivers.logs.mdf import Mdf
+from mixid_drivers.logs.mlg import Mlg
 from mixid_drivers.logs.table import TextTable
 from mixid_drivers.toml_text import Hex, toml_value
 
@@ -92,6 +93,6 @@ def _candidates_of_table(table: Table) -> list[Candidate]:
 
 
 def _sample(table: Table, column: int) -> Floats:
-    if isinstance(table, TextTable):
+    if isinstance(table, TextTable | Mlg):
         return table.first_values(column)
     return table.middle(column)[1] if isinstance(table, Mdf) else np.empty(0)

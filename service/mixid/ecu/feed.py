@@ -15,7 +15,7 @@ from mixid.ecu.rasters import RasterChoice
 from mixid.ecu.signal_table import settings_for_table
 from mixid.ecu.survey import Survey
 from mixid.ecu.table_inputs import TableInput, find_columns, matching_columns
-from mixid.ecu.time_columns import choose_times
+from mixid.ecu.time_columns import choose_mlg_time, choose_times
 from mixid.settings.mapping import Input
 from mixid.settings.root import Settings
 from mixid.signals import SignalBatch
@@ -27,6 +27,7 @@ from mixid_drivers.logs.columns import Column, Table
 from mixid_drivers.logs.detect import Format, detect_format, read_frames
 from mixid_drivers.logs.foreign import refuse_foreign_frames
 from mixid_drivers.logs.mdf import Mdf, open_mdf
+from mixid_drivers.logs.mlg import Mlg, open_mlg
 from mixid_drivers.logs.source import Source
 from mixid_drivers.logs.table import TextTable
 from mixid_drivers.rows import Rows, interleaved
@@ -69,6 +70,9 @@ class FeedOpener(NamedTuple):
             if found is Format.MDF:
                 with open_mdf(source, self.damage) as mdf:
                     yield self._of_mdf(mdf)
+            elif found is Format.MLG:
+                with open_mlg(source, self.damage, self.settings.encoding) as mlg:
+                    yield self._of_table(mlg)
             elif found is Format.TABLE:
                 yield self._of_text(source)
             else:
@@ -163,6 +167,8 @@ class FeedOpener(NamedTuple):
             with problems.caught():
                 if sources and isinstance(table, TextTable):
                     choose_times(table, chosen, self.settings.mapping.time, self.damage)
+                if sources and isinstance(table, Mlg):
+                    choose_mlg_time(table, self.settings.mapping.time)
                 if chosen:
                     rows = table.rows(chosen)
         slots = dict(zip(inputs, table.slots(chosen), strict=True))

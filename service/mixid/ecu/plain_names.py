@@ -29,7 +29,7 @@ _LAMBDA = (
 _INJECTION = (
     "pw|ipw|pulse|ti|te|time|duration|dur|zeit|dauer",
     "fuel|injection|injectors?|inj|einspritz|width|on|effective|effektive|eff|port|mpi|pfi|seq"
-    "|avg|ms|us",
+    "|avg|last|ms|us",
 )
 _WORDS: dict[str, tuple[str, str]] = {
     Signal.SPEED_RPM: ("rpm|speed|spd|drehzahl|n|nmot|neng", "crankshaft|kurbelwellen?|epm"),

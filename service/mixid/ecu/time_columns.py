@@ -1,4 +1,4 @@
-"""Which column of a text table holds the time of each signal."""
+"""Which column of a text table or an MLG log holds the time of each signal."""
 
 import re
 from collections.abc import Sequence
@@ -6,16 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from mixid.ecu import units
-from mixid.ecu.table_inputs import find_column
+from mixid.ecu.table_inputs import find_column, matching_columns
 from mixid.settings.mapping import SignalName
 from mixid.signals import Floats
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
+from mixid_drivers.logs.mlg import Mlg
 from mixid_drivers.logs.table import TextTable, TimeColumn
 from mixid_drivers.logs.table_titles import is_time_name, names_time
 from mixid_drivers.toml_text import toml_string
 
 _US_PER_MS = 1000
+_MLG_TIME = SignalName(signal="Time")
 _WORD = r"time[ _]?stamps?|time|zeit|t|x"
 _QUALIFIED = re.compile(rf"(?P<before>{_WORD})[\W_]+(.+)|(.+?)[\W_]+(?:{_WORD})\W?", re.I)
 _CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])")
@@ -54,6 +56,16 @@ def choose_times(
     times = {index: _time_column(table, index, place) for index in used_times}
     group_starts = {i for i in own if i and own[i] != own[i - 1]}
     table.use_times({column: times[index] for column, index in index_of.items()}, group_starts)
+
+
+def choose_mlg_time(log: Mlg, place: SignalName | None) -> None:
+    """It is the field Time, in seconds unless that says otherwise. Raises InputError."""
+    if place is None and not matching_columns(log.columns, _MLG_TIME):
+        return
+    index = find_column(log.columns, "mapping.time", place or _MLG_TIME)
+    name, text, _ = log.columns[index]
+    text = (place.unit if place else None) or (text if units.has_unit(text) else "s")
+    log.use_time(index, units.TIME.require_unit(text, "mapping.time", name).factor * _US_PER_MS)
 
 
 def time_to_suggest(table: TextTable) -> tuple[str, bool] | None:
