@@ -5,10 +5,13 @@ on the virtual engine, with no noise, at a steady speed and with the right base 
 searched on that engine for each point alone, with no use of the product's model. Rows from the true
 values show what the tables lose with no error of the results.
 
+rusEFI's wall model is fitted to the true values of the same engines, metered by their pressure.
+
 With numbers as arguments, it takes the benches of those seeds; with files of results, which are
 named for their seeds, it skips the campaigns.
 """
 
+import itertools
 import sys
 import time
 from collections import defaultdict
@@ -21,6 +24,9 @@ import numpy as np
 from bench.benches import Bench, draw_bench
 from bench.scoring import print_table
 from mixid.calibration.fit import fit_tables
+from mixid.calibration.tune_fit import fit_tune
+from mixid.ecu.tables import engine_of
+from mixid.ecu.tune_wall import Wall
 from mixid.maps.build import build_maps
 from mixid.maps.catalogue import TUNED
 from mixid.model.compensation import Compensation
@@ -28,11 +34,13 @@ from mixid.model.film import film_count
 from mixid.results.load import current, read_results
 from mixid.results.result import Result
 from mixid.settings import Settings
-from tests.support import calibrations
+from mixid_drivers.datasets.tune import Tune
+from tests.support import calibrations, rusefi_steps
 from tests.support.load_steps import best_values, own_values, size_pct
 from tests.support.points import map_points
 from tests.support.proof import true_plant
 from tests.support.rig import CampaignRig
+from tests.support.tunes import constants_in, tune_text
 
 SEEDS = (43000, 43001)
 MEASURED_AXES = {
@@ -40,6 +48,10 @@ MEASURED_AXES = {
     "load": [*range(10, 81, 10), 100],
 }
 HEADER = ("Tables", "Points", "RMS (%)", "Over the best", "Within 1.4", "Of the old", "Fit (s)")
+RUSEFI_HEADER = (
+    "rusEFI", "On the engine", "Fit", "Without the clamp", "Best", "Without the clamp", "Fit (s)"
+)  # fmt: skip
+LOWEST_SPEEDS_RPM = (500, 900)
 
 Row = tuple[list[float], list[float], list[float], float]
 """By point the RMS with the new tables, with the best values and with the old; the fit's time."""
@@ -99,6 +111,41 @@ def _bench(source: str) -> dict[str, Row]:
     return rows
 
 
+def _rusefi(source: str) -> dict[str, list[float]]:
+    """By form, the medians of what is left of the uncompensated excursion, and the fit's time."""
+    sim, points, rows = draw_bench(int(Path(source).stem)), map_points(), {}
+    results = rusefi_steps.true_results(sim, points)
+    wall = Wall.of(Tune("tune", tune_text().encode("latin-1")))
+    bare = np.array([rusefi_steps.excursion_pct(rusefi_steps.OFF, sim, it) for it in points])
+    for form, lowest_rpm in itertools.product(("constants", "curves"), LOWEST_SPEEDS_RPM):
+        settings = Settings(
+            calibration={"strategy": "rusefi", "dataset": "tune", "wall_model": form},
+            limits={"min_speed_rpm": lowest_rpm},
+        )
+        started_s = time.process_time()
+        fit = fit_tune(wall, engine_of(settings), results, settings)
+        spent_s = time.process_time() - started_s
+        new = constants_in(fit.text(settings.export, "msqpart").encode())
+        left = np.median([rusefi_steps.excursion_pct(new, sim, it) for it in points] / bare)
+        rows[f"{form}, from {lowest_rpm} rpm"] = [left, *fit.clamp[2:], spent_s]
+    return rows
+
+
+def _print_rusefi(benches: list[dict[str, list[float]]]) -> None:
+    print(
+        "\nOf the uncompensated excursion, as the median over the map and the mean of the benches."
+    )
+    print("All but the first column are predictions.\n")
+    means = {name: np.mean([bench[name] for bench in benches], axis=0) for name in benches[0]}
+    print_table(
+        RUSEFI_HEADER,
+        (
+            [name, *(f"{it:.0%}" for it in row[:-1]), f"{row[-1]:.0f}"]
+            for name, row in means.items()
+        ),
+    )
+
+
 def _cells(rows: list[Row]) -> list[str]:
     new, least, old = (np.concatenate([row[index] for row in rows]) for index in range(3))
     ratios = new / least
@@ -114,12 +161,15 @@ def _cells(rows: list[Row]) -> list[str]:
 
 def main() -> None:
     rows: dict[str, list[Row]] = defaultdict(list)
+    sources = sys.argv[1:] or list(map(str, SEEDS))
     with ProcessPoolExecutor() as pool:
-        for bench in pool.map(_bench, sys.argv[1:] or map(str, SEEDS)):
+        of_rusefi = list(pool.map(_rusefi, sources))
+        for bench in pool.map(_bench, sources):
             for name, row in bench.items():
                 rows[name].append(row)
     print("Over the best: median / 90th percentile / most. The fit's time is on one core.\n")
     print_table(HEADER, ([name, *_cells(each)] for name, each in rows.items()))
+    _print_rusefi(of_rusefi)
 
 
 if __name__ == "__main__":

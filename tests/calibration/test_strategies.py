@@ -29,7 +29,8 @@ def at_point(strategy, values):
 
 def looking_up(strategy, values):
     def look_up(name, load):
-        per = 50.0 * load if strategy.quantities[name].is_per_load else np.ones_like(load)
+        is_per_load = name != "lag" and strategy.quantities[name].is_per_load
+        per = 50.0 * load if is_per_load else np.ones_like(load)
         return values[name] * per
 
     return look_up
@@ -39,8 +40,8 @@ def fuel(strategy, air, **changes):
     return strategy.fuel(air, FIRING, looking_up(strategy, values_of(strategy, **changes)))
 
 
-def test_the_three_are_found_by_their_names():
-    assert {"two-film", "x-tau", "film-mass"} <= strategies().keys()
+def test_they_are_found_by_their_names():
+    assert {"two-film", "x-tau", "film-mass", "rusefi"} <= strategies().keys()
 
 
 @every
@@ -52,7 +53,7 @@ def test_the_fuel_rests_and_comes_to_rest_with_the_air(strategy):
 @every
 def test_with_its_gates_shut_it_only_lags_the_air(strategy):
     shut = {name: 0.0 for name, quantity in strategy.quantities.items() if quantity.is_gate}
-    only_lagged = lagged(STEP, FIRING, looking_up(strategy, values_of(strategy)))
+    only_lagged = lagged(STEP, FIRING, looking_up(strategy, {"lag": 0.0} | values_of(strategy)))
     assert fuel(strategy, STEP, **shut) == pytest.approx(only_lagged)
     assert fuel(strategy, STEP) != pytest.approx(only_lagged)
 

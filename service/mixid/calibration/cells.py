@@ -12,6 +12,7 @@ from mixid.maps.grid import enclosed
 from mixid.model.calibration import Calibration
 from mixid.model.table_step import HIGH, LOW
 from mixid.model.tables import EngineState, Table, Weights
+from mixid.results.temperature import WARM_FROM_C
 from mixid.signals import Floats
 
 REACH = 0.2
@@ -33,7 +34,7 @@ class Cells:
 
     def __init__(self, calibration: Calibration, sites: Sequence[Site]) -> None:
         self._calibration = calibration
-        tables = calibration.tables
+        tables, joins = calibration.tables, calibration.strategy.joins_warm_cells
         ends = np.cumsum([0, *(table.values.size for table in tables.values())]).tolist()
         self.spans = dict(
             zip(tables, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
@@ -50,7 +51,7 @@ class Cells:
             self.is_gate[span] = quantity.is_gate
             if users and quantity.bounds:
                 self.lower[span], self.upper[span] = bounds_of(calibration, name, users[0].bank)
-                self.is_reached[span] = _reached(table, states_of(users))
+                self.is_reached[span] = _reached(table, states_of(users), joins)
         self.old = self._unknowns(calibration)
         self.lower, self.upper = self.lower / self.scales, self.upper / self.scales
 
@@ -108,23 +109,30 @@ class Cells:
         """Neighbours should be alike, but keep the dataset's trend with the coolant.
 
         Where the slope over the load counts, its change should be alike, and end within the cells
-        that are reached: the slope from those to the next acts where nothing was measured.
+        that are reached: the slope from those to the next acts where nothing was measured. A
+        factor keeps its trend and its mean, and meets the cells beyond with no new step. So the
+        curve that it multiplies carries the level, and its cold cells keep their meaning.
         """
         table, span = self._calibration.tables[label], self.spans[label]
         quantity = self._calibration.strategy.quantities[self._calibration.quantity_of(label)]
         numbers = np.arange(span.start, span.stop).reshape(table.values.shape)
+        is_factor = quantity.is_factor
         for index, (name, points) in enumerate(table.axes):
             gaps = np.diff(points) / _USUAL_SPACING[name]
             slopes = np.diff(np.eye(len(points)), axis=0) / gaps[:, None]
             by_slope = quantity.is_per_load and name in ("load", "pressure")
             stencils = np.diff(slopes, axis=0) if by_slope else slopes * np.sqrt(gaps)[:, None]
+            if name == "coolant" and self._calibration.strategy.joins_warm_cells:
+                stencils[points[:-1] >= WARM_FROM_C] *= _EDGE_FIRMNESS
             for line in np.moveaxis(numbers, index, -1).reshape(-1, len(points)):
                 is_reached = self.is_reached[line]
-                edges = _EDGE_FIRMNESS * slopes[np.diff(is_reached) & by_slope]
+                edges = _EDGE_FIRMNESS * slopes[np.diff(is_reached) & (by_slope or is_factor)]
                 within = [each for each in stencils if is_reached[each != 0].all()]
+                if is_factor and is_reached.any():
+                    within.append(_EDGE_FIRMNESS * is_reached / is_reached.sum())
                 for stencil in (*within, *edges):
                     cells = line[stencil != 0].tolist()
-                    yield cells, stencil[stencil != 0], by_slope or name == "coolant"
+                    yield cells, stencil[stencil != 0], by_slope or is_factor or name == "coolant"
 
     def _users(self, label: str, sites: Sequence[Site]) -> list[Site]:
         """Those that may choose a table's cells. With no axis for the coolant, it is the warm's."""
@@ -138,7 +146,7 @@ class Cells:
         ]
 
 
-def _reached(table: Table, states: EngineState) -> Mask:
+def _reached(table: Table, states: EngineState, joins_warm_cells: bool) -> Mask:
     """The cells of the load steps, and those between measured points."""
     near = np.ones((len(states.speed), *table.values.shape), bool)
     for index, (name, points) in enumerate(table.axes, 1):
@@ -146,6 +154,8 @@ def _reached(table: Table, states: EngineState) -> Mask:
         reach = 1 - (_LEAST_SHARE if name in ("load", "pressure") else REACH)
         numbers = np.arange(len(points))
         along = (low[:, None] - reach <= numbers) & (numbers <= high[:, None] + reach)
+        if name == "coolant" and joins_warm_cells:
+            along |= np.outer(states.coolant >= WARM_FROM_C, points >= WARM_FROM_C)
         near &= np.expand_dims(along, [each for each in range(1, near.ndim) if each != index])
     is_reached = near.any(axis=0).ravel()
     # In positions along the axes, which are positive, and padded to two.

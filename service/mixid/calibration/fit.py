@@ -9,13 +9,12 @@ import numpy as np
 from mixid.calibration.cells import Cells, Mask
 from mixid.calibration.outcome import Fitted
 from mixid.calibration.prediction import notes_on, predictions
-from mixid.calibration.single_points import SinglePoints, along_steps
-from mixid.calibration.sites import Site, sites_of, states_of
+from mixid.calibration.single_points import SinglePoints, along_steps, steps_of
+from mixid.calibration.sites import Metering, Site, sites_of
 from mixid.calibration.whole_tables import WholeTables
 from mixid.maps.selection import Selection, select
 from mixid.model.calibration import Calibration, Engine
 from mixid.model.film import film_count
-from mixid.model.table_step import Steps
 from mixid.results.load import distinct
 from mixid.results.result import Result
 from mixid.settings import Settings
@@ -37,40 +36,83 @@ def fit_tables(
     on_progress: Callable[[float], object] = lambda _: None,
 ) -> Fitted:
     """Raises InputError. `on_progress` is told the fraction that is done."""
+    engine, sites, notes = measured(calibration.engine, results, settings)
+    fitter = Fitter(replace(calibration, engine=engine), sites)
+    on_progress(0.3)
+    new = fitter.solved(lambda done: on_progress(0.3 + 0.6 * done))
+    if flaw := new.flaw(fitter.old):
+        raise InputError(f"no stable tables were found: {flaw}; check the dataset's values there")
+    fitted = fitter.outcome(new, fitter.old)
+    return fitted._replace(notes=notes + fitted.notes)
+
+
+def measured(
+    engine: Engine,
+    results: Iterable[Result],
+    settings: Settings,
+    metering: Metering = lambda plant: plant,
+) -> tuple[Engine, list[Site], list[str]]:
+    """The engine as the results show it, their sites, and notes on them. Raises InputError."""
     results, notes = distinct(results)
     selection = select(results)
-    old = replace(calibration, engine=_engine(calibration.engine, results, selection, settings))
-    sites = sites_of([run for run in selection.usable if run.result.bank in old.banks])
-    cells = _cells(old, sites)
+    engine = _engine(engine, results, selection, settings)
+    sites = sites_of([run for run in selection.usable if run.result.bank <= engine.banks], metering)
+    if not 0 < len(sites) <= MAX_SITES:
+        raise InputError(
+            f"tables are fitted to 1 to {MAX_SITES} points, each bank and temperature counted, and"
+            f" the results have {len(sites)}; give those of one campaign"
+        )
+    return engine, sites, [*notes, *selection.notes]
 
-    steps = Steps(old.strategy, old.engine.firing(states_of(sites)), [it.response for it in sites])
-    single = SinglePoints(old, sites, steps)
-    minima = single.minima(single.from_starts(along_steps(old, sites)))
-    least = np.sqrt(np.square(single.departures(minima[0])).sum(axis=(0, 2)) / (2 * steps.lengths))
-    tolerated = np.hypot(least, [site.doubt.rms for site in sites])
-    on_progress(0.3)
 
-    unknowns = cells.old
-    for counts, own_cells, is_free in _stages(old, sites, cells):
-        problem = WholeTables(old, own_cells, list(compress(sites, counts)), tolerated[counts])
-        starts = [unknowns]
-        for values in map(single.values, minima):
-            wanted = {name: each[counts] for name, each in values.items()}
-            starts.append(problem.nearest(wanted, unknowns, is_free))
-        unknowns = _solved(problem, own_cells, starts, is_free)
-        on_progress(0.3 + 0.6 * counts.mean())
-    new = cells.calibration(unknowns)
-    if flaw := new.flaw(old):
-        raise InputError(f"no stable tables were found: {flaw}; check the dataset's values there")
+class Fitter:
+    """One calibration's tables at some sites. Excursions are shares of the step."""
 
-    minima = single.minima(np.array([minima[0], single.from_values(along_steps(new, sites))]))
-    found = predictions(old, new, sites, steps, single.departures(minima[0]))
-    reached = {
-        label: cells.is_reached[span].reshape(old.tables[label].values.shape)
-        for label, span in cells.spans.items()
-    }
-    notes += [*selection.notes, *notes_on(old, sites, reached, found)]
-    return Fitted(old, new, reached, found, notes)
+    def __init__(self, old: Calibration, sites: Sequence[Site]) -> None:
+        """Finds each site's best. Raises InputError for sites that cannot fill these tables."""
+        self.old, self._sites, self._cells = old, sites, _cells(old, sites)
+        self.reached = {
+            label: self._cells.is_reached[span].reshape(old.tables[label].values.shape)
+            for label, span in self._cells.spans.items()
+        }
+        self._steps = steps_of(old, sites)
+        self._single = single = SinglePoints(old, sites, self._steps)
+        self._minima = single.minima(single.from_starts(along_steps(old, sites)))
+        self.least_rms = self._rms(single.departures(self._minima[0]))
+
+    def solved(self, on_progress: Callable[[float], object] = lambda _: None) -> Calibration:
+        old, sites, unknowns = self.old, self._sites, self._cells.old
+        tolerated = np.hypot(self.least_rms, [site.doubt.rms for site in sites])
+        for counts, cells, is_free in _stages(old, sites, self._cells):
+            problem = WholeTables(old, cells, list(compress(sites, counts)), tolerated[counts])
+            starts = [unknowns]
+            for values in map(self._single.values, self._minima):
+                wanted = {name: each[counts] for name, each in values.items()}
+                starts.append(problem.nearest(wanted, unknowns, is_free))
+            unknowns = _solved(problem, cells, starts, is_free)
+            on_progress(counts.mean())
+        return self._cells.calibration(unknowns)
+
+    def rms(self, calibration: Calibration) -> Floats:
+        """At each site, with other values in the tables."""
+        steps = self._steps
+        return self._rms(steps.from_rest(steps.departures(along_steps(calibration, self._sites))))
+
+    def outcome(self, new: Calibration, today: Calibration) -> Fitted:
+        """`today` is what the ECU runs now, which may have other tables than those to be fitted."""
+        old, sites, single = self.old, self._sites, self._single
+        _require_pressure(today, sites)
+        starts = np.array([self._minima[0], single.from_values(along_steps(new, sites))])
+        found = predictions(today, new, sites, single.departures(single.minima(starts)[0]))
+        reached = {
+            label: np.asarray(each | (new.tables[label].values != old.tables[label].values))
+            for label, each in self.reached.items()
+        }
+        return Fitted(old, new, reached, found, list(notes_on(old, sites, reached, found)))
+
+    def _rms(self, departures: Floats) -> Floats:
+        rms: Floats = np.sqrt(np.square(departures).sum(axis=(0, 2)) / (2 * self._steps.lengths))
+        return rms
 
 
 def _engine(
@@ -109,22 +151,9 @@ def _stages(
 
 def _cells(calibration: Calibration, sites: Sequence[Site]) -> Cells:
     """Raises InputError for results that cannot fill these tables."""
-    if not 0 < len(sites) <= MAX_SITES:
-        raise InputError(
-            f"tables are fitted to 1 to {MAX_SITES} points, each bank and temperature counted, and"
-            f" the results have {len(sites)}; give those of one campaign"
-        )
-    tables = calibration.tables.values()
-    if (count := sum(table.values.size for table in tables)) > MAX_CELLS:
+    if (count := sum(table.values.size for table in calibration.tables.values())) > MAX_CELLS:
         raise InputError(f"the tables have {count} cells, and at most {MAX_CELLS} are fitted")
-    lacking = [site for site in sites if site.pressure_kpa is None]
-    for table in tables:
-        if lacking and "pressure" in table.inputs:
-            raise InputError(
-                f"{table.label} is over manifold pressure, which the results at"
-                f" {lacking[0].speed_rpm:.0f} rpm and {lacking[0].load_pct:.0f}% load lack; map"
-                " manifold_pressure, and replay or repeat the runs"
-            )
+    _require_pressure(calibration, sites)
     cells = Cells(calibration, sites)
     if not cells.is_reached.any():
         raise InputError(
@@ -132,6 +161,17 @@ def _cells(calibration: Calibration, sites: Sequence[Site]) -> Cells:
             " warm engine"
         )
     return cells
+
+
+def _require_pressure(calibration: Calibration, sites: Sequence[Site]) -> None:
+    lacking = [site for site in sites if site.pressure_kpa is None]
+    for table in calibration.tables.values():
+        if lacking and "pressure" in table.inputs:
+            raise InputError(
+                f"{table.label} is over manifold pressure, which the results at"
+                f" {lacking[0].speed_rpm:.0f} rpm and {lacking[0].load_pct:.0f}% load lack; map"
+                " manifold_pressure, and replay or repeat the runs"
+            )
 
 
 def _solved(problem: WholeTables, cells: Cells, starts: list[Floats], is_free: Mask) -> Floats:

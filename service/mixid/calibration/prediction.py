@@ -6,11 +6,10 @@ import numpy as np
 
 from mixid.calibration.cells import Mask
 from mixid.calibration.outcome import Prediction
-from mixid.calibration.single_points import along_steps
+from mixid.calibration.single_points import along_steps, steps_of
 from mixid.calibration.sites import Site
 from mixid.model.calibration import WARM_C, Calibration
 from mixid.model.load_step import STANDARD_STEP_PCT, LoadStep, Size, as_measured
-from mixid.model.table_step import Steps
 from mixid.model.tuning import best_compensation
 from mixid.signals import Floats
 
@@ -22,15 +21,14 @@ UNSTABLE_PCT = 100.0
 
 
 def predictions(
-    old: Calibration, new: Calibration, sites: Sequence[Site], steps: Steps, best: Floats
+    old: Calibration, new: Calibration, sites: Sequence[Site], best: Floats
 ) -> list[Prediction]:
     """`best` has the departures with each site's own best values."""
-    before, after = (
-        steps.from_rest(steps.departures(along_steps(each, sites))) for each in (old, new)
-    )
+    before, after = (_departures(each, sites) for each in (old, new))
     found = []
-    for index, (site, length) in enumerate(zip(sites, steps.lengths, strict=True)):
+    for index, site in enumerate(sites):
         air, unfuelled, to_fuel = site.response
+        length = len(air)
         bare = as_measured(unfuelled - np.convolve(air, to_fuel)[:length])
         with_old, with_new, alone = (
             _pct(each[:, index, :length]) for each in (before, after, best)
@@ -58,6 +56,11 @@ def predictions(
     return found
 
 
+def _departures(calibration: Calibration, sites: Sequence[Site]) -> Floats:
+    steps = steps_of(calibration, sites)
+    return steps.from_rest(steps.departures(along_steps(calibration, sites)))
+
+
 def _pct(departures: Floats) -> Size:
     sizes = Size.of(np.nan_to_num(STANDARD_STEP_PCT * departures, nan=UNSTABLE_PCT).clip(-1e6, 1e6))
     return Size(*(min(each, UNSTABLE_PCT) for each in sizes))
@@ -74,7 +77,7 @@ def notes_on(
     found: Sequence[Prediction],
 ) -> Iterator[str]:
     strategy = calibration.strategy
-    if unlabelled := [name for name in strategy.quantities if name not in calibration.labels]:
+    if unlabelled := [it for it in calibration.fixed if not strategy.quantities[it].is_factor]:
         taken = ", ".join(f"{name} = {calibration.fixed[name]:g}" for name in unlabelled)
         yield f"with no label, the ECU is taken to have {taken}; see calibration.fixed"
     for label, is_reached in reached.items():

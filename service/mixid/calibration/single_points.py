@@ -123,3 +123,8 @@ def excess_of(ringing: Floats, calm: Floats | float) -> Floats:
 
 def along_steps(calibration: Calibration, sites: Sequence[Site]) -> Along:
     return along(calibration, np.array([site.bank for site in sites]), states_of(sites))
+
+
+def steps_of(calibration: Calibration, sites: Sequence[Site]) -> Steps:
+    firing = calibration.engine.firing(states_of(sites))
+    return Steps(calibration.strategy, firing, [site.response for site in sites])

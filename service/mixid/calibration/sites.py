@@ -1,7 +1,7 @@
 """The load steps that tables are fitted to: one for each bank, point and temperature."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
@@ -15,6 +15,9 @@ from mixid.model.calibration import WARM_C
 from mixid.model.load_step import Plant, Size
 from mixid.model.table_step import Response
 from mixid.model.tables import EngineState
+
+Metering = Callable[[Plant], Plant]
+"""From a result's plant to the one that an ECU meets, if that reads its air in another way."""
 
 
 class Site(NamedTuple):
@@ -46,7 +49,7 @@ def states_of(sites: Sequence[Site]) -> EngineState:
     return EngineState(*np.array(list(rows), dtype=float).T)
 
 
-def sites_of(runs: Sequence[UsableResult]) -> list[Site]:
+def sites_of(runs: Sequence[UsableResult], metering: Metering) -> list[Site]:
     """Each layer of temperature has sites of its own."""
     grid = Grid().around(run.result for run in runs)
     layers = layers_of(runs)
@@ -56,16 +59,16 @@ def sites_of(runs: Sequence[UsableResult]) -> list[Site]:
             if point := grid.node_of(run.result):
                 groups[point, -index].append(run)
     return [
-        _site(bank, point, layers[-rank].is_warm, pool)
+        _site(bank, point, layers[-rank].is_warm, pool, metering)
         for (point, rank), group in sorted(groups.items())
         for bank, pool in pools_of(group).items()
     ]
 
 
-def _site(bank: int, point: Point, is_warm: bool, pool: Pool) -> Site:
+def _site(bank: int, point: Point, is_warm: bool, pool: Pool, metering: Metering) -> Site:
     pressures_kpa = [run.result.conditions.manifold_pressure_kpa for run in pool.runs]
     known_kpa = [each for each in pressures_kpa if each is not None]
-    responses = [Response.of(plant, pool.step) for plant in pool.plants]
+    responses = [Response.of(metering(plant), pool.step) for plant in pool.plants]
     return Site(
         bank,
         point,
@@ -74,7 +77,7 @@ def _site(bank: int, point: Point, is_warm: bool, pool: Pool) -> Site:
         fmean(known_kpa) if known_kpa else None,
         mean_c(pool.runs),
         is_warm,
-        pool.plant,
+        metering(pool.plant),
         Response(*np.average(responses, 0, pool.weights)),
         pool.doubt,
     )

@@ -8,12 +8,19 @@ from numpy.typing import NDArray
 
 from mixid.calibration.cells import Cells, Mask
 from mixid.calibration.least_squares import Problem, Quadratic, minimised, of_errors
-from mixid.calibration.single_points import CALM_RINGING, FORGIVEN, NUDGE, along_steps, excess_of
+from mixid.calibration.single_points import (
+    CALM_RINGING,
+    FORGIVEN,
+    NUDGE,
+    along_steps,
+    excess_of,
+    steps_of,
+)
 from mixid.calibration.sites import Site, states_of
 from mixid.model.calibration import Calibration
 from mixid.model.compensation import MAX_RADIUS
 from mixid.model.strategies.strategy import Values
-from mixid.model.table_step import LOADS, Along, Steps
+from mixid.model.table_step import LOADS, Along
 from mixid.model.tables import EngineState, Weights
 from mixid.signals import Floats
 
@@ -45,8 +52,7 @@ class WholeTables:
         self._quantities = calibration.strategy.quantities
         self._names = list(calibration.labels)
         states, banks = states_of(sites), np.array([site.bank for site in sites])
-        firing = calibration.engine.firing(states)
-        self._steps = Steps(calibration.strategy, firing, [site.response for site in sites])
+        self._steps = steps_of(calibration, sites)
         self._weights = 1 / (tolerated * np.sqrt(2 * self._steps.lengths))[:, None]
         self._fixed = along_steps(calibration, sites)
         self._kinds = [

@@ -4,14 +4,19 @@ from collections.abc import Mapping
 
 from mixid.check.checklist import Checklist
 from mixid.check.daemon_presence import turn_at_the_ecu
-from mixid.ecu.tables import EcuTables, describe_tables
+from mixid.ecu.tables import EcuTables, describe_tables, engine_of
 from mixid.ecu.tables_upload import upload_tables
+from mixid.ecu.tune_engine import engine_in
+from mixid.ecu.tune_wall import Wall
 from mixid.settings.root import Settings
+from mixid.settings.section import AUTO
 from mixid_drivers.a2l.description import Description
 from mixid_drivers.a2l.lookup_table import Contents
 from mixid_drivers.a2l.reader import read_a2l
 from mixid_drivers.datasets.dataset import read_dataset
+from mixid_drivers.datasets.tune import read_tune
 from mixid_drivers.errors import InputError
+from mixid_drivers.text import printable
 
 _NO_VALUES = (
     "calibration: set dataset to a DCM or CDFX file with the tables' present values and axes, or"
@@ -28,11 +33,21 @@ def present_tables(settings: Settings) -> tuple[EcuTables, Mapping[str, Contents
     return tables, _from_the_ecu(settings, tables, a2l)
 
 
+def present_wall(settings: Settings) -> Wall:
+    """From the tune. Raises InputError."""
+    assert settings.calibration.dataset
+    return Wall.of(read_tune(settings.calibration.dataset))
+
+
 def check_calibration(settings: Settings, checklist: Checklist) -> None:
     """Check `[calibration]`, if it is set, against its A2L and dataset. The ECU is not asked."""
     if not settings.calibration.strategy:
         return
     earlier, problems = checklist.problem_count, checklist.problems
+    if settings.calibration.is_of_tune:
+        with problems.caught():
+            _check_tune(settings, checklist)
+        return
     with problems.caught():
         tables = describe_tables(settings, _tables_a2l(settings), problems)
         if path := settings.calibration.dataset:
@@ -50,6 +65,24 @@ def check_calibration(settings: Settings, checklist: Checklist) -> None:
     checklist.ok(f"calibration: {tables.strategy.name} with {labels}; {source}")
     if fixed := ", ".join(f"{name} = {value:g}" for name, value in tables.fixed.items()):
         checklist.note(f"calibration: with no label, the ECU is taken to have {fixed}")
+
+
+def _check_tune(settings: Settings, checklist: Checklist) -> None:
+    """Raises InputError."""
+    wall, asked, engine = present_wall(settings), settings.calibration.wall_model, settings.engine
+    wall.to_fit(wall.form if asked == AUTO else asked, engine_of(settings))
+    cylinders = engine_in(wall.tune).cylinders
+    if cylinders and engine.stated_cylinders not in (AUTO, cylinders):
+        cause = f"it is {cylinders}, but engine.cylinders is {engine.cylinders}"
+        raise wall.tune.error("cylindersCount", cause)
+    state = "switched off" if wall.is_off else f"on its {wall.form}"
+    checklist.ok(printable(f"calibration: rusefi; {wall.tune.name} has wall wetting {state}"))
+    for note in wall.notes():
+        checklist.note(f"calibration: {note}")
+    try:
+        wall.to_fit("curves" if asked == AUTO else asked, engine_of(settings))
+    except InputError as error:
+        checklist.note(f"calibration: only the constants can be fitted, as {error}")
 
 
 def _tables_a2l(settings: Settings) -> Description:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mixid.calibration.export import TableFit
+from mixid.calibration.tune_fit import TuneFit
 from mixid.campaign.route import MAX_POINTS, Point
 from mixid.cli import EXIT_NOT_CONVERGED, warn
 from mixid.cli.fitting import fit_present
@@ -53,7 +54,7 @@ class Calibrated(NamedTuple):
     exit_status: int
     results: list[Result]
     proofs: list[Proof]
-    fit: TableFit | None
+    fit: TableFit | TuneFit | None
 
 
 async def calibrate_virtual_engine(

@@ -15,6 +15,7 @@ from mixid.model.calibration import Calibration, Engine
 from mixid.model.strategies import strategies
 from mixid.model.strategies.strategy import Strategy
 from mixid.model.tables import Axis, Table
+from mixid.settings.calibration import NO_WRITING
 from mixid.settings.root import Settings
 from mixid.signals import Floats
 from mixid_drivers.a2l.description import Description
@@ -138,6 +139,8 @@ def describe_tables(
     All else that is wrong goes to `problems`, and the result then lacks those labels.
     """
     wanted, known = settings.calibration, strategies()
+    if wanted.is_of_tune:
+        raise InputError(NO_WRITING)
     if wanted.strategy not in known:
         raise _unknown("calibration.strategy", wanted.strategy or "", "strategy", [*known])
     strategy = known[wanted.strategy]
@@ -158,7 +161,7 @@ def describe_tables(
         for name, quantity in strategy.quantities.items()
         if name not in labels
     }
-    return EcuTables(strategy, _engine(settings), tables, labels, fixed)
+    return EcuTables(strategy, engine_of(settings), tables, labels, fixed)
 
 
 def _tables_of(
@@ -214,7 +217,7 @@ def _unknown(key: str, name: str, noun: str, known: list[str]) -> InputError:
     return InputError(printable(f"{key}: {name} is no {noun}{guess}; choose {', '.join(known)}"))
 
 
-def _engine(settings: Settings) -> Engine:
+def engine_of(settings: Settings) -> Engine:
     """As far as the settings know it. Results know better."""
     cylinders, films = (
         settings.engine.cylinders // settings.engine.banks,

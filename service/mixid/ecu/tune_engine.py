@@ -8,9 +8,9 @@ from mixid_drivers.datasets.tune import Tune
 _FUEL_G_CM3 = 0.72
 """rusEFI turns an injector's volume flow into mass with this, whatever the fuel."""
 _LITRES = {"": 1.0, "l": 1.0, "cc": 1e-3, "cm3": 1e-3, "ci": 0.016387, "cuin": 0.016387}
-_AIR_INPUTS: dict[str, Literal["pressure", "flow"]] = {
+_AIR_INPUTS: dict[str, Literal["pressure", "hfm"]] = {
     "speed density": "pressure",
-    "maf air charge": "flow",
+    "maf air charge": "hfm",
 }
 
 
@@ -27,8 +27,8 @@ class TuneEngine(NamedTuple):
     """Likewise: "Speed Density", "MAF Air Charge", "Alpha-N" or "Lua"."""
 
     @property
-    def air_input(self) -> Literal["pressure", "flow"] | None:
-        """What the fuel follows; None if that is neither of these, or not known."""
+    def air_input(self) -> Literal["pressure", "hfm"] | None:
+        """As in `[engine]`; None if that is neither of these, or not known."""
         return _AIR_INPUTS.get((self.fuel_algorithm or "").casefold())
 
     @property

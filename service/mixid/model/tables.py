@@ -71,6 +71,12 @@ class Table:
     def holding(self, values: Floats) -> Self:
         return replace(self, values=np.reshape(values, self.values.shape))
 
+    def from_at_least(self, low: float) -> Self:
+        """With a higher lower limit for new values, as near above this as a cell can hold."""
+        assert self.levels is not None
+        levels = self.levels[min(np.searchsorted(self.levels, low - 1e-9), len(self.levels) - 1) :]
+        return replace(self, limits=(float(levels[0]), self.limits[1]), levels=levels)
+
     def rounded(self, values: Floats) -> Floats:
         """The nearest that cells can hold."""
         if self.levels is None:

@@ -7,6 +7,7 @@ import htpy as h
 from mixid.calibration.export import TableFit, reach
 from mixid.calibration.outcome import Fitted, Prediction
 from mixid.calibration.prediction import UNSTABLE_PCT
+from mixid.calibration.tune_fit import ClampCost, TuneFit
 from mixid.model.changeover import Changeover
 from mixid.model.load_step import STANDARD_STEP_PCT, Size
 from mixid.report.elements import bullets, table
@@ -24,7 +25,7 @@ _FLAGS = {
 }
 
 
-def calibration_section(fit: TableFit | InputError) -> h.Node:
+def calibration_section(fit: TableFit | TuneFit | InputError) -> h.Node:
     """An error stands for a fit that was refused."""
     if isinstance(fit, InputError):
         refusal = h.p(".notes")[f"No tables were fitted: {fit}"]
@@ -32,7 +33,7 @@ def calibration_section(fit: TableFit | InputError) -> h.Node:
     fitted = fit.fitted
     return h.section(id="tables")[
         h.h2[_TITLE],
-        summary(fitted),
+        summary(fitted, fit.clamp if isinstance(fit, TuneFit) else None),
         prediction_charts(fitted),
         bullets(".notes", (f"Note: {note}." for note in fitted.notes)),
         h.h3(".part")["Before and after"],
@@ -48,16 +49,23 @@ def calibration_id(fitted: Fitted) -> str:
     return Changeover(fitted.old, fitted.new).id
 
 
-def summary(fitted: Fitted) -> h.Node:
-    """What was gained, what limits that, and where it gets worse."""
+def summary(fitted: Fitted, clamp: ClampCost | None = None) -> h.Node:
+    """What was gained, what limits that, and where it gets worse. Only rusEFI has a clamp."""
     found, name = fitted.predictions, fitted.new.strategy.name
     places = _places(found)
+    cure = "finer axes or steps, or more labels,"
+    proof = "only a proof measures them on the engine"
+    if clamp:
+        cure = "values for each point, for which rusEFI lacks an axis of speed,"
+        proof = "check them in a log of load steps"
 
     def marked(letter: str) -> str | None:
         own = [place for place, it in zip(places, found, strict=True) if letter in _flags(it)]
         return where(own, places) if own else None
 
     def limits() -> Iterator[h.Node]:
+        if clamp:
+            yield [h.b["What the clamp leaves: "], f"{clamp}."]
         if words := marked("S"):
             yield [
                 h.b[f"The strategy, {name}, is the limit"],
@@ -66,7 +74,7 @@ def summary(fitted: Fitted) -> h.Node:
         if words := marked("T"):
             yield [
                 h.b["The tables are the limit"],
-                f" {words}: finer axes or steps, or more labels, would do much better there.",
+                f" {words}: {cure} would do much better there.",
             ]
         if not (marked("S") or marked("T")):
             yield f"Neither the strategy, {name}, nor its tables are much of a limit at any point."
@@ -80,7 +88,7 @@ def summary(fitted: Fitted) -> h.Node:
             f"In a load step of {STANDARD_STEP_PCT:g}%, the new tables take the peak of lambda's"
             f" excursion {change([it.old for it in found], [it.new for it in found])}. ",
             h.b["These are predictions by the model"],
-            "; only a proof measures them on the engine.",
+            f"; {proof}.",
         ],
         bullets(".limits", limits()),
     ]

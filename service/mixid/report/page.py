@@ -9,6 +9,7 @@ import htpy as h
 from markupsafe import Markup
 
 from mixid.calibration.export import TableFit
+from mixid.calibration.tune_fit import TuneFit
 from mixid.maps.grid import Grid
 from mixid.report.benefit import predicted_benefit
 from mixid.report.calibration import calibration_id, calibration_section
@@ -46,7 +47,7 @@ def render_report(
     on_progress: Callable[[float], object] = lambda _: None,
     *,
     proofs: Sequence[Proof] = (),
-    fit: TableFit | InputError | None = None,
+    fit: TableFit | TuneFit | InputError | None = None,
 ) -> str:
     """The HTML file's text.
 

@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixid.calibration.export import TableFit
-from mixid.ecu.tables import EcuTables
-from mixid.ecu.tables_entries import entry_of
-from mixid.ecu.tables_meaning import MeantTable
+from mixid.calibration.tune_fit import TuneFit
+from mixid.model.calibration import Calibration
 from mixid.model.tables import Table
 from mixid.report.chart import Scale
 from mixid.report.elements import shade
@@ -36,30 +35,28 @@ class _Look(NamedTuple):
         return h.td(".kept")[f"({text})"]
 
 
-def ecu_tables(fit: TableFit) -> h.Node:
-    """In the A2L's units and in the order of its axes: X across, and Y down."""
+def ecu_tables(fit: TableFit | TuneFit) -> h.Node:
+    """In the ECU's units and in the order of its axes: X across, and Y down."""
     legend = h.p(".legend")[
         h.span(".reached")["fitted to the results"],
         h.span(".kept")["(not reached, so as it was)"],
         "Units and axes are the ECU's. Check the steps between the two kinds of cell: the"
         " predictions hold only at the measured points.",
     ]
-    tables, present = fit.tables, fit.present
-    blocks = []
-    for label, contents in tables.contents(fit.fitted.new, present).items():
-        meant = tables.tables[label]
-        old, new = (entry_of(meant.described, each) for each in (present[label], contents))
-        reached = tables.as_stored(label, fit.fitted.reached[label], present).ravel(order="F")
+    fitted, blocks = fit.fitted, []
+    for old, new, reached, unit, axes, _ in fit.changes():
+        label = old.label
         changed = sum(a != b for a, b in zip(old.values, new.values, strict=True))
-        counts = f"Cells: {reached.size}, reached: {reached.sum()}, changed: {changed}."
-        if held := _at_limits(fit.fitted.new.tables[label])[fit.fitted.reached[label]].sum():
+        counts = f"Cells: {len(reached)}, reached: {sum(reached)}, changed: {changed}."
+        if held := _at_limits(fitted.new.tables[label])[fitted.reached[label]].sum():
             counts += f" Fitted to a limit of the label: {held}."
-        about = [f"{_purpose(label, tables)}.", *_axes(meant), counts]
+        ways = (f"{way}: {axis}." for way, axis in zip(("Across", "Down"), axes, strict=False))
+        about = [f"{_purpose(label, fitted.new)}.", *ways, counts]
         blocks.append(
             h.div(".quantity.ecu-table")[
-                h.h4[h.code[label], f" [{meant.unit or '-'}] ", h.small[old.description]],
+                h.h4[h.code[label], f" [{unit or '-'}] ", h.small[old.description]],
                 h.p(".aside")[" ".join(about)],
-                _before_and_after(old, new, reached.tolist()),
+                _before_and_after(old, new, reached),
             ]
         )
     return [legend, blocks]
@@ -70,23 +67,15 @@ def _at_limits(table: Table) -> NDArray[np.bool_]:
     return np.asarray(np.isclose(table.values[..., None], ends).any(axis=-1))
 
 
-def _purpose(label: str, tables: EcuTables) -> str:
+def _purpose(label: str, calibration: Calibration) -> str:
     uses = []
-    for name, labels in tables.labels.items():
+    for name, labels in calibration.labels.items():
         if label in labels:
-            quantity = tables.strategy.quantities[name]
+            quantity = calibration.strategy.quantities[name]
             remarks = [name, *[f"bank {labels.index(label) + 1}"] * (len(labels) > 1)]
             remarks += ["only read"] * (quantity.bounds is None)
             uses.append(f"{quantity.meaning} ({', '.join(remarks)})")
     return listed(uses)
-
-
-def _axes(table: MeantTable) -> list[str]:
-    sentences = []
-    for way, meant, axis in zip(("Across", "Down"), table.axes, table.described.axes, strict=False):
-        names = filter(None, [meant.input, axis.input, axis.shared.label if axis.shared else None])
-        sentences.append(f"{way}: {', '.join(names)} [{meant.unit}].")
-    return sentences
 
 
 def _before_and_after(old: Entry, new: Entry, reached: list[bool]) -> h.Node:

@@ -10,6 +10,11 @@ from mixid.settings.xcp import Labelled
 
 Names = Annotated[list[Labelled], ONE_OR_MORE]
 
+NO_WRITING = (
+    "mixid cannot write rusEFI's wall model to the ECU, so it can neither prove nor apply it; load"
+    " the partial tune of `mixid export` in TunerStudio"
+)
+
 
 class AxisSettings(Section):
     """What the input quantities of the A2L's axes mean. Those of [xcp.inputs] are known."""
@@ -37,13 +42,20 @@ class CalibrationSettings(Section):
     """The ECU's own tables, for export, proof and report."""
 
     strategy: str | None = Field(
-        None, description='How the ECU compensates: "two-film", "x-tau" or "film-mass".'
+        None,
+        description='How the ECU compensates: "two-film", "x-tau", "film-mass" or "rusefi", which'
+        " needs only a dataset.",
     )
     a2l: SettingsPath | None = Field(None, description="The tables' A2L. Unset, it is xcp.a2l.")
     dataset: SettingsPath | None = Field(
         None,
         description="A DCM or CDFX file with the tables' present values and axes. A proof reads"
-        " them from the ECU, and so does an export if this is unset.",
+        " them from the ECU, and so does an export if this is unset. For rusefi, your tune (.msq).",
+    )
+    wall_model: Literal["auto", "constants", "curves"] = Field(
+        AUTO,
+        description='Whether to fit the "constants" or the "curves" of rusefi. "auto" takes the'
+        " curves if the tune runs on them, or if they do clearly better.",
     )
     labels: dict[str, Annotated[list[Labelled], ONE_OR_MORE, Field(min_length=1, max_length=2)]] = (
         Field(
@@ -62,10 +74,23 @@ class CalibrationSettings(Section):
     )
     axes: AxisSettings = AxisSettings()
 
+    @property
+    def is_of_tune(self) -> bool:
+        """Whether the tables are in a tune of TunerStudio, which no A2L describes."""
+        return (self.strategy or "").casefold() == "rusefi"
+
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
         if self.strategy is None and self != CalibrationSettings.model_construct():
             raise ValueError("set strategy to how the ECU compensates, such as x-tau")
-        if self.strategy is not None and not self.labels:
+        if self.is_of_tune:
+            for key in ("a2l", "labels", "fixed", "films", "axes"):
+                if getattr(self, key) != CalibrationSettings.model_fields[key].default:
+                    raise ValueError(f"rusefi finds its tables in the tune; remove {key}")
+            if not self.dataset:
+                raise ValueError('set dataset to your tune, as in dataset = "CurrentTune.msq"')
+        elif self.wall_model != AUTO:
+            raise ValueError("wall_model is for the strategy rusefi; remove it")
+        elif self.strategy is not None and not self.labels:
             raise ValueError("name the ECU's tables in [calibration.labels]")
         return self

@@ -48,10 +48,13 @@ def run(args: argparse.Namespace) -> int:
     from mixid.ecu.xcp.endpoint import Endpoint
     from mixid.ecu.xcp.loan import borrowed
     from mixid.settings import load_settings
+    from mixid.settings.calibration import NO_WRITING
     from mixid_drivers.a2l.reader import read_a2l
     from mixid_drivers.datasets.dataset import read_dataset
 
     settings = load_settings(args.config)
+    if settings.calibration.is_of_tune:
+        raise InputError(NO_WRITING)
     if not settings.xcp.a2l:
         raise InputError("a dataset is written over XCP; set a2l and the way to the ECU in [xcp]")
     if settings.can.listen_only:

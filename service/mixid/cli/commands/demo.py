@@ -71,7 +71,7 @@ def run(args: argparse.Namespace) -> int:
 def _calibrate(args: argparse.Namespace, settings: "Settings", report: "Output") -> int:
     import asyncio
 
-    from mixid.calibration.export import forecast, tables_text
+    from mixid.calibration.export import forecast
     from mixid.cli.demo import calibrate_virtual_engine
     from mixid.cli.output import Output
     from mixid.report.page import render_report
@@ -92,7 +92,7 @@ def _calibrate(args: argparse.Namespace, settings: "Settings", report: "Output")
     )
     report.write(render_report(results, proofs=proofs, fit=fit))
     if fit:
-        dataset.write(tables_text(*fit, settings.export, "dcm"))
+        dataset.write(fit.text(settings.export, "dcm"))
         print(f"\nThe {forecast(fit.fitted)}.\nThe tables are in {printable(dataset.name)}")
     print(f"The report is in {printable(report.name)}")
     return status

@@ -1,7 +1,8 @@
-"""Write the ECU's own tables, or maps over speed and load, as CSV, DCM or CDFX.
+"""Write the ECU's own tables, or maps over speed and load, as CSV, DCM, CDFX or a partial tune.
 
-With [calibration] it fits the tables that this names. Without, it writes maps with the labels and
-units of [export]. Only converged results feed either.
+With [calibration] it fits the tables that this names; for rusEFI it writes them as a partial tune
+(msqpart or msq). Without, it writes maps with the labels and units of [export]. Only converged
+results feed either.
 """
 
 import argparse
@@ -16,12 +17,14 @@ from mixid_drivers.errors import InputError
 
 if TYPE_CHECKING:
     from mixid.calibration.export import TableFit
+    from mixid.calibration.tune_fit import TuneFit
     from mixid.cli.output import Output
     from mixid.results.load import Reading
     from mixid.results.result import Result
     from mixid.settings import Settings
 
-FORMATS = ("csv", "dcm", "cdfx")
+TUNE_FORMATS = ("msqpart", "msq")
+FORMATS = ("csv", "dcm", "cdfx", *TUNE_FORMATS)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mixid.cli.fitting import input_files
+    from mixid.cli.fitting import input_files, refuse_whole_tune
     from mixid.cli.output import Output
     from mixid.cli.progress import progress
     from mixid.results.load import Reading, read_results
@@ -51,10 +54,20 @@ def run(args: argparse.Namespace) -> int:
 
     kind = args.format or Path(args.output).suffix[1:].lower()
     if kind not in FORMATS:
-        raise InputError(f"{args.output}: the name tells no format; add --format csv, dcm or cdfx")
+        raise InputError(
+            f"{args.output}: the name tells no format; add --format csv, dcm, cdfx or msqpart"
+        )
     settings = load_settings(args.config)
+    if kind != "csv" and settings.calibration.is_of_tune != (kind in TUNE_FORMATS):
+        raise InputError(
+            'a partial tune needs [calibration] with strategy = "rusefi", and your tune as dataset'
+            if kind in TUNE_FORMATS
+            else f"TunerStudio reads no {kind.upper()}; for rusEFI write a partial tune, as in"
+            " --output wall.msqpart, or CSV"
+        )
     inputs = input_files(args, settings)
     output, report = Output(args.output, inputs), args.report and Output(args.report, inputs)
+    refuse_whole_tune(args.output)
     if report and os.path.realpath(args.report) == os.path.realpath(args.output):
         raise InputError(f"{args.report}: is the output too; name another file for the report")
     for flag in ("speeds", "loads", "smooth"):
@@ -84,17 +97,21 @@ def run(args: argparse.Namespace) -> int:
 
 def _export_tables(
     reading: "Reading", settings: "Settings", output: "Output", kind: str
-) -> "TableFit":
-    from mixid.calibration.export import forecast, reach, tables_text
+) -> "TableFit | TuneFit":
+    from mixid.calibration.export import forecast, reach
+    from mixid.calibration.tune_fit import TuneFit
     from mixid.cli.fitting import fit_present
 
     results, notes = reading
-    fitted, tables, present = fit = fit_present(results, settings, kind)
-    output.write(tables_text(fitted, tables, present, settings.export, kind))
+    fit = fit_present(results, settings, kind)
+    fitted = fit.fitted
+    output.write(fit.text(settings.export, kind))
 
     _tell([*notes, *fitted.notes], results)
     warn(f"wrote {output.name}: {reach(fitted)}")
     warn(forecast(fitted))
+    if isinstance(fit, TuneFit):
+        warn(str(fit.clamp))
     return fit
 
 

@@ -35,14 +35,16 @@ def run(args: argparse.Namespace) -> int:
     from mixid.cli.terminal import format_proof
     from mixid.remote.messages import MAX_ID_LENGTH
     from mixid.settings import load_settings
+    from mixid.settings.calibration import NO_WRITING
     from mixid_drivers import mqtt
 
     run_id = args.run_id
     if run_id is not None and not (0 < len(run_id) <= MAX_ID_LENGTH and run_id.isprintable()):
         raise InputError("that is no run id; `mixid results` shows the stored ones")
-    proving = prove(
-        load_settings(args.config), args.config, run_id, keep=args.keep, quiet=args.json
-    )
+    settings = load_settings(args.config)
+    if settings.calibration.is_of_tune:
+        raise InputError(NO_WRITING)
+    proving = prove(settings, args.config, run_id, keep=args.keep, quiet=args.json)
     proof, is_released = mqtt.run(proving)
     if proof is None:
         return EXIT_NOT_CONVERGED

@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from mixid.calibration.export import TableFit
+    from mixid.calibration.tune_fit import TuneFit
     from mixid.cli.fitting import fit_present, input_files
     from mixid.cli.output import Output
     from mixid.cli.progress import progress
@@ -30,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
     output = Output(args.output, input_files(args, settings))
     with progress("reading") as show:
         results, proofs, notes = read_results(args.results, show)
-    fit: TableFit | InputError | None = None
+    fit: TableFit | TuneFit | InputError | None = None
     if settings.calibration.strategy and results:
         try:
             fit = fit_present(results, settings)
@@ -44,6 +45,7 @@ def run(args: argparse.Namespace) -> int:
     if isinstance(fit, InputError):
         warn(f"no tables were fitted: {fit}")
     shown = [f"{len(results)} result(s)", *[f"{len(proofs)} proof(s)"] * bool(proofs)]
-    shown += [f"{len(fit.tables.tables)} table(s)"] if isinstance(fit, TableFit) else []
+    if isinstance(fit, TableFit | TuneFit):
+        shown.append(f"{len(fit.fitted.new.tables)} table(s)")
     warn(f"wrote {output.name}: {', '.join(shown)}")
     return EXIT_DONE

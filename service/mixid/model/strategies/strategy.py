@@ -36,6 +36,8 @@ class Quantity(NamedTuple):
     """With all gates at 0 the ECU adds no fuel, whatever its other tables hold."""
     is_per_load: bool = False
     """It rises with the load, and acts by its slope. `fixed`, `scale` and starts are slopes."""
+    is_factor: bool = False
+    """It multiplies another quantity, so the results fix only the product. A fit keeps its mean."""
 
 
 LAG = Quantity("Lag of the air flow", "s", (0.0, 2.0), 0.05)
@@ -69,6 +71,8 @@ class Strategy(ABC):
     quantities: ClassVar[Mapping[str, Quantity]]
     starts: ClassVar[Sequence[Mapping[str, float]]]
     """Stable values to fit from: one set for each way in which the quantities can share the job."""
+    joins_warm_cells: ClassVar[bool] = False
+    """A warm result reaches every warm cell of a coolant axis, and not only those beside it."""
 
     @abstractmethod
     def fuel(self, air: Floats, firing: Firing, look_up: LookUp) -> Floats:
