@@ -109,7 +109,7 @@ def test_no_whole_tune_is_replaced_by_a_partial_one(capsys, name):
 def test_what_makes_no_sense_is_refused_with_what_does(capsys):
     for name in ("wall.dcm", "wall.cdfx"):
         assert export(name) == 2 and "--output wall.msqpart" in capsys.readouterr().err
-    for command in (["prove"], ["apply", "wall.msqpart"]):
+    for command in (["prove"], ["campaign", "--prove"], ["apply", "wall.msqpart"]):
         assert main([*command, "--config", "bench.toml"]) == 2
         assert "load the partial tune" in capsys.readouterr().err
     Path("bench.toml").write_text("")

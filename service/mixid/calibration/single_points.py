@@ -42,7 +42,12 @@ class SinglePoints:
         per_load = [quantities[name].is_per_load for name in self._names]
         self._scales = np.array([quantities[name].scale for name in self._names])
         self._units = self._scales * np.where(per_load, states.load[:, None], 1.0)
-        bounds = [[bounds_of(calibration, name, it.bank) for name in self._names] for it in sites]
+        # A factor's limits serve other points, and its freedom is the same with a label or none.
+        factors = {name: each.bounds for name, each in quantities.items() if each.is_factor}
+        bounds = [
+            [factors.get(name) or bounds_of(calibration, name, it.bank) for name in self._names]
+            for it in sites
+        ]
         self._lower, self._upper = np.moveaxis(np.array(bounds), -1, 0) / self._units
         unfuelled = np.array([np.sqrt(np.mean(it.response.unfuelled**2)) for it in sites])
         # The scale of an excursion: good values leave a few percent of that with no more fuel.

@@ -52,11 +52,14 @@ def run(args: argparse.Namespace) -> int:
     from mixid.campaign.route import MAX_POINTS
     from mixid.cli.follow import campaign
     from mixid.settings import load_settings
+    from mixid.settings.calibration import NO_WRITING
     from mixid_drivers import mqtt
 
     settings, points = load_settings(args.config), _points(args)
     if args.keep and not args.prove:
         raise InputError("--keep needs --prove")
+    if args.prove and settings.calibration.is_of_tune:
+        raise InputError(NO_WRITING)
     if bool(args.verb) == bool(points or args.prove):
         raise InputError("give --speeds and --loads, or --points; or else pause, resume or watch")
     if len(points) > MAX_POINTS:
