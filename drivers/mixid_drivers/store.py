@@ -17,6 +17,7 @@ RESERVE_BYTES = 1 << 20
 """The size of a file that is written when a run starts, and deleted if its outcomes need room."""
 
 _PAGE_ROWS = 100
+_HEAD_BYTES = 1536
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE identity (token TEXT NOT NULL);
@@ -125,11 +126,14 @@ class Store:
         rows = self._read(f"SELECT id FROM runs WHERE id IN ({query}) ORDER BY rowid DESC", topic)
         return [row[0] for row in rows]
 
-    def latest_payloads(self, topics: Sequence[str], count: int) -> list[str]:
-        """The newest `count` outcomes on some topics, oldest first."""
-        query = f"SELECT payload FROM outcomes WHERE topic IN ({', '.join('?' * len(topics))})"
+    def latest_payloads(
+        self, topics: Sequence[str], count: int, skipped: Collection[str] = ()
+    ) -> list[str]:
+        """The newest `count` outcomes on some topics, oldest first, less the runs in `skipped`."""
+        marks = ", ".join("?" * len(topics))
+        query = f"SELECT run_id, payload FROM outcomes WHERE topic IN ({marks})"
         rows = self._read(f"{query} ORDER BY number DESC LIMIT {count:d}", *topics)
-        return [row[0] for row in reversed(rows)]
+        return [payload for run_id, payload in reversed(rows) if run_id not in skipped]
 
     def open_run(self, run_id: str, command_id: str | None, provisional: Sequence[Outcome]) -> None:
         """Note that a run starts. Fails unless there is room for its outcomes too."""
@@ -201,6 +205,58 @@ _Statement = tuple[str, *tuple[str | float | None, ...]]
 
 def stored_payloads(folder: Path, topics: Collection[str] | None = None) -> Iterator[str]:
     """The outcomes of ended runs, oldest first. Safe beside a writer. Raises InputError."""
+    with _opened(folder) as database:
+        for number, _ in _ended(database, topics):
+            yield _payload(database, number)
+
+
+def stored_heads(
+    folder: Path, topics: Collection[str], end: bytes
+) -> Iterator[tuple[int, str, bytes, bool]]:
+    """Of the same outcomes: number, run, the payload up to `end`, and whether it holds `end`.
+
+    The rest of a payload, which is most of it, stays on the disk.
+    """
+    with _opened(folder) as database:
+        for number, run_id in _ended(database, topics):
+            with database.blobopen("outcomes", "payload", number, readonly=True) as blob:
+                if end not in (head := blob.read(_HEAD_BYTES)):
+                    head += blob.read()
+            head, found, _ = head.partition(end)
+            yield number, run_id, head, bool(found)
+
+
+def payloads_at(folder: Path, numbers: Sequence[int]) -> Iterator[str]:
+    """Of the outcomes with these numbers. Raises InputError."""
+    with _opened(folder) as database:
+        for number in numbers:
+            yield _payload(database, number)
+
+
+def _payload(database: sqlite3.Connection, number: int) -> str:
+    query = "SELECT payload FROM outcomes WHERE number = ?"
+    return str(database.execute(query, [number]).fetchall()[0][0])
+
+
+def _ended(
+    database: sqlite3.Connection, topics: Collection[str] | None
+) -> Iterator[tuple[int, str]]:
+    """Numbers and runs. No query stays open, as a slow consumer must not lock the writer out."""
+    # The state is looked up in its index, since in a row it lies behind the payload.
+    query = (
+        "SELECT number, run_id, topic FROM outcomes WHERE number > ? AND number NOT IN"
+        " (SELECT number FROM outcomes WHERE state = 'provisional')"
+        f" ORDER BY number LIMIT {_PAGE_ROWS}"
+    )
+    last = 0
+    is_made = database.execute("PRAGMA user_version").fetchall()[0][0]
+    while is_made and (rows := database.execute(query, [last]).fetchall()):
+        last = rows[-1][0]
+        yield from ((n, run_id) for n, run_id, topic in rows if topics is None or topic in topics)
+
+
+@contextlib.contextmanager
+def _opened(folder: Path) -> Iterator[sqlite3.Connection]:
     path = folder.absolute() / FILE_NAME
     with _as_input_error(path):
         if not path.exists():
@@ -208,15 +264,8 @@ def stored_payloads(folder: Path, topics: Collection[str] | None = None) -> Iter
         # Writing is allowed only so that SQLite can undo a transaction that a crash cut short.
         # By path, since SQLite refuses the URI of a Windows share, which names a host.
         with contextlib.closing(sqlite3.connect(path)) as database:
-            query = (
-                "SELECT number, topic, payload FROM outcomes"
-                f" WHERE number > ? AND state != 'provisional' ORDER BY number LIMIT {_PAGE_ROWS}"
-            )
-            last = 0
-            # In pages, since a slow consumer must not keep the writer locked out.
-            while _version(database, path) and (rows := database.execute(query, [last]).fetchall()):
-                last = rows[-1][0]
-                yield from (text for _, topic, text in rows if topics is None or topic in topics)
+            _version(database, path)
+            yield database
 
 
 def _inserts(run_id: str, outcomes: Sequence[Outcome], state: str) -> list[_Statement]:

@@ -82,7 +82,7 @@ def json_lines(text):
 
 def nameless(results):
     """Without what a replay cannot know."""
-    names = ("id", "run_id", "command_id", "source")
+    names = ("id", "run_id", "command_id", "source", "time", "comment")
     return [{key: r[key] for key in r if key not in names} for r in results]
 
 

@@ -92,10 +92,13 @@ class Campaign:
         now_s: float,
         unrefined: tuple[str, ...] = (),
         proving: Proving | None = None,
+        comment: str | None = None,
     ) -> "Campaign":
         """`unrefined` is that of the last campaign's ledger."""
         stops = tuple(Stop(point=point) for point in route)
-        ledger = Ledger(id=campaign_id, stops=stops, unrefined=unrefined, proving=proving)
+        ledger = Ledger(
+            id=campaign_id, stops=stops, unrefined=unrefined, proving=proving, comment=comment
+        )
         return cls(settings, ledger, now_s)
 
     @classmethod

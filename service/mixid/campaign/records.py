@@ -58,6 +58,7 @@ class Ledger(_Stored):
     unrefined: tuple[str, ...] = ()
     """The campaigns, this one or earlier ones, that have runs yet to be estimated again."""
     proving: Proving | None = None
+    comment: str | None = None
 
 
 class SetPointRequest(Record):

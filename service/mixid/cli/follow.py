@@ -16,11 +16,13 @@ from mixid.campaign.route import name
 from mixid.cli import EXIT_DONE, EXIT_NOT_CONVERGED, warn
 from mixid.cli.streams import printable_json
 from mixid.cli.terminal import format_proofs
+from mixid.maps.tries import repeated
 from mixid.remote.aborting import abort, abort_directly
 from mixid.remote.client import Client
 from mixid.remote.messages import OFFLINE, Action, Progress, Status
 from mixid.remote.stored import stored_proofs
 from mixid.results.folders import folder_to_read
+from mixid.results.load import current
 from mixid.results.proof import Proof
 from mixid.results.result import Result
 from mixid.settings import Settings
@@ -33,14 +35,18 @@ T = TypeVar("T")
 
 
 async def identify(
-    settings: Settings, config: str | None = None, *, quiet: bool = False
+    settings: Settings,
+    config: str | None = None,
+    *,
+    quiet: bool = False,
+    comment: str | None = None,
 ) -> tuple[list[Result], bool]:
     """Run an identification: a result per bank, none if refused, and whether the ECU is released.
 
     Cancelling it aborts the run. `config` is the settings' file, which helps to find the daemon.
     """
     results, is_released = await _start_and_follow(
-        settings, config, "identify", Client.outcomes, quiet
+        settings, config, "identify", Client.outcomes, quiet, comment=comment
     )
     return results or [], is_released
 
@@ -170,11 +176,17 @@ async def campaign(
     Cancelling it pauses a campaign that it has started or resumed.
     """
     proofs: list[Proof] = []
+    results: list[Result] = []
 
     def show(outcome: Result | Proof) -> None:
         if isinstance(outcome, Proof):
             proofs.append(outcome)
-        _print_result(display, outcome, as_json)
+        else:
+            results.append(outcome)
+        if as_json:
+            display.print(printable_json(outcome.model_dump_json()))
+        elif outcome.set_point:
+            display.print(printable(describe_outcome(outcome, results)))
 
     async with Client(settings) as client:
         display = await _display_for(client, quiet=False)
@@ -242,12 +254,16 @@ def _show_campaign(display: _Display, progress: CampaignProgress) -> None:
         display.show(done / progress.points, describe_campaign(progress), (done, progress.attempt))
 
 
-def _print_result(display: _Display, result: Result | Proof, as_json: bool) -> None:
-    if as_json:
-        display.print(printable_json(result.model_dump_json()))
-    elif point := result.set_point:
-        verdict = f"{result.status.replace('_', ' ')}. {result.reason or ''}".rstrip()
-        where = name((point.speed_rpm, point.load_pct))
-        if isinstance(result, Result):
-            where += f", bank {result.bank}" + ", estimated again" * bool(result.supersedes)
-        display.print(printable(f"{where}: {verdict}"))
+def describe_outcome(outcome: Result | Proof, so_far: Sequence[Result]) -> str:
+    """One of a campaign, in a line. `so_far` are its results up to and with this one."""
+    point = outcome.set_point
+    assert point
+    where, verdict = name((point.speed_rpm, point.load_pct)), outcome.status.replace("_", " ")
+    if isinstance(outcome, Result):
+        where += f", bank {outcome.bank}" + ", estimated again" * bool(outcome.supersedes)
+        tries = [it for it in current(so_far) if (it.set_point, it.bank) == (point, outcome.bank)]
+        if outcome.id in (made_good := repeated(tries)):
+            return f"{where}: its other try has converged, and stands."
+        if made_good and not outcome.supersedes:
+            verdict += " at the second try"
+    return f"{where}: {verdict}. {outcome.reason or ''}".rstrip()

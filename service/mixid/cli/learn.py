@@ -19,7 +19,7 @@ from mixid.pipeline.profiles.learn import (
     with_recording,
 )
 from mixid.remote.stored import stored_runs
-from mixid.results.folders import PROFILES, folder_to_read
+from mixid.results.folders import PROFILES, RECORDINGS, folder_to_read
 from mixid.results.load import holds_results, read_results
 from mixid.results.profile import SUFFIX, Profile
 from mixid.results.result import Result
@@ -73,7 +73,7 @@ class Learner:
         stored = [Candidate(f"run {run[0].run_id}", run) for run in runs]
         if not stored and campaign_id is not None:
             raise InputError(f"no run with values is of campaign {campaign_id}; check its id")
-        found = {each.run_id: recording_of(folder / "recordings", each.run_id) for each in stored}
+        found = {each.run_id: recording_of(folder / RECORDINGS, each.run_id) for each in stored}
         paths = {run_id: path for run_id, path in found.items() if path}
         outcomes = dict(zip(paths, self._read(list(map(str, paths.values()))), strict=True))
         offered = [with_recording(each, outcomes.get(each.run_id, [])) for each in stored]

@@ -59,6 +59,9 @@ def _run_lines(banks: list[Result], truth: Truth) -> Iterable[str]:
     ]
     profiles = sorted({f"profile {printable(each.profile)}" for each in banks if each.profile})
     yield f"{printable(first.source)}: {', '.join([*point, first.method, *profiles])}"
+    for title, text in (("Comment", first.comment), ("Excluded", first.excluded)):
+        if text:
+            yield f"  {title}: {printable(text)}"
     columns = []
     for result in banks:
         columns.append(_column(result))

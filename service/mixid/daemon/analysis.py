@@ -18,6 +18,7 @@ from mixid.pipeline.run import Run
 from mixid.pipeline.stream import Pipeline
 from mixid.results.proof import Proof
 from mixid.results.result import Origin, Result, RunningEstimate
+from mixid.results.times import time_text
 from mixid.sampling.series import join
 from mixid.settings import Settings
 from mixid.signals import SignalBatch
@@ -79,10 +80,13 @@ class Dismissed(NamedTuple):
 Event = Opened | Recorded | Tracked | Failed | Traced | Closed | Proved | Dismissed | ProfileEvent
 
 
-def new_origin(settings: Settings, command_id: str | None = None) -> Origin:
+def new_origin(
+    settings: Settings, command_id: str | None = None, comment: str | None = None
+) -> Origin:
     """The origin of a new run. Its id sorts by time, and can be part of a file name."""
-    run_id = f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{secrets.token_hex(3)}"
-    return Origin(settings.source, run_id, command_id)
+    now_s = time.time()
+    run_id = f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime(now_s))}-{secrets.token_hex(3)}"
+    return Origin(settings.source, run_id, command_id, time_text(now_s), comment or None)
 
 
 def for_bench(settings: Settings, profiles: ProfileKeeper | None = None) -> "Analysis":

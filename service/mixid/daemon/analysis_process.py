@@ -35,9 +35,14 @@ class AnalysisProcess:
         # Else the interpreter's exit would wait for it, if `close` is never reached.
         atexit.register(self.process.kill)
 
-    async def process_cycles(self, cycles: Sequence[Cycle]) -> list[analysis.Event]:
-        """As `Analysis.process_cycles`. Raises RuntimeError if the process has died."""
-        return await self._pipe_worker.submit(self._exchange, cycles)
+    async def process_cycles(
+        self, cycles: Sequence[Cycle], excluded: frozenset[str]
+    ) -> list[analysis.Event]:
+        """As `Analysis.process_cycles`. Raises RuntimeError if the process has died.
+
+        No profile is learnt from the runs in `excluded`.
+        """
+        return await self._pipe_worker.submit(self._exchange, cycles, excluded)
 
     def close(self) -> None:
         """End the process, whatever it is doing."""
@@ -46,8 +51,9 @@ class AnalysisProcess:
         atexit.unregister(self.process.kill)
         self._pipe_worker.close()
 
-    def _exchange(self, cycles: Sequence[Cycle]) -> list[analysis.Event]:
+    def _exchange(self, cycles: Sequence[Cycle], excluded: frozenset[str]) -> list[analysis.Event]:
         try:
+            self._pipe.send(excluded)
             # One by one: pickling holds the GIL, and a long hold would delay the control loop.
             for cycle in cycles:
                 self._pipe.send(cycle)
@@ -70,4 +76,5 @@ def _serve(settings: Settings, profiles: ProfileKeeper, pipe: Connection) -> Non
     process_cycles = analysis.for_bench(settings, profiles).process_cycles
     with contextlib.suppress(EOFError, OSError):
         while True:
+            profiles.exclude(pipe.recv())
             pipe.send(process_cycles(list(iter(pipe.recv, None))))

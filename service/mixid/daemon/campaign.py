@@ -78,6 +78,7 @@ class CampaignRunner:
         points: Iterable[Point] | None,
         veto: Veto,
         proving: Proving | None = None,
+        comment: str | None = None,
     ) -> None:
         """Plan, store and begin a campaign. Raises InputError or UsedId."""
         if proving:
@@ -86,7 +87,9 @@ class CampaignRunner:
         if obstacle := self._admission.new_campaign_obstacle(now()):
             raise InputError(obstacle)
         unrefined = self.campaign.ledger.unrefined if self.campaign else ()
-        campaign = Campaign.new(self._settings, campaign_id, route, now(), unrefined, proving)
+        campaign = Campaign.new(
+            self._settings, campaign_id, route, now(), unrefined, proving, comment
+        )
         # First stored as aborted: if this write times out but lands later, a restart must not
         # resume a campaign that was refused.
         provisional = campaign.ledger.but(state="aborted")
@@ -187,7 +190,7 @@ class CampaignRunner:
 
     def _publish_miss(self, campaign: Campaign, point: Point, reason: str) -> Sequence[Outcome]:
         """Give an attempt that could not start an aborted outcome."""
-        origin = new_origin(self._settings, campaign.ledger.id)
+        origin = new_origin(self._settings, campaign.ledger.id, campaign.ledger.comment)
         outcomes: Sequence[Outcome]
         if campaign.ledger.proving:
             outcomes = [self._launcher.aborted_proof(origin, reason, "old", False, _asked(point))]
@@ -226,7 +229,7 @@ class CampaignRunner:
         await self._prover.start(origin, results, keep, veto, terms, proving.calibration_id)
 
     async def _run(self, campaign: Campaign, point: Point) -> None:
-        origin = new_origin(self._settings, campaign.ledger.id)
+        origin = new_origin(self._settings, campaign.ledger.id, campaign.ledger.comment)
         campaign.began(origin.run_id)
         ledger = campaign.ledger
         await self.until_saved()

@@ -65,13 +65,14 @@ class CommandHandler:
         """Returns the run concerned. Raises InputError or UsedId."""
         match request.action:
             case "identify":
-                return await self._identify(request.id, veto)
+                return await self._identify(request, veto)
             case "prove":
                 return await self._prove(request, veto)
             case "campaign":
                 self._require_unused_id(request.id)
                 proving = Proving(keep=bool(request.keep)) if request.prove else None
-                await self._campaigns.start(request.id, request.wanted_points(), veto, proving)
+                points = request.wanted_points()
+                await self._campaigns.start(request.id, points, veto, proving, request.comment)
             case "resume":
                 self._campaigns.resume()
         return None
@@ -87,13 +88,13 @@ class CommandHandler:
             raise InputError("The run is already over. Wait for its result.")
         raise InputError("No run is in progress, so there is nothing to abort.")
 
-    async def _identify(self, command_id: str, veto: Veto) -> str:
-        origin = self._new_run(command_id)
+    async def _identify(self, request: Request, veto: Veto) -> str:
+        origin = self._new_run(request)
         await self._launcher.identify(origin, veto)
         return origin.run_id
 
     async def _prove(self, request: Request, veto: Veto) -> str:
-        origin, keep = self._new_run(request.id), bool(request.keep)
+        origin, keep = self._new_run(request), bool(request.keep)
         try:
             results = await self._results_to_prove(request.run_id)
         except StoreError as error:
@@ -109,16 +110,18 @@ class CommandHandler:
                 lambda results: latest_run_at(filter(is_alike, results), self._settings, point)
             )
         if results := await self._storage.results_of(run_id):
+            if reason := results[0].excluded:
+                raise InputError(f"That run is excluded ({reason}). Include it, or prove another.")
             return results
         raise InputError(
             "No identification has this run_id. `mixid results` shows the stored ones."
         )
 
-    def _new_run(self, command_id: str) -> Origin:
-        self._require_unused_id(command_id)
+    def _new_run(self, request: Request) -> Origin:
+        self._require_unused_id(request.id)
         if obstacle := self._admission.command_obstacle(now()):
             raise InputError(obstacle)
-        return new_origin(self._settings, command_id)
+        return new_origin(self._settings, request.id, request.comment)
 
     def _require_unused_id(self, command_id: str) -> None:
         """Check the id against the campaign and run in progress. The store checks older ids."""

@@ -95,6 +95,8 @@ class RunLauncher:
             id=origin.run_id,
             command_id=origin.command_id,
             source=origin.source,
+            time=origin.time,
+            comment=origin.comment,
             speed_rpm=speed_rpm,
             load_pct=load_pct,
             set_point=set_point,

@@ -42,6 +42,11 @@ class Outlived(NamedTuple):
 ProfileEvent = Chosen | Unfit | Outlived
 
 
+class _Taught(NamedTuple):
+    run_id: str
+    lesson: Lesson
+
+
 class ProfileKeeper:
     """A single run gets the configured profile, and a campaign's run that plus the runs before it.
 
@@ -57,9 +62,10 @@ class ProfileKeeper:
         """`earlier` holds the results of the latest runs, oldest first."""
         self._settings = settings
         self._configured = self.chosen = configured
-        self._under_configured: deque[Lesson] = deque(maxlen=max(WINDOWS))
+        self._under_configured: deque[_Taught] = deque(maxlen=max(WINDOWS))
         self._campaign_id: str | None = None
-        self._of_campaign: list[Lesson] = []
+        self._of_campaign: list[_Taught] = []
+        self._excluded: frozenset[str] = frozenset()
         self._learnt: Profile | None = None
         self._unfit_command_id: str | None = None
         self._events: list[ProfileEvent] = []
@@ -84,6 +90,12 @@ class ProfileKeeper:
         self._remember(results)
         return with_notes(results, [unused_note(self._settings)])
 
+    def exclude(self, run_ids: frozenset[str]) -> None:
+        """From now on these runs teach nothing, and all others do."""
+        if run_ids != self._excluded:
+            self._excluded = run_ids
+            self._learn()
+
     def take_events(self) -> list[ProfileEvent]:
         """What has happened since the last call."""
         events, self._events = self._events, []
@@ -99,7 +111,7 @@ class ProfileKeeper:
         return self._learnt if command_id and command_id == self._campaign_id else self._configured
 
     def _remember(self, results: Sequence[Result]) -> None:
-        """Learn from a run only if it had the profile that it would be given now.
+        """Begin to learn with a run only if it had the profile that it would be given now.
 
         So a campaign starts afresh after a misfit, and after a restart with another profile, which
         may have been learnt from these very runs.
@@ -112,23 +124,32 @@ class ProfileKeeper:
         lesson, command_id = learning.lesson_of(results), results[0].command_id
         if not lesson.results:
             return
-        if command_id and command_id == self._campaign_id and was_given(self._learnt, results):
-            self._of_campaign.append(lesson)
+        taught = _Taught(results[0].run_id, lesson)
+        if command_id and command_id == self._campaign_id:
+            self._of_campaign.append(taught)
         elif was_given(self._configured, results):
-            self._campaign_id, self._of_campaign = command_id, [lesson]
-            self._under_configured.append(lesson)
+            self._campaign_id, self._of_campaign = command_id, [taught]
+            self._under_configured.append(taught)
         else:
             self._campaign_id = None
             return
-        total = learning.total(self._of_campaign)
-        self._learnt = learning.profile_of(total, self._settings.sensor, self._configured)
+        self._learn()
+
+    def _learn(self) -> None:
+        self._learnt = self._configured
+        if lessons := self._included(self._of_campaign):
+            total = learning.total(lessons)
+            self._learnt = learning.profile_of(total, self._settings.sensor, self._configured)
+
+    def _included(self, taught: Iterable[_Taught]) -> list[Lesson]:
+        return [lesson for run_id, lesson in taught if run_id not in self._excluded]
 
     def _misfit(self, results: Sequence[Result]) -> str | None:
         lesson = learning.lesson_of(results)
         if self.chosen is None or not lesson.results:
             return None
         is_learning = self.chosen is not self._configured
-        before = self._of_campaign if is_learning else self._under_configured
+        before = self._included(self._of_campaign if is_learning else self._under_configured)
         start = learning.as_stated(self._configured, self._settings.sensor)
         # With no profile to start from, only a campaign's earlier runs can be contradicted.
         least_before = 0 if self._configured else 1

@@ -23,6 +23,7 @@ from mixid_drivers.recordings import recording_of
 EARLY_SHARE = 2 / 3
 """A run that converged with more than this share of the others behind it has little to gain."""
 ID_SUFFIX = "-refined"
+_KEPT = ("set_point", "time", "comment", "excluded", "amended")
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +58,7 @@ def _early_runs(
         if not result.supersedes and result.parameters:
             by_run.setdefault(result.run_id, []).append(result)
     for runs in unchanged_stretches(by_run.values()):
-        lessons = list(map(learning.lesson_of, runs))
+        lessons = [learning.lesson_of(it for it in run if not it.excluded) for run in runs]
         # A profile that was configured later may have been learnt from these very runs.
         start = configured if was_given(configured, runs[0]) else None
         for index, run in enumerate(runs):
@@ -87,7 +88,8 @@ def _estimated_again(
         raise InputError("the profile of the other runs does not fit it")
     return [
         again[old.bank].model_copy(
-            update={"id": old.id + ID_SUFFIX, "supersedes": old.id, "set_point": old.set_point}
+            update={"id": old.id + ID_SUFFIX, "supersedes": old.id}
+            | {key: getattr(old, key) for key in _KEPT}
         )
         for old in first
     ]

@@ -9,7 +9,8 @@ from pydantic import ValidationError
 from mixid.campaign.machine import Verdict, verdicts_of
 from mixid.daemon.refinement import Refined, refinements
 from mixid.remote.messages import RESULT_TOPICS
-from mixid.results.folders import state_folder
+from mixid.results.amendments import amended, read_amendments
+from mixid.results.folders import RECORDINGS, state_folder
 from mixid.results.profile import Profile
 from mixid.results.result import Result
 from mixid.settings import Settings
@@ -26,7 +27,8 @@ class Job(NamedTuple):
 
 def refine(job: Job) -> Iterator[Refined | list[Verdict]]:
     """Each run's new results, and last the campaign's verdicts."""
-    results, recordings = list(_stored(job)), state_folder(job.settings) / "recordings"
+    folder = state_folder(job.settings)
+    results, recordings = amended(_stored(job), read_amendments(folder)), folder / RECORDINGS
     for refined in refinements(tuple(results), job.settings, job.configured, recordings):
         yield refined
         results += refined.results

@@ -240,7 +240,7 @@ class Daemon:
             patience_s = ANALYSIS_HUNG_S + (now() - self._opened_s if may_end_run else 0)
             try:
                 async with asyncio.timeout(patience_s):
-                    events = await self._analysis.process_cycles(cycles)
+                    events = await self._analysis.process_cycles(cycles, self._storage.excluded)
             except TimeoutError:
                 raise RuntimeError(f"the estimator hung for {patience_s:.0f} s") from None
             self._is_in_final_pass = False

@@ -14,11 +14,13 @@ from mixid.campaign.records import Ledger
 from mixid.daemon.health import Health
 from mixid.ecu.link import RecordingFormat
 from mixid.remote import messages
-from mixid.results.folders import state_folder
+from mixid.results.amendments import Amendment, amended, read_amendments
+from mixid.results.folders import RECORDINGS, state_folder
 from mixid.results.load import current
 from mixid.results.proof import Proof
 from mixid.results.result import Result
 from mixid.settings import Settings
+from mixid_drivers.errors import InputError
 from mixid_drivers.recordings import Recordings
 from mixid_drivers.store import Outcome, Store, StoreError
 from mixid_drivers.worker import Worker
@@ -65,13 +67,15 @@ class Storage:
         self.undelivered = self._store.count_due()
         self.last_campaign = self._last_campaign()
         max_bytes = round(settings.storage.max_recordings_mb * 1e6)
-        self._recordings = Recordings(self.folder / "recordings", max_bytes)
+        self._recordings = Recordings(self.folder / RECORDINGS, max_bytes)
         self._is_recording = False
         self._health = health
         self._disk = Worker("disk")
         self._unstored: deque[tuple[str, list[Outcome]]] = deque()
         self._has_unstored = asyncio.Event()
         self._has_due = asyncio.Event()
+        self.excluded: frozenset[str] = frozenset()
+        """The runs that were excluded when the latest began."""
 
     @property
     def is_storing(self) -> bool:
@@ -98,6 +102,7 @@ class Storage:
         def note() -> None:
             self._require_unused(command_id)
             self._store.open_run(run_id, command_id, _outcomes(provisional))
+            self._note_exclusions()
 
         await self._within_patience(note, undo=lambda: self.withdraw(run_id))
 
@@ -115,21 +120,23 @@ class Storage:
         await self._until_done(self._store.save_campaign, ledger.id, ledger.model_dump_json())
 
     async def results_of(self, run_id: str) -> list[Result]:
-        """A run's results; empty if no such run has ended. Raises StoreError."""
-        return await self._within_patience(lambda: self._results_of(run_id))
+        """A run's results as amended; empty if no such run has ended. Raises StoreError."""
+        return await self._within_patience(
+            lambda: amended(self._results_of(run_id), self._amendments())
+        )
 
     async def result_payloads(self) -> list[str]:
-        """The latest results, oldest first. Raises StoreError."""
-        topics = messages.RESULT_TOPICS
-        return await self._within_patience(
-            partial(self._store.latest_payloads, topics, MAX_SEARCHED_RESULTS)
-        )
+        """The latest results, oldest first, but for those of excluded runs. Raises StoreError."""
+        latest = partial(self._store.latest_payloads, messages.RESULT_TOPICS, MAX_SEARCHED_RESULTS)
+        return await self._within_patience(lambda: latest(self._excluded()))
 
     async def latest_run(self, suits: Callable[[list[Result]], object]) -> list[Result]:
         """The results of the newest suitable run with a converged bank. Raises StoreError."""
         search = partial(self._store.latest_runs, "result", MAX_SEARCHED_RESULTS)
+        excluded = await self._within_patience(self._excluded)
         for run_id in await self._within_patience(search):
-            if suits(results := await self.results_of(run_id)):
+            results = await self._within_patience(partial(self._results_of, run_id))
+            if run_id not in excluded and suits(results):
                 return results
         return []
 
@@ -142,6 +149,7 @@ class Storage:
         """Store the provisional results of a run that somebody else has started."""
         outcomes = _outcomes(provisional)
         self._in_background("store", lambda: self._store.open_run(run_id, None, outcomes))
+        self._in_background("store", self._note_exclusions)
 
     def begin_recording(self, run_id: str, kind: RecordingFormat) -> None:
         """Start the recording that `record` adds to."""
@@ -220,6 +228,22 @@ class Storage:
         outcomes = self._store.outcomes_of(run_id)
         payloads = (each.payload for each in outcomes if each.topic in messages.RESULT_TOPICS)
         return current(list(map(Result.model_validate_json, payloads)))
+
+    def _amendments(self) -> dict[str, Amendment]:
+        try:
+            return read_amendments(self.folder)
+        except InputError as error:
+            raise StoreError(str(error)) from None
+
+    def _excluded(self) -> frozenset[str]:
+        return frozenset(run_id for run_id, each in self._amendments().items() if each.excluded)
+
+    def _note_exclusions(self) -> None:
+        """A damaged file costs no run."""
+        try:
+            self.excluded = self._excluded()
+        except StoreError as error:
+            log.error("%s", error)
 
     def _require_unused(self, command_id: str | None) -> None:
         if command_id is None:

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from mixid.results.listing import Entry
 from mixid.results.result import Result
 from mixid_drivers.errors import InputError
 
@@ -73,7 +74,7 @@ class Grid(NamedTuple):
     speeds_rpm: tuple[float, ...] = ()
     loads_pct: tuple[float, ...] = ()
 
-    def around(self, results: Iterable[Result]) -> Self:
+    def around(self, results: Iterable[Result | Entry]) -> Self:
         """This grid, extended until every result has a cell. Set points become nodes unrounded."""
         results = list(results)
         asked = [result.set_point for result in results if result.set_point]
@@ -87,7 +88,7 @@ class Grid(NamedTuple):
             ),
         )
 
-    def node_of(self, result: Result) -> Point | None:
+    def node_of(self, result: Result | Entry) -> Point | None:
         """The cell that a result was measured in, if it is on the grid."""
         if (point := point_of(result)) is None:
             return None
@@ -103,7 +104,7 @@ class Grid(NamedTuple):
         return [(speed, load) for load in self.loads_pct for speed in self.speeds_rpm]
 
 
-def point_of(result: Result) -> Point | None:
+def point_of(result: Result | Entry) -> Point | None:
     """The set point, else the measured point; None unless the engine was running."""
     place = result.set_point or result
     speed, load = place.speed_rpm or 0, place.load_pct or 0

@@ -25,7 +25,9 @@ def select(results: Sequence[Result]) -> Selection:
     """Keep the converged, valid results and windows of one engine. Raises InputError for none."""
     notes = []
     if not results:
-        raise InputError("the files hold only proofs; add the results of the identifications")
+        raise InputError(
+            "the files hold only proofs or excluded runs; add the results of the identifications"
+        )
     converged = [with_temperature(result) for result in results if result.status == "converged"]
     windows = [window for result in results for window in windows_of(result)]
     if not (converged or windows):

@@ -21,6 +21,7 @@ from mixid.pipeline.warm_up import identify_warm_up
 from mixid.pipeline.wiring import overruled
 from mixid.results.profile import Profile
 from mixid.results.result import Origin, Result
+from mixid.results.times import time_text
 from mixid.sampling.firing_order import EngineLayout
 from mixid.sampling.manifold import sample_manifold, segment_means
 from mixid.sampling.sampler import Sampler
@@ -106,6 +107,7 @@ def _result(
 ) -> Result:
     method, fields = settings.estimator.method, dict(fields)
     fields["conditions"] = conditions_of(run, bank, fields.pop("coolant_c", None))
+    origin = origin._replace(time=origin.time or time_text(run.stamp_s))
     return Result(
         id=f"{origin.run_id}-{bank}", bank=bank, method=method, **origin._asdict(), **fields
     )

@@ -8,6 +8,7 @@ from mixid.pipeline.profiles.file import configured_profile, unused_note
 from mixid.pipeline.profiles.final_pass import evaluate_checked, with_notes
 from mixid.pipeline.run import Run
 from mixid.pipeline.stream import Pipeline
+from mixid.results.amendments import as_recorded
 from mixid.results.profile import Profile
 from mixid.results.result import Origin, Result
 from mixid.settings import Settings
@@ -44,7 +45,7 @@ def replay_with(
                 on_progress(recording.fraction_read)
 
     results = identify(batches(), settings, valid_unicode(str(path)), profile)
-    return with_notes(results, [*recording.notes, unused_note(settings)])
+    return with_notes(as_recorded(results, path), [*recording.notes, unused_note(settings)])
 
 
 def identify(

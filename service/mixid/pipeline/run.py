@@ -26,6 +26,8 @@ class Run:
     ecu_software: str | None = None
     before: Signals = field(default_factory=dict)
     """The readings from just before the override, if there was one; on the stream's clock."""
+    stamp_s: float | None = None
+    """Its start, on the clock that stamped the readings."""
 
     def digest(self) -> str:
         """A name that depends on the readings alone."""

@@ -1,5 +1,6 @@
 """Cuts a stream of signals into runs, and follows the open one."""
 
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -154,13 +155,13 @@ class Pipeline:
         signals = since(between(self._held, span.start_s, span.end_s), span.start_s)
         earlier_s = round(span.start_s - BEFORE_S, 6)
         before = between(self._held, earlier_s, span.start_s) if span.announced else {}
-        return Run(
-            signals, duration_s, span.announced, None, self._messages, self._software, before
-        )
+        known = self._messages, self._software, before, self._clock.stamp_s(span.start_s)
+        return Run(signals, duration_s, span.announced, None, *known)
 
 
 BREAK_S = 2.0
 """The gap that stands for a clock jump or a long pause. The sampler never bridges one so long."""
+_REMEMBERED_BREAKS = round(MAX_RUN_S / BREAK_S) + 1
 
 
 class StreamClock:
@@ -173,6 +174,14 @@ class StreamClock:
         self.now_s = 0.0
         self._last_us: int | None = None
         self._offset_us = 0
+        self._stretches: deque[tuple[int, int]] = deque(maxlen=_REMEMBERED_BREAKS)
+        """The first stamp after each break, and the offset from there on."""
+
+    def stamp_s(self, time_s: float) -> float | None:
+        """The stamp that a time on this clock had."""
+        time_us = round(time_s * 1e6)
+        offsets = (us for first_us, us in reversed(self._stretches) if first_us + us <= time_us)
+        return next(((time_us - offset_us) / 1e6 for offset_us in offsets), None)
 
     def place(self, batch: SignalBatch) -> Signals:
         """The batch's readings on this clock."""
@@ -190,9 +199,11 @@ class StreamClock:
         if self._last_us is None:
             self._last_us = int(merged[0])
             self._offset_us = round(self.now_s * 1e6) - self._last_us
+            self._stretches.append((self._last_us, self._offset_us))
         steps = np.diff(merged, prepend=self._last_us)
         gaps = np.flatnonzero(steps > break_us)
         offsets = self._offset_us - np.concatenate(([0], np.cumsum(steps[gaps] - break_us)))
+        self._stretches += zip(merged[gaps].tolist(), offsets[1:].tolist(), strict=True)
         self._last_us, self._offset_us = int(merged[-1]), int(offsets[-1])
         self.now_s = (self._last_us + self._offset_us) / 1e6
         return {

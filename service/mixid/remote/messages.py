@@ -9,6 +9,7 @@ from pydantic_core import PydanticCustomError, from_json
 
 from mixid.campaign.records import CampaignProgress, SetPointRequest
 from mixid.campaign.route import Point
+from mixid.results.amendments import MAX_TEXT_LENGTH
 from mixid.results.proof import Proof
 from mixid.results.record import Record
 from mixid.results.result import Result, RunningEstimate
@@ -25,8 +26,9 @@ Outcome = Result | Proof
 """What a run ends in."""
 
 _ARGUMENTS = {
-    "campaign": {"speeds_rpm", "loads_pct", "points", "prove", "keep"},
-    "prove": {"run_id", "keep"},
+    "identify": {"comment"},
+    "campaign": {"speeds_rpm", "loads_pct", "points", "prove", "keep", "comment"},
+    "prove": {"run_id", "keep", "comment"},
 }
 _EXAMPLE = '{"id": "point-1", "action": "identify"}'
 _CAMPAIGN = '{"id": "map-1", "action": "campaign", "speeds_rpm": [2000], "loads_pct": [30, 50]}'
@@ -82,6 +84,11 @@ class Request(_Strict):
     keep: bool | None = Field(
         None, description="A proof, or a campaign of them: keep the new values if they do better."
     )
+    comment: str | None = Field(
+        None,
+        max_length=MAX_TEXT_LENGTH,
+        description="identify, campaign and prove: any text, which each outcome then carries.",
+    )
 
     @model_validator(mode="after")
     def _keys_suit_the_action(self) -> Self:
@@ -91,7 +98,7 @@ class Request(_Strict):
         if self.action != "campaign":
             return self
         ways = [{"speeds_rpm", "loads_pct"}, {"points"}, *[set()] * bool(self.prove)]
-        if given - {"prove", "keep"} not in ways:
+        if given - {"prove", "keep", "comment"} not in ways:
             raise PydanticCustomError("keys", "it takes speeds_rpm and loads_pct, or points")
         if self.keep is not None and not self.prove:
             raise PydanticCustomError("keys", "it takes no keep without prove")

@@ -9,6 +9,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from mixid.remote.messages import RESULT_TOPICS
+from mixid.results.amendments import amended, read_amendments
 from mixid.results.proof import Proof
 from mixid.results.result import Result
 from mixid_drivers.errors import InputError
@@ -28,7 +29,7 @@ def stored_proofs(folder: Path, campaign_id: str | None = None) -> list[Proof]:
 def stored_runs(
     folder: Path, campaign_id: str | None, last: int, warn: Callable[[str], object]
 ) -> list[list[Result]]:
-    """The latest runs with values, each result in its refined form. Raises InputError."""
+    """The latest runs with values, each result refined and amended. Raises InputError."""
 
     def results(holding: str = "") -> Iterator[Result]:
         for payload in (text for text in stored_payloads(folder, RESULT_TOPICS) if holding in text):
@@ -37,6 +38,7 @@ def stored_runs(
             except ValidationError:
                 warn(f"{folder}: a stored result is damaged, and is left out")
 
+    amendments = read_amendments(folder)
     first = (result for result in results() if not result.supersedes)
     runs = deque[list[Result]](maxlen=last)
     for _, banks in itertools.groupby(first, lambda result: result.run_id):
@@ -46,4 +48,4 @@ def stored_runs(
     ids = {result.id for run in runs for result in run}
     later = results(holding='"supersedes":"')
     newer = {result.supersedes: result for result in later if result.supersedes in ids}
-    return [[newer.get(result.id, result) for result in run] for run in runs]
+    return [amended((newer.get(it.id, it) for it in run), amendments) for run in runs]

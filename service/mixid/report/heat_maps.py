@@ -44,9 +44,9 @@ def maps_section(
         smooth = build_maps(results, *axes, smooth=True)
     except InputError as error:
         return h.section(id="maps")[h.h2["Maps"], h.p(".notes")[f"There are no maps: {error}."]]
-    # A cell links to its last failed run, if it has one, and to a cold one only if it has no other.
+    # A cell links to its last converged run, if it has one, and to a cold one only if it must.
     in_order = sorted(
-        results, key=lambda it: (is_warm(it.conditions.coolant_c), it.status != "converged")
+        results, key=lambda it: (is_warm(it.conditions.coolant_c), it.status == "converged")
     )
     links = {(r.bank, raw.grid.node_of(r)): anchors[id(r)] for r in in_order}
     narrow = len(raw.grid.speeds_rpm) <= _SIDE_BY_SIDE_SPEEDS
@@ -82,7 +82,7 @@ def _legend(maps: Maps) -> h.Node:
         h.span(".measured")["measured ± std"],
         h.span(".filled")["(filled from neighbours)"],
         h.span(".missing")["– missing"],
-        h.span(".failed")["a run failed here"],
+        h.span(".failed")["every run failed here"],
         f"Speed in rpm across, load in % up. One film per {maps.film_structure}."
         f" Results: {kinds_in_words(maps.kinds)}.",
     ]
@@ -130,7 +130,7 @@ def _cell(name: str, cell: Cell, scale: Scale, anchor: str | None) -> h.Node:
         )
         colour = shade(scale.share(entry.value))
     return h.td(
-        class_=[cell.state(name), {"failed": bool(cell.failed_runs)}],
+        class_=[cell.state(name), {"failed": cell.failed_runs > 0 and not cell.runs}],
         style=colour,
         title=(
             f"{cell.failed_runs} run(s) failed, {cell.runs} converged" if cell.failed_runs else None

@@ -10,6 +10,7 @@ from markupsafe import Markup
 
 from mixid.calibration.export import TableFit
 from mixid.maps.grid import Grid
+from mixid.maps.tries import repeated
 from mixid.report.benefit import predicted_benefit
 from mixid.report.calibration import calibration_id, calibration_section
 from mixid.report.elements import bullets, rendered, table
@@ -23,10 +24,12 @@ from mixid.report.wording import (
     number,
     operating_point,
     provenance,
+    repeated_badge,
     symbol,
+    taken,
     verdict,
 )
-from mixid.results.load import distinct
+from mixid.results.load import each_once
 from mixid.results.proof import Proof
 from mixid.results.result import PARAMETER_NAMES, Result
 from mixid_drivers.errors import InputError
@@ -53,18 +56,12 @@ def render_report(
     `notes` tell what was wrong with the input. `on_progress` is told the fraction that is done.
     `fit` is of the ECU's tables, or else the reason why it was refused.
     """
-    unique, more_notes = distinct(results)
-    runs = _runs(unique)
+    unique, more_notes = each_once(results)
+    runs = _runs([result for result in unique if not result.excluded])
     ordered = [result for banks in runs for result in banks]
     anchors = {id(result): f"result-{i}" for i, result in enumerate(ordered, 1)}
-    style = resources.files(__package__).joinpath("style.css").read_text(encoding="utf-8")
-    head = h.head[
-        h.meta(charset="utf-8"),
-        h.meta(http_equiv="Content-Security-Policy", content=_POLICY),
-        h.meta(name="viewport", content="width=device-width, initial-scale=1"),
-        h.title[_TITLE],
-        h.style[Markup(" ".join(style.split()))],
-    ]
+    made_good = repeated(ordered)
+    failed = [it for it in ordered if it.status != "converged" and it.id not in made_good]
     several = len(runs) > 1
 
     def sections() -> Iterator[h.Node]:
@@ -84,15 +81,28 @@ def render_report(
     )
     parts = {
         ("The ECU's tables", "tables"): calibration_section(fit) if fit else None,
-        ("Proofs", "proofs"): proofs_section(proofs, fitted_id),
-        ("Runs that failed", "failures"): _failures(ordered, anchors) if several else None,
+        ("Proofs", "proofs"): proofs_section([it for it in proofs if not it.excluded], fitted_id),
+        ("Runs that failed", "failures"): _failures(failed, anchors) if several else None,
+        ("Excluded runs", "excluded"): _excluded([*unique, *proofs]),
         ("Maps", "maps"): maps or None,
-        ("All results", "overview"): _overview(ordered, anchors) if several else None,
+        ("All results", "overview"): _overview(ordered, anchors, made_good) if several else None,
         ("Each run", "result-1"): sections() if runs else None,
     }
     links = [link for link, part in parts.items() if part is not None]
-    body = h.body[_header(runs, [*notes, *more_notes], links), list(parts.values())]
-    return rendered(h.html(lang="en")[head, body])
+    return document([_header(runs, made_good, [*notes, *more_notes], links), *parts.values()])
+
+
+def document(body: h.Node) -> str:
+    """A file's text, in the report's style."""
+    style = resources.files(__package__).joinpath("style.css").read_text(encoding="utf-8")
+    head = h.head[
+        h.meta(charset="utf-8"),
+        h.meta(http_equiv="Content-Security-Policy", content=_POLICY),
+        h.meta(name="viewport", content="width=device-width, initial-scale=1"),
+        h.title[_TITLE],
+        h.style[Markup(" ".join(style.split()))],
+    ]
+    return rendered(h.html(lang="en")[head, h.body[body]])
 
 
 def _runs(results: list[Result]) -> list[list[Result]]:
@@ -105,11 +115,14 @@ def _runs(results: list[Result]) -> list[list[Result]]:
     return [sorted(banks, key=lambda result: result.bank) for banks in ordered]
 
 
-def _header(runs: list[list[Result]], notes: list[str], links: list[tuple[str, str]]) -> h.Node:
-    counts = Counter(result.status for banks in runs for result in banks)
+def _header(
+    runs: list[list[Result]], made_good: set[str], notes: list[str], links: list[tuple[str, str]]
+) -> h.Node:
+    counts = Counter(it.status for banks in runs for it in banks if it.id not in made_good)
     tally = h.p[
         f"{len(runs)} run{'s' * (len(runs) != 1)}, one result per bank: ",
         ([f" {counts[status]} ", badge(status)] for status in STATUS_WORDS if counts[status]),
+        [f" {len(made_good)} ", repeated_badge()] if made_good else None,
     ]
     return h.header(id="top")[
         h.h1["Air path and wall film"],
@@ -119,22 +132,34 @@ def _header(runs: list[list[Result]], notes: list[str], links: list[tuple[str, s
     ]
 
 
-def _place(result: Result, anchors: dict[int, str]) -> list[h.Node]:
+def _place(result: Result, anchors: dict[int, str], is_repeated: bool = False) -> list[h.Node]:
     link = h.a(href=f"#{anchors[id(result)]}")[operating_point(result)]
-    return [link, str(result.bank), badge(result.status)]
+    return [link, str(result.bank), repeated_badge() if is_repeated else badge(result.status)]
 
 
 def _failures(results: list[Result], anchors: dict[int, str]) -> h.Node:
-    rows = [[*_place(r, anchors), r.reason] for r in results if r.status != "converged"]
+    rows = [[*_place(r, anchors), r.reason] for r in results]
     if not rows:
         return None
     header = ("Operating point", "Bank", "Verdict", "Cause and cure")
     return h.section(id="failures")[h.h2["Runs that failed"], table(".failures", header, rows)]
 
 
-def _overview(results: list[Result], anchors: dict[int, str]) -> h.Node:
+def _excluded(outcomes: Sequence[Result | Proof]) -> h.Node:
+    runs = {it.run_id: it for it in outcomes if it.excluded}.values()
+    rows = [[operating_point(it), taken(it), it.run_id, it.excluded, it.comment] for it in runs]
+    if not rows:
+        return None
+    return h.section(id="excluded")[
+        h.h2["Excluded runs"],
+        h.p(".aside")["The rest of this page leaves them out."],
+        table(".failures", ("Operating point", "Time", "Run", "Reason", "Comment"), rows),
+    ]
+
+
+def _overview(results: list[Result], anchors: dict[int, str], made_good: set[str]) -> h.Node:
     def cells(result: Result) -> Iterable[h.Node]:
-        yield from _place(result, anchors)
+        yield from _place(result, anchors, result.id in made_good)
         for name in PARAMETER_NAMES:
             found = result.parameters.estimated.get(name) if result.parameters else None
             text = found and number(name, found.value)
@@ -155,16 +180,20 @@ def _overview(results: list[Result], anchors: dict[int, str]) -> h.Node:
 def _run(banks: list[Result], anchors: dict[int, str], linked: bool) -> h.Node:
     first = banks[0]
     asked = first.set_point
+    software = first.conditions.ecu_software
     origin = [
+        taken(first),
         first.source,
         f"run {first.run_id}",
         first.command_id and f"command {first.command_id}",
         f"set point {asked.speed_rpm:g} rpm, {asked.load_pct:g}%" if asked else None,
         first.method,
+        software and f"ECU software {software}",
     ]
     return h.section(".run")[
         h.h2[operating_point(first), h.a(".up", href="#top")["top"] if linked else None],
         h.p(".aside")[" · ".join(filter(None, origin))],
+        h.p["Comment: ", first.comment] if first.comment else None,
         (_bank(result, anchors[id(result)]) for result in banks),
     ]
 

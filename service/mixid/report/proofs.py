@@ -164,7 +164,7 @@ def _table(rows: Sequence[_Row]) -> h.Node:
             step,
             h.span(f".badge.{proof.status}")[_VERDICTS[proof.status]],
             _LEFT_WITH[proof.in_ecu],
-            [proof.reason, h.small[f" {proof.id}"]],
+            [proof.reason, h.small[" ", " · ".join(filter(None, [proof.id, proof.comment]))]],
         ]
         return [
             *row.place.labels[:2],

@@ -6,7 +6,9 @@ import htpy as h
 
 from mixid.maps.catalogue import QUANTITIES, TUNED
 from mixid.maps.usable import KINDS
+from mixid.results.proof import Proof
 from mixid.results.result import Kind, Result, Status
+from mixid.results.times import began
 
 STATUS_WORDS: dict[Status, str] = {
     "converged": "Converged",
@@ -47,7 +49,18 @@ def badge(status: Status) -> h.Node:
     return h.span(f".badge.{status}")["✓ " if status == "converged" else "✕ ", STATUS_WORDS[status]]
 
 
-def operating_point(result: Result) -> str:
+def repeated_badge() -> h.Node:
+    """In the place of a failed try's status, where its point has converged."""
+    return h.span(".badge")["↻ Converged in another try"]
+
+
+def taken(outcome: Result | Proof) -> str | None:
+    """When a run began."""
+    moment = began(outcome.time, outcome.run_id)
+    return f"{moment:%Y-%m-%d %H:%M} UTC" if moment else None
+
+
+def operating_point(result: Result | Proof) -> str:
     """The measured speed and load, or else the set point."""
     place = result if result.speed_rpm is not None else result.set_point or result
     parts = ((place.speed_rpm, " rpm"), (place.load_pct, "% load"))

@@ -11,6 +11,7 @@ from mixid_drivers.errors import InputError
 from mixid_drivers.user_folders import SERVICE_ROOT, state_root
 
 PROFILES = "profiles"
+RECORDINGS = "recordings"
 UNFIT_SUFFIX = ".unfit"
 
 

@@ -8,16 +8,18 @@ import sys
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from pydantic import ValidationError
 
+from mixid.results.amendments import amended, latest_of
+from mixid.results.listing import Entry
 from mixid.results.proof import Proof
 from mixid.results.result import Result
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.source import STANDARD_INPUT
-from mixid_drivers.text import decode_text
+from mixid_drivers.text import decode_text, encoding_of
 
 MAX_BYTES = 1 << 29
 """Some 30,000 results."""
@@ -29,6 +31,9 @@ _TOPIC = re.compile(r"[^{\n]*?mixid/(?P<bench>[^/\n]+)/\w+[ \t]+(?=\{)")
 _HEAD_BYTES = 1 << 16
 _RESULT_KEY = re.compile(r'[{,]\s*"(schema|run_id|parameters|bench_evidence)"\s*:')
 _CURE = "make the file with `mixid replay LOG --json` or `mixid results`"
+_CUT_SHORT = "is cut short and was skipped"
+
+Listed = TypeVar("Listed", Result, Entry)
 
 
 class Reading(NamedTuple):
@@ -57,7 +62,7 @@ def read_results(
 ) -> Outcomes:
     """The results and proofs in some files; "-" is standard input. Raises InputError.
 
-    `on_progress` is told the fraction that is read.
+    Excluded runs are among them. `on_progress` is told the fraction that is read.
     """
     outcomes: list[Result | Proof] = []
     notes: list[str] = []
@@ -65,7 +70,7 @@ def read_results(
         name, damage = "standard input" if path == STANDARD_INPUT else path, Damage()
         found = []
         try:
-            for fraction, outcome in _outcomes(_text(path), damage):
+            for fraction, outcome in _outcomes(_text(_unpacked(_bytes(path))), damage):
                 found.append(outcome)
                 on_progress((done + fraction) / len(paths))
         except InputError as error:
@@ -74,9 +79,36 @@ def read_results(
             raise InputError(f"{name}: {'; '.join(['holds no results', *damage.notes, _CURE])}")
         outcomes += found
         notes += [f"{name}: {note}" for note in damage.notes]
-    unique = distinct(each for each in outcomes if isinstance(each, Result))
+    unique = each_once(each for each in outcomes if isinstance(each, Result))
     proofs = {each.id: each for each in outcomes if isinstance(each, Proof)}
-    return Outcomes(unique.results, list(proofs.values()), notes + unique.notes)
+    standing = amended(proofs.values(), latest_of(outcomes))
+    return Outcomes(unique.results, standing, notes + unique.notes)
+
+
+def append_outcomes(
+    path: str | Path, make: Callable[[list[Result | Proof]], Sequence[Result | Proof]]
+) -> None:
+    """Add to a file, in its encoding, what `make` gives for those in it. Raises InputError."""
+    if str(path) == STANDARD_INPUT or not Path(path).is_file():
+        raise InputError("only a file of results can be changed; save them in one")
+    results, proofs, notes = read_results([path])
+    if not (more := make([*results, *proofs])):
+        return
+    if any(_CUT_SHORT in note for note in notes):
+        raise InputError(f"{path}: its last line is cut short; repair or delete that first")
+    raw = _bytes(str(path))
+    plain = _unpacked(raw)
+    text = "".join(json.dumps(it.model_dump(), separators=(",", ":")) + "\n" for it in more)
+    text = "\n" * (not _text(plain).endswith("\n")) + text
+    encoding = encoding_of(plain) or "ascii"
+    if encoding in ("utf-16", "utf-32"):
+        encoding += "-le" if plain.startswith(b"\xff") else "-be"
+    data = text.encode(encoding.removesuffix("-sig"))
+    try:
+        with Path(path).open("ab") as file:
+            file.write(data if plain is raw else gzip.compress(data))
+    except OSError as error:
+        raise InputError(f"{path}: cannot write the file: {error.strerror}") from None
 
 
 def holds_results(path: str) -> bool:
@@ -94,7 +126,17 @@ def holds_results(path: str) -> bool:
 
 
 def distinct(results: Iterable[Result]) -> Reading:
-    """Delivery is at least once, and a recording may have been replayed twice or refined."""
+    """Those that may be used: each once, and none of an excluded run."""
+    results, notes = each_once(results)
+    if runs := list({it.run_id: it for it in results if it.excluded}.values()):
+        first = f"the first being {runs[0].run_id}: {runs[0].excluded}"
+        notes.append(f"{len(runs)} excluded run(s) left out, {first}")
+    return Reading([result for result in results if not result.excluded], notes)
+
+
+def each_once(results: Iterable[Result]) -> Reading:
+    """Delivery is at least once, and a run may have been replayed twice, refined or amended."""
+    results = list(results)
     kept: dict[object, Result] = {}
     revised = set()
     for result in results:
@@ -104,17 +146,18 @@ def distinct(results: Iterable[Result]) -> Reading:
             revised.add(key)
         kept[key] = result
     note = f"{len(revised)} result(s) occur again with other values; the last of each is used"
-    return Reading(current(list(kept.values())), [note] if revised else [])
+    standing = amended(current(list(kept.values())), latest_of(results))
+    return Reading(standing, [note] if revised else [])
 
 
-def current(results: Sequence[Result]) -> list[Result]:
+def current(results: Sequence[Listed]) -> list[Listed]:
     """Without those that another supersedes. That takes their place, so runs stay in order."""
     ids = {result.id for result in results}
     newer = {old: each for each in results if (old := each.supersedes) in ids and old != each.id}
     return [_newest(each, newer) for each in results if each.supersedes not in newer]
 
 
-def _newest(result: Result, newer: Mapping[str, Result]) -> Result:
+def _newest(result: Listed, newer: Mapping[str, Listed]) -> Listed:
     for _ in newer:  # no more often, whatever an edited file says
         if result.id not in newer:
             break
@@ -122,7 +165,7 @@ def _newest(result: Result, newer: Mapping[str, Result]) -> Result:
     return result
 
 
-def _text(path: str) -> str:
+def _bytes(path: str) -> bytes:
     try:
         if path != STANDARD_INPUT:
             with Path(path).open("rb") as file:
@@ -131,6 +174,10 @@ def _text(path: str) -> str:
             raw = sys.stdin.buffer.read(MAX_BYTES + 1) if sys.stdin else b""
     except OSError as error:
         raise InputError(f"cannot read the results: {error.strerror}") from None
+    return raw
+
+
+def _unpacked(raw: bytes) -> bytes:
     if raw.startswith(b"\x1f\x8b"):
         try:
             with gzip.open(io.BytesIO(raw)) as packed:
@@ -139,6 +186,10 @@ def _text(path: str) -> str:
             raise InputError("the gzip archive is damaged; copy the file again") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"is over {MAX_BYTES >> 20} MiB; keep only the results of one campaign")
+    return raw
+
+
+def _text(raw: bytes) -> str:
     # NULs are left by a power loss, and by PowerShell's >> when it adds UTF-16 to UTF-8.
     return re.sub(r"\r+\n?", "\n", decode_text(raw).replace("\0", ""))
 
@@ -179,7 +230,7 @@ def _values(text: str, damage: Damage) -> Iterator[tuple[int, int, Any]]:
         except (ValueError, RecursionError):
             if end < len(text) or text.endswith("\n"):
                 raise InputError(f"line {line} is not valid JSON; repair or delete it") from None
-            damage.remark(f"line {line}, the last, is cut short and was skipped")
+            damage.remark(f"line {line}, the last, {_CUT_SHORT}")
         else:
             yield line, end, value
 
@@ -200,7 +251,9 @@ def _outcome(fields: dict[str, Any], line: int) -> Result | Proof:
         return kind.model_validate({key: each for key, each in fields.items() if each is not None})
     except ValidationError as error:
         first = error.errors()[0]
+        # Where a key may hold several kinds of record, the path names the kind too.
+        keys = (key for key in map(str, first["loc"]) if not key[:1].isupper())
         raise InputError(
             f"line {line} is not a valid {kind.__name__.lower()} at"
-            f" {'.'.join(map(str, first['loc']))}: {first['msg'].lower()}; repair or delete it"
+            f" {'.'.join(keys)}: {first['msg'].lower()}; repair or delete it"
         ) from None

@@ -51,6 +51,12 @@ class Proof(Record):
     id: str
     command_id: str | None = Field(None, description="The id of its command or campaign.")
     source: str = Field(description="The CAN channel, or the ECU's port.")
+    time: str | None = Field(None, description="When the run began, in ISO 8601 and UTC.")
+    comment: str | None = Field(None, description="That of its command, or as amended.")
+    excluded: str | None = Field(None, description="Why the run is set aside. Do not use it then.")
+    amended: str | None = Field(
+        None, description="When comment or excluded last changed. Of copies, the latest counts."
+    )
     speed_rpm: float | None = None
     load_pct: float | None = None
     set_point: SetPoint | None = Field(None, description="In a campaign: the point asked for.")
@@ -65,3 +71,8 @@ class Proof(Record):
     hold_s: float = Field(description="Length of each step.")
     steps: int = Field(description="Steps with each set of values, up and down together.")
     banks: list[BankProof]
+
+    @property
+    def run_id(self) -> str:
+        """A proof is its run's only outcome."""
+        return self.id

@@ -184,6 +184,12 @@ class Result(Record):
         None, description="The id of the result that this one refines, and takes the place of."
     )
     source: str = Field(description="The log's path as given, or the CAN channel.")
+    time: str | None = Field(None, description="When the run began, in ISO 8601 and UTC.")
+    comment: str | None = Field(None, description="That of its command, or as amended.")
+    excluded: str | None = Field(None, description="Why the run is set aside. Do not use it then.")
+    amended: str | None = Field(
+        None, description="When comment or excluded last changed. Of copies, the latest counts."
+    )
     bank: int
     speed_rpm: float | None = None
     load_pct: float | None = None
@@ -227,6 +233,9 @@ class Origin(NamedTuple):
     source: str
     run_id: str
     command_id: str | None = None
+    time: str | None = None
+    """By the daemon's clock. A recording's stamps give it for a replay."""
+    comment: str | None = None
 
 
 class RunningEstimate(Record):

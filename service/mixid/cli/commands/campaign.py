@@ -45,12 +45,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="with --prove: keep the tables at the end, if no point did worse and some did better",
     )
+    parser.add_argument("--comment", default="", metavar="TEXT", help="goes into every result")
     parser.add_argument("--json", action="store_true", help="print results as JSON lines")
 
 
 def run(args: argparse.Namespace) -> int:
     from mixid.campaign.route import MAX_POINTS
     from mixid.cli.follow import campaign
+    from mixid.results.amendments import checked_text
     from mixid.settings import load_settings
     from mixid_drivers import mqtt
 
@@ -61,12 +63,15 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("give --speeds and --loads, or --points; or else pause, resume or watch")
     if len(points) > MAX_POINTS:
         raise InputError(f"{len(points)} points are more than {MAX_POINTS}; split the campaign")
+    comment = checked_text(args.comment, "comment")
+    if args.verb and comment:
+        raise InputError("--comment is for a new campaign; `mixid results --comment` changes one")
     if args.verb:
         action = None if args.verb == "watch" else args.verb
         return mqtt.run(campaign(settings, args.config, action, args.json))
     wanted = [{"speed_rpm": speed, "load_pct": load} for speed, load in points]
     keys = {"points": wanted or None, "prove": args.prove or None, "keep": args.keep or None}
-    return mqtt.run(campaign(settings, args.config, "campaign", args.json, **keys))
+    return mqtt.run(campaign(settings, args.config, "campaign", args.json, comment=comment, **keys))
 
 
 def _points(args: argparse.Namespace) -> list["Point"]:

@@ -14,6 +14,7 @@ from mixid.estimation.profile.learning import Lesson
 from mixid.pipeline.evaluate import evaluate
 from mixid.pipeline.replay import runs_in
 from mixid.pipeline.run import Run
+from mixid.results.amendments import as_recorded
 from mixid.results.profile import Profile
 from mixid.results.result import Origin, Result
 from mixid.settings import Settings
@@ -58,7 +59,7 @@ def read_recording(path: str, settings: Settings) -> list[Candidate]:
     """Its runs, each fitted with no profile. Raises InputError."""
     source, found = valid_unicode(path), []
     for run in runs_in(Recording(path, settings), settings):
-        results = evaluate(run, settings, Origin(source, run.digest()))
+        results = as_recorded(evaluate(run, settings, Origin(source, run.digest())), path)
         found.append(Candidate(source, results, run if _has_values(results) else None))
     if len(found) == 1:
         return found
@@ -127,15 +128,27 @@ def _has_values(results: Sequence[Result]) -> bool:
 
 
 def _distinct(offered: Sequence[Candidate]) -> tuple[list[Candidate], list[str]]:
-    """Each run once, with its signals if any copy has them, and a line for each other copy."""
+    """Each run once, with its signals if any copy has them, and a line for each other copy.
+
+    A run is left out if any copy says that it is excluded.
+    """
     # A daemon's recording is named after the run, while its replay gets an id from its readings.
     ids = {each.run_id for each in offered}
     stems = [(each.run_id, PurePath(each.results[0].source).name.split(".")[0]) for each in offered]
     aliases = {stem: run_id for run_id, stem in stems if stem in ids}
+    excluded = {
+        aliases.get(each.run_id, each.run_id): result.excluded
+        for each in offered
+        for result in each.results
+        if result.excluded
+    }
     kept: dict[str | int, Candidate] = {}
     repeats = []
     for index, candidate in enumerate(offered):
         run_id = aliases.get(candidate.run_id, candidate.run_id)
+        if run_id in excluded:
+            repeats.append(f"{candidate.name}: is excluded: {excluded[run_id]}")
+            continue
         key = run_id if _has_values(candidate.results) else index  # empty runs all have one id
         if earlier := kept.get(key):
             repeats.append(f"{candidate.name}: is the same run as {earlier.name}")

@@ -109,6 +109,8 @@ class ProofActivity:
             id=self._origin.run_id,
             command_id=self._origin.command_id,
             source=self._origin.source,
+            time=self._origin.time,
+            comment=self._origin.comment,
             speed_rpm=point.speed_rpm and round(point.speed_rpm, 2),
             load_pct=point.load_pct and round(point.load_pct, 2),
             set_point=self._terms.set_point,
