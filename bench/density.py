@@ -50,7 +50,7 @@ def _recordings(seed: int) -> dict[str, list[Scored]]:
     for name, (engine, sim, is_told) in INJECTION.items() if seed % 3 else ():
         rows[name] = []
         for true in _settings(seed, engine, sim)[1::4]:
-            untold = true.engine.model_copy(update={"injections_per_cycle": 1})
+            untold = true.engine.model_copy(update={"stated_injections": "auto"})
             told = true if is_told else true.model_copy(update={"engine": untold})
             rows[name] += scored(run_of(true), told)
     return rows

@@ -62,6 +62,15 @@ def test_batch_injection_leaves_the_film_right(per_cycle, together):
     assert getattr(result.derived, "early_fuel_share", 0.0) == pytest.approx(1 - 1 / per_cycle)
 
 
+@pytest.mark.parametrize("per_cycle", [1, 2])
+def test_lambda_tells_batch_injection_at_a_low_speed(per_cycle):
+    run, _ = density_run(per_cycle, injectors_together=1, load_pct=30)
+    ((result, truth),) = scored(run, density_settings(load_pct=30))
+    assert_right(result, truth)
+    assert any("two injections a cycle" in note for note in result.notes) == (per_cycle == 2)
+    assert abs(result.derived.injection_lead_s - truth["injection_lead_s"]) < 0.008
+
+
 def test_more_injections_per_cycle_are_refused_by_name(tmp_path):
     (path := tmp_path / "bench.toml").write_text("engine.injections_per_cycle = 4")
     with pytest.raises(InputError, match=r"injections_per_cycle.*single-point"):

@@ -18,6 +18,7 @@ from mixid.sampling.crank import MIN_SPEED_RPM
 from mixid.sampling.firing_order import detect_layout
 from mixid.sampling.resolution import INJECTIONS, rounding
 from mixid.settings.root import Settings
+from mixid.settings.section import AUTO
 from mixid.signals import ECU_FUNCTIONS, LAMBDA_OF_BANK, Series, Signal, air_signal
 from mixid_drivers.can.error_flood import CURE
 from mixid_drivers.can.traffic import Traffic
@@ -123,10 +124,10 @@ def _check_speed_density(settings: Settings, checklist: Checklist) -> None:
         checklist.problem(reason)
         return
     checklist.ok("the air comes from manifold pressure and speed, so tau_s gets no value")
-    if settings.engine.injections_per_cycle == 1:
+    if settings.engine.stated_injections == AUTO:
         checklist.note(
-            "if an injector opens twice a cycle (batch injection), set"
-            " engine.injections_per_cycle = 2"
+            "lambda does not always show batch injection; set engine.injections_per_cycle to how"
+            " often an injector opens in a cycle"
         )
 
 

@@ -84,8 +84,8 @@ class Estimate:
     def value_and_std(self, name: str) -> tuple[float, float]:
         """Of a parameter, by its name in results."""
         if name == LEAD_NAME:
-            cycles, cycles_std = self.value_and_std(p.TABLE[p.LEAD].name)
-            return cycles * self.fit.problem.cycle_s, cycles_std * self.fit.problem.cycle_s
+            cycles, cycles_std = p.last_lead_cycles(self.reported.mean), self.reported.std[p.LEAD]
+            return cycles * self.fit.problem.cycle_s, float(cycles_std) * self.fit.problem.cycle_s
         value, std = reported(name, *self.reported)
         return float(value), float(std)
 
@@ -93,7 +93,7 @@ class Estimate:
         """How far the charge is ahead of its fuel's mark in the air signal, and the std of that."""
         gradient = np.zeros(p.COUNT)
         gradient[[p.LEAD, p.AIR_AGE]] = self.fit.problem.cycle_s, 1.0
-        gradient[p.EARLY_FUEL] = self.fit.problem.cycle_s / 2
+        gradient[p.PRESSURE_AGE] = self.fit.model.is_by_pressure
         mean, covariance = self.posterior
         return float(gradient @ mean), float(gradient @ covariance @ gradient) ** 0.5
 
@@ -118,7 +118,7 @@ class Estimate:
         if self.fit.model.is_by_pressure:
             names += [p.TABLE[index].name for index in p.WARMING]
             values["manifold_fill_s"] = round(fill_time_s(self.fit.problem), 3)
-        if early := round(self.posterior.mean[p.EARLY_FUEL], 3):
+        if early := round(float(self.posterior.mean[p.EARLY_FUEL]), 3):
             values[p.TABLE[p.EARLY_FUEL].name] = early
         if self.model_name == "full" or self.posterior.mean[p.LEAD] > p.FIXED:
             names.append(LEAD_NAME)

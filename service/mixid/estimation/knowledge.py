@@ -15,6 +15,7 @@ from mixid.model.film import FilmStructure
 from mixid.results.profile import Profile
 from mixid.sampling.samples import Samples, SegmentMeans
 from mixid.settings import Settings
+from mixid.settings.section import AUTO
 
 CYLINDER_LOG_ODDS = 1.0
 """For a film per cylinder, before any data: each port has its own walls."""
@@ -34,32 +35,36 @@ class Knowledge:
     profile: Profile | None = None
     uses_pressure: bool = True
     notes: tuple[str, ...] = ()
+    batch: Prior | None = None
+    """The same with two injections a cycle, if that is open."""
 
     @classmethod
     def of(cls, samples: Samples, settings: Settings, profile: Profile | None) -> Self:
-        is_full, lead_deg = settings.estimator.uses_full_model, settings.engine.injection_lead_deg
+        engine = settings.engine
+        is_full, lead_deg = settings.estimator.uses_full_model, engine.injection_lead_deg
         profile = profile if is_full else None
         structures = _structures(samples, settings, profile)
 
-        def prior_of(coefficients: Gaussian) -> Prior:
+        def prior_of(coefficients: Gaussian, pulses: int = engine.injections_per_cycle) -> Prior:
             prior = Prior.of(trends.at_point(coefficients, samples.point), samples, structures)
             if not is_full:
                 prior = assumptions.assumed(
                     prior, settings.sensor.known_s("basic"), samples.bus_errors
                 )
-            prior = prior.fixed(p.EARLY_FUEL, 1 - 1 / settings.engine.injections_per_cycle)
-            return prior if lead_deg is None else prior.fixed(p.LEAD, lead_deg / 720)
+            prior = prior.fixed(p.EARLY_FUEL, early := 1 - 1 / pulses)
+            return prior if lead_deg is None else prior.fixed(p.LEAD, lead_deg / 720 + early / 2)
 
         ideal, unlearnt = None, trends.unlearnt(settings.sensor)
-        if is_full and not (lead_deg or samples.is_by_pressure):  # pressure is never just density
+        # An ideal bench has neither a lead nor a pressure that departs from the density.
+        if is_full and not (lead_deg or samples.is_by_pressure or engine.injections_per_cycle > 1):
             stated = prior_of(
                 trends.with_floor(learning.as_stated(profile, settings.sensor), unlearnt)
             )
             ideal = _ideal(stated, prior_of(unlearnt))
-        prior = prior_of(
-            trends.with_floor(learning.coefficients_of(profile, settings.sensor), unlearnt)
-        )
-        return cls(prior, is_full, ideal, profile)
+        known = trends.with_floor(learning.coefficients_of(profile, settings.sensor), unlearnt)
+        may_be_batch = samples.is_by_pressure and engine.stated_injections == AUTO
+        batch = prior_of(known, pulses=2) if may_be_batch else None
+        return cls(prior_of(known), is_full, ideal, profile, batch=batch)
 
     def pressure_of(self, samples: Samples) -> SegmentMeans | None:
         """If it is to be used."""

@@ -20,11 +20,13 @@ def sigma_points(estimate: Estimate, names: Sequence[str], step: float) -> list[
     """
     indices = [p.LEAD if name == LEAD_NAME else p.INDEX[name] for name in names]
     normal = estimate.posterior if estimate.model_name == "full" else _with_effects(estimate)
+    whole = normal.mean
     # The bus's timing and the model's error leave c open too, as the reported distribution knows.
     added = estimate.reported.std[p.SHARE_C] ** 2 - estimate.posterior.std[p.SHARE_C] ** 2
     mean, covariance = normal = normal.widened(p.SHARE_C, max(added, 0.0) ** 0.5).part(indices)
     variances, axes = np.linalg.eigh(covariance / np.outer(normal.std, normal.std))
     offsets = (axes * np.sqrt(np.maximum(variances, 0.0))).T * normal.std
+    mean = np.where(np.equal(indices, p.LEAD), p.last_lead_cycles(whole), mean)
     scales = np.where(np.equal(indices, p.LEAD), estimate.fit.problem.cycle_s, 1.0)
     return [
         {name: p.TABLE[i].value(x) for name, i, x in zip(names, indices, point, strict=True)}

@@ -22,11 +22,15 @@ from mixid.sampling.samples import Samples
 from mixid.settings import Settings
 
 CONFLICT = 3.0
-"""The log-odds at which lambda overrules the manifold pressure."""
+"""The log-odds at which lambda overrules the manifold pressure, or one injection a cycle."""
 UNUSUAL_SIGMAS = 3.0
 """A parameter so far from its prior gets a note."""
 
 _NO_PRESSURE = "The manifold pressure {}, so it was not used; check its sensor and its signal."
+_BATCH = (
+    "Lambda suggests two injections a cycle, and the estimate allows for that. Not every run can"
+    " tell, so state engine.injections_per_cycle."
+)
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,9 @@ def solve(samples: Samples, settings: Settings, profile: Profile | None = None) 
     if manifold and _contradicts_pressure(maxima[0], knowledge.prior):
         note = _NO_PRESSURE.format("and lambda disagree on tau_s")
         knowledge, manifold = replace(knowledge, uses_pressure=False, notes=(note,)), None
+        maxima = maxima_of(samples, knowledge.prior)
+    if knowledge.batch and _shows_batch_injection(maxima[0], knowledge.batch):
+        knowledge = replace(knowledge, prior=knowledge.batch, notes=(_BATCH,))
         maxima = maxima_of(samples, knowledge.prior)
     if not knowledge.is_full:
         while freer := assumptions.without_worst(maxima[0]):
@@ -95,6 +102,17 @@ def _contradicts_pressure(fit: Fit, without: Prior) -> bool:
     _, of_pressure = without.normal.given_on_part(list(range(p.COUNT)), fit.prior.evidence)
     alone = optimise(fit.under(without), settled=CLOSE)
     return fit.mass_cost - of_pressure > alone.mass_cost + CONFLICT
+
+
+def _shows_batch_injection(fit: Fit, batch: Prior) -> bool:
+    """Where lambda cannot tell, the exhaust's free form takes up the spread of the two pulses."""
+    held = {
+        index: batch.mean[index] for index in (p.EARLY_FUEL, p.LEAD) if not batch.is_free(index)
+    }
+    last_pulse_s = fit.model.dead_time_s - fit.problem.cycle_s / 4
+    start = fit.model.moved(held | {p.DEAD_TIME: last_pulse_s})
+    found = optimise(Fit.of(fit.problem, batch, start), settled=CLOSE)
+    return found.mass_cost + CONFLICT < fit.mass_cost
 
 
 def _log_odds(estimate: Estimate) -> float:

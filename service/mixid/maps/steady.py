@@ -24,6 +24,7 @@ _RANGES = {
     "mixing_s": (0.0, 0.3),
     "injection_lead_s": (-0.1, 0.5),
     "air_age_s": (-0.2, 0.5),
+    "pressure_age_s": (-0.2, 0.5),
     "hfm_tail_share": (-0.5, 0.5),
     **{f"manifold_warming_{number}": (-1.0, 2.0) for number in (1, 2, 3)},
     "early_fuel_share": (0.0, 1.0),

@@ -42,6 +42,7 @@ class Effects(NamedTuple):
     mixing_s: float = 0.0
     injection_lead_s: float = 0.0
     air_age_s: float = 0.0
+    pressure_age_s: float = 0.0
     hfm_tail_share: float = 0.0
     exhaust_shape_1: float = 0.0
     exhaust_shape_2: float = 0.0
@@ -63,7 +64,7 @@ class Effects(NamedTuple):
     @property
     def advance_s(self) -> float:
         """The fuel of a mark meets the charge that the air signal gives for so much later."""
-        return self.injection_lead_s + self.air_age_s
+        return self.injection_lead_s + self.air_age_s + self.pressure_age_s
 
 
 class Brake(NamedTuple):

@@ -29,6 +29,7 @@ SHOWN = {
     "residual_share": Shown("residual gas", "%", 100, 1),
     "injection_lead_s": Shown("injection lead", "ms", 1000, 1),
     "air_age_s": Shown("air signal's age", "ms", 1000, 1),
+    "pressure_age_s": Shown("pressure's age", "ms", 1000, 1),
     "hfm_lag_s": Shown("HFM lag", "ms", 1000, 1),
     "hfm_tail_share": Shown("HFM tail", "%", 100, 1),
     "film_load_exponent": Shown("film load exponent"),

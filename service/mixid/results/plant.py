@@ -14,6 +14,7 @@ from mixid.results.result import Derived, Parameters, Result
 PLANT_PARAMETERS = ("tau_s", "alpha", "beta", "b", "c", "sensor_time_constant_s", *Effects._fields)
 LEAST_MANIFOLD_S = 0.003
 USUAL_FILL_S = 0.1
+_OF_ADVANCE = ("injection_lead_s", "air_age_s", "pressure_age_s")
 
 
 class BankFirings(NamedTuple):
@@ -61,7 +62,7 @@ def ecu_lag(
 ) -> Measured:
     """The lag for an ECU that has the film of this result of the full model, in s."""
     plant = plant_of(parameters, derived, BankFirings(sample_time_s, cylinders, 1), is_full=True)
-    delays = (effect(derived, name) for name in ("hfm_lag_s", "injection_lead_s", "air_age_s"))
+    delays = (effect(derived, name) for name in ("hfm_lag_s", *_OF_ADVANCE))
     stds_s = [parameters.tau_s.std or 0.0, *(delay.std for delay in delays if delay)]
     if derived.tau_s_source != "lambda" and (exponent := effect(derived, "film_load_exponent")):
         stds_s.append(exponent.std * plant.exact.a * plant.slow_film_s)
@@ -73,7 +74,7 @@ def lag_cut_s(
 ) -> float:
     """How much the advance has taken off `ecu_lag`: all of itself, unless that lag has hit 0."""
     plant = plant_of(parameters, derived, BankFirings(sample_time_s, cylinders, 1), is_full=True)
-    prompt = plant.effects._replace(injection_lead_s=0.0, air_age_s=0.0, early_fuel_share=0.0)
+    prompt = plant.effects._replace(**dict.fromkeys(_OF_ADVANCE, 0.0), early_fuel_share=0.0)
     at_once = plant._replace(effects=prompt)
     return matched_lag_s(at_once) - matched_lag_s(plant)
 

@@ -103,6 +103,7 @@ class Derived(Record):
     - `pressure_lag_s`: the lag of the manifold pressure sensor.
     - `manifold_warming_1` to `_3`, with no HFM: the shares by which the pressure overshoots the
       density, and which fade in 25, 120 and 500 ms.
+    - `pressure_age_s`, with no HFM: how far the pressure's signal trails the manifold.
     - `early_fuel_share`, with batch injection: what is injected a revolution before the rest.
     """
 

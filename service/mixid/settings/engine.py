@@ -34,10 +34,12 @@ class EngineSettings(Section):
         description='What tells the cylinders\' air: the "hfm", or manifold "pressure" and speed'
         ' (speed-density). "auto" is the HFM if it is on the bus.',
     )
-    injections_per_cycle: int = Field(
-        1,
+    stated_injections: int | Auto = Field(
+        AUTO,
+        alias="injections_per_cycle",
         description="How often an injector opens in 720°: 1, or 2 for batch injection with half of"
-        " the fuel in each revolution. Injectors may open together.",
+        ' the fuel in each revolution. Injectors may open together. "auto" is 1, unless lambda'
+        " shows 2 on an engine with no HFM.",
     )
     displacement_l: float | None = Field(
         None,
@@ -70,6 +72,10 @@ class EngineSettings(Section):
         return 2 if self.stated_banks == AUTO else self.stated_banks
 
     @property
+    def injections_per_cycle(self) -> int:
+        return 1 if self.stated_injections == AUTO else self.stated_injections
+
+    @property
     def fuel_mg_per_ms(self) -> float:
         """What a cylinder gets in a cycle, per effective injection time."""
         return self.injector_flow_mg_ms * self.injections_per_cycle
@@ -88,10 +94,10 @@ class EngineSettings(Section):
         charge_g = air_kg_h / 3.6 * 120 / speed_rpm
         return 100 * charge_g / (AIR_DENSITY_G_L * (self.displacement_l or 3.2))
 
-    @field_validator("injections_per_cycle")
+    @field_validator("stated_injections")
     @classmethod
-    def _is_modelled(cls, count: int) -> int:
-        if count not in (1, 2):
+    def _is_modelled(cls, count: int | Auto) -> int | Auto:
+        if count not in (1, 2, AUTO):
             raise ValueError(
                 "mixid models 1 or 2; for single-point injection or more squirts, it has no model"
             )

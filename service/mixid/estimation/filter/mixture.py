@@ -34,9 +34,11 @@ def firings(
     """What each cylinder gets and expels. `films` take turns; a firing is `steps` marks long."""
     out = zeros((len(mark_s), OUTPUTS), theta)
     if value(theta[p.PRESSURE_INPUT]) > 0.5:  # each entry is a mean over the firing up to the next
-        air, late = _from_pressure(theta, mark_s, inputs), 1 - steps / 2
+        marks_per_s = (len(mark_s) - 1) / (mark_s[-1] - mark_s[0])
+        air = _from_pressure(theta, mark_s, inputs)
+        late = 1 - steps / 2 - theta[p.PRESSURE_AGE] * marks_per_s
     else:
-        air, late = _manifold(theta, mark_s, inputs), 0.0
+        air, late = _manifold(theta, mark_s, inputs), constant(0.0, theta[p.LEAD])
     _take_in(theta, air, late, mark_s, cylinders * steps, out)
     _burn(theta, mark_s, inputs, films, cylinders, steps, out)
     share = theta[p.RESIDUAL]
@@ -117,14 +119,18 @@ def _from_pressure(theta: Duals, mark_s: Floats, inputs: Floats) -> Duals:
 
 
 @subkernel
-def _take_in(theta: Duals, air: Duals, late: float, mark_s: Floats, cycle: int, out: Duals) -> None:
+def _take_in(theta: Duals, air: Duals, late: Dual, mark_s: Floats, cycle: int, out: Duals) -> None:
     """The fuel of a mark meets the air of a later one, read off a Catmull-Rom spline.
 
     Each entry of `air` is for so many marks after its own as `late` says.
     """
     last = len(mark_s) - 1
     marks_per_s = last / (mark_s[last] - mark_s[0])
-    ahead = theta[p.LEAD] * cycle - late + (theta[p.AIR_AGE] + theta[p.FUEL_SHIFT]) * marks_per_s
+    ahead = (
+        (theta[p.LEAD] - 0.5 * theta[p.EARLY_FUEL]) * cycle
+        - late
+        + (theta[p.AIR_AGE] + theta[p.FUEL_SHIFT]) * marks_per_s
+    )
     whole = math.floor(value(ahead))
     t = ahead - whole
     weights = (

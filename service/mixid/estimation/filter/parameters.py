@@ -151,7 +151,8 @@ SHAPE = tuple(
     )
 )
 # From the mark at which an injection is computed to that cylinder's intake. It is the crank's, so
-# θ holds it in cycles of 720°. It steps by a segment where the pulse grows.
+# θ holds it in cycles of 720°. It steps by a segment where the pulse grows. With two pulses a
+# cycle θ holds the mean of their leads, which a run tells even if it cannot count them.
 LEAD = _row(
     "injection_lead_cycles", EFFECTS, 0.5, 0.35, 0.0, 2.0, 0.2,
     basic=0.0, trend=Trend(0.06, "flow", slope_std=0.15),
@@ -201,6 +202,11 @@ CHARGE_GAIN = _effect(
     "charge_per_pressure", 1.12, 0.12, 0.3, 4.0, 0.3,
     trend=Trend(0.02, "load", -1.0, 0.04), basic=1.0,
 )  # fmt: skip
+# How far the pressure's signal trails the manifold: the lags of hose, sensor and filter, and the
+# window of its mean. The pressure moves so slowly that these all act as a delay.
+PRESSURE_AGE = _effect(
+    "pressure_age_s", 0.005, 0.005, -0.1, 0.3, 0.01, trend=Trend(0.0005, "speed", slope_std=0.002)
+)
 # The share of a cylinder's fuel that was injected a revolution before the rest.
 EARLY_FUEL = _row("early_fuel_share", DISTURBANCES, 0.0, FIXED, -1.0, 2.0, 0.3)
 
@@ -214,7 +220,7 @@ OF_BENCH = [index for index, row in enumerate(TABLE) if row.trend]
 ABSENT_IF_IDEAL = [*SHAPE, EXHAUST_CURVATURE, LEAD, HFM_TAIL, *WARMING]
 """An ideal bench injects into the intake, and its instruments are plain lags."""
 OF_HFM = [LOG_MANIFOLD, HFM_LAG, HFM_TAIL, AIR_GAIN]
-OF_PRESSURE = [CHARGE_GAIN, *WARMING[1:], EARLY_FUEL]
+OF_PRESSURE = [CHARGE_GAIN, PRESSURE_AGE, *WARMING[1:]]
 """Lambda tells one or the other, by the air input."""
 TOLD = np.tile(np.arange(OF_LAMBDA), (2, 1))
 """The parameters that the filter has derivatives for: a row for each value of PRESSURE_INPUT."""
@@ -226,9 +232,14 @@ def is_by_pressure(theta: Floats) -> bool:
     return bool(theta[PRESSURE_INPUT] > 0.5)
 
 
+def last_lead_cycles(theta: Floats) -> float:
+    """The lead of the last pulse before an intake, which is the one that results give."""
+    return float(theta[LEAD] - theta[EARLY_FUEL] / 2)
+
+
 def unused(theta: Floats) -> list[int]:
     """The parameters that have no part in the model with this air input."""
-    return [*OF_HFM, PRESSURE_LAG] if is_by_pressure(theta) else [CHARGE_GAIN]
+    return [*OF_HFM, PRESSURE_LAG] if is_by_pressure(theta) else [CHARGE_GAIN, PRESSURE_AGE]
 
 
 def in_groups(*groups: Group) -> list[int]:

@@ -23,7 +23,7 @@ WINDOWS = (1, 2, 3, 4, 6, 8, 12, 16)
 
 HARDWARE = (
     *(p.LOG_SENSOR, p.ASYMMETRY, p.MIXING, p.LEAD),
-    *(p.AIR_AGE, p.HFM_LAG, p.AIR_GAIN, p.RAIL, p.PRESSURE_LAG, p.CHARGE_GAIN),
+    *(p.AIR_AGE, p.HFM_LAG, p.AIR_GAIN, p.RAIL, p.PRESSURE_LAG, p.CHARGE_GAIN, p.PRESSURE_AGE),
 )
 """What a new sensor, pipe or ECU setting moves. The other parameters also take up the model's
 errors, which differ over the map."""

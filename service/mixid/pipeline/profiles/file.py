@@ -47,6 +47,7 @@ MEANINGS = {
     "rail_droop": "The share of injector flow that is lost per share of manifold pressure gained",
     "air_gain": "The small-signal gain from the HFM to the manifold",
     "pressure_lag_s": "The lag of the manifold pressure sensor, in s",
+    "pressure_age_s": "With no HFM: how far the pressure's signal trails the manifold, in s",
     "charge_per_pressure": "With no HFM: the relative swing of the charge over the pressure's",
     **{
         p.TABLE[

@@ -11,7 +11,7 @@ from mixid.model.film import film_count
 from mixid.model.load_step import LoadStep, Plant, Size, as_measured
 from mixid.model.tuning import best_compensation
 from mixid.procedure.conditions import OperatingPoint
-from mixid.results.benefit import doubt_share
+from mixid.results.benefit import doubt_share, weight_of_other
 from mixid.results.evidence import Benefit
 from mixid.results.plant import BankFirings, brake_of, plant_of
 from mixid.results.result import Result
@@ -124,19 +124,15 @@ def within_a_run(banks: list[BankPlan], settings: Settings, change_s: float = 0.
 def _helped(bank: BankPlan, other: BankPlan) -> BankPlan:
     """With values that draw on the other bank's result too, as far as the two banks are alike.
 
-    The weight is that of least error for two measurements of one load step. Where their gap is
-    more than their doubts explain, the banks differ and the weight falls. So the step that is
-    tuned for never moves further than the bank's own doubt.
-
     Whole steps are averaged and not parameters, because a result's errors offset each other.
     """
     hold_s = bank.plant.hold_s
-    own, others = (doubt_share(each.benefit, hold_s).rms ** 2 for each in (bank, other))
+    own, others = (doubt_share(each.benefit, hold_s).rms for each in (bank, other))
     if not (own and others):
         return bank
     step = LoadStep(bank.plant.sample_time_s, hold_s)
     gap = step.departure(other.plant, bank.values) - step.departure(bank.plant, bank.values)
-    weight = own / max(own + others, Size.of(as_measured(gap)).rms ** 2)
+    weight = weight_of_other(own, others, Size.of(as_measured(gap)).rms)
     return bank._replace(values=best_compensation(bank.plant, other.plant, weight))
 
 
