@@ -103,6 +103,7 @@ class Derived(Record):
     - `pressure_lag_s`: the lag of the manifold pressure sensor.
     - `manifold_warming_1` to `_3`, with no HFM: the shares by which the pressure overshoots the
       density, and which fade in 25, 120 and 500 ms.
+    - `pressure_age_s`, with no HFM: how far the pressure's signal trails the manifold.
     - `early_fuel_share`, with batch injection: what is injected a revolution before the rest.
     """
 
@@ -184,6 +185,12 @@ class Result(Record):
         None, description="The id of the result that this one refines, and takes the place of."
     )
     source: str = Field(description="The log's path as given, or the CAN channel.")
+    time: str | None = Field(None, description="When the run began, in ISO 8601 and UTC.")
+    comment: str | None = Field(None, description="That of its command, or as amended.")
+    excluded: str | None = Field(None, description="Why the run is set aside. Do not use it then.")
+    amended: str | None = Field(
+        None, description="When comment or excluded last changed. Of copies, the latest counts."
+    )
     bank: int
     speed_rpm: float | None = None
     load_pct: float | None = None
@@ -227,6 +234,9 @@ class Origin(NamedTuple):
     source: str
     run_id: str
     command_id: str | None = None
+    time: str | None = None
+    """By the daemon's clock. A recording's stamps give it for a replay."""
+    comment: str | None = None
 
 
 class RunningEstimate(Record):
