@@ -2,10 +2,11 @@
 
 import asyncio
 import contextlib
+import functools
 import socket
 import tempfile
 import threading
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
@@ -78,12 +79,23 @@ async def calibrate_virtual_engine(
 
 @contextlib.asynccontextmanager
 async def _virtual_bench(settings: Settings, over_xcp: bool) -> AsyncIterator[Settings]:
-    """Gives the daemon's settings. It touches no real bus, broker or stored result."""
+    """With the built-in ECU. Gives the daemon's settings."""
+    async with isolated(settings) as settings:
+        if over_xcp:
+            assert settings.storage.folder
+            settings = _over_xcp(settings, settings.storage.folder / "ecu.a2l")
+        async with serving(settings, functools.partial(_play, settings)):
+            yield settings
+
+
+@contextlib.asynccontextmanager
+async def isolated(settings: Settings) -> AsyncIterator[Settings]:
+    """The settings with a bus, a broker and a folder that last as long as the block."""
     long_timeout = {"ecu_timeout_s": ECU_TIMEOUT_S}
     async with contextlib.AsyncExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mixid-demo-")))
         port = await stack.enter_async_context(embedded_broker())
-        settings = settings.model_copy(
+        yield settings.model_copy(
             update={
                 "can": CanSettings(interface="virtual", channel="demo"),
                 "mqtt": MqttSettings(host=LOOPBACK, port=port),
@@ -97,18 +109,24 @@ async def _virtual_bench(settings: Settings, over_xcp: bool) -> AsyncIterator[Se
                 "sim": settings.sim.model_copy(update=long_timeout),
             }
         )
-        if over_xcp:
-            settings = _over_xcp(settings, folder / "ecu.a2l")
+
+
+@contextlib.asynccontextmanager
+async def serving(
+    settings: Settings, play: Callable[[threading.Event], None]
+) -> AsyncIterator[None]:
+    """Runs the daemon, and in a thread an engine that plays until its event is set."""
+    async with contextlib.AsyncExitStack() as stack:
         daemon = Daemon(settings, prefer_mqtt_5=False)
         favour_control_loop()
 
         stop_engine, stop_daemon = threading.Event(), asyncio.Event()
-        engine = asyncio.create_task(asyncio.to_thread(_play, settings, stop_engine))
+        engine = asyncio.create_task(asyncio.to_thread(play, stop_engine))
         stack.push_async_callback(_end, stop_engine, engine)
         stack.push_async_callback(_end, stop_daemon, asyncio.create_task(daemon.run(stop_daemon)))
 
         await until(lambda: daemon.status().speed_rpm is not None, _START_S)
-        yield settings
+        yield
 
 
 def _play(settings: Settings, stop: threading.Event) -> None:

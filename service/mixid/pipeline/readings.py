@@ -10,7 +10,7 @@ from mixid.pipeline.wiring import crossed_lambdas, shared_identifiers
 from mixid.sampling.firing_order import EngineLayout
 from mixid.sampling.recovery.copies import copies_note, counted_once
 from mixid.sampling.recovery.readings import Recovered, recovered
-from mixid.sampling.recovery.ticks import Evened, evened
+from mixid.sampling.recovery.ticks import PER_SEGMENT, Evened, evened
 from mixid.settings import Settings
 from mixid.signals import LAMBDA_OF_BANK, Signal
 
@@ -30,13 +30,15 @@ class Prepared(NamedTuple):
 def prepared(run: Run, settings: Settings) -> Prepared:
     """The run with its original readings and its banks, and the layout that they show."""
     once = counted_once(run.signals)
-    stamps = evened(once.signals)
+    # Marks with a stated delay are polled. Their sender's tick is no fault of the timestamps.
+    polled = PER_SEGMENT if Signal.SEGMENT_COUNTER in settings.delays_s else ()
+    stamps = evened(once.signals, polled)
     found = _recovered(stamps, settings)
     # Two senders of frames show best in the timestamps as they came.
     judged = once.signals if stamps.age_stds_s else stamps.signals
     shared = shared_identifiers(judged, found.layout, run.messages)
     if shared and stamps.tick_s:  # two meters that send close together look like batches
-        stamps = evened(once.signals, [LAMBDA_OF_BANK[bank] for bank in shared])
+        stamps = evened(once.signals, [*polled, *(LAMBDA_OF_BANK[bank] for bank in shared)])
         found = _recovered(stamps, settings)
     return Prepared(
         replace(run, signals=found.signals, unfit=run.unfit or found.unfit),

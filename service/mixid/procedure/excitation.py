@@ -128,6 +128,7 @@ class Excitation:
         self._tuned_s = self._backed_off_s = self._pedal_moved_s = -math.inf
         self._trimmed_since_s = self._pause_s = math.inf
         self.pedal = Pedal(settings, history, response, may_stretch=fuelling.follows_air)
+        self.pedal.is_tuned = not settings.moves_pedal
 
     def advise(self, estimates: Sequence[RunningEstimate]) -> None:
         """Take over the time constants once the estimator roughly knows them."""
@@ -160,6 +161,8 @@ class Excitation:
 
     def command(self, paths: EnginePath, effort: float, now_s: float) -> Command:
         """The command of this cycle. `effort` is the share of the set amplitude to use."""
+        if not self._settings.moves_pedal:
+            paths &= EnginePath.FUEL
         if self._pauses(paths, now_s):
             return Command(True, None, self.pedal.offset_pct(0.0, now_s))
         if paths != self._paths or now_s - self._tuned_s >= TUNE_PERIOD_S:

@@ -97,7 +97,8 @@ def pedal_failure(history: History, flow: Series, limit_pct: float, swing_pct: f
     return (
         f"The {name} does not follow the pedal offset. Check that the ECU applies it;"
         " near full throttle or with a deadband, lower the load or raise"
-        " limits.max_pedal_offset_pct."
+        " limits.max_pedal_offset_pct. With a cable throttle, set mapping.command.pedal_offset ="
+        " false, and step it yourself."
     )
 
 

@@ -76,6 +76,16 @@ def reported_marks(signals: Signals, layout: EngineLayout) -> Marks:
     return Marks(np.interp(every, index, time_s), counters, banks, stretch)
 
 
+def smoothed(marks: Marks, reach: int) -> Marks:
+    """Each at the weighted mean of the times of `reach` marks to either side, and its own."""
+    time_s, weights = marks.time_s.copy(), np.hanning(2 * reach + 3)[1:-1]
+    for part in np.split(time_s, np.flatnonzero(np.diff(marks.stretch)) + 1) if reach else ():
+        if len(part) > reach:
+            padded = np.pad(part - part[0], reach, "reflect", reflect_type="odd")
+            part[:] = part[0] + np.convolve(padded, weights / weights.sum(), "valid")
+    return marks._replace(time_s=time_s)
+
+
 def counter_steps(counter: Floats, by_time: Floats, cylinders: int) -> Floats:
     """Segments from frame to frame. At a wrap, time picks the counter's range."""
     steps = np.diff(counter)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mixid.sampling.crank import MIN_SPEED_RPM
 from mixid.sampling.firing_order import EngineLayout
-from mixid.sampling.marks import Marks, derived_marks, paired_injections, reported_marks
+from mixid.sampling.marks import Marks, derived_marks, paired_injections, reported_marks, smoothed
 from mixid.sampling.resolution import rounding
 from mixid.sampling.samples import NO_FIRINGS, BusErrors, Firings, Samples
 from mixid.sampling.series import (
@@ -59,7 +59,7 @@ class Sampler:
         kept = {name for bank in self._banks for name in self._fitted(bank) if name in signals}
         self._readings = join([self._readings, {name: signals[name] for name in kept}])
         if self.layout.has_marks:
-            marks = reported_marks(window, self.layout)
+            marks = smoothed(reported_marks(window, self.layout), self.layout.mark_reach)
         else:
             marks = derived_marks(window, self.layout, self._known_mark)
         if len(marks.time_s):

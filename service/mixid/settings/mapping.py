@@ -95,6 +95,10 @@ OptionalInput = Annotated[
     Discriminator(lambda value: "false" if value is False else "input"),
 ]
 """False leaves out an input that the built-in bus would give."""
+OptionalOutput = Annotated[
+    Annotated[Output | None, Tag("output")] | Annotated[Literal[False], Tag("false")],
+    Discriminator(lambda value: "false" if value is False else "output"),
+]
 Outputs = Annotated[list[Output], ONE_OR_MORE]
 
 
@@ -106,7 +110,10 @@ class CommandSettings(Section):
         'Flag: use fixed_injection_time. Only procedure.fuel = "fixed" needs these two.'
     )
     fixed_injection_time: Output | None = _optional("Effective injection time.")
-    pedal_offset: Output | None = _optional("Added to the pedal position, in %.")
+    pedal_offset: OptionalOutput = _optional(
+        "Added to the pedal position, in %. false is for a cable throttle, which you or the test"
+        " cell then step during each run."
+    )
     injection_trim: Output | None = _optional("Scales the injection time, in %.")
     disable: Outputs = Field([], description="Flags that switch the ECU's functions off.")
     alive_counter: Outputs = Field(

@@ -67,6 +67,11 @@ class Settings(Section):
         return self.mapping.command.watchdog != "none"
 
     @property
+    def moves_pedal(self) -> bool:
+        """Whether a run excites the air itself. If not, somebody else has to."""
+        return self.mapping.command.pedal_offset is not False or bool(self.xcp.command.pedal_offset)
+
+    @property
     def source(self) -> str:
         """Where live signals come from, as results name it: the CAN channel, or the ECU's port."""
         xcp = self.xcp
@@ -138,7 +143,12 @@ class Settings(Section):
         return self
 
     @model_validator(mode="after")
-    def _suit_commands_with_no_watchdog(self) -> Self:
+    def _suit_the_commands(self) -> Self:
+        if self.procedure.fuel == "fixed" and not self.moves_pedal:
+            raise ValueError(
+                "a throttle that is moved by hand needs fuel that follows the air; set"
+                ' procedure.fuel = "follow", or map pedal_offset'
+            )
         if self.mapping.command.watchdog != "none":
             return self
         if self.xcp.a2l:

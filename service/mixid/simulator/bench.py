@@ -1,11 +1,7 @@
 """Engine, ECU and lambda meter on one bus: command frames in, measurements out."""
 
-import bisect
-import heapq
-import itertools
 import math
 from collections.abc import Callable
-from operator import attrgetter
 from typing import NamedTuple
 
 from mixid.settings import Settings

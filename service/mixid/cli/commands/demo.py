@@ -2,8 +2,10 @@
 
 It runs the real daemon on a virtual bus with an embedded broker, starts a run over MQTT, prints
 the estimates beside the truth, and writes a report. With --calibrate it runs a campaign over XCP,
-fits the ECU's tables, proves them, and writes them as a DCM too. It ignores [can], [mqtt],
-[mapping], [xcp], [calibration] and [storage].
+fits the ECU's tables, proves them, and writes them as a DCM too. With --ecu rusefi it runs the
+script of `mixid init` in Lua on a model of that ECU, and writes a partial tune too. It ignores
+[can], [mqtt], [mapping], [xcp], [calibration] and [storage], and with --ecu also [procedure],
+[limits] and [warm_up].
 """
 
 import argparse
@@ -15,6 +17,7 @@ from typing import TYPE_CHECKING
 
 from mixid.cli import refuse_on_windows
 from mixid.cli.arguments import add_config_argument, parse_grid
+from mixid.cli.commands.init import ECUS
 from mixid_drivers.errors import InputError
 from mixid_drivers.text import printable
 
@@ -26,6 +29,7 @@ REPORT = "mixid-demo.html"
 STRATEGIES = ("x-tau", "film-mass")
 """Those that the virtual ECU can run."""
 POINTS = "2000,2500@40"
+_LOADING = "Loading the estimator; the first time it is compiled."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,13 +46,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="go from a campaign to proven tables of this strategy (default: %(const)s)",
     )
     parser.add_argument(
+        "--ecu",
+        type=str.lower,
+        choices=ECUS,
+        help="go from this ECU's script to a partial tune; needs Lua",
+    )
+    parser.add_argument(
         "--points",
         default=POINTS,
         metavar="RPM@PCT",
         help="with --calibrate: the campaign's grid (default: %(default)s)",
     )
     parser.add_argument(
-        "--output", metavar="FILE", help="with --calibrate: the DCM (default: beside the report)"
+        "--output",
+        metavar="FILE",
+        help="the DCM of --calibrate, or the partial tune of --ecu (default: beside the report)",
     )
 
 
@@ -58,11 +70,15 @@ def run(args: argparse.Namespace) -> int:
     from mixid.cli.output import Output
     from mixid.settings import load_settings
 
-    if not args.calibrate and (args.output or args.points != POINTS):
+    if args.ecu and (args.calibrate or args.xcp):
+        raise InputError("rusEFI has no XCP; give --ecu without --calibrate and --xcp")
+    if not args.calibrate and ((args.output and not args.ecu) or args.points != POINTS):
         raise InputError("--points and --output need --calibrate")
     settings = load_settings(args.config)
     report = Output(args.report or _default_report(), [args.config])
-    print("Loading the estimator; the first time it is compiled.", file=sys.stderr)
+    if args.ecu:
+        return _tune(args, settings, report)
+    print(_LOADING, file=sys.stderr)
     return (
         _calibrate(args, settings, report) if args.calibrate else _identify(args, settings, report)
     )
@@ -73,15 +89,11 @@ def _calibrate(args: argparse.Namespace, settings: "Settings", report: "Output")
 
     from mixid.calibration.export import forecast
     from mixid.cli.demo import calibrate_virtual_engine
-    from mixid.cli.output import Output
     from mixid.report.page import render_report
 
     speeds, loads = parse_grid(args.points)
     points = list(itertools.product(speeds or (), loads or ()))
-    name = args.output or str(Path(args.report or report.name).with_suffix(".dcm"))
-    if os.path.realpath(name) == os.path.realpath(report.name):
-        raise InputError(f"{name}: is the report too; name another file with --output")
-    dataset = Output(name, [args.config])
+    dataset = _beside(args, report, ".dcm")
     print(
         f"Calibrating a virtual {args.calibrate} ECU at {len(points)} point(s), in real time:"
         " about a minute and a half for each.",
@@ -96,6 +108,51 @@ def _calibrate(args: argparse.Namespace, settings: "Settings", report: "Output")
         print(f"\nThe {forecast(fit.fitted)}.\nThe tables are in {printable(dataset.name)}")
     print(f"The report is in {printable(report.name)}")
     return status
+
+
+def _tune(args: argparse.Namespace, settings: "Settings", report: "Output") -> int:
+    from mixid.simulator.rusefi.lua import find_lua
+
+    find_lua()
+    print(_LOADING, file=sys.stderr)
+
+    import asyncio
+
+    from mixid.calibration.export import forecast
+    from mixid.cli.demo_rusefi import tune_virtual_rusefi
+    from mixid.cli.fitting import refuse_whole_tune
+    from mixid.cli.follow import exit_status
+    from mixid.cli.terminal import format_results
+    from mixid.report.page import render_report
+
+    partial = _beside(args, report, ".msqpart")
+    refuse_whole_tune(partial.name)
+    print(
+        f"Identifying a virtual engine under rusEFI at {settings.sim.speed_rpm:g} rpm and"
+        f" {settings.sim.load_pct:g}% load, in real time.",
+        file=sys.stderr,
+    )
+    results, truth, fit = asyncio.run(tune_virtual_rusefi(settings))
+    if results:
+        print(format_results(results, truth), flush=True)
+        report.write(render_report(results, fit=fit))
+        if fit:
+            partial.write(fit.text(settings.export, "msqpart"))
+            print(
+                f"\nThe {forecast(fit.fitted)}.\nThe partial tune is in {printable(partial.name)}"
+            )
+        print(f"The report is in {printable(report.name)}")
+    return exit_status(results)
+
+
+def _beside(args: argparse.Namespace, report: "Output", suffix: str) -> "Output":
+    """The file of --output."""
+    from mixid.cli.output import Output
+
+    name = args.output or str(Path(args.report or report.name).with_suffix(suffix))
+    if os.path.realpath(name) == os.path.realpath(report.name):
+        raise InputError(f"{name}: is the report too; name another file with --output")
+    return Output(name, [args.config])
 
 
 def _identify(args: argparse.Namespace, settings: "Settings", report: "Output") -> int:

@@ -78,6 +78,8 @@ class CommandLayout:
         mapped = {role for role, output in command if output} | settings.xcp.command.roles
         if settings.xcp.command.roles:
             mapped.add("override")  # an actuator that only takes an offset is released by 0
+        if not settings.moves_pedal:
+            mapped.add("pedal_offset")
         if absent := [role for role in _REQUIRED if role not in mapped]:
             raise InputError(
                 f"mapping.command: a run and its release also need {', '.join(absent)}; map them,"

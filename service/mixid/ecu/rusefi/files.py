@@ -30,11 +30,17 @@ class Setup(NamedTuple):
     """Which of the ECU's CAN buses."""
     tune: Path | None = None
     """As the settings are to name it."""
+    has_electronic_throttle: bool = True
     limits: LimitSettings = LimitSettings()
 
     @property
     def has_maf(self) -> bool:
         return self.engine.air_input == "hfm"
+
+    @property
+    def fits_tune(self) -> bool:
+        """The strategy has no model of the wall under batch injection."""
+        return self.tune is not None and self.engine.injections_per_cycle == 1
 
     @property
     def banks(self) -> range:
@@ -118,7 +124,7 @@ def _settings(setup: Setup) -> str:
         },
         "mapping.command": {
             "override": "Override",
-            "pedal_offset": "PedalOffset",
+            "pedal_offset": setup.has_electronic_throttle and "PedalOffset",
             "injection_trim": "InjectionTrim",
             "disable": [f"Disable{function}" for function in _FUNCTIONS],
             "alive_counter": "AliveCounter",
@@ -126,7 +132,7 @@ def _settings(setup: Setup) -> str:
             "watchdog": "none",
         },
     }
-    if setup.tune:
+    if setup.fits_tune:
         sections["calibration"] = {"strategy": "rusefi", "dataset": setup.tune}
     lines = [f"# For a rusEFI ECU that runs {SCRIPT}. Written by `mixid init`."]
     for name, keys in sections.items():

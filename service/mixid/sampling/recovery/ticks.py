@@ -21,8 +21,8 @@ MAX_LIVE_TICK_S = 0.006
 MAX_TICK_S = 0.02
 """Of signals with timestamps of their own. Those of one table move together, whatever the tick."""
 
-_PER_SEGMENT = (Signal.INJECTION_MS, Signal.INJECTION_2_MS, Signal.SEGMENT_COUNTER)
-_TIMED = {*LAMBDA_OF_BANK.values(), *_PER_SEGMENT}
+PER_SEGMENT = (Signal.INJECTION_MS, Signal.INJECTION_2_MS, Signal.SEGMENT_COUNTER)
+_TIMED = {*LAMBDA_OF_BANK.values(), *PER_SEGMENT}
 _MAX_STRAY_SHARE = 0.03
 _CRANK_SIGMAS = 3.0
 _SMOOTHING_S = 0.6
@@ -88,7 +88,7 @@ def evened(signals: Signals, ignored: Collection[Signal] = ()) -> Evened:
 def _off_pace_s(stamp_s: Floats, names: set[Signal], tick: float, speed: Series) -> Floats:
     """How far each timestamp lies from an even pace, in time or in crank angle."""
     off_line_s, off_curve_s = _residuals_s(stamp_s, tick)
-    if not names.isdisjoint(_PER_SEGMENT) and len(speed.value) > 1:
+    if not names.isdisjoint(PER_SEGMENT) and len(speed.value) > 1:
         cycles = cycles_at(speed, stamp_s)
         of_crank = _residuals_s(cycles * np.ptp(stamp_s) / np.ptp(cycles), tick)
         gain = off_curve_s.var() - of_crank[1].var()

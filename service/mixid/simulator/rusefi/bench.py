@@ -177,7 +177,9 @@ class RusefiBench(Agenda):
         self._inputs.count_segment(self._build.cylinders)
         self._plan_window(now_s)
         # One further than the engine asks, as a pulse may grow and open before the next mark.
-        for firing in range(due.start if self._next_firing is None else self._next_firing, due.stop + 1):
+        for firing in range(
+            due.start if self._next_firing is None else self._next_firing, due.stop + 1
+        ):
             self._plan_injection(firing, now_s)
             self._next_firing = firing + 1
         return now_s + engine.segment_s
@@ -225,7 +227,9 @@ class RusefiBench(Agenda):
     def _lead_s(self) -> float:
         """With the pulse of the test cell's point."""
         build, speed_rpm = self._build, self.engine.dynamometer.speed_rpm
-        fuel_mg = FULL_CHARGE_MG * self.engine.dynamometer.load_pct / 100 / build.stoichiometric_ratio
+        fuel_mg = (
+            FULL_CHARGE_MG * self.engine.dynamometer.load_pct / 100 / build.stoichiometric_ratio
+        )
         pulse_ms = fuel_mg / self._sim.target_lambda / build.fuel_mg_per_ms + INJECTOR_DEAD_TIME_MS
         lead_deg = self._sim.injection_end_deg + self._firmware.tooth_deg / 2
         return lead_deg / (6 * speed_rpm) + pulse_ms / 1000

@@ -63,7 +63,7 @@ class FuelPath:
         return self._masses_mg[0] / self._build.fuel_mg_per_ms + INJECTOR_DEAD_TIME_MS
 
     def take_ms(self, firing: int) -> float:
-        """The effective time for a cylinder's whole cycle, from the mass as it was last computed."""
+        """The effective time for a cylinder's whole cycle, from the last mass of the task."""
         inputs, build = self._inputs, self._build
         mass_mg = self._wall.inject(
             firing % build.cylinders,
@@ -77,7 +77,9 @@ class FuelPath:
     def _air_mg(self) -> float:
         inputs = self._inputs
         if self._build.air_input == "hfm":
-            return inputs.maf_kg_h / KG_H_PER_MG_S * 120 / (self._build.cylinders * inputs.speed_rpm)
+            return (
+                inputs.maf_kg_h / KG_H_PER_MG_S * 120 / (self._build.cylinders * inputs.speed_rpm)
+            )
         charging_kpa = inputs.map_kpa - self._sim.pressure_offset_kpa
         return charging_kpa * FULL_CHARGE_MG / FULL_CHARGE_KPA * self._sensors.hfm_gain
 
@@ -85,5 +87,5 @@ class FuelPath:
         self._throttles_pct.append(throttle_pct)
         moved_pct = throttle_pct - self._throttles_pct[0]
         name = "tpsAccelEnrichmentThreshold" if moved_pct > 0 else "tpsDecelEnleanmentThreshold"
-        is_over = abs(moved_pct) > self._tune.get(name, 100.0)
+        is_over = abs(moved_pct) > float(self._tune.get(name, 100.0))
         return 1 + SHARE_PER_THROTTLE_PCT * moved_pct * is_over
