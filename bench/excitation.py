@@ -83,7 +83,7 @@ def identify(
 ) -> Outcome:
     """One run."""
     settings = settings_of(procedure=procedure, sim=sim, **sections)
-    return _outcome(Loop(settings, Pipeline(settings, profile)), profile)
+    return outcome_of(Loop(settings, Pipeline(settings, profile)), profile)
 
 
 def identify_over_xcp(point: str, has_watchdog: bool, seed: int) -> Outcome:
@@ -98,10 +98,10 @@ def identify_over_xcp(point: str, has_watchdog: bool, seed: int) -> Outcome:
         loop = XcpLoop(settings, Pipeline(settings))
         stack.callback(loop.end)
         loop.run_for(0.5)
-        return _outcome(loop, None)
+        return outcome_of(loop, None)
 
 
-def _outcome(loop: Loop, profile: Profile | None) -> Outcome:
+def outcome_of(loop: Loop, profile: Profile | None) -> Outcome:
     settings, origin = loop.settings, Origin("bench", "run")
     fired = loop.watch_cylinders()
     if reason := loop.identify().abort_reason:

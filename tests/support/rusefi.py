@@ -21,9 +21,9 @@ def require_lua():
         missing(str(error))
 
 
-def generated(folder, engine=(), **sections):
+def generated(folder, engine=(), setup=(), **sections):
     """The settings and the script for an engine. `sections` are added to those settings."""
-    texts = files(Setup(EngineSettings.model_validate(ENGINE | dict(engine))))
+    texts = files(Setup(EngineSettings.model_validate(ENGINE | dict(engine)), **dict(setup)))
     (folder / DBC).write_text(texts[DBC])
     table = tomllib.loads(texts[SETTINGS]) | sections
     return Settings.model_validate(table, context={"folder": folder}), texts[SCRIPT].encode()

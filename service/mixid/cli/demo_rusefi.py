@@ -56,11 +56,11 @@ def _as_initialised(settings: Settings) -> tuple[Settings, bytes]:
     )
     (tune := folder / "tune.msq").write_text(tune_text(engine), encoding="ascii")
     engine = engine_for(Stated(banks=engine.banks), read_tune(tune))
-    limits = LimitSettings(ecu_timeout_s=ECU_TIMEOUT_S, stale_s=ECU_TIMEOUT_S)
-    texts = files(Setup(engine, tune=tune, limits=limits))
+    patient = {"ecu_timeout_s": ECU_TIMEOUT_S, "stale_s": ECU_TIMEOUT_S}
+    texts = files(Setup(engine, tune=tune, limits=LimitSettings.model_validate(patient)))
     for name, text in texts.items():
         (folder / name).write_text(text, encoding="utf-8")
     written = load_settings(folder / SETTINGS)
     update = {name: getattr(written, name) for name in _WRITTEN}
-    update["limits"] = written.limits.model_copy(update=limits.model_dump(exclude_unset=True))
+    update["limits"] = written.limits.model_copy(update=patient)
     return settings.model_copy(update=update), texts[SCRIPT].encode()

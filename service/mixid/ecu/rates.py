@@ -41,7 +41,13 @@ def slow_inputs(survey: Survey, series: dict[Signal, Series], has_marks: bool) -
         if update_hz and update_hz < _MIN_REGULARITY * rates_hz[key]:
             rates_hz[key], shown[key] = update_hz, f"{key} changes at only {update_hz:.3g} Hz"
     advised_hz = _ADVISED_WITH_MARKS_HZ if has_marks else _ADVISED_HZ
-    slow = [shown[key] for key, hz in rates_hz.items() if hz < _RATE_TOLERANCE * advised_hz]
+    wanted_hz = dict.fromkeys(rates_hz, advised_hz)
+    if air is Signal.MANIFOLD_PRESSURE_KPA and (
+        marks := survey.tallies.get(Signal.SEGMENT_COUNTER)
+    ):
+        # An ECU's mean over a window of each segment tells all that the charge depends on.
+        wanted_hz[air] = min(advised_hz, marks.rate_hz or advised_hz)
+    slow = [shown[key] for key, hz in rates_hz.items() if hz < _RATE_TOLERANCE * wanted_hz[key]]
     if not slow:
         return None
     if has_marks:

@@ -264,6 +264,9 @@ class ResponseCheck:
         recent = (
             self._while_fixed(injection, now_s) if is_fixed else injection.since(now_s - WINDOW_S)
         )
+        if not self._settings.moves_pedal:  # no command explains how the fuel follows the air
+            air = np.interp(recent.time_s, *self._history.air.since(-math.inf))
+            recent = Series(recent.time_s, recent.value / np.maximum(air, frozen.ROUNDING))
         (least, most), felt = TRIM_GAIN_RANGE, self._felt(pedal)
         # Averaging suits short bits, and distorts a quick chirp.
         shapes = (_averaged(trim, TRIM_MEAN_S), trim)

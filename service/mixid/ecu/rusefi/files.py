@@ -100,11 +100,12 @@ def _settings(setup: Setup) -> str:
         air = {
             "air_flow": late("AirMassFlow", MAF_DELAY_MS),
             "manifold_pressure": late("ManifoldPressure", SLOW_MAP_DELAY_MS),
+            "load": {"signal": "ManifoldPressure", "unit": "%"},  # as under speed-density
         }
     ms_per_mg = round(1 / setup.engine.fuel_mg_per_ms, 5)
     sections: dict[str, dict[str, object]] = {
         "can": {"channel": setup.can.channel} | setup.can.model_dump(exclude_defaults=True),
-        "engine": setup.engine.model_dump(exclude_unset=True, exclude_none=True),
+        "engine": setup.engine.model_dump(exclude_defaults=True),
         "mapping": {
             "dbc": DBC,
             "speed": "EngineSpeed",
