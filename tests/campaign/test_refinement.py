@@ -49,6 +49,19 @@ def test_each_run_gets_the_profile_of_the_others(ended):
     assert again[0].conditions.lambda_before == pytest.approx(1, abs=0.03)
 
 
+def test_an_excluded_run_teaches_none_and_a_refined_one_keeps_its_remarks(ended):
+    first, _, _, folder = ended
+    remarks = {"time": "2026-03-02T10:15:00Z", "comment": "new injectors"}
+    stored = [
+        each.model_copy(update=remarks | {"excluded": "leak" if each.run_id == "run1" else None})
+        for each in first
+    ]
+    again, profile = next(refinements(stored, SETTINGS, None, folder))
+    teachers = (each for each in first if each.run_id not in ("run0", "run1"))
+    assert profile == learn(teachers, SETTINGS.sensor)
+    assert (again[0].time, again[0].comment) == tuple(remarks.values())
+
+
 def test_nothing_is_refined_twice_or_from_less_than_its_data(ended, tmp_path):
     first, results, _, folder = ended
     assert not list(refinements(results, SETTINGS, None, folder))

@@ -67,6 +67,7 @@ def test_the_shell_command_follows_a_campaign_through_restarts_of_daemon_and_bro
     )
     settings = load_settings(config)
     command = [sys.executable, "-m", "mixid", "campaign", "--config", config, "--json"]
+    command += ["--comment", "SW 4.2"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with engine_running(settings) as bench, following_set_points(settings, bench):
         with DaemonThread(settings):
@@ -89,6 +90,9 @@ def test_the_shell_command_follows_a_campaign_through_restarts_of_daemon_and_bro
     assert [each["id"] for each in json_lines(output)] == [each["id"] for each in everything]
     assert json_lines(output) == everything
     assert {result["command_id"] for result in results} == {end["id"]}
+    assert {result["comment"] for result in everything} == {"SW 4.2"}
+    for result in everything:
+        assert result["run_id"].startswith(re.sub("[-:]", "", result["time"]))
     assert any(result["parameters"] for result in results[-4:])
     assert (end["converged"] + end["failed"], shell.returncode) == (2, min(end["failed"], 1))
     assert re.search(r"50%  running.*min left, now 2000 rpm and 40% load(.|\n)*finished", errors)

@@ -54,6 +54,10 @@ def test_the_latest_run_at_this_point_is_proved_and_kept(tmp_path, broker, liste
             status, _, errors = mixid("prove", run_id)
             assert (status, bench.commands) == (1, [])
             assert words in errors
+        mixid("results", "--exclude", "here", "--reason", "a leak")
+        assert "That run is excluded (a leak)" in mixid("prove", "here")[2]
+        assert (mixid("prove")[0], bench.commands) == (1, [])
+        mixid("results", "--include", "here")
         for _ in range(ATTEMPTS):
             status, output, _ = mixid("prove", "--keep", "--json")
             if output and '"aborted"' not in output:
@@ -62,6 +66,7 @@ def test_the_latest_run_at_this_point_is_proved_and_kept(tmp_path, broker, liste
     proof = json.loads(output)
     assert (status, proof["status"], proof["in_ecu"]) == (0, "better", "new"), proof
     assert [bank["result_id"] for bank in proof["banks"]] == ["here-1", "here-2"]
+    assert proof["id"].startswith(proof["time"].replace("-", "").replace(":", ""))
     assert wait_for(lambda: listener.heard("proof"))[-1] == proof
     jsonschema.validate(proof, json.loads((ROOT / "docs/schemas/proof.json").read_text()))
     assert listener.heard("result", "failure") == []

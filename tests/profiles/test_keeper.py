@@ -5,7 +5,7 @@ import re
 import pytest
 
 from mixid.daemon.profiles import Chosen, Outlived, ProfileKeeper, Unfit
-from mixid.estimation.profile.learning import learn
+from mixid.estimation.profile.learning import learn, lesson_of, profile_of, total
 from mixid.results.result import Result
 from mixid.settings import Settings
 from tests.support.profiles import SAMPLE, SENSOR, SENSOR_S, learnt, run_on, value_of
@@ -42,6 +42,26 @@ def test_a_campaign_learns_on_the_way_and_keeps_that_to_itself(configured):
     assert value_of(later[-1]).value == pytest.approx(SENSOR_S, rel=0.02)
     assert bench.events == list(map(Chosen, later))
     assert [bench.run(command) for command in ("single", None, None, "map 2")] == [configured] * 4
+
+
+def test_an_excluded_run_teaches_nothing_until_it_is_included_even_across_a_restart():
+    bench = Bench()
+    for _ in range(3):
+        bench.run("map")
+
+    def given(*excluded):
+        bench.keeper.exclude(frozenset(excluded))
+        return bench.keeper.choose("map")
+
+    def taught_by(*numbers):
+        return profile_of(total([lesson_of(bench.stored[n]) for n in numbers]), SENSOR)
+
+    assert given("run1") == taught_by(0, 2)
+    bench.run("map")
+    bench.restart()
+    assert given("run1") == taught_by(0, 2, 3)
+    assert given() == taught_by(0, 1, 2, 3)
+    assert given("run0", "run1", "run2", "run3") is None
 
 
 def test_a_cold_run_teaches_the_sensor_but_not_the_film():

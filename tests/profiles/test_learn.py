@@ -53,6 +53,17 @@ def store(config, *runs):
     return folder
 
 
+def test_an_excluded_run_is_left_out_of_the_store_and_of_a_file(learn, config, tmp_path, capsys):
+    store(config, *map(run_on, range(5)))
+    main(["results", "--config", str(config), "--exclude", "run4", "--reason", "a leak"])
+    main(["results", "--config", str(config)])
+    (tmp_path / "all").write_text(capsys.readouterr().out)
+    for arguments in (["--config", config], [tmp_path / "all"]):
+        status, profile, said = learn(*arguments)
+        assert (status, profile) == (0, learnt(4))
+        assert "run run4: is excluded: a leak" in said
+
+
 def test_results_give_one_round_and_each_run_counts_once(learn, tmp_path):
     results = results_with([SENSOR_S] * 4)
     (tmp_path / "b.gz").write_bytes(gzip.compress(as_lines(results[:4]).encode("utf-16")))

@@ -6,8 +6,9 @@ import re
 import secrets
 import shutil
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import BinaryIO
 
 from mixid_drivers.errors import InputError
 from mixid_drivers.text import decode_text
@@ -37,15 +38,19 @@ class Output:
 
     def write(self, text: str) -> None:
         """Write the text in UTF-8, with its line ends unchanged. Raises InputError."""
-        data = text.encode(errors="replace")
+        self.fill(lambda file: file.write(text.encode(errors="replace")))
+
+    def fill(self, write: Callable[[BinaryIO], object]) -> None:
+        """The same for what is too large to hold in memory."""
         if self.name == STANDARD_OUTPUT:
-            sys.stdout.buffer.write(data)
+            write(sys.stdout.buffer)
             return
         try:
             if _is_stream(Path(self.name)):
-                Path(self.name).write_bytes(data)
+                with Path(self.name).open("wb") as file:
+                    write(file)
             else:
-                self._replace(data)
+                self._replace(write)
         except OSError as error:
             raise self._failure(error) from None
 
@@ -79,11 +84,11 @@ class Output:
             return os.path.samestat(other, self._path.stat())
         return False
 
-    def _replace(self, data: bytes) -> None:
+    def _replace(self, write: Callable[[BinaryIO], object]) -> None:
         draft = self._path.with_name(f".mixid-{secrets.token_hex(4)}")
         try:
             with draft.open("xb") as file:
-                file.write(data)
+                write(file)
                 file.flush()
                 os.fsync(file.fileno())
             with contextlib.suppress(OSError):

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import htpy as h
 
 from mixid.maps.catalogue import QUANTITIES, TUNED
+from mixid.maps.responses import RESPONSES
 from mixid.maps.usable import KINDS
 from mixid.results.proof import Proof
 from mixid.results.result import Kind, Result, Status
@@ -22,7 +23,7 @@ _MEANINGS: dict[Status, str] = {
     "rejected": "The data were not fit for use, so there are no values.",
     "aborted": "The run was stopped, so there are no values.",
 }
-_ALL = QUANTITIES | TUNED
+_ALL = QUANTITIES | TUNED | RESPONSES
 _SHOWN = {"s": (1000, "ms", 1), "%": (1, "%", 1), "-": (1, "", 3)}
 """By a quantity's unit: the factor, unit and decimals in the report."""
 

@@ -21,7 +21,7 @@ from mixid.results.times import moment_of
 from mixid_drivers.errors import InputError
 from mixid_drivers.text import decode_text, valid_unicode
 
-FILE_NAME = "amendments.jsonl"
+FILE_NAME = "amendments.ndjson"
 MAX_TEXT_LENGTH = 1000
 """Of a comment or a reason. A result must still fit into a broker's message."""
 _STALE_S = 5.0
