@@ -155,17 +155,18 @@ def test_with_a_cable_throttle_an_ignored_trim_still_aborts(loop_for):
 
 
 def test_polled_marks_are_sampled_at_the_cranks_pace_and_only_once(loop_for):
-    loop = loop_for((), Firmware(most_tick_hz=200), sim={"noise": 0})
+    loop = loop_for((), Firmware(most_tick_hz=200), sim={"noise": 0, "speed_rpm": 3750})
     batches = []
     loop._observe = batches.append
     loop.run_for(4)
     signals = join(batch.series for batch in batches)
     assert np.diff(signals[Signal.SEGMENT_COUNTER].time_s).std() > 0.002
-    sampler = Sampler(detect_layout(signals, loop.settings.engine), loop.settings.engine)
+    engine = loop.settings.engine
+    sampler = Sampler(detect_layout(signals, engine), engine, loop.settings.mapping.polled_marks)
     for end_s in np.arange(0.25, 4, 0.25):
         sampler.feed(between(signals, end_s - 0.25, end_s), end_s)
     steps_s = np.diff(sampler.samples(1).firings.time_s)[10:]
-    assert len(steps_s) > 200 and abs(steps_s - 0.015).max() < 0.0004
+    assert len(steps_s) > 200 and abs(steps_s - 0.008).max() < 0.0004
 
 
 def test_check_takes_a_pressure_for_each_segment_as_fast_enough(loop_for, tmp_path, capsys):

@@ -53,7 +53,7 @@ def evaluate(
 
     if doubt := why_ordinary(run):
         miswired = dict.fromkeys(banks, doubt) | miswired
-    sampler = Sampler(layout, settings.engine)
+    sampler = Sampler(layout, settings.engine, settings.mapping.polled_marks)
     sampler.feed(signals)
     notes = [*unchecked_functions(run), *reading_notes, *_layout_notes(layout, settings.engine)]
     if not settings.warm_up.enabled:  # its air flow drifts, and its values are the warm engine's

@@ -88,7 +88,7 @@ class OnlineEstimator:
             return None
         self._lacks_bank = layout.lacks_bank and not layout.cylinders % 2
         self._start_trackers(layout.banks)
-        return Sampler(layout, self._settings.engine)
+        return Sampler(layout, self._settings.engine, self._settings.mapping.polled_marks)
 
     def _start_trackers(self, banks: int) -> None:
         self._trackers = {
@@ -101,7 +101,7 @@ class OnlineEstimator:
         if warm_up.enabled:
             used = between(used, now_s - 2 * warm_up.window_s)
         used = with_banks(used, detect_layout(used, engine))
-        sampler = Sampler(detect_layout(used, engine), engine)
+        sampler = Sampler(detect_layout(used, engine), engine, self._settings.mapping.polled_marks)
         sampler.feed(used, now_s)
         if (
             sampler.layout.has_marks != last.layout.has_marks

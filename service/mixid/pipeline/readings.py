@@ -30,8 +30,8 @@ class Prepared(NamedTuple):
 def prepared(run: Run, settings: Settings) -> Prepared:
     """The run with its original readings and its banks, and the layout that they show."""
     once = counted_once(run.signals)
-    # Marks with a stated delay are polled. Their sender's tick is no fault of the timestamps.
-    polled = PER_SEGMENT if Signal.SEGMENT_COUNTER in settings.delays_s else ()
+    # The ticks of polled marks are the ECU's, and no fault of the timestamps.
+    polled = PER_SEGMENT if settings.mapping.polled_marks else ()
     stamps = evened(once.signals, polled)
     found = _recovered(stamps, settings)
     # Two senders of frames show best in the timestamps as they came.

@@ -21,10 +21,6 @@ _EARLIEST_INJECTION = -0.25
 """In segments. An injection time that is stamped still earlier belongs to the mark before."""
 _SURE_LAG = 0.25
 """In segments. An injection time that is stamped later after a mark may be meant for the next."""
-_MAX_JITTER_S = 0.0003
-"""A frame's wait for the bus is less. Marks that an ECU polls have more."""
-_SMOOTHED_S = 0.15
-"""The speed hardly changes in this time, and the sampler waits longer for each mark."""
 _METER_PERIOD_S = 0.005
 POLLED_AGE_PERIODS = 0.4
 """The std of a polled value's age, in periods of its source: the oldest is 2.5 std off."""
@@ -48,8 +44,6 @@ class EngineLayout:
     """The segments are known, but not which bank fires in them."""
     age_stds_s: Mapping[Signal, float] = field(default_factory=dict)
     """How much older than their timestamps the readings of some signals may be."""
-    mark_reach: int = 0
-    """If the marks' timestamps jitter: over how many marks to either side they are smoothed."""
 
     @property
     def is_pairing_sure(self) -> bool:
@@ -108,20 +102,7 @@ def _of_counter(
     if Signal.INJECTION_COUNTER not in signals:
         lag = _injection_lag(signals, cylinders, segment_s)
     banks = _banks(signals, layout.banks)
-    reach = round(_SMOOTHED_S / segment_s) if _jitter_s(signals) > _MAX_JITTER_S else 0
-    return replace(
-        layout, cylinders=cylinders, banks=banks, has_marks=True, injection_lag=lag,
-        mark_reach=reach,
-    )  # fmt: skip
-
-
-def _jitter_s(signals: Signals) -> float:
-    """The std of the marks' timestamps about an even pace, from neighbours in the count."""
-    time_s, counter = (column[:500] for column in signals[Signal.SEGMENT_COUNTER])
-    follows = np.diff(counter) == 1
-    bends_s = abs(np.diff(time_s, 2))[follows[1:] & follows[:-1]]
-    # A quantile passes over stalls, and yet sees ticks that only slip now and then.
-    return float(np.quantile(bends_s, 0.9)) / 4 if len(bends_s) else 0.0
+    return replace(layout, cylinders=cylinders, banks=banks, has_marks=True, injection_lag=lag)
 
 
 def _of_injections(signals: Signals, layout: EngineLayout, knows_cylinders: bool) -> EngineLayout:

@@ -13,7 +13,8 @@ from mixid.signals import Floats, Series, Signal
 MAX_LOST_SEGMENTS = 6
 """More in a row are a gap, not bridged."""
 
-_MAX_JITTER_S = 0.004
+_MAX_JITTER_S = 0.008
+"""As of marks that an ECU polls every 5 ms, at openings that move with the pulse."""
 _COUNTER_RANGES = 2 ** np.arange(1, 33)
 _PAIRING_ORDER = (0, -1, 1, -2, -3)
 

@@ -23,6 +23,8 @@ from mixid.signals import LAMBDA_OF_BANK, Floats, Series, Signal, air_signal
 
 _MG_PER_S_IN_KG_PER_H = 1e6 / 3600
 _HISTORY_S = 2.0
+_SMOOTHED_S = 0.15
+"""To either side of a mark. The speed hardly changes in this time, and a sample waits longer."""
 _STAMP_STD_S = 0.0001
 """Even a frame sent at the mark waits for the bus."""
 _AGE_STD_PERIODS = 0.125
@@ -33,8 +35,13 @@ _EDGE_STD_PERIODS = 0.04
 class Sampler:
     """Turns readings into samples as they arrive, and samples only the last seconds anew."""
 
-    def __init__(self, layout: EngineLayout, engine: EngineSettings) -> None:
+    def __init__(self, layout: EngineLayout, engine: EngineSettings, smooths: bool = False) -> None:
+        """It `smooths` marks whose timestamps jitter."""
         self.layout = layout
+        segment_s = layout.periods_s.get(Signal.SEGMENT_COUNTER, 0.0)
+        self._reach = round(_SMOOTHED_S / segment_s) if smooths and segment_s else 0
+        self._same_mark_s = segment_s / 4 if self._reach else 1e-6
+        """How far a mark may move when it is sampled anew."""
         self._air = air_signal(layout.periods_s)
         self._is_by_pressure = self._air is Signal.MANIFOLD_PRESSURE_KPA
         self._mg_per_kpa = engine.charge_mg(1.0)
@@ -59,7 +66,7 @@ class Sampler:
         kept = {name for bank in self._banks for name in self._fitted(bank) if name in signals}
         self._readings = join([self._readings, {name: signals[name] for name in kept}])
         if self.layout.has_marks:
-            marks = smoothed(reported_marks(window, self.layout), self.layout.mark_reach)
+            marks = smoothed(reported_marks(window, self.layout), self._reach)
         else:
             marks = derived_marks(window, self.layout, self._known_mark)
         if len(marks.time_s):
@@ -120,7 +127,9 @@ class Sampler:
         sound = np.isfinite(fresh.air_ms) & np.isfinite(fresh.fuel_ms)
         fresh = fresh._replace(follows=fresh.follows & np.append(False, sound[:-1]))
         new = sound & (fresh.time_s <= end_s - self._latency_s)
-        new &= fresh.time_s > self._firings[bank].time_s[-1:].max(initial=-np.inf) + 1e-6
+        new &= (
+            fresh.time_s > self._firings[bank].time_s[-1:].max(initial=-np.inf) + self._same_mark_s
+        )
         self._firings[bank] = Firings._make(
             np.concatenate((old, column[new]))
             for old, column in zip(self._firings[bank], fresh, strict=True)

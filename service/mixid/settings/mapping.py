@@ -181,6 +181,11 @@ class MappingSettings(Section):
     injection_counter: OptionalInput = _optional(
         "The copy of segment_counter in the frame of injection_time."
     )
+    polled_marks: bool = Field(
+        False,
+        description="The frame of segment_counter comes at a task's first tick after the mark, so"
+        " its times are smoothed. State half of that tick as its delay_ms.",
+    )
 
     override_active: OptionalInput = _optional("Flag: the ECU obeys the commands.")
     lambda_control_active: OptionalInput = _optional("Flag: lambda control is on.")

@@ -113,6 +113,7 @@ def _settings(setup: Setup) -> str:
             **{f"lambda_{bank}": late(f"Lambda{bank}", TICK_DELAY_MS) for bank in setup.banks},
             "segment_counter": late("SegmentCounter", TICK_DELAY_MS),
             "injection_counter": "SegmentCounter",
+            "polled_marks": True,
             "injection_time": late("FuelMass", TICK_DELAY_MS) | {"factor": ms_per_mg, "unit": "ms"},
             "injector_dead_time_ms": 0,
             "coolant_temperature": "CoolantTemperature",
