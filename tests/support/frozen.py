@@ -25,7 +25,7 @@ def frozen(name):
                 Firings(*columns, follows > 0),
                 Series(*readings),
                 facts["cylinders"],
-                bus_errors=BusErrors(*facts["bus_errors"]),
+                bus_errors=BusErrors(*facts["bus_errors"][:2]),
                 point=OperatingPoint(*facts["place"]),
             )
             truths[bank] = facts["truth"]

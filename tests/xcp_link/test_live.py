@@ -35,7 +35,7 @@ def test_a_run_over_udp_converges_and_replays_to_the_same_result(
         listener.wait_ready()
         assert cell.is_restored
         refused, _, reason = mixid(capsys, cell.config, "prove")
-        assert (refused, "cannot be run over XCP" in reason) == (1, True), reason
+        assert (refused, "Name them in [calibration]" in reason) == (1, True), reason
 
     results = json_lines(output)
     assert (status, [r["status"] for r in results]) == (0, ["converged"] * 2), output

@@ -110,7 +110,8 @@ def test_fitted_tables_do_better_and_are_kept_with_their_undo(ready):
     assert (loop.ecu.value("CLRS"), loop.journal.exists) == (5, False)
     kept = loop.journal.last_kept()
     assert (kept.places, len(kept.tables)) == ([], len(old.tables))
-    assert kept.pace.gates_s > loop.procedure._activity._trial.times_s[0]
+    trial = loop.procedure._activity._trial
+    assert kept.pace == trial.changeover.times_anywhere_s != trial.times_s
 
 
 def test_the_points_that_the_fit_worsens_reach_the_proof_but_for_its_own(ready):

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from mixid.model.film import FilmStructure
 from mixid.results.evidence import (
@@ -53,6 +53,14 @@ class Parameters(Record):
     a: Parameter = Field(description="Share of the fuel that enters the slow film.")
     b: Parameter = Field(description="Share of the fuel that enters the fast film.")
     c: Parameter = Field(description="Share of the fuel that is burnt at once.")
+
+    @field_validator("tau_s", mode="before")
+    @classmethod
+    def _as_one_kind(cls, fields: object) -> object:
+        """So that an error names the faulty key, and not both kinds."""
+        if not isinstance(fields, dict):
+            return fields
+        return (NoValue if fields.get("value", 0) is None else Parameter).model_validate(fields)
 
     @property
     def estimated(self) -> dict[str, Parameter]:

@@ -108,9 +108,9 @@ def test_a_run_loses_its_stuck_readings_and_is_rejected_after_two_seconds_of_the
 
 
 def test_a_run_is_rejected_if_a_noisy_air_flow_stands_still_for_two_seconds():
-    sensors.require_live_hfm({Signal.AIR_FLOW_KG_H: series(noise(60), [7] * 17)})
+    sensors.require_live_air({Signal.AIR_FLOW_KG_H: series(noise(60), [7] * 17)})
     with pytest.raises(Rejected, match=r"stays at 7\.0 kg/h for 2 s"):
-        sensors.require_live_hfm({Signal.AIR_FLOW_KG_H: series(noise(60), [7] * 18)})
+        sensors.require_live_air({Signal.AIR_FLOW_KG_H: series(noise(60), [7] * 18)})
 
 
 def test_lambda_over_2_for_more_than_two_seconds_on_end_is_fuel_cut():
@@ -148,7 +148,7 @@ def test_a_still_air_flow_is_put_down_to_fuel_cut_if_either_bank_shows_it():
     for sensor in (Signal.LAMBDA_1, Signal.LAMBDA_2):
         for last, cause in [(3, "fuel cut"), (1, "HFM is frozen"), (math.inf, "HFM is frozen")]:
             with pytest.raises(Rejected, match=cause):
-                sensors.require_live_hfm(still | {sensor: series(noise(60), [last] * 18)})
+                sensors.require_live_air(still | {sensor: series(noise(60), [last] * 18)})
 
 
 class ProofSensors:

@@ -103,8 +103,8 @@ def test_a_refused_request_names_its_cause():
 @pytest.mark.parametrize(
     ("values", "field", "beyond", "words"),
     [
-        (Compensation(0, 0, 0, 0, 0), "tau_s", -HAIR, "tau_s"),
-        (Compensation(2, 0, 0, 0, 0), "tau_s", HAIR, "tau_s"),
+        (Compensation(0, 0, 0, 0, 0), "ecu_lag_s", -HAIR, "tau_s"),
+        (Compensation(2, 0, 0, 0, 0), "ecu_lag_s", HAIR, "tau_s"),
         (Compensation(0, 0, 0, 0, 0), "alpha", -HAIR, "poles"),
         (Compensation(0, 0, 0, 0, 0), "beta", -HAIR, "poles"),
         (Compensation(0, 0.995, 0, 0.9, 0), "alpha", HAIR, "poles"),

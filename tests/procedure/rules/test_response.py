@@ -150,7 +150,7 @@ def test_a_faint_effect_of_the_largest_offset_is_named_as_the_throttles_limit(ga
         gains["air"] = Gain(value, 0)
         check = commanded(square(pedal), air_flow=square(1, 128), lambda_2=square(0.1, 1))
         assert says(check.check(NOW_S), words), (value, pedal)
-    assert "only ±0.6%" in pedal_failure(Series(TIMES_S[:0], TIMES_S[:0]), 5, 0.6)
+    assert "only ±0.6%" in pedal_failure(History(), Series(TIMES_S[:0], TIMES_S[:0]), 5, 0.6)
 
 
 def test_under_half_of_a_measured_gain_is_a_lost_effect_and_no_limit_of_the_throttle(gains):
