@@ -56,8 +56,7 @@ def maps_can(settings: Settings) -> bool:
     """Whether [mapping] takes any input or command from the bus, beside XCP."""
     mapping = settings.mapping
     inputs = [getattr(mapping, key) for key in INPUT_KEYS]
-    commands = [value for key, value in mapping.command if key != "checksum_kind"]
-    return mapping.extends_default or any(inputs) or any(commands)
+    return mapping.extends_default or any(inputs) or mapping.command.is_mapped
 
 
 class _OnCan:
