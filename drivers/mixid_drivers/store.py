@@ -206,24 +206,32 @@ _Statement = tuple[str, *tuple[str | float | None, ...]]
 def stored_payloads(folder: Path, topics: Collection[str] | None = None) -> Iterator[str]:
     """The outcomes of ended runs, oldest first. Safe beside a writer. Raises InputError."""
     with _opened(folder) as database:
-        for number, _ in _ended(database, topics):
-            yield _payload(database, number)
+        for page in _ended(database, topics):
+            yield from (_payload(database, number) for number, _ in page)
 
 
 def stored_heads(
-    folder: Path, topics: Collection[str], end: bytes
+    folder: Path, topics: Collection[str], end: bytes, name: str | None = None
 ) -> Iterator[tuple[int, str, bytes, bool]]:
     """Of the same outcomes: number, run, the payload up to `end`, and whether it holds `end`.
 
-    The rest of a payload, which is most of it, stays on the disk.
+    The rest of a payload, which is most of it, stays on the disk. With `name`, only those of
+    the run that has this id, or has an outcome with it.
     """
     with _opened(folder) as database:
-        for number, run_id in _ended(database, topics):
-            with database.blobopen("outcomes", "payload", number, readonly=True) as blob:
-                if end not in (head := blob.read(_HEAD_BYTES)):
-                    head += blob.read()
-            head, found, _ = head.partition(end)
-            yield number, run_id, head, bool(found)
+        for page in _ended(database, topics, name):
+            with database:
+                database.execute("BEGIN")  # one lock for the page is much quicker than one per row
+                heads = [(*row, *_head(database, row[0], end)) for row in page]
+            yield from heads
+
+
+def _head(database: sqlite3.Connection, number: int, end: bytes) -> tuple[bytes, bool]:
+    with database.blobopen("outcomes", "payload", number, readonly=True) as blob:
+        if end not in (head := blob.read(_HEAD_BYTES)):
+            head += blob.read()
+    head, found, _ = head.partition(end)
+    return head, bool(found)
 
 
 def payloads_at(folder: Path, numbers: Sequence[int]) -> Iterator[str]:
@@ -239,20 +247,22 @@ def _payload(database: sqlite3.Connection, number: int) -> str:
 
 
 def _ended(
-    database: sqlite3.Connection, topics: Collection[str] | None
-) -> Iterator[tuple[int, str]]:
-    """Numbers and runs. No query stays open, as a slow consumer must not lock the writer out."""
+    database: sqlite3.Connection, topics: Collection[str] | None, name: str | None = None
+) -> Iterator[list[tuple[int, str]]]:
+    """Numbers and runs, in pages, as a slow consumer must not keep the writer locked out."""
     # The state is looked up in its index, since in a row it lies behind the payload.
     query = (
-        "SELECT number, run_id, topic FROM outcomes WHERE number > ? AND number NOT IN"
+        "SELECT number, run_id, topic FROM outcomes WHERE number > :last AND number NOT IN"
         " (SELECT number FROM outcomes WHERE state = 'provisional')"
-        f" ORDER BY number LIMIT {_PAGE_ROWS}"
+        + " AND run_id IN (:name, (SELECT run_id FROM outcomes WHERE id = :name))"
+        * (name is not None)
+        + f" ORDER BY number LIMIT {_PAGE_ROWS}"
     )
     last = 0
     is_made = database.execute("PRAGMA user_version").fetchall()[0][0]
-    while is_made and (rows := database.execute(query, [last]).fetchall()):
+    while is_made and (rows := database.execute(query, {"last": last, "name": name}).fetchall()):
         last = rows[-1][0]
-        yield from ((n, run_id) for n, run_id, topic in rows if topics is None or topic in topics)
+        yield [(n, run_id) for n, run_id, topic in rows if topics is None or topic in topics]
 
 
 @contextlib.contextmanager

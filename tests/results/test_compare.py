@@ -164,7 +164,7 @@ def test_the_command_takes_files_and_campaigns(tmp_path, monkeypatch, capsys):
     point = found["points"][0]
     assert point["changes"]["c"]["b"] - point["changes"]["c"]["a"] == pytest.approx(-0.08)
     peaks = {key: each["peak_pct"] for key, each in point["excursion"].items()}
-    assert peaks["kept"] > 2 * max(peaks["if_unchanged"], peaks["retuned"])
+    assert peaks["kept"] > 2 * max(peaks["before"], peaks["retuned"])
     assert "&lt;b&gt;new" in page.read_text()
     assert "▼ −0.080" in page.read_text()
     assert main(["compare", old, "nothing"]) == 2

@@ -106,8 +106,9 @@ def likeliest_cause(changes: Sequence[tuple[str, Change]]) -> tuple[str, Change]
     moved = {name for name, change in changes if change.moved}
     if not moved or not moved <= RESPONSES.keys():
         return None
-    # The manifold has no part in the fuel's path, and the dead time none in a gain.
-    causes = _FILM_NAMES if FUEL in moved else ("tau_s",)
+    # The manifold has no part in the fuel's path, and the dead time none in a gain. The other
+    # parameters of the film trade places too freely to be named.
+    causes = ("tau_slow", "c") if FUEL in moved else ("tau_s",)
     return max((it for it in changes if it[0] in causes), key=lambda it: it[1].sigmas, default=None)
 
 

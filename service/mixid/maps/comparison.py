@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from mixid.maps.catalogue import QUANTITIES
-from mixid.maps.changes import Change, MeanChange, changes_of, leading, likeliest_cause
+from mixid.maps.changes import NAMES, Change, MeanChange, changes_of, leading, likeliest_cause
 from mixid.maps.grid import in_words
 from mixid.maps.pairs import Pair, pairs_of
 from mixid.maps.pooling import Pool, pools_of
@@ -25,13 +25,14 @@ from mixid.results.result import Result
 
 COMPARED = QUANTITIES | RESPONSES
 _MOST_NAMED = 3
+_USUAL = ("tau_s", "t_d", "tau_slow", "a", "c")
 
 
 class Consequence(Record):
     """Lambda's excursion in a standard load step, by the model and with the results' doubt."""
 
-    if_unchanged: Excursion = Field(description="What `kept` would be about, by chance alone.")
-    kept: Excursion = Field(description="On B's engine, with the ECU's values tuned to A.")
+    before: Excursion = Field(description="On A's engine, with the ECU's values tuned to A.")
+    kept: Excursion = Field(description="On B's engine, with the same values.")
     retuned: Excursion = Field(description="On B's engine, with values tuned to B.")
 
 
@@ -54,6 +55,13 @@ class Comparison(Record):
     means: list[MeanChange]
     points: list[PointComparison]
     notes: list[str] = Field(description="What was left out.")
+
+    @property
+    def columns(self) -> list[str]:
+        """For a table of the points: the usual quantities, and others that have moved."""
+        changes = [each for point in self.points for each in point.changes.items()]
+        shown = {name for name, change in changes if change.moved or name in _USUAL}
+        return [name for name in NAMES if name in shown]
 
 
 def compare(
@@ -128,19 +136,21 @@ def _what_it_means(
     known = [(point, point.excursion) for point in points if point.excursion]
     if not known:
         return
-    unchanged, kept, retuned = (
+    before, kept, retuned = (
         median(getattr(each, key).peak_pct for _, each in known) for key in Consequence.model_fields
     )
     yield (
-        f"With the ECU tuned to {names[0]}, lambda's peak in a {STANDARD_STEP_PCT:g}% load step is"
-        f" {kept:.2f}% on {names[1]}{' as the median' * bool(known[1:])}. Chance alone would give"
-        f" {unchanged:.2f}%, and tuning it anew {retuned:.2f}%."
+        f"With the ECU tuned to {names[0]}, lambda's peak in a {STANDARD_STEP_PCT:g}% load step"
+        f" goes from {before:.2f}% to {kept:.2f}%{' as the median' * bool(known[1:])}."
+        f" Tuned to {names[1]}, it is {retuned:.2f}%."
+        + " That gain may be chance."
+        * (not differs and round(retuned, 2) < round(kept, 2))
     )
     if differs and known[1:]:
-        point, worst = max(known, key=lambda it: it[1].kept.peak_pct - it[1].if_unchanged.peak_pct)
+        point, worst = max(known, key=lambda it: it[1].kept.peak_pct - it[1].retuned.peak_pct)
         yield (
-            f"It grows most at {in_words((point.speed_rpm, point.load_pct))}, bank {point.bank}:"
-            f" {worst.kept.peak_pct:.2f}% in place of {worst.if_unchanged.peak_pct:.2f}%."
+            f"Tuning anew gains most at {in_words((point.speed_rpm, point.load_pct))}, bank"
+            f" {point.bank}: from {worst.kept.peak_pct:.2f}% to {worst.retuned.peak_pct:.2f}%."
         )
 
 
@@ -170,14 +180,13 @@ def _consequences(banks: list[Pair]) -> Iterator[Consequence | None]:
             yield None
             continue
         old, new = (best_in_step(it.step, it.paths, it.plant, stays_near=True) for it in (a, b))
-        # By chance, `kept` holds the errors of both sides, and then B's doubt on top.
         yield Consequence(
-            if_unchanged=_excursion(a, old, a.doubt, b.doubt, b.doubt),
-            kept=_excursion(b, old, b.doubt),
-            retuned=_excursion(b, new, b.doubt),
+            before=_excursion(a, old),
+            kept=_excursion(b, old),
+            retuned=_excursion(b, new),
         )
 
 
-def _excursion(engine: Pool, values: Compensation, *doubts: Size) -> Excursion:
+def _excursion(engine: Pool, values: Compensation) -> Excursion:
     size = Size.of(as_measured(engine.paths.departure(engine.step.ecu(values))))
-    return excursion(Size(*(STANDARD_STEP_PCT * np.hypot.reduce([size, *doubts])).tolist()))
+    return excursion(Size(*(STANDARD_STEP_PCT * np.hypot(size, engine.doubt)).tolist()))

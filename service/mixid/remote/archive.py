@@ -20,6 +20,7 @@ from mixid.results.proof import Proof
 from mixid.results.result import Result
 from mixid_drivers.errors import InputError
 from mixid_drivers.store import payloads_at, stored_heads
+from mixid_drivers.text import valid_unicode
 
 _END_OF_HEAD = b',"parameters":'
 """The keys of an Entry lie before this. It cannot occur in a text, whose quotes are escaped."""
@@ -87,7 +88,7 @@ class Archive(ABC):
 
     def _run(self, name: str) -> list[Entry]:
         for proofs in (False, True):
-            found = self._entries(proofs)
+            found = self._entries(proofs, valid_unicode(name))
             if run_id := next((it.run_id for it in found if name in (it.run_id, it.id)), None):
                 return current([it for it in found if it.run_id == run_id])
         raise InputError(f"no run has the id {name}; `mixid results` shows the ids")
@@ -97,7 +98,8 @@ class Archive(ABC):
         """Their JSON, as amended."""
 
     @abstractmethod
-    def _entries(self, proofs: bool) -> list[Entry]: ...
+    def _entries(self, proofs: bool, name: str | None = None) -> list[Entry]:
+        """Given the id of a run or of an outcome, those of other runs may be left out."""
 
     @abstractmethod
     def _amend(self, run: Sequence[Entry], **changes: str | None) -> None: ...
@@ -120,9 +122,11 @@ class StoredArchive(Archive):
             else:
                 yield payload
 
-    def _entries(self, proofs: bool) -> list[Entry]:
+    def _entries(self, proofs: bool, name: str | None = None) -> list[Entry]:
         amendments, entries, damaged = read_amendments(self.folder), [], 0
-        heads = stored_heads(self.folder, ["proof"] if proofs else RESULT_TOPICS, _END_OF_HEAD)
+        heads = stored_heads(
+            self.folder, ["proof"] if proofs else RESULT_TOPICS, _END_OF_HEAD, name
+        )
         for number, run_id, head, is_cut in heads:
             try:
                 entry = Entry.model_validate_json(head + b"}" * is_cut)
@@ -159,7 +163,7 @@ class FileArchive(Archive):
         results, proofs, self.notes = read_results(self._paths)
         self._outcomes: list[Result | Proof] = [*results, *proofs]
 
-    def _entries(self, proofs: bool) -> list[Entry]:
+    def _entries(self, proofs: bool, name: str | None = None) -> list[Entry]:
         return [
             Entry.model_validate(outcome).model_copy(update={"place": place})
             for place, outcome in enumerate(self._outcomes)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import htpy as h
 
-from mixid.maps.changes import NAMES, Change
+from mixid.maps.changes import Change
 from mixid.maps.comparison import COMPARED, Comparison, Consequence, PointComparison
 from mixid.model.load_step import STANDARD_STEP_PCT, Size
 from mixid.report.elements import bullets, table
@@ -31,7 +31,7 @@ def comparison_section(comparison: Comparison) -> h.Node:
         _means(comparison),
         _excursions(comparison.points),
         h.h3(".part")["Each point"],
-        _points(comparison.points),
+        _points(comparison.points, comparison.columns),
     ]
 
 
@@ -53,21 +53,20 @@ def _excursions(points: Sequence[PointComparison]) -> h.Node:
             {
                 "old": found.kept.rms_pct,
                 "new": found.retuned.rms_pct,
-                "bound": found.if_unchanged.rms_pct,
+                "bound": found.before.rms_pct,
             },
             "M" * any(change.moved for change in point.changes.values()),
         )
         for point in points
         if (found := point.excursion)
     ]
-    keys = {"old": "ECU tuned to A", "new": "ECU tuned to B", "bound": "by chance alone"}
-    title = f"predicted excursion on B in a {STANDARD_STEP_PCT:g}% load step (% RMS, log scale)"
-    charts = excursion_charts(title, columns, keys, {"M": "a parameter moved here"})
+    keys = {"old": "B, tuned to A", "new": "B, tuned to B", "bound": "A, tuned to A"}
+    title = f"predicted excursion in a {STANDARD_STEP_PCT:g}% load step (% RMS, log scale)"
+    charts = excursion_charts(title, columns, keys, {"M": "something moved here"})
     return [h.h3(".part")["What it means for lambda"], charts] if charts else None
 
 
-def _points(points: Sequence[PointComparison]) -> h.Node:
-    names = [name for name in NAMES if any(name in point.changes for point in points)]
+def _points(points: Sequence[PointComparison], names: Sequence[str]) -> h.Node:
     has_cold = any(_place(point).coolant_c is not None for point in points)
 
     def cells(point: PointComparison) -> list[h.Node]:
@@ -80,7 +79,7 @@ def _points(points: Sequence[PointComparison]) -> h.Node:
         ]
 
     header = ["rpm", "% load", *["°C"] * has_cold, "Bank", *map(symbol, names)]
-    header += ["By chance", "Tuned to A", "Tuned to B"]
+    header += ["A, tuned to A", "B, tuned to A", "B, tuned to B"]
     return [
         h.p(".aside")["Each change, with A and B below it. Excursions are peak / RMS in percent."],
         table(".overview", header, map(cells, points)),

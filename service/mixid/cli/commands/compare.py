@@ -18,9 +18,6 @@ from mixid_drivers.text import printable, valid_unicode
 if TYPE_CHECKING:
     from mixid.maps.comparison import Comparison
 
-_USUAL = ("tau_s", "t_d", "tau_slow", "a", "c")
-"""Other quantities get a column only if they have moved somewhere."""
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("a", metavar="A", help="a file of results, or a stored campaign's id")
@@ -60,14 +57,8 @@ def run(args: argparse.Namespace) -> int:
 def _lines(comparison: "Comparison") -> Iterator[str]:
     from mixid.cli.result_table import aligned
     from mixid.cli.terminal import format_excursion
-    from mixid.maps.changes import NAMES
 
-    points = comparison.points
-    names = [
-        name
-        for name in NAMES
-        if any(it.moved or name in _USUAL for p in points if (it := p.changes.get(name)))
-    ]
+    points, names = comparison.points, comparison.columns
     times = [name for name in names if name.startswith("t")]
     rows = [["rpm", "load", "bank", *(it + "/ms" * (it in times) for it in names), "peak / RMS"]]
     for point in points:

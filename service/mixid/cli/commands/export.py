@@ -173,8 +173,12 @@ def _export_maps(
 
 
 def _tell(notes: list[str], results: "list[Result]") -> None:
+    from mixid.maps.tries import repeated
+
     for note in notes:
         warn(note)
-    if failed := [result for result in results if result.status != "converged"]:
+    results = [result for result in results if not result.excluded]
+    made_good = repeated(results)
+    if failed := [it for it in results if it.status != "converged" and it.id not in made_good]:
         but = ", but for the windows that did" * any(each.checks.warm_up for each in failed)
         warn(f"{len(failed)} of {len(results)} results did not converge and are left out{but}")
