@@ -9,9 +9,9 @@ RUN apt-get update \
 FROM python AS build
 RUN apt-get update && apt-get install -y --no-install-recommends python3-venv
 COPY . /src
-# The extra is for the udp_multicast bus between containers.
+# python-can's extra is for the udp_multicast bus between containers.
 RUN python3 -m venv /opt/mixid \
-    && /opt/mixid/bin/pip install --no-cache-dir /src 'python-can[multicast]'
+    && /opt/mixid/bin/pip install --no-cache-dir '/src[web]' 'python-can[multicast]'
 
 FROM python
 COPY --from=build /opt/mixid /opt/mixid

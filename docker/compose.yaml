@@ -1,10 +1,10 @@
-# A broker, the daemon and the virtual engine. See docs/operation.md.
+# A broker, the daemon, its web page and the virtual engine. See docs/operation.md.
 # CAN frames travel as UDP multicast between the containers, and the broker listens on this
 # computer's 127.0.0.1:1883. A computer that is short of CPU aborts runs.
 #
 # This file is valid against the Compose schema, but has never been started. The image has been
-# built with buildah on a Debian 12 base that has Python, without entrypoint.sh, and identifies
-# the virtual engine. entrypoint.sh and mosquitto.conf are tested outside a container.
+# built with buildah on a Debian 12 base that has Python, without entrypoint.sh and the page, and
+# identifies the virtual engine. Those two and mosquitto.conf are tested outside a container.
 
 x-mixid: &mixid
   build:
@@ -35,6 +35,19 @@ services:
       - ./mixid.toml:/etc/mixid/mixid.toml:ro
       - state:/var/lib/mixid
       - cache:/var/cache/mixid
+
+  # MIXID_WEB_PASSWORD=... docker compose --profile web up, then http://127.0.0.1:8150/.
+  # Its Abort goes through the broker, as it does not share the daemon's network namespace.
+  web:
+    <<: *mixid
+    profiles: [web]
+    command: [serve, --config, mixid.toml]
+    environment: [MIXID_WEB_PASSWORD]
+    ports: ["127.0.0.1:8150:8150"]
+    cpu_shares: 256
+    volumes:
+      - ./mixid.toml:/etc/mixid/mixid.toml:ro
+      - state:/var/lib/mixid
 
   engine:
     <<: *mixid

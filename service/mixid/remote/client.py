@@ -83,6 +83,14 @@ class Client:
                     async with asyncio.timeout(REPEAT_ABORT_S if action == "abort" else None):
                         return await self._reply_to(request.id)
 
+    async def messages(self) -> AsyncIterator[tuple[Record, bool]]:
+        """All that the daemon publishes, and whether it was retained, until the broker is lost."""
+        try:
+            while True:
+                yield await self._next()
+        except mqtt.BrokerError as error:
+            raise InputError(str(error)) from None
+
     async def outcomes(self, run_id: str, on_progress: Callable[[Progress], None]) -> list[Result]:
         """Follow a run to its outcomes, one per bank, through restarts of broker and daemon."""
         results: dict[int, Result] = {}

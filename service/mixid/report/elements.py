@@ -21,13 +21,21 @@ def table(
     ]
 
 
-def shade(share: float) -> str:
-    """The style of a cell whose value lies at this share of its table's range."""
-    position = min(max(share, 0), 1) * (len(_COLOURS) - 1)
+def _style(share: float) -> str:
+    position = share * (len(_COLOURS) - 1)
     below = min(int(position), len(_COLOURS) - 2)
     ends = zip(*_COLOURS[below : below + 2], strict=True)
     rgb = bytes(round(low + (position - below) * (high - low)) for low, high in ends)
     return f"background-color:#{rgb.hex()}"
+
+
+SHADES = tuple(_style(step / 24) for step in range(25))
+"""Few enough for the web page's content security policy to name each."""
+
+
+def shade(share: float) -> str:
+    """The style of a cell whose value lies at this share of its table's range."""
+    return SHADES[round(min(max(share, 0), 1) * (len(SHADES) - 1))]
 
 
 def bullets(classes: str, items: Iterable[h.Node]) -> h.Node:
@@ -36,6 +44,6 @@ def bullets(classes: str, items: Iterable[h.Node]) -> h.Node:
     return h.ul(classes)[listed] if listed else None
 
 
-def rendered(page: h.Element) -> str:
+def rendered(page: h.Element | h.Fragment) -> str:
     """A page as one line. Control characters and lone surrogates in users' text become visible."""
     return "".join(c if c.isprintable() else printable(c) for c in page.iter_chunks()) + "\n"
