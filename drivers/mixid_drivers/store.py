@@ -233,6 +233,13 @@ def payloads_at(folder: Path, numbers: Sequence[int]) -> Iterator[str]:
             yield _payload(database, number)
 
 
+def stored_campaign(folder: Path) -> str | None:
+    """The state of the campaign that was saved last. Raises InputError."""
+    with _opened(folder) as database:
+        query = "SELECT payload FROM campaigns ORDER BY number DESC LIMIT 1"
+        return next((str(row[0]) for row in database.execute(query).fetchall()), None)
+
+
 def _payload(database: sqlite3.Connection, number: int) -> str:
     query = "SELECT payload FROM outcomes WHERE number = ?"
     return str(database.execute(query, [number]).fetchall()[0][0])

@@ -28,7 +28,7 @@ from mixid.daemon.storage import Storage
 from mixid.ecu.link import LinkError
 from mixid.ecu.links import link_for
 from mixid.procedure.machine import Phase
-from mixid.remote.messages import Progress, Status
+from mixid.remote.messages import Progress, Readings, Status
 from mixid.results.folders import state_folder
 from mixid.results.result import Origin, RunningEstimate
 from mixid.settings import Settings
@@ -161,6 +161,7 @@ class Daemon:
             notes=tuple(self._link.notes),
             speed_rpm=speed_rpm,
             load_pct=load_pct,
+            readings=self._readings(),
             banks=self._settings.engine.banks,
             listen_only=self._settings.can.listen_only,
             dropped_frames=losses.dropped,
@@ -199,7 +200,12 @@ class Daemon:
             phase=self._state(),
             fraction_done=None if self._observed else self._control.procedure.fraction_done,
             estimates=self._estimates,
+            readings=self._readings(),
         )
+
+    def _readings(self) -> Readings:
+        (speed_rpm, load_pct), lambdas = self._control.procedure.readings
+        return Readings(speed_rpm=speed_rpm, load_pct=load_pct, lambdas=lambdas)
 
     def _set_point_request(self) -> SetPointRequest | None:
         campaign = self._campaigns.campaign

@@ -35,7 +35,7 @@ async def side_process(
         # In a session of its own, Ctrl-C does not reach it.
         command, pipe = [sys.executable, "-P", "-c", _MAIN], subprocess.PIPE
         started.append(subprocess.Popen(command, stdin=pipe, stdout=pipe, start_new_session=True))
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError, AttributeError):  # Windows has no such call
             os.setpriority(os.PRIO_PROCESS, started[0].pid, niceness)
         with cast(IO[bytes], started[0].stdin) as orders:
             pickle.dump((work, job), orders)

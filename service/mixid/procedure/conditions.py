@@ -96,19 +96,20 @@ class StartConditions:
         )
 
 
-def operating_point(history: History, now_s: float) -> OperatingPoint:
-    """Speed and load of the last second, as far as they are on the bus.
+def recent(history: History, signal: Signal, now_s: float, span_s: float) -> float | None:
+    """A signal's mean over the last `span_s`. None if it has not been valid for a second."""
+    past = history.get(signal)
+    return past.mean(now_s - span_s) if past and past.valid_s > now_s - 1 else None
+
+
+def operating_point(history: History, now_s: float, span_s: float = 1.0) -> OperatingPoint:
+    """Speed and load of the last `span_s`, as far as they are on the bus.
 
     With neither load nor air flow, the pressure in kPa counts as the load in percent.
     """
-
-    def recent(signal: Signal) -> float | None:
-        past = history.get(signal)
-        return past.mean(now_s - 1) if past and past.valid_s > now_s - 1 else None
-
     by_pressure = history.is_by_pressure and Signal.LOAD_PCT not in history
     load = Signal.MANIFOLD_PRESSURE_KPA if by_pressure else Signal.LOAD_PCT
-    return OperatingPoint(recent(Signal.SPEED_RPM), recent(load))
+    return OperatingPoint(*(recent(history, it, now_s, span_s) for it in (Signal.SPEED_RPM, load)))
 
 
 def lambda_signals(settings: Settings) -> list[Signal]:

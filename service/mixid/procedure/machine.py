@@ -31,6 +31,7 @@ from mixid.signals import RELEASE, Command, CompensationRequest, Sent, Signal, S
 MAX_CHECKING_S = 3 * conditions.STEADY_S
 """Each gap in the speed signal restarts the check for steadiness, so it needs an end."""
 FAULT_RELEASE_PERIOD_S = 0.1
+DISPLAY_S = 0.25
 UNCONFIRMED = "The ECU did not confirm the release. Check the engine, ECU and bus now."
 
 
@@ -117,6 +118,16 @@ class Procedure:
         if self.phase in OPEN or self._now_s == self._ended_s:
             return self._point
         return conditions.operating_point(self._history, self._now_s)
+
+    @property
+    def readings(self) -> tuple[OperatingPoint, tuple[float | None, ...]]:
+        """For a display: where the engine is, even in a run, and each bank's lambda."""
+        history, now_s = self._history, self._now_s
+        lambdas = tuple(
+            conditions.recent(history, signal, now_s, DISPLAY_S)
+            for signal in conditions.lambda_signals(self._settings)
+        )
+        return conditions.operating_point(history, now_s, DISPLAY_S), lambdas
 
     def is_as_warm_as(self, result: Result) -> bool:
         """Whether the engine now has the temperature at which a result holds."""

@@ -124,6 +124,14 @@ class Reply(Record):
     )
 
 
+class Readings(Record):
+    """The engine now, for a display: means over 0.25 s. What is missing or stale is null."""
+
+    speed_rpm: float | None = None
+    load_pct: float | None = None
+    lambdas: tuple[float | None, ...] = Field((), description="Per bank.")
+
+
 class Status(Record):
     """How the daemon is. With the state "offline" there are no other keys."""
 
@@ -139,6 +147,9 @@ class Status(Record):
     notes: tuple[str, ...] = Field((), description="What else to know about the adapter.")
     speed_rpm: float | None = None
     load_pct: float | None = None
+    readings: Readings | None = Field(
+        None, description="Unlike speed_rpm and load_pct, they go on changing in a run."
+    )
     banks: int | None = Field(None, description="How many outcomes each run has.")
     listen_only: bool = False
     dropped_frames: int = Field(
@@ -164,6 +175,7 @@ class Progress(Record):
     phase: str
     fraction_done: float | None = Field(None, ge=0, le=1, description="Null when only listening.")
     estimates: tuple[RunningEstimate, ...] = Field((), description="Per bank, once there are any.")
+    readings: Readings | None = None
 
 
 PUBLISHED: dict[str, type[Record]] = {

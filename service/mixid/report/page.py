@@ -68,7 +68,7 @@ def render_report(
     def sections() -> Iterator[h.Node]:
         # Made one at a time while the page is written, so that the progress is true.
         for done, banks in enumerate(runs, 1):
-            yield _run(banks, anchors, linked=several)
+            yield run_section(banks, anchors, linked=several)
             on_progress(_MAPS_SHARE + (1 - _MAPS_SHARE) * done / len(runs))
 
     fitted_id = calibration_id(fit.fitted) if isinstance(fit, TableFit) else None
@@ -178,7 +178,8 @@ def _overview(results: list[Result], anchors: dict[int, str], made_good: set[str
     ]
 
 
-def _run(banks: list[Result], anchors: dict[int, str], linked: bool) -> h.Node:
+def run_section(banks: list[Result], anchors: dict[int, str], linked: bool) -> h.Node:
+    """One run. `anchors` is keyed by a result's `id()`, and `linked` adds a link to the top."""
     first = banks[0]
     asked = first.set_point
     software = first.conditions.ecu_software
