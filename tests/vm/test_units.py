@@ -9,6 +9,7 @@ import pytest
 from tests.support.parts import program
 from tests.vm.cell import MIXID, UNITS
 
+SERVICES = ("mixid.service", "mixid-web.service")
 WORST_EXPOSURE = 20
 """In tenths, on systemd's scale from 0 to 10. A unit with no hardening has 96."""
 
@@ -22,15 +23,27 @@ def test_systemd_knows_every_line(tmp_path):
     (tmp_path / "bin").symlink_to(MIXID.parent)
     for unit in UNITS.glob("*.service"):
         (tmp_path / unit.name).write_text(unit.read_text().replace("/opt/mixid", str(tmp_path)))
-    done = analyze("verify", tmp_path / "mixid.service", tmp_path / "mixid-can@can0.service")
+    done = analyze("verify", *(tmp_path / name for name in (*SERVICES, "mixid-can@can0.service")))
     assert done.returncode == 0, done.stderr
     assert "mixid" not in done.stderr  # a misspelt key is only a warning
 
 
-def test_the_unit_is_hardened():
+@pytest.mark.parametrize("name", SERVICES)
+def test_the_unit_is_hardened(name):
     threshold = f"--threshold={WORST_EXPOSURE}"
-    done = analyze("security", "--offline=true", threshold, UNITS / "mixid.service")
+    done = analyze("security", "--offline=true", threshold, UNITS / name)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_the_page_reaches_the_daemons_store_and_abort_socket_and_outlives_the_daemon():
+    daemon, page = (
+        dict(re.findall(r"(?m)^(\w+)=(.*)", (UNITS / name).read_text())) for name in SERVICES
+    )
+    for key in ("User", "StateDirectory", "StateDirectoryMode", "UMask", "EnvironmentFile"):
+        assert page[key] == daemon[key]
+    assert page["ExecStart"] == daemon["ExecStart"].replace(" run ", " serve ")
+    assert "AF_UNIX" in page["RestrictAddressFamilies"]
+    assert not page.keys() & {"PrivateNetwork", "Requires", "BindsTo", "PartOf"}
 
 
 LIKE_GS_USB = """#!/bin/sh

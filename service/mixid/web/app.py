@@ -15,7 +15,11 @@ from mixid_drivers.errors import InputError
 
 _FILES = {
     "mixid.report": {"style.css": "text/css"},
-    "mixid.web": {"page.css": "text/css", "page.js": "text/javascript", "icon.svg": "image/svg+xml"},
+    "mixid.web": {
+        "page.css": "text/css",
+        "page.js": "text/javascript",
+        "icon.svg": "image/svg+xml",
+    },
 }
 """With their types, since Windows takes those from its registry, where they may be wrong."""
 

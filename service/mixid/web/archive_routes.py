@@ -11,7 +11,6 @@ from starlette.requests import Request
 from starlette.responses import FileResponse, RedirectResponse, Response
 from starlette.routing import Route
 
-from mixid.remote.filters import Filter
 from mixid.results.listing import Entry
 from mixid.web import products
 from mixid.web.campaign_map import campaigns_of

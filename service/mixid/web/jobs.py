@@ -43,7 +43,9 @@ class Reader:
         if future.done():
             return future.result()
         self._late[key] = future
-        future.add_done_callback(lambda _: future.get_loop().call_later(_KEEP_S, self._drop, future))
+        future.add_done_callback(
+            lambda _: future.get_loop().call_later(_KEEP_S, self._drop, future)
+        )
         return None
 
     def begin(self, job: Callable[[], T]) -> asyncio.Future[T]:
@@ -86,7 +88,12 @@ class Jobs:
         self._turns = asyncio.Semaphore(_AT_ONCE)
 
     def start(
-        self, key: Hashable, title: str, work: Callable[[Order, Path], T], order: Order, again: bool = True
+        self,
+        key: Hashable,
+        title: str,
+        work: Callable[[Order, Path], T],
+        order: Order,
+        again: bool = True,
     ) -> Job[T]:
         """The job that is kept under that key, or a new one. `work` is a module's function.
 

@@ -1,5 +1,7 @@
 """Opens the port, and serves the page on it."""
 
+import ipaddress
+import logging
 import socket
 import sys
 from collections.abc import Callable, Sequence
@@ -19,6 +21,8 @@ _SWITCH_INTERVAL_S = 0.001
 """How long the thread that reads results may hold the GIL while an abort waits."""
 _FINISH_S = 3
 
+log = logging.getLogger(__name__)
+
 
 def serve(
     settings: Settings, config: str | None, files: Sequence[str], announce: Callable[[str], object]
@@ -37,6 +41,10 @@ def serve(
         ) from None
     with listener:
         sys.setswitchinterval(_SWITCH_INTERVAL_S)
+        if not (web.cert_file or ipaddress.ip_address(address).is_loopback):
+            log.warning(
+                "mixid: with no web.cert_file, the password crosses the network unencrypted"
+            )
         announce(_url(web, listener))
         mqtt.run(server.serve([listener]))
 

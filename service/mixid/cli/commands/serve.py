@@ -8,7 +8,7 @@ starts no run; see [web].
 import argparse
 import importlib.util
 
-from mixid.cli import EXIT_DONE, warn
+from mixid.cli import EXIT_DONE
 from mixid.cli.arguments import Files, add_config_argument
 from mixid_drivers.errors import InputError
 
@@ -51,5 +51,9 @@ def run(args: argparse.Namespace) -> int:
     if args.port is not None:
         web = settings.web.model_copy(update={"port": args.port})
         settings = settings.model_copy(update={"web": web})
-    serve(settings, args.config, args.results, warn)
+
+    def announce(url: str) -> None:
+        print(f"The page is at {url}{'results' * bool(args.results)} (Ctrl+C stops)", flush=True)
+
+    serve(settings, args.config, args.results, announce)
     return EXIT_DONE

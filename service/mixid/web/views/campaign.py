@@ -41,7 +41,9 @@ def campaign_view(regions: Regions, quantity: str, settings: Settings) -> h.Node
         h.small["A list as 20, 35, 50, or first:last:step."],
         field("Comment", h.input(name="comment", maxlength=MAX_TEXT_LENGTH)),
         h.output[plan_preview(_GRID, settings)],
-        h.div[h.button["Start the campaign…"] if settings.web.allow_start else h.small[NOT_ALLOWED]],
+        h.div[
+            h.button["Start the campaign…"] if settings.web.allow_start else h.small[NOT_ALLOWED]
+        ],
     ]
     return h.div(".campaign")[
         h.div(".stack")[
@@ -101,7 +103,9 @@ def campaign_regions(
     if found and progress and found.id != progress.id:
         found = None
     return {
-        "progress": _progress(progress, turn) if progress else h.p(".state")["No campaign yet" if status else "No data"],
+        "progress": _progress(progress, turn)
+        if progress
+        else h.p(".state")["No campaign yet" if status else "No data"],
         "controls": _controls(progress.state if progress else None, settings),
         "map": _map(found, turn, quantity) if found else h.p["Reading…"],
     }
@@ -158,7 +162,9 @@ def _is_usable(result: Result) -> bool:
 
 def _standing(cell: Cell) -> list[Result]:
     """Of each bank, the last try that can be used, or else the last."""
-    return [it for _, it in sorted({it.bank: it for it in sorted(cell.results, key=_is_usable)}.items())]
+    return [
+        it for _, it in sorted({it.bank: it for it in sorted(cell.results, key=_is_usable)}.items())
+    ]
 
 
 def _values(cell: Cell, quantity: str) -> list[float]:

@@ -95,7 +95,9 @@ def document(bench: str, view: View, regions: Regions) -> h.Element:
                 h.div("#lost", role="alert", hidden=True)[_banner(lost)],
                 h.div("#alarm", role="alert")[regions["alarm"]],
                 h.div("#answer", role="status"),
-                h.noscript[problem("With no JavaScript, this page shows only a moment. Reload it.")],
+                h.noscript[
+                    problem("With no JavaScript, this page shows only a moment. Reload it.")
+                ],
             ],
             h.main[view.content],
         ],

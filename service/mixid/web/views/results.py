@@ -10,7 +10,14 @@ import htpy as h
 from mixid.report.elements import bullets, table
 from mixid.report.page import run_section
 from mixid.report.proofs import proofs_section
-from mixid.report.wording import STATUS_WORDS, badge, number, operating_point, repeated_badge, symbol
+from mixid.report.wording import (
+    STATUS_WORDS,
+    badge,
+    number,
+    operating_point,
+    repeated_badge,
+    symbol,
+)
 from mixid.results.amendments import MAX_TEXT_LENGTH
 from mixid.results.listing import Entry
 from mixid.results.load import Outcomes
@@ -56,7 +63,9 @@ def filter_form(fields: Fields, campaigns: Mapping[str, str]) -> h.Node:
     ]
 
 
-def listing(entries: list[Entry], read: Callable[[Sequence[Entry]], Outcomes], fields: Fields) -> h.Node:
+def listing(
+    entries: list[Entry], read: Callable[[Sequence[Entry]], Outcomes], fields: Fields
+) -> h.Node:
     """The page of the list that `fields` name. Only its results are read."""
     total, asked = len(entries), fields.get("page", "")
     pages = math.ceil(total / PAGE_ROWS)
@@ -65,7 +74,14 @@ def listing(entries: list[Entry], read: Callable[[Sequence[Entry]], Outcomes], f
     shown = list(itertools.chain(*reversed(runs)))[(page - 1) * PAGE_ROWS :][:PAGE_ROWS]
     found = read(shown)
     results = {result.id: result for result in found.results}
-    header = ["Time", "Operating point", "Bank", "Verdict", *map(symbol, PARAMETER_NAMES), "Remarks"]
+    header = [
+        "Time",
+        "Operating point",
+        "Bank",
+        "Verdict",
+        *map(symbol, PARAMETER_NAMES),
+        "Remarks",
+    ]
     rows = (_row(entry, results[entry.id]) for entry in shown if entry.id in results)
 
     def link(text: str, to: int) -> h.Node:
