@@ -85,6 +85,7 @@ def chromium():
 def store(config, outcomes):
     """As a daemon would have left them."""
     with contextlib.closing(Store(state_folder(load_settings(config)))) as opened:
+        opened._database.execute("PRAGMA synchronous = OFF")
         rows = {}
         for each in outcomes:
             row = Outcome(each.id, topic_of(each), each.model_dump_json())

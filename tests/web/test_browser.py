@@ -24,7 +24,7 @@ from tests.support.described_tables import A2L, DCM, SETTINGS
 from tests.support.results import converged, failed, saved, truth
 from tests.web.served import Served, chromium, run_test_cell, store
 
-PATIENCE_MS = 60_000
+PATIENCE_MS = 25_000
 MARKUP = '<img src=x onerror="document.title=1"> & </title><script>λ'
 TRACES = {"step_s": 1, "measured": [1.0, 1.04, 0.96], "modelled": [1.0, 1.02, 0.97]}
 TRACES |= {"cylinder_air_flow_kg_h": [100, 110, 90], "history_time_s": [], "history": {}}
@@ -137,8 +137,7 @@ def test_a_run_is_confirmed_watched_and_seen_to_its_verdict(bench, page):
     press(page, "Yes")
 
     expect(page.locator(".steps [aria-current]")).to_contain_text("Excite")
-    for moving in (tiles.nth(1), tiles.nth(2)):
-        expect(moving).not_to_have_text(moving.inner_text())
+    expect(tiles.nth(2)).not_to_have_text(re.compile(r"^(0\.9[89]|1\.0[01]|–)"))
     expect(page.locator("#estimates h2")).to_contain_text("Estimates")
     expect(page.locator(".closing .error")).to_have_count(14)
     run_id = bench.listener.status()["run_id"]

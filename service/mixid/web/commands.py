@@ -1,4 +1,4 @@
-"""What the page may ask of the daemon. Stopping is free; starting needs leave and a confirmation."""
+"""What the page may ask of the daemon. Stopping is free, and starting is allowed and confirmed."""
 
 import asyncio
 import secrets
@@ -37,7 +37,7 @@ class Commands:
         self._unanswered: list[asyncio.Event] = []
 
     async def abort(self) -> Answer:
-        """As `mixid abort`. It goes past the broker, so it may overtake a start, and is repeated."""
+        """As `mixid abort`. It may overtake a start that is on its way, and is then repeated."""
         self._proposals.clear()
         starts, answer = list(self._unanswered), await self._abort()
         for answered in starts:

@@ -47,7 +47,7 @@ class Subject(NamedTuple):
 class _Basis(NamedTuple):
     """What the view has shown, kept so that its downloads hold the very same."""
 
-    settings: Settings
+    source: Source
     outcomes: Outcomes
     fit: TableFit | TuneFit | InputError | None
 
@@ -64,7 +64,7 @@ def calibration(subject: Subject, folder: Path) -> Markup:
             fit = fit_present(results, settings)
         except InputError as error:
             fit = error
-    (folder / _BASIS).write_bytes(pickle.dumps(_Basis(settings, outcomes, fit)))
+    (folder / _BASIS).write_bytes(pickle.dumps(_Basis(subject.source, outcomes, fit)))
     return markup(calibration_body(folder.name, outcomes, fit, settings))
 
 
@@ -78,11 +78,11 @@ def _proofs_of(results: list[Result], proofs: list[Proof]) -> list[Proof]:
 def download(order: tuple[Path, str], folder: Path) -> Path:
     """One of `downloads`, from the folder of a calibration."""
     origin, name = order
-    settings, outcomes, fit = pickle.loads((origin / _BASIS).read_bytes())
+    (settings, files), outcomes, fit = pickle.loads((origin / _BASIS).read_bytes())
     results, proofs, notes = outcomes
     with (path := folder / name).open("wb") as file:
         if path.suffix == ".zip":
-            write_bundle(file, outcomes, settings, fit)
+            write_bundle(file, outcomes, settings, fit, [Path(), *(Path(it).parent for it in files)])
         elif path.suffix == ".html":
             file.write(render_report(results, notes, proofs=proofs, fit=fit).encode())
         elif isinstance(fit, TableFit | TuneFit):

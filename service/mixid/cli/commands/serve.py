@@ -31,7 +31,7 @@ def require_web_extra() -> None:
     """Raises InputError unless the page's libraries are installed."""
     if not all(map(importlib.util.find_spec, ("starlette", "uvicorn"))):
         raise InputError(
-            'the web page needs Starlette and uvicorn; in mixid\'s folder, run: pip install ".[web]"'
+            'the web page needs Starlette and uvicorn; in the clone, run: pip install ".[web]"'
         )
 
 

@@ -1,0 +1,135 @@
+"""The web page: how soon its views open on a full store, and what open pages cost the daemon.
+
+Run a part alone with `python -m bench.web views` or `python -m bench.web timing`.
+"""
+
+import contextlib
+import itertools
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from bench.scoring import print_table
+from mixid import replay
+from mixid.results.folders import state_folder
+from mixid.results.result import Result, SetPoint
+from mixid.settings import load_settings
+from mixid_drivers.store import stored_payloads
+from tests.support.broker import Listener, Mosquitto, free_port
+from tests.support.cell import outcomes, start_run, write_settings
+from tests.support.parts import ROOT
+from tests.web.served import Served, chromium, store
+
+RESULTS, LIMIT_S, TRIES = 10_000, 1.0, 3
+GRID = list(itertools.product(range(1500, 4000, 500), range(20, 70, 10)))
+OPEN_PAGES = ("/", "/", "/campaign", "/campaign", "/results")
+ROUNDS, EXCITATION_S = 3, 10
+
+
+def main() -> None:
+    for name in sys.argv[1:] or ("views", "timing"):
+        {"views": views, "timing": timing}[name]()
+
+
+def _results():
+    """Campaigns of copies of one whole result per bank, with its curves."""
+    banks = replay(ROOT / "tests/data/v6_2000_50.log.gz")
+    for number in range(RESULTS // len(banks)):
+        speed_rpm, load_pct = GRID[number % len(GRID)]
+        began = datetime(2026, 1, 1, tzinfo=UTC) + timedelta(minutes=number)
+        point = {"speed_rpm": float(speed_rpm), "load_pct": float(load_pct)}
+        keys = point | {"set_point": SetPoint(**point), "time": began.isoformat()}
+        keys |= {"run_id": f"run{number}", "command_id": f"map-{number // len(GRID)}"}
+        yield from (it.model_copy(update=keys | {"id": f"run{number}-{it.bank}"}) for it in banks)
+
+
+def views():
+    shown = {
+        "Bench": ("/", ".tiles"),
+        "Campaign, with its map": ("/campaign", ".route"),
+        "Results": ("/results", ".listing"),
+        "Results of one campaign": ("/results?campaign=map-7", ".listing"),
+        "One run": ("/run?id=run17", ".chart"),
+        "Calibration, as its work begins": ("/calibration", ".paper"),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        config = write_settings(Path(folder), free_port())
+        store(config, _results())
+        start_s = time.monotonic()
+        for payload in stored_payloads(state_folder(load_settings(config))):
+            Result.model_validate_json(payload)
+        peer_s = time.monotonic() - start_s
+        with Served(config) as server, chromium() as browser:
+            page, rows = browser.new_page(), []
+            for name, (path, selector) in shown.items():
+                times_s = []
+                for _ in range(TRIES):
+                    start_s = time.monotonic()
+                    page.goto(server.url + path)
+                    page.wait_for_function("it => document.querySelector(it)", arg=selector)
+                    times_s.append(time.monotonic() - start_s)
+                median_s, most_s = statistics.median(times_s), max(times_s)
+                verdict = "yes" if most_s <= LIMIT_S else "NO"
+                rows.append([name, f"{median_s:.2f} s", f"{most_s:.2f} s", verdict])
+                rows[-1].append(f"{median_s / peer_s:.2f}")
+    print(f"From the request until Chromium shows the view, with {RESULTS:,} stored results, in")
+    print(f"{TRIES} tries. The peer only reads and parses each result, in {peer_s:.1f} s.\n")
+    print_table(["View", "Median", "Longest", f"Within {LIMIT_S:g} s", "Ratio to peer"], rows)
+
+
+def timing():
+    """Runs with pages and without take turns, so that other load falls on both alike."""
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        broker = stack.enter_context(Mosquitto(folder))
+        listener = stack.enter_context(Listener(broker.port))
+        length = {"min_excitation_s": EXCITATION_S, "max_excitation_s": EXCITATION_S}
+        config = write_settings(folder, broker.port, procedure=length)
+        server, browser = stack.enter_context(Served(config)), stack.enter_context(chromium())
+        spans, spent_s, watched_s = [], 0.0, 0.0
+        with subprocess.Popen([sys.executable, "-m", "tests.support.cell", config], cwd=ROOT, stderr=subprocess.DEVNULL) as daemon:
+            try:
+                for paths in ((), OPEN_PAGES) * ROUNDS:
+                    with browser.new_context() as context:
+                        for path in paths:
+                            context.new_page().goto(server.url + path)
+                        start_s, before_s = time.time(), _cpu_s(server)
+                        result = outcomes(listener, start_run(listener))[0]
+                        assert result["status"] != "aborted", result["reason"]
+                        spans.append((bool(paths), start_s, time.time()))
+                        if paths:
+                            spent_s += _cpu_s(server) - before_s
+                            watched_s += time.time() - start_s
+            finally:
+                daemon.terminate()
+        commands = np.array(json.loads(config.with_suffix(".json").read_text()))
+    times_s = commands[commands[:, 1] > 0, 0]
+    gaps_ms = {False: [], True: []}
+    for has_pages, start_s, end_s in spans:
+        gaps_ms[has_pages].append(1e3 * np.diff(times_s[(times_s > start_s) & (times_s < end_s)]))
+    rows = []
+    for name, percent in (("Median", 50), ("99th percentile", 99), ("Longest", 100)):
+        none, five = (np.percentile(np.concatenate(gaps_ms[it]), percent) for it in (False, True))
+        each = [np.percentile(run, percent) for run in gaps_ms[False]]
+        rows.append([name, f"{five:.1f} ms", f"{none:.1f} ms", f"{five / none:.2f}"])
+        rows[-1].append(f"{min(each):.1f} to {max(each):.1f} ms")
+    print(f"The gaps between the daemon's commands in {ROUNDS} runs each, with Chromium on the same")
+    print(f"computer. With the pages open, the server takes {spent_s / watched_s:.0%} of a core.\n")
+    header = ["Gap", f"{len(OPEN_PAGES)} pages", "No page", "Ratio", "No page, run by run"]
+    print_table(header, rows)
+
+
+def _cpu_s(server):
+    return sum(psutil.Process(server.process.pid).cpu_times()[:2])
+
+
+if __name__ == "__main__":
+    main()

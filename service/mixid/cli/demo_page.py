@@ -1,0 +1,95 @@
+"""The demo of the web page: a virtual campaign, and `mixid serve` in a process beside it."""
+
+import asyncio
+import contextlib
+import multiprocessing
+import os
+import signal
+import threading
+import webbrowser
+from collections.abc import Sequence
+from multiprocessing.connection import Connection
+
+from mixid.campaign.route import Point, plan
+from mixid.cli.demo import virtual_bench, with_tables
+from mixid.daemon.runtime import race, stop_on_signals, until
+from mixid.remote.client import Client
+from mixid.settings import Settings
+from mixid.settings.web import WebSettings
+from mixid_drivers.errors import InputError
+
+_BROWSER_VARIABLES = ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY")
+"""With none of them set, a browser would take over the terminal."""
+
+
+async def show_virtual_campaign(
+    settings: Settings, strategy: str, points: Sequence[Point], prove: bool
+) -> None:
+    """Until Ctrl-C or SIGTERM. With `prove`, proofs follow the campaign. Raises InputError."""
+    plan(points, settings)  # so that a bad point is refused at once
+    web = WebSettings(port=0, allow_start=True)
+    settings = with_tables(settings, strategy).model_copy(update={"web": web})
+    stop = stop_on_signals()
+    async with virtual_bench(settings, over_xcp=True) as settings:
+        await race(_show(settings, points, prove), until(stop.is_set, float("inf")))
+
+
+async def _show(settings: Settings, points: Sequence[Point], prove: bool) -> None:
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    server = context.Process(target=_serve, args=(settings, theirs), name="page")
+    server.start()
+    theirs.close()
+    try:
+        url = await asyncio.to_thread(_address, ours)
+        async with Client(settings) as daemon:
+            await daemon.status()
+            wanted = [{"speed_rpm": speed, "load_pct": load} for speed, load in points]
+            reply = await daemon.ask("campaign", "demo", points=wanted, comment="Virtual engine")
+            if not reply.accepted:
+                raise InputError(f"the virtual campaign was refused: {reply.reason}")
+            print(f"The page is at {url} (Ctrl+C stops)", flush=True)
+            if any(map(os.environ.get, _BROWSER_VARIABLES)):
+                threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
+            if prove:
+                await _prove_at_the_end(daemon)
+        await until(lambda: not server.is_alive(), float("inf"))
+    finally:
+        server.terminate()
+        await asyncio.to_thread(server.join)
+
+
+def _address(pipe: Connection) -> str:
+    try:
+        answer: str | InputError = pipe.recv()
+    except EOFError:
+        answer = InputError("the page's process has ended")
+    if isinstance(answer, InputError):
+        raise answer
+    return answer
+
+
+async def _prove_at_the_end(daemon: Client) -> None:
+    """Unless the user has aborted the campaign from the page."""
+    while (progress := (await daemon.status()).campaign) and progress.id == "demo":
+        if progress.state == "finished":
+            await daemon.ask("campaign", "demo-proofs", prove=True)
+        if progress.state in ("finished", "aborted"):
+            return
+
+
+def _serve(settings: Settings, demo: Connection) -> None:
+    """In the page's process, which ends with the demo, even if that is killed."""
+    from mixid.web.server import serve
+
+    def end_with_the_demo() -> None:
+        with contextlib.suppress(EOFError, OSError):
+            demo.recv()
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    os.setsid()  # Ctrl-C is the demo's, which ends its parts in order.
+    threading.Thread(target=end_with_the_demo, daemon=True).start()
+    try:
+        serve(settings, None, (), demo.send)
+    except InputError as error:
+        demo.send(error)
