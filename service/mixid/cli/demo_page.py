@@ -10,8 +10,7 @@ import webbrowser
 from collections.abc import Sequence
 from multiprocessing.connection import Connection
 
-from mixid.campaign.route import Point, plan
-from mixid.cli.demo import virtual_bench, with_tables
+from mixid.campaign.route import Point
 from mixid.daemon.runtime import race, stop_on_signals, until
 from mixid.remote.client import Client
 from mixid.settings import Settings
@@ -22,16 +21,13 @@ _BROWSER_VARIABLES = ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY")
 """With none of them set, a browser would take over the terminal."""
 
 
-async def show_virtual_campaign(
-    settings: Settings, strategy: str, points: Sequence[Point], prove: bool
-) -> None:
-    """Until Ctrl-C or SIGTERM. With `prove`, proofs follow the campaign. Raises InputError."""
-    plan(points, settings)  # so that a bad point is refused at once
-    web = WebSettings(port=0, allow_start=True)
-    settings = with_tables(settings, strategy).model_copy(update={"web": web})
-    stop = stop_on_signals()
-    async with virtual_bench(settings, over_xcp=True) as settings:
-        await race(_show(settings, points, prove), until(stop.is_set, float("inf")))
+async def show_campaign(settings: Settings, points: Sequence[Point], prove: bool) -> None:
+    """On the virtual bench that `settings` name, until Ctrl-C or SIGTERM. Raises InputError.
+
+    With `prove`, proofs follow the campaign.
+    """
+    settings = settings.model_copy(update={"web": WebSettings(port=0, allow_start=True)})
+    await race(_show(settings, points, prove), until(stop_on_signals().is_set, float("inf")))
 
 
 async def _show(settings: Settings, points: Sequence[Point], prove: bool) -> None:
