@@ -25,7 +25,7 @@ def _bench_regions(request: Request) -> Regions:
 
 
 async def _bench(request: Request) -> Response:
-    content = bench_view(_bench_regions(request), site_of(request).settings)
+    content = bench_view(_bench_regions(request))
     return page(request, View("Bench", content, "/live/bench"))
 
 

@@ -11,8 +11,8 @@ from mixid.results.result import Checks, Result
 
 STALE_S = 3 * HEARTBEAT_S
 """As for the test cell's automation, in docs/interface.md."""
-TRACE_S = 60.0
-_MOST_POINTS = 600
+TRACE_S = 30.0
+_MOST_POINTS = 300
 
 _MAY_HOLD = "The ECU may hold a run's values"
 

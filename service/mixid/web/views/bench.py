@@ -30,15 +30,11 @@ _LEAST_SWING = 0.05
 _BAR_WIDTH, _TARGET_REACH = 160, 22
 
 
-def bench_view(regions: Regions, settings: Settings) -> h.Node:
-    """Only the button is outside the regions."""
-    start = h.form(method="post", action="/confirm")[
-        hidden(action="identify"), h.button["Identify this point…"]
-    ]
+def bench_view(regions: Regions) -> h.Node:
+    """All of it is live."""
     return h.div(".bench")[
         h.section(".card.now", aria_label="State")[
-            h.div[region("phase", regions), region("obstacles", regions)],
-            start if settings.web.allow_start else None,
+            h.div[region("phase", regions), region("obstacles", regions)]
         ],
         region("readings", regions),
         h.section(".card.trace", aria_label="Lambda")[region("trace", regions)],
@@ -57,7 +53,7 @@ def bench_regions(watch: Watch, settings: Settings, now_s: float) -> Regions:
     found = {each.bank: each.parameters for each in (progress.estimates if progress else last)}
     return {
         "phase": _phase(status, progress.fraction_done if progress else None),
-        "obstacles": _obstacles(status) if status else None,
+        "obstacles": [_obstacles(status), _start(status, settings)] if status else None,
         "readings": _tiles(watch.readings(now_s), banks),
         "trace": _trace(watch, banks, now_s),
         "estimates": [
@@ -101,6 +97,14 @@ def _obstacles(status: Status) -> h.Node:
     return bullets(".obstacles", lines())
 
 
+def _start(status: Status, settings: Settings) -> h.Node:
+    if status.state != "idle" or status.obstacle or not settings.web.allow_start:
+        return None
+    return h.form(method="post", action="/confirm")[
+        hidden(action="identify"), h.button["Identify this point…"]
+    ]
+
+
 def _tiles(readings: Readings | None, banks: int) -> h.Node:
     known = readings or Readings()
     tiles = [("Speed", known.speed_rpm, ".0f", "rpm"), ("Load", known.load_pct, ".1f", "%")]
@@ -138,7 +142,7 @@ def _trace(watch: Watch, banks: int, now_s: float) -> h.Node:
             points.append(readings)
     curves = [[_lambda_of(each, bank) for each in points] for bank in range(1, banks + 1)]
     scale = Scale.around([1 - _LEAST_SWING, 1 + _LEAST_SWING], *curves)
-    chart = Chart(420, 230, Scale(-TRACE_S, 0), scale).level(1)
+    chart = Chart(420, 250, Scale(-TRACE_S, 0), scale).level(1)
     for bank, (style, curve) in enumerate(zip(("estimate", "model.dashed"), curves, strict=False)):
         chart.line(style, ages_s, curve, f"bank {bank + 1}" if banks > 1 else None)
     return chart.figure("Lambda over time (s)")
