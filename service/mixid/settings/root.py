@@ -62,7 +62,14 @@ class Settings(Section):
     @property
     def link_has_timeout(self) -> bool:
         """Whether the ECU drops the trim when commands stop. If not, the last one stays."""
-        return not self.xcp.command.injection_trim or self.xcp.counter_label is not None
+        if self.xcp.command.injection_trim:
+            return self.xcp.counter_label is not None
+        return self.mapping.command.watchdog != "none"
+
+    @property
+    def moves_pedal(self) -> bool:
+        """Whether a run excites the air itself. If not, somebody else has to."""
+        return self.mapping.command.pedal_offset is not False or bool(self.xcp.command.pedal_offset)
 
     @property
     def source(self) -> str:
@@ -133,6 +140,27 @@ class Settings(Section):
             )
         if xcp.a2l and xcp.transport == "can" and self.can.listen_only:
             raise ValueError("XCP on CAN has to send, even to measure; remove can.listen_only")
+        return self
+
+    @model_validator(mode="after")
+    def _suit_the_commands(self) -> Self:
+        if self.procedure.fuel == "fixed" and not self.moves_pedal:
+            raise ValueError(
+                "a throttle that is moved by hand needs fuel that follows the air; set"
+                ' procedure.fuel = "follow", or map pedal_offset'
+            )
+        if self.mapping.command.watchdog != "none":
+            return self
+        if self.xcp.a2l:
+            raise ValueError(
+                'mapping.command.watchdog = "none" is for a bench with no XCP; remove it, and put'
+                " the trim into [xcp.command]"
+            )
+        if self.procedure.fuel == "fixed":
+            raise ValueError(
+                'procedure.fuel = "fixed" needs a watchdog in the ECU, or a hung script would leave'
+                ' the fuel fixed; set procedure.fuel = "follow"'
+            )
         return self
 
     @field_validator("encoding")
