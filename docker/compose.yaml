@@ -48,6 +48,7 @@ services:
     volumes:
       - ./mixid.toml:/etc/mixid/mixid.toml:ro
       - state:/var/lib/mixid
+      - cache:/var/cache/mixid
 
   engine:
     <<: *mixid

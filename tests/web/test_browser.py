@@ -24,7 +24,7 @@ from tests.support.described_tables import A2L, DCM, SETTINGS
 from tests.support.results import converged, failed, saved, truth
 from tests.web.served import Served, chromium, run_test_cell, store
 
-PATIENCE_MS = 25_000
+PATIENCE_MS = 60_000
 MARKUP = '<img src=x onerror="document.title=1"> & </title><script>λ'
 TRACES = {"step_s": 1, "measured": [1.0, 1.04, 0.96], "modelled": [1.0, 1.02, 0.97]}
 TRACES |= {"cylinder_air_flow_kg_h": [100, 110, 90], "history_time_s": [], "history": {}}

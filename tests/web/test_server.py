@@ -219,7 +219,7 @@ def test_a_bad_form_changes_nothing(server):
     for text, words in ((" ", "give a reason"), ("x" * 2000, "1000"), ("x" * 70_000, "64 KiB")):
         answer = server.ask("/run", {"id": run_id, "action": "exclude", "text": text})
         assert answer.status == 400 and words in answer.text
-    assert "0 results" in read(server, "/results?verdict=excluded").text.replace("120", "")
+    assert ">0 results" in read(server, "/results?verdict=excluded").text
 
 
 def test_a_store_that_hangs_holds_up_neither_abort_nor_the_live_view(server, config, listener):

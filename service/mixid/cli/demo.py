@@ -62,9 +62,7 @@ async def calibrate_virtual_engine(
     settings: Settings, strategy: str, points: Sequence[Point]
 ) -> Calibrated:
     """A campaign, the fit of the ECU's tables, and their proof. Raises InputError."""
-    slave = settings.sim.xcp.model_copy(update={"strategy": strategy})
-    sim = settings.sim.model_copy(update={"xcp": slave, "manifold_pressure": True})
-    async with _virtual_bench(settings.model_copy(update={"sim": sim}), True) as settings:
+    async with bench_with_tables(settings, strategy) as settings:
         folder = state_folder(settings)
         wanted = [{"speed_rpm": speed, "load_pct": load} for speed, load in points]
         status = await campaign(settings, None, "campaign", False, points=wanted)
@@ -75,6 +73,15 @@ async def calibrate_virtual_engine(
         status = max(status, await campaign(settings, None, "campaign", False, prove=True))
         fit = await asyncio.to_thread(fit_present, results, settings)
         return Calibrated(status, results, stored_proofs(folder), fit)
+
+
+def bench_with_tables(
+    settings: Settings, strategy: str
+) -> contextlib.AbstractAsyncContextManager[Settings]:
+    """An ECU of that strategy over XCP, and a test cell. Gives the daemon's settings."""
+    slave = settings.sim.xcp.model_copy(update={"strategy": strategy})
+    sim = settings.sim.model_copy(update={"xcp": slave, "manifold_pressure": True})
+    return _virtual_bench(settings.model_copy(update={"sim": sim}), True)
 
 
 @contextlib.asynccontextmanager

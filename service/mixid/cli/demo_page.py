@@ -21,13 +21,16 @@ _BROWSER_VARIABLES = ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY")
 """With none of them set, a browser would take over the terminal."""
 
 
-async def show_campaign(settings: Settings, points: Sequence[Point], prove: bool) -> None:
-    """On the virtual bench that `settings` name, until Ctrl-C or SIGTERM. Raises InputError.
+async def show_campaign(
+    settings: Settings, strategy: str, points: Sequence[Point], prove: bool
+) -> None:
+    """Until Ctrl-C or SIGTERM. With `prove`, proofs follow the campaign. Raises InputError."""
+    # Here, since the page's process imports this module, and needs no estimator.
+    from mixid.cli.demo import bench_with_tables
 
-    With `prove`, proofs follow the campaign.
-    """
     settings = settings.model_copy(update={"web": WebSettings(port=0, allow_start=True)})
-    await race(_show(settings, points, prove), until(stop_on_signals().is_set, float("inf")))
+    async with bench_with_tables(settings, strategy) as settings:
+        await race(_show(settings, points, prove), until(stop_on_signals().is_set, float("inf")))
 
 
 async def _show(settings: Settings, points: Sequence[Point], prove: bool) -> None:

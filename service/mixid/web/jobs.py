@@ -59,6 +59,7 @@ class Reader:
         await self._worker.submit(job)
 
     def _drop(self, future: asyncio.Future[Any]) -> None:
+        future.exception()  # Nobody may have come back for it, and asyncio would log that.
         self._late = {key: each for key, each in self._late.items() if each is not future}
 
 

@@ -3,9 +3,10 @@
 It runs the real daemon on a virtual bus with an embedded broker, starts a run over MQTT, prints
 the estimates beside the truth, and writes a report. With --calibrate it runs a campaign over XCP,
 fits the ECU's tables, proves them, and writes them as a DCM too. With --ecu rusefi it runs the
-script of `mixid init` in Lua on a model of that ECU, and writes a partial tune too. It ignores
-[can], [mqtt], [mapping], [xcp], [calibration] and [storage], and with --ecu also [procedure],
-[limits] and [warm_up].
+script of `mixid init` in Lua on a model of that ECU, and writes a partial tune too. With --serve it
+opens the web page on a running campaign instead, and keeps nothing. It ignores [can], [mqtt],
+[mapping], [xcp], [calibration], [storage] and [web], and with --ecu also [procedure], [limits] and
+[warm_up].
 """
 
 import argparse
@@ -15,9 +16,10 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mixid.cli import refuse_on_windows
+from mixid.cli import EXIT_DONE, refuse_on_windows
 from mixid.cli.arguments import add_config_argument, parse_grid
 from mixid.cli.commands.init import ECUS
+from mixid.cli.commands.serve import require_web_extra
 from mixid_drivers.errors import InputError
 from mixid_drivers.text import printable
 
@@ -29,6 +31,7 @@ REPORT = "mixid-demo.html"
 STRATEGIES = ("x-tau", "film-mass")
 """Those that the virtual ECU can run."""
 POINTS = "2000,2500@40"
+SERVED_POINTS = "2000:3000:500@30:50:10"
 _LOADING = "Loading the estimator; the first time it is compiled."
 
 
@@ -52,10 +55,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="go from this ECU's script to a partial tune; needs Lua",
     )
     parser.add_argument(
+        "--serve", action="store_true", help="open the web page on a campaign, until Ctrl-C"
+    )
+    parser.add_argument(
         "--points",
-        default=POINTS,
         metavar="RPM@PCT",
-        help="with --calibrate: the campaign's grid (default: %(default)s)",
+        help=f"the grid of --calibrate (default: {POINTS}) or --serve ({SERVED_POINTS})",
     )
     parser.add_argument(
         "--output",
@@ -72,7 +77,9 @@ def run(args: argparse.Namespace) -> int:
 
     if args.ecu and (args.calibrate or args.xcp):
         raise InputError("rusEFI has no XCP; give --ecu without --calibrate and --xcp")
-    if not args.calibrate and ((args.output and not args.ecu) or args.points != POINTS):
+    if args.serve:
+        return _serve(args, load_settings(args.config))
+    if not args.calibrate and ((args.output and not args.ecu) or args.points):
         raise InputError("--points and --output need --calibrate")
     settings = load_settings(args.config)
     report = Output(args.report or _default_report(), [args.config])
@@ -84,6 +91,28 @@ def run(args: argparse.Namespace) -> int:
     )
 
 
+def _points(grid: str) -> list[tuple[float, float]]:
+    speeds, loads = parse_grid(grid)
+    return list(itertools.product(speeds or (), loads or ()))
+
+
+def _serve(args: argparse.Namespace, settings: "Settings") -> int:
+    if args.ecu or args.report or args.output:
+        raise InputError("--serve takes no --ecu, --report or --output; the page has downloads")
+    require_web_extra()
+
+    import asyncio
+
+    from mixid.campaign.route import plan
+    from mixid.cli.demo_page import show_campaign
+
+    points = plan(_points(args.points or SERVED_POINTS), settings)
+    print(_LOADING, file=sys.stderr)
+    strategy = args.calibrate or STRATEGIES[0]
+    asyncio.run(show_campaign(settings, strategy, points, prove=bool(args.calibrate)))
+    return EXIT_DONE
+
+
 def _calibrate(args: argparse.Namespace, settings: "Settings", report: "Output") -> int:
     import asyncio
 
@@ -91,8 +120,7 @@ def _calibrate(args: argparse.Namespace, settings: "Settings", report: "Output")
     from mixid.cli.demo import calibrate_virtual_engine
     from mixid.report.page import render_report
 
-    speeds, loads = parse_grid(args.points)
-    points = list(itertools.product(speeds or (), loads or ()))
+    points = _points(args.points or POINTS)
     dataset = _beside(args, report, ".dcm")
     print(
         f"Calibrating a virtual {args.calibrate} ECU at {len(points)} point(s), in real time:"

@@ -75,7 +75,7 @@ def listing(
     found = read(shown)
     results = {result.id: result for result in found.results}
     header = [
-        "Time",
+        "Local time",
         "Operating point",
         "Bank",
         "Verdict",
