@@ -95,7 +95,11 @@ def timing():
         config = write_settings(folder, broker.port, procedure=length)
         server, browser = stack.enter_context(Served(config)), stack.enter_context(chromium())
         spans, spent_s, watched_s = [], 0.0, 0.0
-        with subprocess.Popen([sys.executable, "-m", "tests.support.cell", config], cwd=ROOT, stderr=subprocess.DEVNULL) as daemon:
+        with subprocess.Popen(
+            [sys.executable, "-m", "tests.support.cell", config],
+            cwd=ROOT,
+            stderr=subprocess.DEVNULL,
+        ) as daemon:
             try:
                 for paths in ((), OPEN_PAGES) * ROUNDS:
                     with browser.new_context() as context:
@@ -121,7 +125,9 @@ def timing():
         each = [np.percentile(run, percent) for run in gaps_ms[False]]
         rows.append([name, f"{five:.1f} ms", f"{none:.1f} ms", f"{five / none:.2f}"])
         rows[-1].append(f"{min(each):.1f} to {max(each):.1f} ms")
-    print(f"The gaps between the daemon's commands in {ROUNDS} runs each, with Chromium on the same")
+    print(
+        f"The gaps between the daemon's commands in {ROUNDS} runs each, with Chromium on the same"
+    )
     print(f"computer. With the pages open, the server takes {spent_s / watched_s:.0%} of a core.\n")
     header = ["Gap", f"{len(OPEN_PAGES)} pages", "No page", "Ratio", "No page, run by run"]
     print_table(header, rows)

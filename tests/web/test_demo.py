@@ -43,7 +43,8 @@ def test_the_browser_is_opened_on_a_running_campaign_and_ctrl_c_leaves_nothing(t
 
 
 @pytest.mark.parametrize(
-    ("flags", "words"), [(["--report", "a.html"], "has downloads"), (["--points", "9000@50"], "7000")]
+    ("flags", "words"),
+    [(["--report", "a.html"], "has downloads"), (["--points", "9000@50"], "7000")],
 )
 def test_what_it_cannot_do_is_refused_at_once(flags, words, capsys):
     assert main(["demo", "--serve", *flags]) == 2

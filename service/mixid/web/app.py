@@ -49,4 +49,6 @@ def _file(package: str, name: str, media_type: str) -> Route:
 async def _refusal(request: Request, error: Exception) -> Response:
     """A view that has nothing to show yet, as before the first run, is no bad request."""
     name = next((name for name, path in VIEWS.items() if path == request.url.path), "")
-    return page(request, View(name, problem(str(error))), 200 if name and request.method == "GET" else 400)
+    return page(
+        request, View(name, problem(str(error))), 200 if name and request.method == "GET" else 400
+    )

@@ -38,7 +38,7 @@ class Reader:
         """None if it is not done in time. The next call with that key then takes it up."""
         if key not in self._late and self._worker.backlog >= _MOST_READS:
             return None
-        future: asyncio.Future[T] = self._late.pop(key, None) or self._worker.submit(job)
+        future: asyncio.Future[T] = self._late.pop(key) if key in self._late else self.begin(job)
         await asyncio.wait([future], timeout=PATIENCE_S)
         if future.done():
             return future.result()

@@ -82,7 +82,9 @@ def download(order: tuple[Path, str], folder: Path) -> Path:
     results, proofs, notes = outcomes
     with (path := folder / name).open("wb") as file:
         if path.suffix == ".zip":
-            write_bundle(file, outcomes, settings, fit, [Path(), *(Path(it).parent for it in files)])
+            write_bundle(
+                file, outcomes, settings, fit, [Path(), *(Path(it).parent for it in files)]
+            )
         elif path.suffix == ".html":
             file.write(render_report(results, notes, proofs=proofs, fit=fit).encode())
         elif isinstance(fit, TableFit | TuneFit):
