@@ -18,6 +18,8 @@ import pytest
 from starlette.datastructures import Headers
 
 from mixid.cli import main
+from mixid.remote.archive import StoredArchive
+from mixid.remote.filters import Filter
 from mixid.remote.messages import Reply
 from mixid.results.folders import state_folder
 from mixid.results.result import NO_VALUE
@@ -31,7 +33,7 @@ from mixid_drivers.store import FILE_NAME
 from tests.support.broker import Listener, Mosquitto, free_port, wait_for
 from tests.support.cell import write_settings
 from tests.support.parts import ROOT, program
-from tests.support.results import converged, saved
+from tests.support.results import converged, failed, saved
 from tests.web.served import Served, store
 
 PASSWORD = "correct hörse battery"
@@ -43,7 +45,8 @@ def by_pressure(result):
     return result.model_copy(update={"parameters": parameters})
 
 
-RESULTS = [by_pressure(converged(1000 + 10 * n, 50)) for n in range(120)]
+RESULTS = [by_pressure(converged(1000 + 10 * n, 50)) for n in range(119)]
+RESULTS.append(failed(1500, 50, command_id="first"))
 
 
 @pytest.fixture(scope="module")
@@ -212,6 +215,14 @@ def test_what_keeps_it_from_starting_is_named(server, config, tmp_path, capsys):
 def test_any_address_gets_a_page_that_says_what_is_wrong(server, path, words):
     answer = read(server, path.replace("²", "%C2%B2"))
     assert words in answer.text and 'id="abort"' in answer.text
+
+
+def test_the_list_has_the_verdicts_that_the_command_gives(server, config):
+    archive = StoredArchive(state_folder(load_settings(config)))
+    for campaign, verdict in ((None, "repeated"), ("first", "rejected")):
+        (entry,) = archive.entries(Filter(campaign=campaign, verdicts=[verdict]))
+        text = read(server, f"/results?campaign={campaign or ''}&verdict={verdict}").text
+        assert ">1 result<" in text and entry.run_id in text
 
 
 def test_a_bad_form_changes_nothing(server):

@@ -7,16 +7,20 @@ import os
 import signal
 import threading
 import webbrowser
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
 
 from mixid.campaign.route import Point
 from mixid.daemon.runtime import race, stop_on_signals, until
 from mixid.remote.client import Client
+from mixid.remote.messages import Status
 from mixid.settings import Settings
 from mixid.settings.web import WebSettings
 from mixid_drivers.errors import InputError
 
+_CAMPAIGN_ID = "demo"
+_START_TRIES = 30
 _BROWSER_VARIABLES = ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY")
 """With none of them set, a browser would take over the terminal."""
 
@@ -34,25 +38,46 @@ async def show_campaign(
 
 
 async def _show(settings: Settings, points: Sequence[Point], prove: bool) -> None:
+    async with Client(settings) as daemon:
+        await _start(daemon, points)
+        async with _page(settings) as (url, server):
+            print(f"The page is at {url} (Ctrl+C stops)", flush=True)
+            if any(map(os.environ.get, _BROWSER_VARIABLES)):
+                threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
+            async for record, _ in daemon.messages():
+                if not server.is_alive():
+                    raise InputError("the page's process has ended")
+                progress = record.campaign if isinstance(record, Status) else None
+                if (
+                    prove
+                    and progress
+                    and (progress.id, progress.state) == (_CAMPAIGN_ID, "finished")
+                ):
+                    await daemon.ask("campaign", f"{_CAMPAIGN_ID}-proofs", prove=True)
+                    prove = False
+
+
+async def _start(daemon: Client, points: Sequence[Point]) -> None:
+    """The daemon refuses until it has found the virtual engine."""
+    wanted = [{"speed_rpm": speed, "load_pct": load} for speed, load in points]
+    for _ in range(_START_TRIES):
+        await daemon.status()  # which comes once a second
+        reply = await daemon.ask("campaign", _CAMPAIGN_ID, points=wanted, comment="Virtual engine")
+        if reply.accepted:
+            return
+    raise InputError(f"the virtual campaign was refused: {reply.reason}")
+
+
+@contextlib.asynccontextmanager
+async def _page(settings: Settings) -> AsyncIterator[tuple[str, BaseProcess]]:
+    """Its address and its process."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
     server = context.Process(target=_serve, args=(settings, theirs), name="page")
     server.start()
     theirs.close()
     try:
-        url = await asyncio.to_thread(_address, ours)
-        async with Client(settings) as daemon:
-            await daemon.status()
-            wanted = [{"speed_rpm": speed, "load_pct": load} for speed, load in points]
-            reply = await daemon.ask("campaign", "demo", points=wanted, comment="Virtual engine")
-            if not reply.accepted:
-                raise InputError(f"the virtual campaign was refused: {reply.reason}")
-            print(f"The page is at {url} (Ctrl+C stops)", flush=True)
-            if any(map(os.environ.get, _BROWSER_VARIABLES)):
-                threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
-            if prove:
-                await _prove_at_the_end(daemon)
-        await until(lambda: not server.is_alive(), float("inf"))
+        yield await asyncio.to_thread(_address, ours), server
     finally:
         server.terminate()
         await asyncio.to_thread(server.join)
@@ -66,15 +91,6 @@ def _address(pipe: Connection) -> str:
     if isinstance(answer, InputError):
         raise answer
     return answer
-
-
-async def _prove_at_the_end(daemon: Client) -> None:
-    """Unless the user has aborted the campaign from the page."""
-    while (progress := (await daemon.status()).campaign) and progress.id == "demo":
-        if progress.state == "finished":
-            await daemon.ask("campaign", "demo-proofs", prove=True)
-        if progress.state in ("finished", "aborted"):
-            return
 
 
 def _serve(settings: Settings, demo: Connection) -> None:

@@ -11,6 +11,7 @@ from starlette.requests import Request
 from starlette.responses import FileResponse, RedirectResponse, Response
 from starlette.routing import Route
 
+from mixid.maps.tries import repeated
 from mixid.results.listing import Entry
 from mixid.web import products
 from mixid.web.campaign_map import campaigns_of
@@ -41,9 +42,11 @@ async def _results(request: Request) -> Response:
 
     def listing(everything: list[Entry]) -> h.Node:
         chosen = wanted(fields)
-        # Whether a failed try was made good depends on the campaign that is asked for.
-        entries = site.archive.entries(chosen) if chosen.campaign else everything
-        entries = [entry for entry in entries if chosen.admits(entry)]
+        if chosen.campaign:  # Only its own tries make a failed one good, as in `mixid results`.
+            own = [entry for entry in everything if entry.command_id == chosen.campaign]
+            made_good = repeated(own)
+            everything = [it.model_copy(update={"is_repeated": it.id in made_good}) for it in own]
+        entries = [entry for entry in everything if chosen.admits(entry)]
         return results.listing(entries, site.archive.outcomes, fields)
 
     def draw() -> h.Node:

@@ -1,4 +1,4 @@
-"""The addresses that watch and command the daemon. None of them waits for the disk."""
+"""The addresses that watch and command the daemon. None of them depends on the disk."""
 
 import time
 
@@ -46,6 +46,7 @@ def _campaign_regions(request: Request) -> Regions:
 
 
 async def _campaign(request: Request) -> Response:
+    await site_of(request).renew_map(time.monotonic())
     quantity, regions = _quantity(request), _campaign_regions(request)
     content = campaign.campaign_view(regions, quantity, site_of(request).settings)
     return page(request, View("Campaign", content, f"/live/campaign?show={quantity}"))

@@ -1,5 +1,6 @@
 """Opens the port, and serves the page on it."""
 
+import gc
 import ipaddress
 import logging
 import socket
@@ -40,6 +41,7 @@ def serve(
             " check web.host, or choose another --port"
         ) from None
     with listener:
+        gc.freeze()  # so that a long list of results does not make the collector scan the modules
         sys.setswitchinterval(_SWITCH_INTERVAL_S)
         if not (web.cert_file or ipaddress.ip_address(address).is_loopback):
             log.warning(

@@ -17,6 +17,7 @@ from mixid.web.watch import Watch
 from mixid_drivers.errors import InputError
 
 RETRY_S = 0.5
+_MAP_PATIENCE_S = 0.7
 MAP_AGE_S = 20.0
 """A campaign's map is read again this often even with no news, as others may exclude runs."""
 
@@ -67,6 +68,12 @@ class Site:
                 lambda: read_map(self.archive, self._folder, campaign_id, heard)
             )
         return self._map
+
+    async def renew_map(self, now_s: float) -> None:
+        """Give the disk a moment, so that a page opens with the present map."""
+        self.campaign_map(now_s)
+        if self._next_map:
+            await asyncio.wait([self._next_map], timeout=_MAP_PATIENCE_S)
 
     @contextlib.asynccontextmanager
     async def running(self, _app: object) -> AsyncIterator[None]:
