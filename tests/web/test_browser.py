@@ -9,6 +9,7 @@ import tomllib
 import zipfile
 from pathlib import Path
 
+import psutil
 import pytest
 from playwright.sync_api import expect
 
@@ -234,7 +235,7 @@ def test_results_are_filtered_read_commented_excluded_and_compared(shared_bench,
     page.locator("[name=a]").select_option("before")
     page.locator("[name=b]").select_option("after")
     press(page, "Compare")
-    expect(page.locator(".paper")).to_contain_text("differ")
+    expect(page.locator(".paper")).to_contain_text("They differ")
     assert page.locator("img").count() == 0
 
 
@@ -245,19 +246,22 @@ def downloaded(page, name):
 
 
 def test_the_calibration_holds_up_no_abort_and_its_files_are_the_commands(bench, page, tmp_path):
-    """The fit waits for its dataset, which is a pipe, for as long as the test likes."""
-    (dataset := bench.folder / "base.dcm").unlink()
-    os.mkfifo(dataset)
-    page.goto(f"{bench.server.url}/calibration?campaign=after")
-    with dataset.open("w", encoding="utf-8") as pipe:
+    """The fit's process is stopped for as long as the test likes."""
+    server = psutil.Process(bench.server.process.pid)
+    earlier = server.children()
+    bench.server.ask("/calibration?campaign=after")
+    (fit,) = wait_for(lambda: set(server.children()) - set(earlier), "the fit's process")
+    wait_for(lambda: "-c" in fit.cmdline(), "its start")
+    fit.suspend()
+    try:
+        page.goto(f"{bench.server.url}/calibration?campaign=after")
         start_override(bench.listener)
         expect(page.locator("#state")).to_contain_text("▶")
         press(page, "Abort")
         expect(page.locator("#answer")).to_have_text("Aborted. The ECU is released.")
         expect(page.locator(".pending")).to_be_visible()
-        dataset.unlink()
-        dataset.write_text(DCM, encoding="utf-8")
-        pipe.write(DCM)
+    finally:
+        fit.resume()
     expect(page.locator(".ecu-table")).to_have_count(3)
     expect(page.locator("#proofs")).to_contain_text("No clear change")
     expect(page.locator("td.reached").first).not_to_have_css("background-color", "rgba(0, 0, 0, 0)")

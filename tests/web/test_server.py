@@ -14,6 +14,7 @@ import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
+import psutil
 import pytest
 from starlette.datastructures import Headers
 
@@ -93,6 +94,10 @@ def test_no_other_site_can_post(server, listener, origin):
     before = listener.heard("command")
     assert {server.ask(path, {}, Origin=origin).status for path in POSTS} == {403}
     assert listener.heard("command") == before
+
+
+def test_it_loads_no_compiler(server):
+    assert not any("llvmlite" in it.path for it in psutil.Process(server.process.pid).memory_maps())
 
 
 def test_no_link_commands_anything(server):

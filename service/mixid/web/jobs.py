@@ -20,6 +20,8 @@ _KEEP_S = 10.0
 _MOST_READS = 16
 _MOST_JOBS = 12
 _AT_ONCE = 2
+_NICENESS = 10
+"""Far below the daemon, but not starved on a busy computer, since somebody is waiting."""
 
 T = TypeVar("T")
 Order = TypeVar("Order")
@@ -81,7 +83,7 @@ class Job(Generic[T]):
 
 
 class Jobs:
-    """Long work, each piece in a process of the lowest priority. The latest are kept."""
+    """Long work, each piece in a process of low priority. The latest are kept."""
 
     def __init__(self) -> None:
         self._root = tempfile.TemporaryDirectory(prefix="mixid-web-", ignore_cleanup_errors=True)
@@ -133,7 +135,7 @@ class Jobs:
         self._root.cleanup()
 
     async def _run(self, job: Job[T], work: Callable[[Order, Path], T], order: Order) -> None:
-        async with self._turns, side_process(_do, (work, order, job.folder)) as answers:
+        async with self._turns, side_process(_do, (work, order, job.folder), _NICENESS) as answers:
             died = (None, "The process for this has failed. See the log of `mixid serve`.")
             job.product, job.error = await anext(answers, died)
 

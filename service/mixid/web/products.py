@@ -17,7 +17,6 @@ from mixid.maps.build import build_maps
 from mixid.maps.comparison import compare
 from mixid.maps.export import entries_of, maps_text
 from mixid.remote.filters import Filter
-from mixid.report.bundle import write_bundle
 from mixid.report.comparison import comparison_section
 from mixid.report.page import render_report
 from mixid.results.load import Outcomes, read_results
@@ -82,6 +81,8 @@ def download(order: tuple[Path, str], folder: Path) -> Path:
     results, proofs, notes = outcomes
     with (path := folder / name).open("wb") as file:
         if path.suffix == ".zip":
+            from mixid.report.bundle import write_bundle  # It loads numba, unlike the server.
+
             write_bundle(
                 file, outcomes, settings, fit, [Path(), *(Path(it).parent for it in files)]
             )
