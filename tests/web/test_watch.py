@@ -98,3 +98,10 @@ def test_no_line_bridges_a_time_with_no_data():
     watch.hear(IDLE, False, 30)
     path = shown(watch, "trace", 30).partition('class="estimate" d="')[2].partition('"')[0]
     assert path.count("M") == 2
+
+
+@pytest.mark.parametrize(("state", "words"), [("running", "Going to a point"), ("paused", "Idle")])
+def test_a_campaign_that_moves_the_engine_is_not_called_idle(state, words):
+    campaign = {"id": "a", "state": state, "points": 2, "converged": 0, "failed": 0}
+    status = Status(state="idle", campaign=campaign | {"speed_rpm": 2000, "load_pct": 50})
+    assert words in shown(having_heard(status), "phase")

@@ -40,7 +40,10 @@ def markup(node: h.Node) -> Markup:
 
 
 def state_in_words(status: Status | None) -> str:
-    """Also of a state that only a newer daemon knows."""
+    """Also of a state that only a newer daemon knows. "Idle" would hide that the engine moves."""
+    campaign = status.campaign if status and status.state == "idle" else None
+    if campaign and campaign.state == "running" and campaign.speed_rpm:
+        return "Going to a point"
     return _STATES.get(status.state, status.state.capitalize()) if status else "No data"
 
 
