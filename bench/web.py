@@ -6,6 +6,7 @@ Run a part alone with `python -m bench.web views` or `python -m bench.web timing
 import contextlib
 import itertools
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -32,6 +33,8 @@ RESULTS, LIMIT_S, TRIES = 10_000, 1.0, 3
 GRID = list(itertools.product(range(1500, 4000, 500), range(20, 70, 10)))
 OPEN_PAGES = ("/", "/", "/campaign", "/campaign", "/results")
 ROUNDS, EXCITATION_S = 3, 10
+NICENESS = 10
+"""Server and browser run this far below the daemon, as they do below its systemd unit."""
 
 
 def main() -> None:
@@ -70,7 +73,7 @@ def views():
         with Served(config) as server, chromium() as browser:
             page, rows = browser.new_page(), []
             for name, (path, selector) in shown.items():
-                times_s = []
+                times_s, before_s = [], _cpu_s(server)
                 for _ in range(TRIES):
                     start_s = time.monotonic()
                     page.goto(server.url + path)
@@ -79,10 +82,12 @@ def views():
                 median_s, most_s = statistics.median(times_s), max(times_s)
                 verdict = "yes" if most_s <= LIMIT_S else "NO"
                 rows.append([name, f"{median_s:.2f} s", f"{most_s:.2f} s", verdict])
-                rows[-1].append(f"{median_s / peer_s:.2f}")
+                cpu_s = (_cpu_s(server) - before_s) / TRIES
+                rows[-1] += [f"{cpu_s:.2f} s", f"{median_s / peer_s:.2f}"]
     print(f"From the request until Chromium shows the view, with {RESULTS:,} stored results, in")
     print(f"{TRIES} tries. The peer only reads and parses each result, in {peer_s:.1f} s.\n")
-    print_table(["View", "Median", "Longest", f"Within {LIMIT_S:g} s", "Ratio to peer"], rows)
+    header = ["View", "Median", "Longest", f"Within {LIMIT_S:g} s", "Server's CPU", "Ratio to peer"]
+    print_table(header, rows)
 
 
 def timing():
@@ -93,27 +98,25 @@ def timing():
         listener = stack.enter_context(Listener(broker.port))
         length = {"min_excitation_s": EXCITATION_S, "max_excitation_s": EXCITATION_S}
         config = write_settings(folder, broker.port, procedure=length)
+        command = [sys.executable, "-m", "tests.support.cell", config]
+        daemon = stack.enter_context(subprocess.Popen(command, cwd=ROOT, stderr=subprocess.DEVNULL))
+        stack.callback(daemon.terminate)
+        os.nice(NICENESS)
         server, browser = stack.enter_context(Served(config)), stack.enter_context(chromium())
         spans, spent_s, watched_s = [], 0.0, 0.0
-        with subprocess.Popen(
-            [sys.executable, "-m", "tests.support.cell", config],
-            cwd=ROOT,
-            stderr=subprocess.DEVNULL,
-        ) as daemon:
-            try:
-                for paths in ((), OPEN_PAGES) * ROUNDS:
-                    with browser.new_context() as context:
-                        for path in paths:
-                            context.new_page().goto(server.url + path)
-                        start_s, before_s = time.time(), _cpu_s(server)
-                        result = outcomes(listener, start_run(listener))[0]
-                        assert result["status"] != "aborted", result["reason"]
-                        spans.append((bool(paths), start_s, time.time()))
-                        if paths:
-                            spent_s += _cpu_s(server) - before_s
-                            watched_s += time.time() - start_s
-            finally:
-                daemon.terminate()
+        for paths in ((), OPEN_PAGES) * ROUNDS:
+            with browser.new_context() as context:
+                for path in paths:
+                    context.new_page().goto(server.url + path)
+                start_s, before_s = time.time(), _cpu_s(server)
+                result = outcomes(listener, start_run(listener))[0]
+                assert result["status"] != "aborted", result["reason"]
+                spans.append((bool(paths), start_s, time.time()))
+                if paths:
+                    spent_s += _cpu_s(server) - before_s
+                    watched_s += time.time() - start_s
+        daemon.terminate()
+        daemon.wait()
         commands = np.array(json.loads(config.with_suffix(".json").read_text()))
     times_s = commands[commands[:, 1] > 0, 0]
     gaps_ms = {False: [], True: []}
