@@ -51,7 +51,8 @@ def _bench(seed: int) -> dict[str, list[Outcome]]:
     step = len(map_points()) // (2 * POINTS)
     places = [seed % step + number * step for number in range(2 * POINTS)]
     first = [_run(seed, place, None) for place in places[::2]]
-    profile, name = profile_from(first), KINDS[seed % len(KINDS)][0]
+    profile = profile_from(first)
+    name = f"{KINDS[seed % len(KINDS)][0]}, {len(first[0].scored)} bank(s)"
     return {
         f"{name}: a first run": first,
         f"{name}: with a profile": [_run(seed, place, profile) for place in places[1::2]],
