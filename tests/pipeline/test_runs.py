@@ -49,7 +49,8 @@ def test_neither_batches_nor_the_clocks_origin_change_a_result(left_out):
     signals = without(run.signals, left_out)
     cuts_s = 1.79e9 + np.random.default_rng(0).uniform(0, 35, 400)
     streamed = identify(in_batches(shifted(signals, 1.79e9), cuts_s), run.settings, "simulated")
-    assert streamed == run.results(signals)
+    assert streamed[0].time.startswith("2026-09-21")
+    assert [it.model_copy(update={"time": None}) for it in streamed] == run.results(signals)
 
 
 def test_the_same_run_twice_gets_two_ids():

@@ -3,6 +3,8 @@
 Nothing in the steps uses the product's strategy or its model of a load step, so they can judge it.
 """
 
+import numpy as np
+
 from mixid.model.load_step import STANDARD_STEP_PCT, Size
 from mixid.results.result import NO_VALUE, Conditions
 from mixid.simulator.ecu.rusefi_wall import RusefiWall
@@ -23,8 +25,14 @@ def excursion_pct(tune, sim, point, **engine_keys):
     engine, build = quiet_engine(settings), settings.engine
     wall = RusefiWall(tune | {"complexWallModel": tune.get("complexWallModel") == CURVES})
 
+    marks_s, metered_mg = [], []
+
     def injection_ms(firing):
-        air_mg = engine.metered_mg(engine.mark_s)
+        """From a pressure that is held for a segment, by a task of 5 ms."""
+        marks_s.append(engine.mark_s)
+        metered_mg.append(engine.metered_mg(engine.mark_s))
+        age_s = (0.005 + engine.segment_s * (build.air_input == "pressure")) / 2
+        air_mg = np.interp(engine.mark_s - age_s, marks_s[-8:], metered_mg[-8:])
         wanted_ms = air_mg / build.stoichiometric_ratio / build.injector_flow_mg_ms
         map_kpa = FULL_CHARGE_KPA * engine.pressure_mg(engine.mark_s) / FULL_CHARGE_MG
         state = engine.speed_rpm, map_kpa, engine.dynamometer.coolant_c

@@ -16,7 +16,7 @@ from mixid.ecu.tune_engine import engine_in
 from mixid.ecu.tune_wall import BINS, CONSTANTS, CURVES, Form, Wall, form_of
 from mixid.model.calibration import Calibration, Engine
 from mixid.model.load_step import Plant
-from mixid.model.strategies.rusefi import FAILED_ALPHA, OFF_BELOW, Rusefi, least_tau_s
+from mixid.model.strategies.rusefi import FAILED_ALPHA, FUEL_TASK_S, OFF_BELOW, Rusefi, least_tau_s
 from mixid.model.table_step import HIGH, LOW
 from mixid.results.result import Result
 from mixid.settings import Settings
@@ -110,7 +110,9 @@ def fit_tune(
     on_progress: Callable[[float], object] = lambda _: None,
 ) -> TuneFit:
     """Raises InputError. `on_progress` is told the fraction that is done."""
-    engine, sites, notes = measured(engine, results, settings, partial(_as_metered, wall))
+    engine, sites, notes = measured(
+        engine, results, settings, partial(_as_metered, wall, settings.engine.banks)
+    )
     trial, why = _chosen(wall, engine, sites, settings.calibration.wall_model)
     on_progress(0.6)
     old, new = trial.fitter.old, trial.new
@@ -133,7 +135,7 @@ def fit_tune(
     return TuneFit(fitted._replace(notes=notes), wall, clamp)
 
 
-def _as_metered(wall: Wall, plant: Plant) -> Plant:
+def _as_metered(wall: Wall, banks: int, plant: Plant) -> Plant:
     """With the air as the tune reads it. Raises InputError if the results do not tell that."""
     air_input, effects = engine_in(wall.tune).air_input, plant.effects
     if air_input == "hfm" and plant.is_by_pressure:
@@ -144,8 +146,10 @@ def _as_metered(wall: Wall, plant: Plant) -> Plant:
     if air_input == "pressure" and not plant.is_by_pressure:  # the bench had an HFM of its own
         effects = effects._replace(hfm_lag_s=0.0, hfm_tail_share=0.0)
         plant = plant._replace(is_by_pressure=True)
-    # A load step gives an ECU the mean since the firing before. rusEFI takes the latest reading.
-    age_s = effects.air_age_s - plant.sample_time_s / 2
+    # A load step gives an ECU the mean since the firing before. rusEFI's fuel task takes the
+    # latest reading, and the pressure has a new one only once a segment.
+    held_s = FUEL_TASK_S + (plant.sample_time_s / banks if plant.is_by_pressure else 0.0)
+    age_s = effects.air_age_s + (held_s - plant.sample_time_s) / 2
     return plant._replace(effects=effects._replace(air_age_s=age_s))
 
 

@@ -20,6 +20,8 @@ from mixid.model.strategies.strategy import (
 )
 from mixid.signals import Floats
 
+FUEL_TASK_S = 0.005
+"""The firmware works out the fuel at this period."""
 OFF_BELOW = 0.01
 """A tau or a beta below this switches the model off."""
 FAILED_ALPHA = 0.818
