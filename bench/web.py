@@ -23,7 +23,7 @@ from mixid import replay
 from mixid.results.folders import state_folder
 from mixid.results.result import Result, SetPoint
 from mixid.settings import load_settings
-from mixid_drivers.store import stored_payloads
+from mixid_drivers.store import FILE_NAME, stored_payloads
 from tests.support.broker import Listener, Mosquitto, free_port
 from tests.support.cell import outcomes, start_run, write_settings
 from tests.support.parts import ROOT
@@ -70,23 +70,32 @@ def views():
         for payload in stored_payloads(state_folder(load_settings(config))):
             Result.model_validate_json(payload)
         peer_s = time.monotonic() - start_s
+        database = state_folder(load_settings(config)) / FILE_NAME
         with Served(config) as server, chromium() as browser:
             page, rows = browser.new_page(), []
-            for name, (path, selector) in shown.items():
-                times_s, before_s = [], _cpu_s(server)
-                for _ in range(TRIES):
-                    start_s = time.monotonic()
-                    page.goto(server.url + path)
-                    page.wait_for_function("it => document.querySelector(it)", arg=selector)
-                    times_s.append(time.monotonic() - start_s)
-                median_s, most_s = statistics.median(times_s), max(times_s)
-                verdict = "yes" if most_s <= LIMIT_S else "NO"
-                rows.append([name, f"{median_s:.2f} s", f"{most_s:.2f} s", verdict])
-                cpu_s = (_cpu_s(server) - before_s) / TRIES
-                rows[-1] += [f"{cpu_s:.2f} s", f"{median_s / peer_s:.2f}"]
-    print(f"From the request until Chromium shows the view, with {RESULTS:,} stored results, in")
-    print(f"{TRIES} tries. The peer only reads and parses each result, in {peer_s:.1f} s.\n")
-    header = ["View", "Median", "Longest", f"Within {LIMIT_S:g} s", "Server's CPU", "Ratio to peer"]
+            page.goto(server.url)  # Chromium's own start is not the page's
+
+            def opening_s(path, selector, is_changed):
+                if is_changed:
+                    os.utime(database, (0, time.time() - 60))
+                start_s = time.monotonic()
+                page.goto(server.url + path)
+                page.wait_for_function("it => document.querySelector(it)", arg=selector)
+                return time.monotonic() - start_s
+
+            for name, view in shown.items():
+                changed_s, same_s = (
+                    statistics.median(opening_s(*view, is_changed) for _ in range(TRIES))
+                    for is_changed in (True, False)
+                )
+                verdict = "yes" if max(changed_s, same_s) <= LIMIT_S else "NO"
+                times = [f"{same_s:.2f} s", f"{changed_s:.2f} s"]
+                rows.append([name, *times, verdict, f"{changed_s / peer_s:.2f}"])
+    print(
+        f"From the request until Chromium shows the view, with {RESULTS:,} stored results, as the"
+    )
+    print(f"median of {TRIES}. The peer only reads and parses each result, in {peer_s:.1f} s.\n")
+    header = ["View", "Store as before", "Store changed", f"Within {LIMIT_S:g} s", "Ratio to peer"]
     print_table(header, rows)
 
 

@@ -50,7 +50,7 @@ async def _results(request: Request) -> Response:
         return results.listing(entries, site.archive.outcomes, fields)
 
     def draw() -> h.Node:
-        everything = site.archive.entries()
+        everything = site.listing.entries()
         campaigns = results.campaign_names(campaigns_of(everything))
         try:
             found = listing(everything)
@@ -96,7 +96,7 @@ def _survey(site: Site) -> _Survey:
     def version(entries: list[Entry]) -> int:
         return hash(tuple((it.id, it.excluded, it.comment) for it in entries))
 
-    entries, settings = site.archive.entries(), site.settings
+    entries, settings = site.listing.entries(), site.settings
     groups: dict[str | None, list[Entry]] = {}
     for entry in entries:
         groups.setdefault(entry.campaign, []).append(entry)

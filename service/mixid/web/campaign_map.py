@@ -13,6 +13,7 @@ from mixid.remote.archive import Archive
 from mixid.results.listing import Entry
 from mixid.results.load import current
 from mixid.results.result import Result
+from mixid.web.listing import Listing
 from mixid_drivers.errors import InputError
 from mixid_drivers.store import stored_campaign
 
@@ -34,14 +35,18 @@ class CampaignMap(NamedTuple):
 
 
 def read_map(
-    archive: Archive, folder: Path | None, campaign_id: str | None, heard: Iterable[Result]
+    listing: Listing,
+    archive: Archive,
+    folder: Path | None,
+    campaign_id: str | None,
+    heard: Iterable[Result],
 ) -> CampaignMap:
     """Of that campaign, or else of the latest. `folder` is the daemon's. It blocks on the disk."""
     ledger = _ledger(folder) if folder else None
     campaign_id = campaign_id or (ledger.id if ledger else None)
     stored: list[Result] = []
     with contextlib.suppress(InputError):  # The Results view says why.
-        entries = archive.entries()
+        entries = listing.entries()
         campaign_id = campaign_id or next(iter(campaigns_of(entries)), None)
         own = [entry for entry in entries if campaign_id and entry.campaign == campaign_id]
         stored = archive.outcomes(own).results

@@ -13,6 +13,7 @@ from mixid.settings import Settings
 from mixid.web.campaign_map import CampaignMap, read_map
 from mixid.web.commands import Commands
 from mixid.web.jobs import Jobs, Reader
+from mixid.web.listing import Listing
 from mixid.web.watch import Watch
 from mixid_drivers.errors import InputError
 
@@ -43,6 +44,7 @@ class Site:
         self.settings = settings
         self.source = Source(settings, tuple(files))
         self.archive = self.source.open()
+        self.listing = Listing(self.archive)
         self.watch = Watch(time.monotonic())
         self.commands = Commands(settings, config, self.watch)
         self.reader = Reader()
@@ -65,7 +67,7 @@ class Site:
             heard, campaign_id = list(self.watch.of_campaign), progress.id if progress else None
             self._map_version = version
             self._next_map = self.reader.begin(
-                lambda: read_map(self.archive, self._folder, campaign_id, heard)
+                lambda: read_map(self.listing, self.archive, self._folder, campaign_id, heard)
             )
         return self._map
 
@@ -78,6 +80,7 @@ class Site:
     @contextlib.asynccontextmanager
     async def running(self, _app: object) -> AsyncIterator[None]:
         """Follows the daemon for the block, and ends the jobs after it."""
+        self.campaign_map(time.monotonic())  # which reads the listing before anybody waits for it
         following = asyncio.create_task(self._keep_following())
         try:
             yield
