@@ -15,7 +15,7 @@ VIEWS |= {"Calibration": "/calibration"}
 Regions = dict[str, h.Node]
 """The parts of a page that its script keeps current, by their element's id."""
 
-_SIGNS = {"danger": "⚠", "warning": "▲", "notice": "ⓘ"}
+_SIGNS = {"danger": "⚠", "warning": "▲", "notice": "○"}
 _STATES = {
     "air": "Exciting air",
     "fuel": "Exciting fuel",
