@@ -11,8 +11,8 @@ import pytest
 
 import mixid
 from mixid.calibration.export import TableFit
+from mixid.check.present_fit import fit_present
 from mixid.cli import main
-from mixid.cli.fitting import fit_present
 from mixid.estimation.profile.learning import learn
 from mixid.pipeline.profiles.file import format_profile
 from mixid.remote.messages import topic_of

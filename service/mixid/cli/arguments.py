@@ -2,11 +2,11 @@
 
 import argparse
 import glob
-import math
 import re
 import sys
 from typing import TYPE_CHECKING, Any, get_args
 
+from mixid.maps.axis_text import parse_axis
 from mixid_drivers.errors import InputError
 
 if TYPE_CHECKING:
@@ -75,39 +75,6 @@ def with_profile(settings: "Settings", name: str | None) -> "Settings":
     path = None if name == "none" else find_profile(name, settings)
     estimator = settings.estimator.model_copy(update={"profile": path})
     return settings.model_copy(update={"estimator": estimator})
-
-
-def parse_axis(text: str | None, flag: str) -> tuple[float, ...] | None:
-    """The numbers in a list whose items may be ranges FIRST:LAST:STEP. Raises InputError."""
-    if text is None:
-        return None
-    from mixid.maps.grid import MAX_NODES, axis
-
-    try:
-        ranges = [_range(item) for item in re.split(r"[,;\s]+", text) if item]
-    except (ValueError, ArithmeticError):
-        raise InputError(
-            f"{flag} {text}: write numbers with commas between them, as 20,30,42.5,"
-            " or FIRST:LAST:STEP, as 20:70:10"
-        ) from None
-    name = flag.lstrip("-")
-    if (total := sum(count for *_, count in ranges)) > MAX_NODES:  # before they fill the memory
-        raise InputError(f"{flag} {text}: give 1 to {MAX_NODES} {name}, not {total}")
-    nodes = [round(first + i * step, 6) for first, step, count in ranges for i in range(count)]
-    return axis(nodes, name)
-
-
-def _range(item: str) -> tuple[float, float, int]:
-    """The first number, the step and the count."""
-    if ":" not in item:
-        return float(item), 0.0, 1
-    first, last, step = map(float, item.split(":"))
-    steps = round((last - first) / step)
-    if steps < 0:
-        raise ValueError(item)
-    if not math.isclose(first + steps * step, last):
-        raise InputError(f"{item}: steps of {step:g} from {first:g} miss {last:g}; change one")
-    return first, step, steps + 1
 
 
 def parse_grid(item: str) -> tuple[tuple[float, ...] | None, tuple[float, ...] | None]:

@@ -15,7 +15,7 @@ from mixid.calibration.export import TableFit
 from mixid.calibration.tune_fit import TuneFit
 from mixid.campaign.route import MAX_POINTS, Point
 from mixid.cli import EXIT_NOT_CONVERGED, warn
-from mixid.cli.fitting import fit_present
+from mixid.cli.fitting import fit_with_progress
 from mixid.cli.follow import campaign, identify
 from mixid.cli.virtual_cell import following_set_points
 from mixid.daemon.runtime import favour_control_loop, until
@@ -71,7 +71,7 @@ async def calibrate_virtual_engine(
             return Calibrated(EXIT_NOT_CONVERGED, results, [], None)
         warn("fitting the ECU's tables, and proving them at each point")
         status = max(status, await campaign(settings, None, "campaign", False, prove=True))
-        fit = await asyncio.to_thread(fit_present, results, settings)
+        fit = await asyncio.to_thread(fit_with_progress, results, settings)
         return Calibrated(status, results, stored_proofs(folder), fit)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from mixid.calibration.export import TableFit
 from mixid.calibration.tune_fit import TuneFit
 from mixid.cli.demo import ECU_TIMEOUT_S, isolated, serving
-from mixid.cli.fitting import fit_present
+from mixid.cli.fitting import fit_with_progress
 from mixid.cli.follow import identify
 from mixid.ecu.rusefi.engine import Stated, engine_for
 from mixid.ecu.rusefi.files import SCRIPT, SETTINGS, Setup, files
@@ -43,7 +43,7 @@ async def tune_virtual_rusefi(settings: Settings) -> Tuned:
                 results, _ = await identify(settings)
         if not (settings.calibration.strategy and any(it.status == "converged" for it in results)):
             return Tuned(results, truth, None)
-        return Tuned(results, truth, await asyncio.to_thread(fit_present, results, settings))
+        return Tuned(results, truth, await asyncio.to_thread(fit_with_progress, results, settings))
 
 
 def _as_initialised(settings: Settings) -> tuple[Settings, bytes]:

@@ -57,7 +57,7 @@ class Contents:
     def add_settings(self, present: tuple[str, str] | None) -> None:
         """With the files that they name. `present` is the name and text of a dataset to add."""
         settings = self._settings
-        table = settings.model_dump(include=_SHARED, exclude_unset=True, exclude_none=True)
+        table = settings.model_dump(include=_SHARED, exclude_defaults=True, exclude_none=True)
         if settings.estimator.profile:
             table["estimator"]["profile"] = self._add_profile(settings.estimator.profile)
         table = self._with_files(table)

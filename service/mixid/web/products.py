@@ -12,7 +12,7 @@ from markupsafe import Markup
 from mixid.calibration.export import TableFit
 from mixid.calibration.export_labels import check_labels
 from mixid.calibration.tune_fit import TuneFit
-from mixid.cli.fitting import fit_present
+from mixid.check.present_fit import fit_present
 from mixid.maps.build import build_maps
 from mixid.maps.comparison import compare
 from mixid.maps.export import entries_of, maps_text

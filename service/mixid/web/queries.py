@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from mixid.campaign.machine import Campaign
 from mixid.campaign.route import Point, plan
-from mixid.cli.arguments import parse_axis
+from mixid.maps.axis_text import parse_axis
 from mixid.remote.filters import VERDICTS, Filter, period
 from mixid.settings import Settings
 from mixid_drivers.errors import InputError

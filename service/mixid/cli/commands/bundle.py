@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mixid.cli.fitting import fit_present, input_files
+    from mixid.cli.fitting import fit_with_progress, input_files
     from mixid.cli.output import Output
     from mixid.cli.sources import outcomes_named
     from mixid.report.bundle import Fit, write_bundle
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
     fit: Fit = None
     if settings.calibration.strategy and outcomes.results:
         try:
-            fit = fit_present(outcomes.results, settings)
+            fit = fit_with_progress(outcomes.results, settings)
         except InputError as error:
             fit = error
     beside = (Path(name).parent for name in [*args.results, args.config] if name)

@@ -10,7 +10,8 @@ import argparse
 import itertools
 from typing import TYPE_CHECKING
 
-from mixid.cli.arguments import add_config_argument, parse_axis, parse_grid
+from mixid.cli.arguments import add_config_argument, parse_grid
+from mixid.maps.axis_text import parse_axis
 from mixid_drivers.errors import InputError
 
 if TYPE_CHECKING:

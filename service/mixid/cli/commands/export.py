@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mixid.cli import EXIT_DONE, warn
-from mixid.cli.arguments import add_config_argument, add_map_arguments, parse_axis
+from mixid.cli.arguments import add_config_argument, add_map_arguments
+from mixid.maps.axis_text import parse_axis
 from mixid_drivers.errors import InputError
 
 if TYPE_CHECKING:
@@ -100,10 +101,10 @@ def _export_tables(
 ) -> "TableFit | TuneFit":
     from mixid.calibration.export import forecast, reach
     from mixid.calibration.tune_fit import TuneFit
-    from mixid.cli.fitting import fit_present
+    from mixid.cli.fitting import fit_with_progress
 
     results, notes = reading
-    fit = fit_present(results, settings, kind)
+    fit = fit_with_progress(results, settings, kind)
     fitted = fit.fitted
     output.write(fit.text(settings.export, kind))
 

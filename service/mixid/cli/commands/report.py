@@ -7,7 +7,8 @@ ECU's tables, and shows them before and after.
 import argparse
 
 from mixid.cli import EXIT_DONE, warn
-from mixid.cli.arguments import add_config_argument, add_map_arguments, parse_axis
+from mixid.cli.arguments import add_config_argument, add_map_arguments
+from mixid.maps.axis_text import parse_axis
 from mixid_drivers.errors import InputError
 
 
@@ -19,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from mixid.calibration.export import TableFit
     from mixid.calibration.tune_fit import TuneFit
-    from mixid.cli.fitting import fit_present, input_files
+    from mixid.cli.fitting import fit_with_progress, input_files
     from mixid.cli.output import Output
     from mixid.cli.progress import progress
     from mixid.report.page import render_report
@@ -34,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
     fit: TableFit | TuneFit | InputError | None = None
     if settings.calibration.strategy and results:
         try:
-            fit = fit_present(results, settings)
+            fit = fit_with_progress(results, settings)
         except InputError as error:
             fit = error
     with progress("drawing") as show:

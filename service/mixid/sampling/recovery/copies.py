@@ -50,6 +50,8 @@ class _Frames(NamedTuple):
 def counted_once(signals: Signals) -> Once:
     """The signals less their copies. The first of each stays."""
     groups = [names for names in by_frame(signals) if len(signals[names[0]].value) >= _MIN_FRAMES]
+    # Over XCP mixid adds this flag itself, on no raster.
+    groups = [names for names in groups if names != [Signal.OVERRIDE_ACTIVE]]
     frames = [_frames([signals[name] for name in names]) for names in groups]
     copies = [_multiples(each) for each in frames]
     # An echo halfway between two frames looks like a held signal, unless others are echoed too.
