@@ -77,7 +77,7 @@ class Pool(NamedTuple):
 
 
 @contextlib.contextmanager
-def _engine(change: Change, power_up: int) -> Iterator[None]:
+def powered_up(change: Change, power_up: int) -> Iterator[None]:
     """With changed dynamics. The rasters of meter and bus keep their phases through a campaign."""
     phases, uniform = np.random.default_rng(power_up), Noise.uniform
 
@@ -102,7 +102,7 @@ def pool_of(seed: int) -> Pool:
         point: tuple[float, float], change: Change, power_up: int
     ) -> Callable[..., list[Result]]:
         settings = settings_at(point, noise := next(noises), sections)
-        with _engine(change, power_up):
+        with powered_up(change, power_up):
             run = run_of(settings)
         return lambda profile: evaluate_checked(run, settings, Origin("sim", str(noise)), profile)
 

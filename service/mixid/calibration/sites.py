@@ -49,7 +49,7 @@ def states_of(sites: Sequence[Site]) -> EngineState:
     return EngineState(*np.array(list(rows), dtype=float).T)
 
 
-def sites_of(runs: Sequence[UsableResult], metering: Metering) -> list[Site]:
+def sites_of(runs: Sequence[UsableResult], metering: Metering = lambda plant: plant) -> list[Site]:
     """Each layer of temperature has sites of its own."""
     grid = Grid().around(run.result for run in runs)
     layers = layers_of(runs)
