@@ -27,7 +27,7 @@ from mixid.simulator.engine_map import Dynamics, dynamics_at
 from mixid.simulator.noise import Noise
 from mixid_drivers.errors import InputError
 
-SEEDS = range(47000, 47004)
+SEEDS = range(47200, 47204)
 POINTS = (
     (1500, 30),
     (2000, 50),

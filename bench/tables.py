@@ -90,7 +90,10 @@ def _bench(source: str) -> dict[str, Row]:
     asked = (it.set_point for it in results if it.status == "converged")
     points = sorted({(it.speed_rpm, it.load_pct) for it in asked})
     perfect = calibrations.perfect_results(sim, points)
-    rows = {"`tuned_*`": _tuned(sim, results)}
+    rows = {
+        "`tuned_*`": _tuned(sim, results),
+        "`tuned_*`, from the true values": _tuned(sim, perfect),
+    }
     for strategy in ("x-tau", "film-mass"):
         least = [calibrations.least_excursion_pct(strategy, sim, point) for point in points]
         factory = calibrations.factory_calibration(strategy)

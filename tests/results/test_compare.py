@@ -50,6 +50,7 @@ def test_the_limit_at_a_point_rises_with_the_number_of_points():
 
     assert found(POINTS[:1], 3.6) == {(0, "c")}
     assert found(POINTS, 3.6) == set()
+    assert found(POINTS, 4.6) == set()  # as the worst of a map's real results can be
     assert found(POINTS, 10) == {(0, "c"), (0, "a")}
 
 

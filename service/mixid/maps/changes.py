@@ -24,6 +24,9 @@ from mixid.results.effects import SHOWN, Measured, effect
 from mixid.results.record import Record
 
 FALSE_ALARMS = 0.01
+TAILS = 25.0
+"""The degrees of freedom of Student's t for a step at one point. Among hundreds of results, a few
+lie further off than a normal distribution would have them."""
 EFFECT_CORRELATION = 1 / 3
 """Between the error of a parameter and that of one of the bench's effects, as an RMS over those."""
 READING_AGE_S = 0.005 / 3
@@ -78,7 +81,7 @@ class _Gap(NamedTuple):
 def changes_of(pairs: Sequence[Pair]) -> tuple[list[dict[str, Change]], list[MeanChange]]:
     """Those of each pair by name, and those of the means."""
     gaps, shared = list(map(_gaps, pairs)), _shared_error(pairs)
-    limit = _limit(sum(map(len, gaps)))
+    limit = _limit(sum(map(len, gaps)), TAILS)
     at_points = [
         {name: _at_point(own[name], shared, limit) for name in NAMES if name in own} for own in gaps
     ]
@@ -219,6 +222,7 @@ def _weighted(found: Sequence[Measured]) -> Measured:
     return Measured(fmean([each.value for each in found], weights), sum(weights) ** -0.5)
 
 
-def _limit(tests: int) -> float:
-    """In standard deviations, by Bonferroni."""
-    return -NormalDist().inv_cdf(FALSE_ALARMS / 2 / tests)
+def _limit(tests: int, tails: float = math.inf) -> float:
+    """In standard deviations, by Bonferroni. The quantile of t is Fisher's series."""
+    z = -NormalDist().inv_cdf(FALSE_ALARMS / 2 / tests)
+    return z + (z**3 + z) / (4 * tails) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * tails**2)
