@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import secrets
+from collections import deque
 from collections.abc import AsyncIterator, Callable
 from typing import Any
 
@@ -19,6 +20,7 @@ from mixid.remote.messages import (
     Status,
     topic,
 )
+from mixid.remote.stored import stored_outcomes
 from mixid.results.proof import Proof
 from mixid.results.record import Record
 from mixid.results.result import Result
@@ -45,6 +47,7 @@ class Client:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._connection = contextlib.AsyncExitStack()
+        self._missed = deque[Record]()
         self.last_status: Status | None = None
         self.on_status: Callable[[Status], None] = lambda _: None
         """Gets each fresh status that is read, `offline` included."""
@@ -96,7 +99,7 @@ class Client:
         results: dict[int, Result] = {}
         async with self._silence_timeout(f"run {run_id}") as restart_timeout:
             while len(results) < ((self.last_status and self.last_status.banks) or 1):
-                record = await self._next_despite_outages()
+                record = await self._next_despite_outages(run_id)
                 if results and _has_delivered(record, run_id):
                     break  # the segment frames showed fewer banks than the settings
                 if getattr(record, "run_id", None) != run_id:
@@ -112,7 +115,7 @@ class Client:
         """Follow a proof to its outcome in the same way."""
         async with self._silence_timeout(f"proof {run_id}") as restart_timeout:
             while True:
-                record = await self._next_despite_outages()
+                record = await self._next_despite_outages(run_id)
                 if isinstance(record, Proof) and record.id == run_id:
                     return record
                 if getattr(record, "run_id", None) == run_id:
@@ -130,7 +133,7 @@ class Client:
         given: set[str] = set()
         async with self._silence_timeout("the campaign") as restart_timeout:
             while True:
-                record = await self._next_despite_outages()
+                record = await self._next_despite_outages(campaign_id)
                 if isinstance(record, Result | Proof) and record.command_id == campaign_id:
                     if record.id not in given:
                         on_result(record)
@@ -190,14 +193,19 @@ class Client:
             if isinstance(record, Reply) and record.id == command_id and not is_retained:
                 return record
 
-    async def _next_despite_outages(self) -> Record:
-        while True:
+    async def _next_despite_outages(self, followed_id: str) -> Record:
+        """What the daemon published before this client was back comes from its store, if near."""
+        while not self._missed:
             try:
                 return (await self._next())[0]
             except mqtt.BrokerError:
                 await asyncio.sleep(_RETRY_S)
                 with contextlib.suppress(mqtt.BrokerError):
                     await self._connect()
+                    self._missed += await asyncio.to_thread(
+                        stored_outcomes, self._settings, followed_id
+                    )
+        return self._missed.popleft()
 
     @contextlib.asynccontextmanager
     async def _reply_timeout(self) -> AsyncIterator[None]:

@@ -2,18 +2,23 @@
 
 import contextlib
 import itertools
+import json
 from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from mixid.remote.messages import RESULT_TOPICS
 from mixid.results.amendments import amended, read_amendments
+from mixid.results.folders import folder_to_read
 from mixid.results.proof import Proof
 from mixid.results.result import Result
+from mixid.settings import Settings
 from mixid_drivers.errors import InputError
 from mixid_drivers.store import stored_payloads
+
+_OUTCOME = TypeAdapter[Result | Proof](Result | Proof)
 
 
 def stored_proofs(folder: Path, campaign_id: str | None = None) -> list[Proof]:
@@ -24,6 +29,17 @@ def stored_proofs(folder: Path, campaign_id: str | None = None) -> list[Proof]:
             with contextlib.suppress(ValidationError):
                 proofs.append(Proof.model_validate_json(payload))
     return [proof for proof in proofs if campaign_id in (None, proof.command_id)]
+
+
+def stored_outcomes(settings: Settings, name: str) -> list[Result | Proof]:
+    """Those of the run or campaign with this id, oldest first, as far as they can be read here."""
+    outcomes: list[Result | Proof] = []
+    with contextlib.suppress(InputError):
+        quoted = json.dumps(name, ensure_ascii=False)
+        for payload in (it for it in stored_payloads(folder_to_read(settings)) if quoted in it):
+            with contextlib.suppress(ValidationError):
+                outcomes.append(_OUTCOME.validate_json(payload))
+    return outcomes
 
 
 def stored_runs(
