@@ -34,6 +34,13 @@ def add_config_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", metavar="FILE", help="settings in TOML (default: built in)")
 
 
+def add_output_argument(parser: argparse.ArgumentParser) -> None:
+    """Add the file that a command writes."""
+    parser.add_argument(
+        "--output", "-o", required=True, metavar="FILE", help='"-" is standard output'
+    )
+
+
 def add_map_arguments(parser: argparse.ArgumentParser) -> None:
     """Add what `export` and `report` share: the result files, the output file and the axes."""
     parser.add_argument(
@@ -43,9 +50,7 @@ def add_map_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="RESULTS",
         help='results as JSON lines; "-" is standard input',
     )
-    parser.add_argument(
-        "--output", "-o", required=True, metavar="FILE", help='"-" is standard output'
-    )
+    add_output_argument(parser)
     parser.add_argument(
         "--speeds",
         metavar="RPM",

@@ -8,7 +8,7 @@ import argparse
 from pathlib import Path
 
 from mixid.cli import EXIT_DONE, warn
-from mixid.cli.arguments import Files, add_config_argument
+from mixid.cli.arguments import Files, add_config_argument, add_output_argument
 from mixid_drivers.errors import InputError
 
 
@@ -20,9 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="RESULTS",
         help="results as JSON lines, or the id of a stored campaign",
     )
-    parser.add_argument(
-        "--output", "-o", required=True, metavar="FILE", help='"-" is standard output'
-    )
+    add_output_argument(parser)
     add_config_argument(parser)
 
 

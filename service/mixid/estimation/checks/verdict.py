@@ -7,6 +7,7 @@ so a flaw of the model must be both certain and large to count.
 from typing import NamedTuple
 
 from mixid.results.result import PARAMETER_NAMES
+from mixid.signals import AIR_SIGNALS, Signal
 
 ESSENTIAL = ("tau_s", "t_d", "alpha", "c")
 """A result converges only when these are determined, as far as it has them."""
@@ -53,12 +54,13 @@ FASTER_SIGNALS = (
 
 def essential(is_by_pressure: bool) -> tuple[str, ...]:
     """Manifold pressure has been through the manifold already, and so shows no tau_s."""
-    return ESSENTIAL[is_by_pressure:]
+    return tuple(name for name in ESSENTIAL if not (is_by_pressure and name == "tau_s"))
 
 
 def air_name(is_by_pressure: bool) -> str:
     """What a sentence calls the air input."""
-    return "manifold pressure" if is_by_pressure else "air flow"
+    signal = Signal.MANIFOLD_PRESSURE_KPA if is_by_pressure else Signal.AIR_FLOW_KG_H
+    return AIR_SIGNALS[signal].name
 
 
 class Excitation(NamedTuple):
