@@ -1,17 +1,26 @@
-"""The kernels' own exponential function, against the library's."""
+"""The kernels' own exp and log, against the library's."""
 
 import math
 
+import numba
 import numpy as np
 import pytest
 
-from mixid.estimation.filter.exponential import exp
+from mixid.estimation.filter import exponential
+
+exp, log = numba.njit(exponential.exp), numba.njit(exponential.log)
 
 
 @pytest.mark.parametrize(("largest", "tolerance"), [(1e-6, 5e-16), (2, 1e-15), (700, 2e-13)])
 def test_it_is_as_exact_as_its_argument(largest, tolerance):
     xs = np.random.default_rng(0).uniform(-largest, largest, 2000)
     np.testing.assert_allclose([exp(x) for x in xs], np.exp(xs), rtol=tolerance)
+
+
+@pytest.mark.parametrize("largest", [1e-6, 2, 700])
+def test_the_logarithm_is_nearly_as_exact(largest):
+    xs = np.exp(np.random.default_rng(0).uniform(-largest, largest, 2000))
+    np.testing.assert_allclose([log(x) for x in xs], np.log(xs), rtol=1e-15, atol=1e-15)
 
 
 def test_the_ends_of_the_range():

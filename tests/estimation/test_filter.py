@@ -50,7 +50,7 @@ def test_score_and_information_match_finite_differences(structure, by_pressure):
     d_cost = np.array([up.cost - down.cost for up, down in passes]) / (2 * step)
     d_y = np.array([up.prediction - down.prediction for up, down in passes]) / (2 * step)
     slopes = (d_y / np.sqrt(at.variance))[:, problem.scored]
-    expected, (score, information) = slopes @ slopes.T, at.totals()
+    expected, (score, information) = slopes @ slopes.T, at.totals
     scale = np.sqrt(np.diag(expected))
     assert scale.min() > 0.03
     assert score[free] / scale == pytest.approx(-d_cost / scale, abs=1e-3)
@@ -59,7 +59,7 @@ def test_score_and_information_match_finite_differences(structure, by_pressure):
 
 def test_a_mixing_of_zero_has_the_slope_of_a_short_one(problem):
     at_zero, short = (
-        problem.filter(model_of().moved({p.MIXING: each})).per_block()[0][:, p.MIXING]
+        problem.filter(model_of().moved({p.MIXING: each})).per_block[0][:, p.MIXING]
         for each in (0.0, 1e-8)
     )
     assert at_zero == pytest.approx(short, rel=0.01)

@@ -216,7 +216,7 @@ def test_a_part_that_knows_little_of_a_parameter_is_not_compared():
 
 def test_each_part_is_weighed_by_its_own_information():
     fit = parts_with({(3, "c"): 1}, prior=0)
-    fit.last.per_block()[1][:6] *= 2
+    fit.last.per_block[1][:6] *= 2
     fit.information *= 5 / 4
     assert verification._disagreements(fit, LIMITS)[0].limits == pytest.approx(1 / 0.04)
 

@@ -40,7 +40,7 @@ def traces(fit: Fit, modelled: Floats, cylinder_flow_kg_h: Series | None) -> Tra
 
 def _history(fit: Fit) -> dict[str, Curve]:
     """The estimate at the end of each block, as one scoring step from the final estimate."""
-    theta, (scores, informations) = fit.model.theta, fit.last.per_block()
+    theta, (scores, informations) = fit.model.theta, fit.last.per_block
     covariances = inverse(np.cumsum(informations, axis=0) + fit.of_prior.information)
     scores = np.cumsum(scores, axis=0) + fit.of_prior.score
     thetas = theta + np.einsum("bij,bj->bi", covariances, scores)

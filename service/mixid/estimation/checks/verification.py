@@ -139,7 +139,7 @@ def _disagreements(fit: Fit, limits: PrecisionLimits) -> tuple[Disagreement, ...
     gradients = np.array([gradient_of(name) for name in names])
     tolerated = np.array([max_std(limits, name) for name in names])
     scores, informations = (
-        each.reshape(PARTS, -1, *each.shape[1:]).sum(axis=1) for each in fit.last.per_block()
+        each.reshape(PARTS, -1, *each.shape[1:]).sum(axis=1) for each in fit.last.per_block
     )
     found = []
     for score, information in zip(scores[::-1], informations[::-1], strict=True):

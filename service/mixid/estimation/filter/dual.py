@@ -15,7 +15,7 @@ from numba.core import cgutils, typing
 from numba.extending import intrinsic, make_attribute_wrapper, models, overload, register_model
 from numpy.typing import NDArray
 
-from mixid.estimation.filter.exponential import exp
+from mixid.estimation.filter.exponential import exp, log
 from mixid.estimation.filter.gradient import (
     CACHE_LINE_BYTES,
     GRADIENT,
@@ -118,7 +118,7 @@ def _exp(x: Any) -> Any:
 
 
 def _log(x: Any) -> Any:
-    return _dual(math.log(x.value), 1 / x.value * x.gradient)
+    return _dual(log(x.value), 1 / x.value * x.gradient)
 
 
 _define(math.exp, lambda x: _exp if x == _DUAL else None)
@@ -178,24 +178,26 @@ def _stack_array(context: Any, builder: Any, kind: Any, shape: list[int]) -> Any
     return array._getvalue()
 
 
-def _local_zeros(_: Any, shape: Any) -> Any:
+def _local_zeros(_: Any, shape: Any, like: Any) -> Any:
     lengths = [length.literal_value for length in shape]
     values = types.Array(types.float64, len(lengths), "C")
     gradients = types.Array(types.float32, len(lengths) + 1, "C")
-    kind = _DualsType(values, gradients)
+    kind = _DualsType(values, gradients) if isinstance(like, _DualsType) else values
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if kind == values:
+            return _stack_array(context, builder, values, lengths)
         parts = (values, lengths), (gradients, [*lengths, WIDTH])
         arrays = [_stack_array(context, builder, *part) for part in parts]
         return _pack(context, builder, kind(values, gradients), arrays)
 
-    return typing.signature(kind, shape), emit
+    return typing.signature(kind, shape, like), emit
 
 
 if TYPE_CHECKING:
 
-    def local_zeros(shape: tuple[int, ...]) -> Duals:
-        """Dual numbers of a constant shape, which live only as long as the calling function.
+    def local_zeros(shape: tuple[int, ...], like: Duals) -> Duals:
+        """`zeros` of a constant shape, which live only as long as the calling function.
 
         They are on its stack, so the compiler can unroll their loops and keep them in registers.
         """

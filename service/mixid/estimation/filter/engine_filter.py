@@ -13,11 +13,15 @@ from mixid.estimation.filter.exhaust import readings
 from mixid.estimation.filter.gradient import WIDTH, add_to, along, load, rows, store
 from mixid.estimation.filter.mixture import firings
 from mixid.estimation.filter.noise import FAST, GAIN, ROUGH, SMOOTH, STATES
-from mixid.estimation.filter.parameters import OF_LAMBDA, PRESSURE_INPUT, TOLD
+from mixid.estimation.filter.parameters import PRESSURE_INPUT, TOLD
 from mixid.signals import Floats
 from mixid_drivers.jit import kernel, subkernel
 
 _PENDING_READINGS = 64
+
+# glibc keeps freed memory only up to twice the largest block that it has seen freed. Without this
+# one it would hand a pass's arrays back to the system each time, which doubles the pass's time.
+np.empty(30 << 20, np.uint8)
 
 
 @kernel("void(f8[::1], f8[::1], f8[:, ::1], i8, i8, i8, f8, f8[::1], f8[::1])")
@@ -49,16 +53,20 @@ def _settle(pending: Floats, count: int, sums: Floats, block: int) -> None:
     """Add the outer products of so many readings' slopes to a block's sums.
 
     This takes much of the filter's time. So a batch of readings is summed in single precision, and
-    two rows of the sum at a time, which stay in the processor's registers.
+    four rows of the sum at a time, which stay in the processor's registers.
     """
-    for i in range(0, OF_LAMBDA, 2):
-        first = second = along(0, 0.0)
+    for i in range(0, WIDTH, 4):
+        first = second = third = fourth = along(0, 0.0)
         for n in range(count):
             slopes = load(pending, n)
             first = first + pending[n, i] * slopes
             second = second + pending[n, i + 1] * slopes
+            third = third + pending[n, i + 2] * slopes
+            fourth = fourth + pending[n, i + 3] * slopes
         add_to(sums, (block, i), first)
         add_to(sums, (block, i + 1), second)
+        add_to(sums, (block, i + 2), third)
+        add_to(sums, (block, i + 3), fourth)
 
 
 @kernel(
@@ -86,7 +94,7 @@ def run_filter(
     theta = variables(parameters, TOLD[int(parameters[PRESSURE_INPUT] > 0.5)])
     fired = firings(theta, mark_s, inputs, films, cylinders, steps)
     simulated = readings(theta, mark_s, inputs, fired, reading_s)
-    x, cost = local_zeros((STATES,)), 0.0
+    x, cost = local_zeros((STATES,), theta), 0.0
     pending, count = rows((_PENDING_READINGS,), np.float32), 0
     for n in range(len(reading)):
         if count == _PENDING_READINGS or (count and block[n] != block[n - 1]):

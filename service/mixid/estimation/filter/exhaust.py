@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from mixid.estimation.filter import parameters as p
-from mixid.estimation.filter.dual import Dual, Duals, at_least, constant, value, zeros
+from mixid.estimation.filter.dual import Dual, Duals, at_least, constant, local_zeros, value, zeros
 from mixid.estimation.filter.exponential import exp
 from mixid.estimation.filter.mixture import CHARGE, LAMBDA, LEAST, SPEED
 from mixid.model.sensor import SHAPE_LAGS_S
@@ -21,9 +21,10 @@ _NO_LAG_S = 1e-12
 _LEAST_STEP_S = 1e-6
 _NO_SHAPE = 1e-9
 """Weights that are held at 0 stay below this, and are not worth their time."""
-_STAGES = len(SHAPE_LAGS_S)
+_STAGES, _LAGS_S = len(SHAPE_LAGS_S), np.array(SHAPE_LAGS_S)
+_OUTPUTS = _STAGES + 1
+"""The sensor's own, and that of each stage."""
 _SAME_STEP = 0.08
-"""Steps between readings that differ by less, as timestamps jitter, share their coefficients."""
 
 
 @subkernel
@@ -33,7 +34,9 @@ def readings(
     """What the meter gives at these times. It starts in the steady state of the first firing."""
     out = zeros((len(reading_s),), theta)
     _sense(theta, mark_s, inputs, fired, reading_s, out)
-    _shape(theta, reading_s, out)
+    steps_s = _steps_s(reading_s)
+    _skew(theta, steps_s, out)
+    _shape(theta, steps_s, out)
     for n in range(len(reading_s)):
         out[n] = 1 + _bent(out[n], -1.0 * theta[p.EXHAUST_CURVATURE])
     return out
@@ -81,27 +84,12 @@ def _followed(
 
 
 @subkernel
-def _skew(theta: Duals, sensor_rate: Dual, skew: Dual, change: Dual, elapsed_s: float) -> Dual:
-    """What the asymmetry s adds to a symmetric sensor's output, once that has made a change.
-
-    τ (1 + s sign ẏ) ẏ = u − y is a symmetric lag with the further input −s τ |ẏ|.
-    """
-    decay = max(elapsed_s, _LEAST_STEP_S) * sensor_rate
-    held = math.exp(decay)
-    drag = theta[p.ASYMMETRY] * (held - 1) / decay
-    free = change + (held - 1) * skew
-    moved: Dual = free / (1 + math.copysign(1.0, value(free)) * drag)
-    return skew + moved - change
-
-
-@subkernel
 def _sense(
     theta: Duals, mark_s: Floats, inputs: Floats, fired: Duals, reading_s: Floats, out: Duals
 ) -> None:
     """Transport, mixing and sensor, solved exactly for exhaust that changes at each firing."""
     lags, k = _lags(theta), 0
-    gas = mixed = sensed = last = _bent(fired[0, LAMBDA] - 1, theta[p.EXHAUST_CURVATURE])
-    skew = constant(0.0, gas)
+    gas = mixed = sensed = _bent(fired[0, LAMBDA] - 1, theta[p.EXHAUST_CURVATURE])
     arrived_s = _arrival_s(theta, mark_s, inputs, fired, 0)
     next_s = _arrival_s(theta, mark_s, inputs, fired, 1)
     for n in range(len(reading_s)):
@@ -110,29 +98,58 @@ def _sense(
             mixed, sensed = _followed(lags, gas, mixed, sensed, next_s - arrived_s)
             gas = _bent(fired[k, LAMBDA] - 1, theta[p.EXHAUST_CURVATURE])
             arrived_s, next_s = next_s, _arrival_s(theta, mark_s, inputs, fired, k + 1)
-        _, now = _followed(lags, gas, mixed, sensed, reading_s[n] - arrived_s)
-        skew = _skew(theta, lags[1], skew, now - last, reading_s[n] - reading_s[max(n - 1, 0)])
+        _, out[n] = _followed(lags, gas, mixed, sensed, reading_s[n] - arrived_s)
+
+
+@subkernel
+def _steps_s(reading_s: Floats) -> Floats:
+    """The time since the last reading. It ignores jitter, so that readings share coefficients."""
+    steps_s = np.zeros(len(reading_s))
+    for n in range(1, len(reading_s)):
+        elapsed_s, usual_s = max(reading_s[n] - reading_s[n - 1], _LEAST_STEP_S), steps_s[n - 1]
+        steps_s[n] = elapsed_s if abs(elapsed_s - usual_s) > _SAME_STEP * usual_s else usual_s
+    return steps_s
+
+
+@subkernel
+def _skew(theta: Duals, steps_s: Floats, out: Duals) -> None:
+    """Adds the asymmetry s to a symmetric sensor's output.
+
+    τ (1 + s sign ẏ) ẏ = u − y is a symmetric lag with the further input −s τ |ẏ|.
+    """
+    rate = -1 / math.exp(theta[p.LOG_SENSOR])
+    skew = lost = rising = falling = constant(0.0, rate)
+    last = out[0]
+    for n in range(1, len(steps_s)):
+        if steps_s[n] != steps_s[n - 1]:
+            lost = 1 - math.exp(steps_s[n] * rate)
+            drag = theta[p.ASYMMETRY] * lost / (-steps_s[n] * rate)
+            rising, falling = 1 / (1 + drag), 1 / (1 - drag)
+        now = out[n]
+        change = now - last
+        free = change - lost * skew
+        skew += free * (rising if value(free) > 0 else falling) - change
         out[n], last = now + skew, now
 
 
 @subkernel
-def _shape(theta: Duals, reading_s: Floats, out: Duals) -> None:
+def _shape(theta: Duals, steps_s: Floats, out: Duals) -> None:
     """Adds the free form. Each of its lags takes its input as linear between two readings."""
-    if not sum([abs(value(theta[index])) for index in p.SHAPE]) > _NO_SHAPE:
-        return
-    lagged, shares = zeros((_STAGES,), theta), zeros((_STAGES + 1,), theta)
-    held, of_now, of_before = np.empty(_STAGES), np.empty(_STAGES), np.empty(_STAGES)
-    last, shares[0], step_s = out[0], 1.0, 0.0
+    shares, size = local_zeros((_OUTPUTS,), theta), 0.0
+    lagged, last, shares[0] = local_zeros((_STAGES,), theta), out[0], 1.0
     for i in range(_STAGES):  # the weights of the humps, as shares of each lag's output
-        lagged[i], shares[i + 1] = last, theta[p.SHAPE[i]]
-        shares[i] -= theta[p.SHAPE[i]]
-    for n in range(1, len(reading_s)):
-        elapsed_s = max(reading_s[n] - reading_s[n - 1], _LEAST_STEP_S)
-        if abs(elapsed_s - step_s) > _SAME_STEP * step_s:
-            step_s = elapsed_s
+        lagged[i], shares[i + 1] = last, theta[p.SHAPE[0] + i]
+        shares[i] -= shares[i + 1]
+        size += abs(value(shares[i + 1]))
+    if not size > _NO_SHAPE:
+        return
+    held, of_now = local_zeros((_STAGES,), steps_s), local_zeros((_STAGES,), steps_s)
+    of_before = local_zeros((_STAGES,), steps_s)
+    for n in range(1, len(steps_s)):
+        if steps_s[n] != steps_s[n - 1]:
             for i in range(_STAGES):
-                held[i] = exp(-step_s / SHAPE_LAGS_S[i])
-                of_now[i] = 1 - SHAPE_LAGS_S[i] / step_s * (1 - held[i])
+                held[i] = exp(-steps_s[n] / _LAGS_S[i])
+                of_now[i] = 1 - _LAGS_S[i] / steps_s[n] * (1 - held[i])
                 of_before[i] = 1 - held[i] - of_now[i]
         before = last
         now = last = out[n]

@@ -6,10 +6,8 @@ dual numbers.
 
 import math
 
-import numpy as np
-
 from mixid.estimation.filter import parameters as p
-from mixid.estimation.filter.dual import Dual, Duals, at_least, constant, value, zeros
+from mixid.estimation.filter.dual import Dual, Duals, at_least, constant, local_zeros, value, zeros
 from mixid.model.sensor import HFM_TAIL_S, WARMING_LAGS_S
 from mixid.signals import Floats
 from mixid_drivers.jit import subkernel
@@ -25,6 +23,7 @@ CHARGE, LAMBDA = range(OUTPUTS)
 
 LEAST = 0.05
 """Of air and fuel. It keeps a wild trial of the optimiser from dividing by zero."""
+_WARMINGS = len(WARMING_LAGS_S)
 
 
 @subkernel
@@ -94,15 +93,14 @@ def _manifold(theta: Duals, mark_s: Floats, inputs: Floats) -> Duals:
 @subkernel
 def _from_pressure(theta: Duals, mark_s: Floats, inputs: Floats) -> Duals:
     """The charge follows the density. The pressure is that plus a warmth, which fades in parts."""
-    cooling = (mark_s[-1] - mark_s[0]) / (len(mark_s) - 1) / np.array(WARMING_LAGS_S)
-    held = np.exp(-cooling)
-    air, warmth, warming = (
-        zeros((len(mark_s),), theta), zeros((len(held),), theta), zeros((len(held),), theta)
-    )  # fmt: skip
+    air, held = zeros((len(mark_s),), theta), local_zeros((_WARMINGS,), mark_s)
+    warmth, warming = local_zeros((_WARMINGS,), theta), local_zeros((_WARMINGS,), theta)
     density = constant(inputs[AIR, 0], theta[p.CHARGE_GAIN])
     stiffness = constant(1.0, density)
     for i in range(len(held)):
-        warming[i] = theta[p.WARMING[i]] * ((1 - held[i]) / cooling[i])
+        cooling = (mark_s[-1] - mark_s[0]) / (len(mark_s) - 1) / WARMING_LAGS_S[i]
+        held[i] = math.exp(-cooling)
+        warming[i] = theta[p.WARMING[i]] * ((1 - held[i]) / cooling)
         stiffness += warming[i]
     per_pressure = 1 / at_least(stiffness, LEAST)
     for k in range(len(mark_s)):

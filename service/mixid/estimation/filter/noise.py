@@ -10,13 +10,14 @@ jitter is that of the readings' age, as when the meter's raster is not the bus's
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mixid.estimation.filter.dual import constant, gradient, local_zeros, value, variables
 from mixid.estimation.filter.exponential import exp
-from mixid.estimation.filter.kalman import correct, project
+from mixid.estimation.filter.gradient import rows, store
 from mixid.signals import Floats
 from mixid_drivers.jit import kernel
 
@@ -40,6 +41,8 @@ LOST_TRACK_VARIANCE = 0.1
 # What to do with a reading: nothing; add it to the likelihood; only find lambda's level again.
 SKIP, SCORE, RESUME = range(3)
 
+_RATES, _LANES = -1 / np.array(LAGS_S), np.arange(len(USUAL))
+
 
 class Schedule(NamedTuple):
     """The filter's covariances, as far as its states need them. One row per reading.
@@ -56,14 +59,18 @@ class Schedule(NamedTuple):
     """Of the innovation; NaN for a reading that is not scored."""
     innovation: Floats
     """Of that simulation."""
+    slopes: Floats
+    """Of the innovation and of its variance, by each of the noise's variances."""
 
     @classmethod
     def empty(cls, count: int) -> "Schedule":
-        return cls(*np.zeros((2, count, STATES)), *np.zeros((2, count)))
+        slopes: Any = np.empty((count, 2, len(USUAL)), np.float32)
+        return cls(*np.zeros((2, count, STATES)), np.empty(count), np.empty(count), slopes)
 
 
 @kernel(
-    "void(f8[::1], f8[::1], f8[::1], f8[::1], i1[::1], f8[:, ::1], f8[:, ::1], f8[::1], f8[::1])"
+    "void(f8[::1], f8[::1], f8[::1], f8[::1], i1[::1], f8[:, ::1], f8[:, ::1], f8[::1], f8[::1],"
+    " f4[:, :, ::1])"
 )
 def run_covariance(
     variances: Floats,
@@ -71,42 +78,56 @@ def run_covariance(
     reading: Floats,
     modelled: Floats,
     use: NDArray[np.int8],
-    held: Floats,  # out, like the three that follow: the parts of a Schedule
+    held: Floats,  # out, like the four that follow: the parts of a Schedule
     gains: Floats,
     variance: Floats,
     innovation: Floats,
+    slopes: Floats,
 ) -> None:
-    """The EKF's covariance recursion over one stretch."""
-    x, row, slopes = np.zeros(STATES), np.zeros(STATES), np.ones(STATES)
-    cov, slopes[ROUGH] = START_VARIANCE * np.eye(STATES), 0.0
+    """The EKF's covariance recursion over one stretch. `cov` holds its lower triangle."""
+    noise, lanes = variables(variances, _LANES), rows((2,), np.float32)
+    x, row = local_zeros((STATES,), noise), local_zeros((STATES,), noise)
+    cov, weights = local_zeros((STATES, STATES), noise), local_zeros((STATES,), reading)
+    for i in range(STATES):
+        cov[i, i], weights[i] = START_VARIANCE, i != ROUGH
     for n in range(len(reading)):
         before = max(n - 1, 0)
         elapsed_s = max(reading_s[n] - reading_s[before], 1e-6)
         for i in range(STATES):
-            held[n, i] = exp(elapsed_s * (-1 / LAGS_S[i]))
-        for i in range(STATES):
+            held[n, i] = exp(elapsed_s * _RATES[i])
             x[i] *= held[n, i]
-            for j in range(STATES):
+            for j in range(i + 1):
                 cov[i, j] *= held[n, i] * held[n, j]
         for i in range(MISS):
-            cov[i, i] += variances[i] * (1 - held[n, i] ** 2)
-            cov[i, i] += LOST_TRACK_VARIANCE * (use[n] == RESUME)
+            cov[i, i] += noise[i] * (1 - held[n, i] ** 2) + LOST_TRACK_VARIANCE * (use[n] == RESUME)
         fed = 1 - held[n, SMOOTH]
         x[SMOOTH] += fed * x[ROUGH]
-        for i in range(STATES):
-            cov[SMOOTH, i] += fed * cov[ROUGH, i]
-        for i in range(STATES):
-            cov[i, SMOOTH] += fed * cov[i, ROUGH]
+        cov[SMOOTH, SMOOTH] += fed * (2 * cov[SMOOTH, ROUGH] + fed * cov[ROUGH, ROUGH])
+        for i in range(SMOOTH):
+            cov[SMOOTH, i] += fed * cov[i, ROUGH]
         rate = (modelled[n] - modelled[before]) / elapsed_s
-        cov[MISS, MISS] += variances[MISS] * rate**2 * elapsed_s
-        cov[GAIN, GAIN] += variances[GAIN] * elapsed_s
+        cov[MISS, MISS] += noise[MISS] * (rate**2 * elapsed_s)
+        cov[GAIN, GAIN] += noise[GAIN] * elapsed_s
 
-        slopes[GAIN], innovation[n] = modelled[n], reading[n] - modelled[n]
+        weights[GAIN] = modelled[n]
+        total = noise[WHITE] + noise[JITTER] * rate**2
+        miss = constant(reading[n] - modelled[n], total)
         for i in range(STATES):
-            innovation[n] -= slopes[i] * x[i]
-        total = project(cov, slopes, variances[WHITE] + variances[JITTER] * rate**2, row)
-        variance[n] = total if use[n] == SCORE else np.nan
+            row[i] = 0.0
+            for j in range(FAST, STATES):
+                row[i] += weights[j] * cov[max(i, j), min(i, j)]
+            miss -= weights[i] * x[i]
+            total += weights[i] * row[i]
+        innovation[n], variance[n] = value(miss), value(total) if use[n] == SCORE else np.nan
+        store(lanes, 0, gradient(miss))
+        store(lanes, 1, gradient(total))
+        for i in range(len(USUAL)):
+            slopes[n, 0, i], slopes[n, 1, i] = lanes[0, i], lanes[1, i]
         if use[n] != SKIP:
+            precision = 1 / total
             for i in range(STATES):
-                gains[n, i] = row[i] / total
-            correct(x, cov, row, total, innovation[n])
+                gain = row[i] * precision
+                gains[n, i] = value(gain)
+                x[i] += gain * miss
+                for j in range(i + 1):
+                    cov[i, j] -= gain * row[j]

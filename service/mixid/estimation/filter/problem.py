@@ -26,6 +26,8 @@ JITTER_WEIGHT = 16.0
 """Two rasters beat at a few frequencies, so their jitter is not white, and can pass for the ripple
 of the firings. It counts so many times over, about as it weighs at those frequencies."""
 
+_LANES_TO_THETA = np.eye(p.COUNT)[p.TOLD]
+
 
 class TooLittleData(Exception):
     """No stretch is long enough to filter."""
@@ -75,7 +77,8 @@ class Model(NamedTuple):
         return self.moved({p.AIR_GAIN: 0.0, p.CHARGE_GAIN: 0.0})
 
 
-class Pass(NamedTuple):
+@dataclass(frozen=True)
+class Pass:
     """What one pass of the filter yields."""
 
     cost: float
@@ -85,24 +88,22 @@ class Pass(NamedTuple):
     """NaN for a reading that was not scored."""
     sums: Floats
     """As the kernel leaves them."""
-    told: NDArray[np.int64]
-    """The parameters that those are of."""
+    is_by_pressure: bool
 
+    @cached_property
     def totals(self) -> tuple[Floats, Floats]:
         """The score and the information of the whole run."""
-        return _unpacked(self.sums.sum(axis=0), self.told)
+        return self._unpacked(self.sums.sum(axis=0))
 
+    @cached_property
     def per_block(self) -> tuple[Floats, Floats]:
         """Those of each block."""
-        return _unpacked(self.sums, self.told)
+        return self._unpacked(self.sums)
 
-
-def _unpacked(sums: Floats, told: NDArray[np.int64]) -> tuple[Floats, Floats]:
-    used, blocks = slice(p.OF_LAMBDA), sums.shape[:-2]
-    score, information = np.zeros((*blocks, p.COUNT)), np.zeros((*blocks, p.COUNT, p.COUNT))
-    score[..., told] = sums[..., -1, used]
-    information[..., told[:, None], told] = sums[..., used, used]
-    return score, information
+    def _unpacked(self, sums: Floats) -> tuple[Floats, Floats]:
+        to_theta = _LANES_TO_THETA[int(self.is_by_pressure)]
+        widened = sums @ to_theta
+        return widened[..., -1, :], to_theta.T @ widened[..., :-1, :]
 
 
 class Stretch(NamedTuple):
@@ -259,7 +260,7 @@ class Problem:
 
     def filter(self, model: Model) -> Pass:
         """Run the EKF over every stretch."""
-        held, gains, variance, _ = self.schedule
+        held, gains, variance, *_ = self.schedule
         prediction, sums, cost = np.empty(len(self.reading)), ekf.empty_sums(BLOCKS), 0.0
         for mark_s, inputs, part in self.stretches:
             cost += ekf.run_filter(
@@ -267,7 +268,7 @@ class Problem:
                 self.start_gain, self.reading_s[part], self.reading[part], held[part], gains[part],
                 variance[part], self.block[part], prediction[part], sums,
             )  # fmt: skip
-        return Pass(cost, prediction, variance, sums, p.TOLD[int(model.is_by_pressure)])
+        return Pass(cost, prediction, variance, sums, model.is_by_pressure)
 
     def simulate(self, model: Model) -> Floats:
         """The model's lambda at each reading, from the inputs alone and at a constant gain."""

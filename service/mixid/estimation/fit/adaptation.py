@@ -20,7 +20,6 @@ _GATING_ROUNDS = 3
 _ITERATIONS = 12
 _SETTLED = 3.0
 _MAX_GROWTH = 30.0
-_NUDGE = 1e-4
 
 
 def adapted(
@@ -51,16 +50,16 @@ def without_outliers(problem: Problem, model: Model) -> Problem:
 
 
 def _likeliest_variances(problem: Problem, modelled: Floats) -> Floats:
-    """By Fisher scoring, with the innovations' slopes from differences."""
+    """By Fisher scoring."""
     scored, variances = problem.scored, problem.variances
     for _ in range(_ITERATIONS):
-        nudged = variances * (1 + _NUDGE * np.eye(len(variances) + 1, len(variances), -1))
-        passes = [problem.scheduled(each, modelled) for each in nudged]
-        variance = np.array([each.variance[scored] for each in passes])
-        innovation = np.array([each.innovation[scored] for each in passes]) / np.sqrt(variance[0])
-        of_mean = (innovation[1:] - innovation[0]) / _NUDGE
-        of_variance = (variance[1:] / variance[0] - 1) / _NUDGE
-        score = of_variance @ (innovation[0] ** 2 - 1) / 2 - of_mean @ innovation[0]
+        *_, variance, innovation, slopes = problem.scheduled(variances, modelled)
+        # By the share of each variance.
+        of_mean, of_variance = slopes[scored].transpose(1, 2, 0) * variances[:, None]
+        of_mean /= (std := np.sqrt(variance[scored]))
+        of_variance /= std**2
+        sigmas = innovation[scored] / std
+        score = of_variance @ (sigmas**2 - 1) / 2 - of_mean @ sigmas
         score -= np.log(variances / noise.USUAL) / LOG_VARIANCE_STD**2
         information = of_mean @ of_mean.T + of_variance @ of_variance.T / 2
         step = _within(score, information + np.eye(len(score)) / LOG_VARIANCE_STD**2, variances)

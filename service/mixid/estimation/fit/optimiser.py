@@ -20,6 +20,9 @@ MAX_PASSES = 40
 _SHRINK = 0.3
 _SHORTEST = 0.02
 """The line search shortens a step that fails by _SHRINK, down to this share of it."""
+_DAMPING, _RETURN_DAMPING = 0.05, 0.3
+"""Levenberg's, per expected gain. Far from a maximum it holds back what the data hardly tell."""
+_PER_MAX_STEP = np.diag(p.MAX_STEP**-2)
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Fit:
 
     @cached_property
     def _posterior(self) -> Term:
-        score, information = self.last.totals()
+        score, information = self.last.totals
         cost = self.last.cost + self.of_prior.cost + self.prior.structures[self.model.structure]
         cost = cost if np.isfinite(cost + information.sum()) else np.inf
         return Term(cost, score + self.of_prior.score, information + self.of_prior.information)
@@ -92,9 +95,13 @@ class Fit:
     def _peak(self) -> Peak:
         return peak(self.model.theta, self.score, self.information)
 
-    def ahead(self, length: float = 1.0) -> Model:
+    def ahead(self, length: float = 1.0, damping: float = _DAMPING) -> Model:
         """The model after the damped step, or a part of it."""
-        step = self.step / max(1.0, np.max(abs(self.step / p.MAX_STEP)))
+        if not np.isfinite(self.cost):
+            return self.model
+        damped = self.information + damping * self.expected_gain * _PER_MAX_STEP
+        step = peak(self.model.theta, self.score, damped).step
+        step /= max(1.0, (abs(step) / p.MAX_STEP).max())
         return self.model._replace(theta=bounded(self.model.theta + length * step))
 
     def under(self, prior: Prior) -> "Fit":
@@ -116,6 +123,9 @@ def optimise(
         if gain < settled or fit.cost - 1.5 * gain > to_beat or length < _SHORTEST:
             break
         trial = fit.at(fit.ahead(length))
+        # A long step leaves a curved ridge. The next one leads back to it, and keeps the progress.
+        if fit.cost <= trial.cost < fit.cost + trial.expected_gain - gain / 4:
+            trial = trial.at(trial.ahead(damping=_RETURN_DAMPING))
         if trial.cost < fit.cost:
             fit, length = trial, min(1.0, 2 * length)
         else:

@@ -74,8 +74,9 @@ def ideal_maxima(prior: Prior, known: Sequence[Fit]) -> list[Fit]:
     for model in (fit.model for fit in known):  # what passed for a lead may be the air's age
         age_s = model.theta[p.AIR_AGE] + model.theta[p.LEAD] * problem.cycle_s
         starts.append(_fresh(model, prior).moved({p.AIR_AGE: age_s}))
-    for start in starts:
-        _add(Fit.of(problem, prior, start), found)
+    for fit in (Fit.of(problem, prior, start) for start in starts):
+        spread = fit.mass_cost - (fit.cost - fit.expected_gain)
+        _add(fit, found, at_most=known[0].mass_cost - spread + WALK_MARGIN)
     if found[0].mass_cost > known[0].mass_cost + ALTERNATIVE_MARGIN:
         return []
     for start in _with_other_sensors(found[0]):
@@ -155,9 +156,11 @@ def _held_at(fit: Fit, start: Model, to_beat: float) -> Fit:
     )
 
 
-def _add(fit: Fit, found: list[Fit], margin: float = ALTERNATIVE_MARGIN) -> None:
+def _add(
+    fit: Fit, found: list[Fit], margin: float = ALTERNATIVE_MARGIN, at_most: float = np.inf
+) -> None:
     """Optimise it while it has a prospect. Of fits at one maximum the best stays, all in order."""
-    to_beat = found[0].cost + margin if found else np.inf
+    to_beat = min(found[0].cost + margin, at_most) if found else at_most
     fit = optimise(fit, settled=CLOSE, to_beat=to_beat)
     if found and not fit.cost < found[0].cost + WALK_MARGIN:
         return

@@ -38,7 +38,7 @@ def timing_stds(fit: Fit, bus: BusErrors) -> tuple[float, float]:
 
 def scatter_ratios(fit: Fit) -> Floats:
     """By how much the blocks of the run scatter more than the model expects (a sandwich)."""
-    model_covariance, (scores, informations) = fit.normal.covariance, fit.last.per_block()
+    model_covariance, (scores, informations) = fit.normal.covariance, fit.last.per_block
     pulls = scores @ model_covariance
     pulls -= pulls.mean(axis=0)
     expected = np.diag(model_covariance @ informations.sum(axis=0) @ model_covariance)
