@@ -13,7 +13,7 @@ from mixid.estimation.filter import noise
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.filter.problem import Model, Problem, Stretch
 from mixid.model.film import Film
-from mixid.model.sensor import Sensor
+from mixid.model.sensor import Sensor, onset_delays_s
 from mixid.simulator.bench import VirtualBench
 from tests.support.runs import basic_theta, physical, simulated
 
@@ -147,10 +147,12 @@ def test_the_free_form_that_other_code_asks_is_the_kernels(problem):
 
 
 def test_the_onset_is_later_by_what_the_free_form_takes_to_reach_two_percent():
-    plain, slowed = Sensor(0.03), Sensor(0.03, 0.0, (1.0, 1.0, 0.0, 0.0, 0.0, 0.0))
-    onset_s = -0.03 * math.log(0.98) + slowed.onset_delay_s()
+    slowed = Sensor(0.03, 0.0, (1.0, 1.0, 0.0, 0.0, 0.0, 0.0))
+    shapes = np.array([slowed.shape, np.zeros(6)])
+    slowed_s, plain_s = onset_delays_s(np.full(2, 0.03), np.zeros(2), shapes)
+    onset_s = -0.03 * math.log(0.98) + slowed_s
     assert slowed.unsettled(np.array(onset_s)) == pytest.approx(0.98, abs=3e-4)
-    assert plain.onset_delay_s() == 0
+    assert plain_s == 0
 
 
 @pytest.mark.parametrize("name", ["injection_lead_cycles", "air_age_s"])

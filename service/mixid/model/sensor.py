@@ -1,7 +1,7 @@
 """The lambda sensor's response to the gas that reaches it."""
 
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,12 +42,6 @@ class Sensor(NamedTuple):
         share: Floats = np.exp(-np.maximum(age_s, 0.0)[..., None] / lags_s) @ shares
         return share
 
-    def onset_delay_s(self) -> float:
-        """How much later the response sets in than it would without the free form."""
-        if not any(self.shape):
-            return 0.0
-        return _onset_s(self) - _onset_s(self._replace(shape=()))
-
     def pulse_response(self, age_s: Floats, length_s: float) -> Floats:
         """The output so long after the start of a unit pulse, such as one firing's exhaust."""
         return self.unsettled(age_s - length_s) - self.unsettled(age_s)
@@ -64,24 +58,41 @@ class Sensor(NamedTuple):
         return output
 
     def _modes(self) -> tuple[Floats, Floats]:
-        """What is left of a step, as a sum of exponentials: their time constants and shares."""
-        stages = [(max(self.mixing_s, _LEAST_S), 1.0)]
-        if any(self.shape):
-            stages += zip(SHAPE_LAGS_S, self.shape, strict=True)
-        lags_s, chain, shares = [self.time_constant_s], [1.0], [1.0]
-        for lag_s, weight in stages:
-            while any(abs(each - lag_s) < _LEAST_GAP * lag_s for each in lags_s):
-                lag_s *= 1 + 2 * _LEAST_GAP
-            passed = [x * each / (each - lag_s) for x, each in zip(chain, lags_s, strict=True)]
-            before, chain = [*chain, 0.0], [*passed, 1 - sum(passed)]
-            changes = zip([*shares, 0.0], chain, before, strict=True)
-            shares = [share + weight * (now - was) for share, now, was in changes]
-            lags_s.append(lag_s)
+        shape = self.shape if any(self.shape) else ()
+        lags_s, shares = _modes(self.time_constant_s, max(self.mixing_s, _LEAST_S), shape)
         return np.array(lags_s), np.array(shares)
 
 
-@lru_cache(1024)
-def _onset_s(sensor: Sensor) -> float:
-    """When the step response passes ONSET_SHARE for good."""
-    shown = 1 - sensor.unsettled(_ONSET_AGES_S)
-    return float(np.interp(ONSET_SHARE, np.minimum.accumulate(shown[::-1])[::-1], _ONSET_AGES_S))
+def onset_delays_s(time_constant_s: Floats, mixing_s: Floats, shape: Floats) -> Floats:
+    """How much later each of many sensors' responses sets in than it would without the free form.
+
+    `shape` has a row per sensor.
+    """
+    plain = time_constant_s[:, None], np.maximum(mixing_s, _LEAST_S)[:, None]
+    delays_s = _onset_s(*_modes(*plain, list(shape.T[..., None]))) - _onset_s(*_modes(*plain, ()))
+    return np.where(shape.any(axis=1), delays_s, 0.0)
+
+
+def _modes(time_constant_s: Any, mixing_s: Any, shape: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """What is left of a step, as a sum of exponentials: their time constants and shares.
+
+    It takes floats, or arrays with an entry per sensor.
+    """
+    lags_s, chain, shares = [time_constant_s], [1.0], [1.0]
+    for lag_s, weight in [(mixing_s, 1.0), *zip(SHAPE_LAGS_S, shape, strict=False)]:
+        for each in lags_s:
+            lag_s = lag_s * (1 + 3 * _LEAST_GAP * (abs(each - lag_s) < _LEAST_GAP * lag_s))
+        passed = [x * each / (each - lag_s) for x, each in zip(chain, lags_s, strict=True)]
+        before, chain = [*chain, 0.0], [*passed, 1 - sum(passed)]
+        changes = zip([*shares, 0.0], chain, before, strict=True)
+        shares = [share + weight * (now - was) for share, now, was in changes]
+        lags_s.append(lag_s)
+    return lags_s, shares
+
+
+def _onset_s(lags_s: list[Floats], shares: list[Floats]) -> Floats:
+    """When each step response passes ONSET_SHARE for good."""
+    modes = zip(lags_s, shares, strict=True)
+    shown = 1 - np.sum([share * np.exp(-_ONSET_AGES_S / lag_s) for lag_s, share in modes], axis=0)
+    lasting = np.minimum.accumulate(shown[:, ::-1], axis=1)[:, ::-1]
+    return np.array([np.interp(ONSET_SHARE, each, _ONSET_AGES_S) for each in lasting])

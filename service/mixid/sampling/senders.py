@@ -92,7 +92,10 @@ def _jumps_when_close(series: Series, least_gap: float) -> bool:
     That shows two senders of different rates, or of one rate and in no fixed order.
     """
     time_s, value = series
-    usual_s = np.quantile(np.diff(time_s), 0.8)
+    ordered_s = np.sort(np.diff(time_s))
+    usual_s = ordered_s[int(0.8 * len(ordered_s))]
+    if ordered_s[_MIN_TRIPLES - 1] >= _CLOSE * usual_s:
+        return False
     if (fresh := np.diff(value, prepend=np.nan) != 0).mean() > 1 / 2:  # stray copies say nothing
         time_s, value = time_s[fresh], value[fresh]
     change, gaps_s = np.diff(value), np.diff(time_s)[1:-1]

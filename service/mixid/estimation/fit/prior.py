@@ -95,10 +95,13 @@ class Prior:
 
     def near(self, centre: dict[int, float], stds: Sequence[float]) -> Self:
         """Under a Gaussian window on some parameters, which is 1 at its centre."""
-        middle, precisions = np.zeros((2, p.COUNT))
-        middle[list(centre)], precisions[list(centre)] = list(centre.values()), np.power(stds, -2)
-        windowed = self.given(Evidence(np.diag(precisions), precisions * middle))
-        return replace(windowed, offset=self.offset + float(precisions @ middle**2) / 2)
+        information, pull = (each.copy() for each in self.evidence)
+        offset = self.offset
+        for (index, middle), std in zip(centre.items(), stds, strict=True):
+            information[index, index] += std**-2
+            pull[index] += middle / std**2
+            offset += float(middle / std) ** 2 / 2
+        return replace(self, evidence=Evidence(information, pull), offset=offset)
 
     def freed(self, parameter: int, std: float) -> Self:
         """With a parameter estimated, under a prior of at least this standard deviation."""

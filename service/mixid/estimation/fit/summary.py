@@ -12,12 +12,12 @@ import numpy as np
 
 from mixid.estimation.estimate import Estimate
 from mixid.estimation.filter import parameters as p
-from mixid.estimation.filter.problem import Model
 from mixid.estimation.fit.gaussian import Evidence, Gaussian, mixture_of
 from mixid.estimation.fit.posterior import Component, mass_cost
 from mixid.estimation.fit.prior import Prior
 from mixid.estimation.fit.uncertainty import for_result, scatter_ratios
 from mixid.model.film import FilmStructure, time_constant_s
+from mixid.model.sensor import onset_delays_s
 from mixid.sampling.samples import BusErrors
 from mixid.signals import Floats
 
@@ -36,9 +36,7 @@ it. This share of what exceeds a usual lag is in the doubt on τs."""
 SAME_ENGINE_SIGMAS = 3.0
 """Banks that differ by more in a shared parameter, as with two manifolds, are left apart."""
 _LEAST_DELAY_S = 1e-3
-_LIGHT = 0.02
-"""A component with less weight is not worth its onset's slopes."""
-_OF_ONSET = (p.MIXING, *p.SHAPE[:3])
+_OF_ONSET = [p.MIXING, *p.SHAPE[:3]]
 
 
 def weights_of(parts: Sequence[Component]) -> Floats:
@@ -72,10 +70,7 @@ def summarised(
     totals = structure_weights(likelier)
     fit = min(likelier, key=lambda part: (-totals[part.maximum.model.structure], part.cost)).maximum
     weights = weights_of(parts)
-    seen = [
-        _at_onset(part.normal, is_heavy)
-        for part, is_heavy in zip(parts, weights > _LIGHT, strict=True)
-    ]
+    seen = _at_onset([part.normal for part in parts])
     if pressure_manifold_s is None:
         seen = [_as_lambda_sees(normal, fit.problem.sample_time_s) for normal in seen]
     reported, posterior = mixture_of(seen, weights), joint(parts)
@@ -127,20 +122,23 @@ def with_other_bank(own: Estimate, other: Estimate, bus: BusErrors) -> Estimate:
     return replace(own, fit=both.fit, reported=both.reported, posterior=both.posterior)
 
 
-def _at_onset(normal: Gaussian, is_heavy: bool) -> Gaussian:
+def _at_onset(normals: Sequence[Gaussian]) -> list[Gaussian]:
     """With the dead time up to the response's onset in place of the pure delay.
 
     The free form's shortest lags cannot be told from a delay, but their sum with it can.
     """
-    theta, slopes = normal.mean, np.eye(p.COUNT)
-    if not (air_delay_s := Model(theta).sensor.onset_delay_s()):
-        return normal
-    for index in _OF_ONSET if is_heavy else ():
-        nudge = normal.covariance[index, index] ** 0.5 / 10
-        nudged = Model(theta).moved({index: theta[index] + nudge})
-        slopes[p.DEAD_TIME, index] = (nudged.sensor.onset_delay_s() - air_delay_s) / nudge
-    mean = Model(theta).moved({p.DEAD_TIME: theta[p.DEAD_TIME] + air_delay_s}).theta
-    return Gaussian(mean, slopes @ normal.covariance @ slopes.T)
+    means, covariances = (np.array(each) for each in zip(*normals, strict=True))
+    nudges = np.sqrt(covariances[:, _OF_ONSET, _OF_ONSET]).T / 10
+    nudged = means + nudges[..., None] * np.eye(p.COUNT)[_OF_ONSET, None]
+    theta = np.concatenate((means, *nudged))
+    found_s = onset_delays_s(np.exp(theta[:, p.LOG_SENSOR]), theta[:, p.MIXING], theta[:, p.SHAPE])
+    delays_s, *nudged_s = found_s.reshape(-1, len(means))
+    slopes = np.zeros(means.shape)
+    slopes[:, _OF_ONSET] = np.where(delays_s, (nudged_s - delays_s) / nudges, 0.0).T
+    means[:, p.DEAD_TIME] += delays_s
+    covariances[:, p.DEAD_TIME] += np.einsum("ni,nij->nj", slopes, covariances)
+    covariances[:, :, p.DEAD_TIME] += np.einsum("nij,nj->ni", covariances, slopes)
+    return list(map(Gaussian, means, covariances))
 
 
 def _as_lambda_sees(normal: Gaussian, sample_time_s: float) -> Gaussian:

@@ -8,6 +8,7 @@ import itertools
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from mixid.sampling.firing_order import EngineLayout
 from mixid.sampling.marks import Marks, paired_injections, reported_marks, segment_counts
@@ -124,13 +125,8 @@ def _leads(steps: Floats, change: Floats, segment_s: float) -> Floats:
     rows = rows[:: len(rows) // _MAX_ROWS + 1]
     if len(rows) < 5 * len(lags):
         return np.zeros(2)
-    past = change[rows[:, None] - np.arange(1, _OWN_LAGS + 1)]
-    narrow, wide = (
-        np.array(
-            [_cost(np.hstack((past, own[rows[:, None] - each])), change[rows]) for own in steps]
-        )
-        for each in (lags[_SPARE_LAGS:-_SPARE_LAGS], lags)
-    )
+    past = _lagged(change, rows, np.arange(1, _OWN_LAGS + 1))
+    narrow, wide = np.transpose([_costs(_lagged(own, rows, lags), change[rows], past) for own in steps])
     return np.asarray(wide[::-1] - narrow)
 
 
@@ -163,7 +159,7 @@ def _by_lambda(orders: Floats, fuel_ms: Floats, lambdas: Floats, segment_s: floa
     If all steps come at the same place in the order, another order only delays them. So the best
     must win although its rivals are given more lags at both ends.
     """
-    narrow, wide = np.zeros((2, len(orders)))
+    costs = np.zeros((2, len(orders)))
     for bank, (fuel, change) in enumerate(zip(fuel_ms, np.diff(lambdas), strict=True), 1):
         lags = _answer_lags(np.diff(fuel), change, segment_s)
         if lags is None:
@@ -175,19 +171,31 @@ def _by_lambda(orders: Floats, fuel_ms: Floats, lambdas: Floats, segment_s: floa
         rows = rows[:: len(rows) // _MAX_ROWS + 1]
         if len(rows) < 5 * len(lags):
             return None
-        for index, order in enumerate(orders):
-            steps = np.diff(fuel[_last_own(order, bank)])[rows[:, None] - lags]
-            wide[index] += _cost(steps, change[rows])
-            narrow[index] += _cost(steps[:, _SPARE_LAGS:-_SPARE_LAGS], change[rows])
+        steps = (_lagged(np.diff(fuel[_last_own(order, bank)]), rows, lags) for order in orders)
+        costs += np.transpose([_costs(each, change[rows]) for each in steps])
+    narrow, wide = costs
     best = int(np.argmin(narrow))
     return best if np.delete(wide, best).min() - narrow[best] > _MIN_LEAD else None
 
 
-def _cost(regressors: Floats, target: Floats) -> float:
-    """Twice the negative log-likelihood of a least-squares fit, but for a constant."""
-    pull = regressors.T @ target
-    weights = np.linalg.solve(regressors.T @ regressors + 1e-9 * np.eye(len(pull)), pull)
-    return len(target) * math.log(max(float(target @ target - weights @ pull), 1e-12))
+def _lagged(values: Floats, rows: np.ndarray, lags: np.ndarray) -> Floats:
+    """A column for each of some consecutive lags, the longest first."""
+    return np.asarray(sliding_window_view(values, len(lags))[rows - lags[-1]])
+
+
+def _costs(steps: Floats, target: Floats, *others: Floats) -> list[float]:
+    """Of least-squares fits without and with the spare lags of the steps: twice the negative
+    log-likelihood, but for a constant."""
+    regressors = np.hstack((steps, *others))
+    normal, pull = regressors.T @ regressors, regressors.T @ target
+    wide = np.arange(len(pull))
+    spare = np.r_[:_SPARE_LAGS, steps.shape[1] - _SPARE_LAGS : steps.shape[1]]
+    costs = []
+    for used in (np.delete(wide, spare), wide):
+        weights = np.linalg.solve(normal[used][:, used] + 1e-9 * np.eye(len(used)), pull[used])
+        left = float(target @ target - weights @ pull[used])
+        costs.append(len(target) * math.log(max(left, 1e-12)))
+    return costs
 
 
 def _answer_lags(

@@ -92,25 +92,40 @@ def _frames(columns: list[Series]) -> _Frames:
 
 def _multiples(frames: _Frames) -> Mask:
     """The copies where each value comes two to four times as often as it was measured."""
-    order = np.argsort(frames.content, kind="stable")
+    order = _by_content(frames.content)
     content, time_s = frames.content[order], frames.time_s[order]
     is_first = np.append(True, (content[1:] != content[:-1]) | (np.diff(time_s) > _MAX_LAG_S))
-    firsts, cluster = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    firsts = np.flatnonzero(is_first)
     by_time = np.argsort(order[firsts])
     sizes = np.diff(firsts, append=len(order))[by_time]
     copies = np.zeros(len(order), bool)
     if len(sizes) < _WINDOW:
         return copies
     is_new = np.append(True, np.diff(content[firsts][by_time]) != 0)
-    times, window = np.ones(len(sizes), int), np.ones(_WINDOW)
+    times = np.ones(len(sizes), int)
     for count in (2, 3, 4):
-        whole = np.convolve(sizes % count == 0, window, "valid") >= _MIN_WHOLE_SHARE * _WINDOW
+        whole = _in_window(sizes % count == 0) >= _MIN_WHOLE_SHARE * _WINDOW
         # A signal that steps may well do so at every second frame only.
-        exact = np.convolve(is_new & (sizes == count), window, "valid") / _WINDOW
+        exact = _in_window(is_new & (sizes == count)) / _WINDOW
         found = (whole & (exact >= 1 / 4)) | (exact >= _MIN_EXACT_SHARE)
-        times[by_time[np.convolve(found, window) > 0]] = count
-    copies[order] = (np.arange(len(order)) - firsts[cluster]) % times[cluster] > 0
+        if found.any():
+            times[by_time[_in_window(np.pad(found, _WINDOW - 1)) > 0]] = count
+    if times.max() > 1:
+        cluster = np.cumsum(is_first) - 1
+        copies[order] = (np.arange(len(order)) - firsts[cluster]) % times[cluster] > 0
     return copies
+
+
+def _by_content(content: NDArray[np.uint64]) -> NDArray[np.int64]:
+    """Like a stable argsort, but ten times as quick: the index replaces the hash's last bits."""
+    index, bits = np.arange(len(content), dtype=np.uint64), np.uint64(len(content).bit_length())
+    return (np.sort(content >> bits << bits | index) & ((np.uint64(1) << bits) - 1)).astype(np.int64)
+
+
+def _in_window(flags: Mask) -> NDArray[np.int64]:
+    """How many are set among each _WINDOW in a row."""
+    total = np.append(0, np.cumsum(flags))
+    return np.asarray(total[_WINDOW:] - total[:-_WINDOW])
 
 
 def _lag_s(frames: _Frames, copies: Mask) -> float:
