@@ -25,8 +25,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 # No fastmath: it would make `isnan` false. The numpy error model lets 1/0 give inf, not raise.
 # The wrappers for C, which nobody calls, would take a tenth of the time to compile.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-INLINED = _OPTIONS | {"forceinline": True}
-"""numba's options for what kernels call."""
+_INLINED = _OPTIONS | {"forceinline": True}
+FUSED = _INLINED | {"fastmath": {"contract"}}
+"""For arithmetic that kernels call, and whose last bit may depend on the processor."""
 
 _IMPORT = re.compile(r"^from ([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 
@@ -48,7 +49,7 @@ def kernel(signature: str) -> Callable[[F], F]:
 
 def subkernel(function: F) -> F:
     """A function that kernels call. It is compiled and cached with them."""
-    return cast(F, register_jitable(**INLINED)(function))
+    return cast(F, register_jitable(**_INLINED)(function))
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]

@@ -27,7 +27,7 @@ from mixid.estimation.filter.gradient import (
     store,
 )
 from mixid.signals import Floats
-from mixid_drivers.jit import INLINED, subkernel
+from mixid_drivers.jit import FUSED, subkernel
 
 Dual = float
 Duals = Floats
@@ -70,7 +70,7 @@ _duals = intrinsic(lambda _, a, b: (_DualsType(a, b)(a, b), _pack))
 
 def _define(function: Callable[..., Any], pick: Callable[..., Any]) -> None:
     """`pick` takes the types of the arguments, and gives the implementation or None."""
-    overload(function, jit_options=INLINED, strict=False)(pick)
+    overload(function, jit_options=FUSED, strict=False)(pick)
 
 
 def _define_operator(

@@ -49,12 +49,16 @@ def empty_sums(blocks: int) -> Floats:
 
 
 @subkernel
-def _settle(pending: Floats, count: int, sums: Floats, block: int) -> None:
-    """Add the outer products of so many readings' slopes to a block's sums.
+def _settle(pending: Floats, sigmas: Floats, count: int, sums: Floats, block: int) -> None:
+    """Add so many readings' score, and the outer products of their slopes, to a block's sums.
 
     This takes much of the filter's time. So a batch of readings is summed in single precision, and
     four rows of the sum at a time, which stay in the processor's registers.
     """
+    score = along(0, 0.0)
+    for n in range(count):
+        score = score - sigmas[n] * load(pending, n)
+    add_to(sums, (block, WIDTH), score)
     for i in range(0, WIDTH, 4):
         first = second = third = fourth = along(0, 0.0)
         for n in range(count):
@@ -96,9 +100,10 @@ def run_filter(
     simulated = readings(theta, mark_s, inputs, fired, reading_s)
     x, cost = local_zeros((STATES,), theta), 0.0
     pending, count = rows((_PENDING_READINGS,), np.float32), 0
+    sigmas = local_zeros((_PENDING_READINGS,), reading)
     for n in range(len(reading)):
         if count == _PENDING_READINGS or (count and block[n] != block[n - 1]):
-            _settle(pending, count, sums, block[n - 1])
+            _settle(pending, sigmas, count, sums, block[n - 1])
             count = 0
         for i in range(GAIN):
             x[i] *= held[n, i]
@@ -114,11 +119,9 @@ def run_filter(
             x[i] += gains[n, i] * innovation
         if variance[n] > 0:
             root = 1 / math.sqrt(variance[n])
-            sigmas = root * value(innovation)
-            slopes = root * gradient(innovation)
-            store(pending, count, slopes)
-            add_to(sums, (block[n], WIDTH), -sigmas * slopes)
-            cost, count = cost + sigmas**2 / 2, count + 1
+            sigmas[count] = root * value(innovation)
+            store(pending, count, root * gradient(innovation))
+            cost, count = cost + sigmas[count] ** 2 / 2, count + 1
     if count:
-        _settle(pending, count, sums, block[len(reading) - 1])
+        _settle(pending, sigmas, count, sums, block[len(reading) - 1])
     return cost

@@ -7,8 +7,9 @@ the function itself. These are compiled into their caller.
 import math
 
 import numpy as np
+from numba.extending import register_jitable
 
-from mixid_drivers.jit import subkernel
+from mixid_drivers.jit import FUSED
 
 _BITS = 7
 _STEPS = 1 << _BITS
@@ -20,7 +21,7 @@ _LARGEST = 708.0
 """Of the argument's size. Beyond it the power of two leaves the range of a double."""
 
 
-@subkernel
+@register_jitable(**FUSED)
 def exp(x: float) -> float:
     """2^(k / _STEPS) from a table, times the series of what is left of x."""
     if not abs(x) < _LARGEST:
@@ -32,7 +33,7 @@ def exp(x: float) -> float:
     return float(power + power * series)
 
 
-@subkernel
+@register_jitable(**FUSED)
 def log(x: float) -> float:
     """Of a positive, normal number: its power of two, a table, and the series of what is left."""
     bits = np.float64(x).view(np.int64)

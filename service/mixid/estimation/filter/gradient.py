@@ -20,7 +20,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from mixid.estimation.filter.parameters import OF_LAMBDA
 from mixid.signals import Floats
-from mixid_drivers.jit import INLINED, subkernel
+from mixid_drivers.jit import FUSED, subkernel
 
 WIDTH = 1 << (OF_LAMBDA - 1).bit_length()
 """One lane per parameter, rounded up to a power of two: LLVM takes other vectors apart."""
@@ -100,7 +100,7 @@ def _define(operation: Callable[[Any, Any], Any], instruction: str, left: Any) -
         return getattr(builder, instruction)(first, args[1], flags=["contract", "reassoc", "nsz"])
 
     apply = intrinsic(lambda _, a, b: (GRADIENT(left, GRADIENT), emit))
-    overload(operation, jit_options=INLINED)(
+    overload(operation, jit_options=FUSED)(
         lambda a, b: (lambda a, b: apply(a, b)) if (a, b) == (left, GRADIENT) else None
     )
 
