@@ -1,9 +1,10 @@
 """The engine's signals and commands in mixid's own names and units, whatever bus they use."""
 
+import itertools
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -138,6 +139,21 @@ class SignalBatch:
     """What to call the CAN message of each signal that comes in one."""
     ecu_software: str | None = None
     """The EPK of the ECU that they come from, where the link tells it."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A control cycle's batch has dozens of tiny arrays, which pickle far slower than one."""
+        numbers = np.concatenate([np.empty(0), *itertools.chain(*self.series.values())])
+        lengths = {signal: len(series.value) for signal, series in self.series.items()}
+        rest = self.end_s, self.clock_jumped, self.answers, self.messages, self.ecu_software
+        return _unpacked_batch, (numbers, lengths, *rest)
+
+
+def _unpacked_batch(numbers: Floats, lengths: dict[Signal, int], *rest: Any) -> SignalBatch:
+    series, at = {}, 0
+    for signal, length in lengths.items():
+        series[signal] = Series(numbers[at : at + length], numbers[at + length : at + 2 * length])
+        at += 2 * length
+    return SignalBatch(series, *rest)
 
 
 @dataclass(frozen=True, slots=True)

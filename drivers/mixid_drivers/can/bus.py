@@ -229,7 +229,7 @@ class _Channel:
         try:
             while not self._closing and not sender.failure:
                 if message is not None:
-                    self._accept(message)
+                    self._accept([*self._frames_of(message), *adapter.burst()])
                 elif adapter.is_local:
                     # Waking for each frame would cost more than reading it.
                     time.sleep(_POLL_INTERVAL_S)
@@ -240,37 +240,47 @@ class _Channel:
         except Exception as error:
             sender.failure = sender.failure or interface_down(self.name, error)
 
-    def _accept(self, message: can.Message) -> None:
+    def _frames_of(self, message: can.Message) -> list[Frame]:
+        """None for an adapter's echo. On SocketCAN that flag only means "from this host"."""
         can_id, data = message.arbitration_id, bytes(message.data)
         if message.is_error_frame:
             can_id = can_id if self.adapter.has_socketcan_errors else ERROR_ON_BUS
-            if can_id & _ERROR_BUS_OFF:
-                raise bus_off(self.name)
-            if can_id & _ERROR_CONTROLLER and data[1:] and data[1] & _CONTROLLER_RX_OVERFLOW:
-                self._lost += 1
-        elif self._echoes and self._take_echo(can_id, data):
-            return
         elif not message.is_rx and not self.adapter.is_local:
-            return  # an adapter's echo; on SocketCAN the flag only means "from this host"
-        if len(self._queue) >= MAX_QUEUED_FRAMES:
-            self._lost += 1
-            return
-        now_s = time.monotonic()
-        self.clock.note(message.timestamp, now_s)
-        if not self.adapter.is_local:  # else the stamps are this computer's
-            self.clock_rate.note(message.timestamp, now_s)
-        self._queue.append(
-            Frame(
-                round(message.timestamp * 1e6) / 1e6,
-                can_id,
-                data,
-                message.is_extended_id and not message.is_error_frame,
-                message.is_fd,
-                message.is_remote_frame,
-                message.is_error_frame,
-                self.name,
-            )
+            self._take_echo(can_id, data)
+            return []
+        frame = Frame(
+            round(message.timestamp * 1e6) / 1e6,
+            can_id,
+            data,
+            message.is_extended_id and not message.is_error_frame,
+            message.is_fd,
+            message.is_remote_frame,
+            message.is_error_frame,
+            self.name,
         )
+        return [frame]
+
+    def _accept(self, frames: Sequence[Frame]) -> None:
+        if frames:
+            now_s = time.monotonic()
+            self.clock.note(frames[-1].time_s, now_s)
+            if not self.adapter.is_local:  # else the stamps are this computer's
+                self.clock_rate.note(frames[-1].time_s, now_s)
+        for frame in frames:
+            if frame.error:
+                self._note_error(frame)
+            elif self._echoes and self._take_echo(frame.can_id, frame.data):
+                continue
+            if len(self._queue) >= MAX_QUEUED_FRAMES:
+                self._lost += 1
+            else:
+                self._queue.append(frame)
+
+    def _note_error(self, frame: Frame) -> None:
+        if frame.can_id & _ERROR_BUS_OFF:
+            raise bus_off(self.name)
+        has_overflowed = frame.data[1:] and frame.data[1] & _CONTROLLER_RX_OVERFLOW
+        self._lost += bool(frame.can_id & _ERROR_CONTROLLER and has_overflowed)
 
     def _take_echo(self, can_id: int, data: bytes) -> bool:
         """Whether a frame is the echo of one that we sent.

@@ -32,19 +32,24 @@ class OnlineEstimator:
         self._lacks_bank = False
         self._trackers: dict[int, Tracker] = {}
         self._fed_s = self._first_s = start_s
-        self._estimates: list[RunningEstimate] = []
+        self.estimates: list[RunningEstimate] = []
+
+    def is_due(self, now_s: float) -> bool:
+        """Whether it is time for `update`."""
+        if self._sampler is None:
+            return True
+        is_due = any(tracker.is_due(now_s - self._first_s) for tracker in self._trackers.values())
+        return is_due and now_s - self._fed_s >= _MIN_NEWS_S
 
     def update(self, held: Signals, now_s: float) -> list[RunningEstimate]:
         """The estimates, given all of the run's readings so far."""
         if self._sampler is None:
             self._sampler = self._start(held, now_s)
-        if self._sampler is None or now_s - self._fed_s < _MIN_NEWS_S:
-            return self._estimates
+        if self._sampler is None or not self.is_due(now_s):
+            return self.estimates
         if not self._lacks_bank:
             self._sampler.feed(between(held, self._fed_s, now_s), now_s)
         self._fed_s, length_s = now_s, now_s - self._first_s
-        if not any(tracker.is_due(length_s) for tracker in self._trackers.values()):
-            return self._estimates
         banks, found, used = {}, {}, between(held, self._first_s, now_s)
         if self._lacks_bank:
             self._sampler = self._sampler_with_banks(used, now_s, self._sampler)
@@ -56,13 +61,13 @@ class OnlineEstimator:
                 samples = samples.between(now_s - self._settings.warm_up.window_s, now_s)
             if estimate := tracker.update(samples, length_s):
                 banks[bank], found[bank] = samples, estimate
-        self._estimates = [
+        self.estimates = [
             self._running(bank, banks[bank], estimate)
             for bank, estimate in (
                 sharing_evidence(found, banks) if len(found) == 2 else found
             ).items()
         ]
-        return self._estimates
+        return self.estimates
 
     def _running(self, bank: int, samples: Samples, estimate: Estimate) -> RunningEstimate:
         advance_s, advance_std_s = estimate.advance_s()

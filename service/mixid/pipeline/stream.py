@@ -88,6 +88,8 @@ class Pipeline:
             self._online = OnlineEstimator(self._settings, self._open_s, self.profile)
             self._tracked, self._tracked_s = {}, self._open_s
         now_s = self._clock.now_s
+        if not self._online.is_due(now_s):
+            return self._online.estimates
         recent = counted_once(between(self._gather(), self._tracked_s - COPIES_CONTEXT_S)).signals
         self._tracked = join([self._tracked, between(recent, self._tracked_s, now_s)])
         self._tracked_s = now_s

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import can
 
+from mixid_drivers.can.frame import Frame
+
 # The options that make a driver keep its controller from acknowledging and from sending errors.
 _PASSIVE_OPTIONS: dict[str, dict[str, object]] = {
     "cantact": {"monitor": True},
@@ -40,8 +42,8 @@ class Opening(NamedTuple):
 class Adapter:
     """A python-can bus. A subclass makes up for what its driver hides or does not do.
 
-    One thread calls `receive` and `check`, and one other may call `send` and `is_drained`. Every
-    method may raise whatever the driver raises.
+    One thread calls `receive`, `burst` and `check`, and one other may call `send` and `is_drained`.
+    Every method may raise whatever the driver raises.
     """
 
     is_local = False
@@ -79,6 +81,10 @@ class Adapter:
     def receive(self, timeout_s: float) -> can.Message | None:
         """The next frame, or None after the time-out."""
         return self.bus.recv(timeout_s)
+
+    def burst(self) -> list[Frame]:
+        """The frames that wait behind the last one, if the adapter has a quicker way to them."""
+        return []
 
     def check(self) -> None:
         """Raise if the adapter has a fault that `receive` hides. Called while no frame comes."""

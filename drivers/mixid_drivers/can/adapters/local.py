@@ -8,11 +8,14 @@ import socket
 import struct
 import subprocess
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import can
 
+from mixid_drivers.can.adapters import datagrams
 from mixid_drivers.can.adapters.base import Adapter, Opening, bus_off
+from mixid_drivers.can.frame import Frame
 
 _SOCKET_BUFFER_BYTES = 4 << 20
 _IP_TIMEOUT_S = 2.0
@@ -47,12 +50,27 @@ class LocalAdapter(Adapter):
     def _make_passive(self, options: dict[str, Any]) -> None:
         pass
 
+    def _waiting(self) -> Iterator[datagrams.Datagram]:
+        """None where python-can filters or stamps them itself."""
+        if self._socket is None or self.bus.filters or not datagrams.is_stamped(self._socket):
+            return iter(())
+        return datagrams.waiting(self._socket)
+
     def _unsent_and_dropped(self) -> tuple[int, ...]:
         if self._socket is not None:
             with contextlib.suppress(OSError, struct.error):
                 info = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
                 return _MEMINFO.unpack(info)
         return 0, 0
+
+
+class MulticastAdapter(LocalAdapter):
+    """udp_multicast."""
+
+    def burst(self) -> list[Frame]:
+        takes_fd = self.bus.protocol is can.CanProtocol.CAN_FD
+        frames = datagrams.multicast_frames(self._waiting(), self.name)
+        return [frame for frame in frames if takes_fd or not frame.fd]
 
 
 class SocketCanAdapter(LocalAdapter):
@@ -79,6 +97,9 @@ class SocketCanAdapter(LocalAdapter):
     @property
     def is_drained(self) -> bool:
         return not self._unsent_and_dropped()[0]
+
+    def burst(self) -> list[Frame]:
+        return list(datagrams.socketcan_frames(self._waiting(), self.name))
 
 
 def _controller(name: str) -> dict[str, Any] | None:

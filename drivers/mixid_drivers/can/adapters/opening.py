@@ -18,7 +18,7 @@ _CLASSES = {
     "slcan": "slcan.SlcanAdapter",
     "socketcan": "local.SocketCanAdapter",
     "socketcand": "socketcand.SocketcandAdapter",
-    "udp_multicast": "local.LocalAdapter",
+    "udp_multicast": "local.MulticastAdapter",
     "virtual": "local.LocalAdapter",
 }
 # The module that an interface needs, and the package that holds it.

@@ -257,7 +257,7 @@ class CandumpLines:
         self._frames = frames
 
     def __bytes__(self) -> bytes:
-        return "".join(map(format_frame, map(Frame._make, self._frames))).encode()
+        return "".join(map(format_frame, self._frames)).encode()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Plain tuples pickle much faster than named ones.
