@@ -1,4 +1,4 @@
-"""Tells on standard error that kernels are being compiled, so that a first start does not seem hung."""
+"""Tells on standard error that kernels are being compiled, lest a first start seem hung."""
 
 import contextlib
 import functools

@@ -47,6 +47,11 @@ def kernel(signature: str) -> Callable[[F], F]:
     return decorate
 
 
+def fused(function: F) -> F:
+    """A subkernel with the options FUSED."""
+    return cast(F, register_jitable(**FUSED)(function))
+
+
 def subkernel(function: F) -> F:
     """A function that kernels call. It is compiled and cached with them."""
     return cast(F, register_jitable(**_INLINED)(function))

@@ -1,7 +1,9 @@
 """Turns the bytes of users' files into text, and makes users' text safe to print."""
 
+import codecs
+import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 
 _UTF_8 = ("utf-8", "utf-8-sig")
 _WIDE = ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
@@ -32,6 +34,17 @@ def encoding_of(raw: bytes, code_page: str | None = None, *, at_start: bool = Tr
 def decode_text(raw: bytes, code_page: str | None = None) -> str:
     """A file's text. A wrong code page gives an unknown name or unit, never a wrong number."""
     return raw.decode(encoding_of(raw, code_page) or "ascii", errors="replace")
+
+
+def as_utf8(blocks: Iterable[bytes], code_page: str | None = None) -> Iterator[bytes]:
+    """A file's blocks. The first that is not plain ASCII shows the encoding of the rest."""
+    blocks = iter(blocks)
+    for number, block in enumerate(blocks):
+        if encoding := encoding_of(block, code_page, at_start=number == 0):
+            rest = itertools.chain([block], blocks)
+            yield from map(str.encode, codecs.iterdecode(rest, encoding, "replace"))
+            return
+        yield block
 
 
 def encoding_advice(*texts: str) -> str:

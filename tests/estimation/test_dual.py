@@ -37,7 +37,7 @@ def test_values_and_gradients_equal_those_by_differences():
             theta = variables(point, np.arange(2))
             found = compiled(theta[0], theta[1], zeros((2, 2), theta))
             found += compiled(theta[1], theta[0], local_zeros((2, 2), theta))
-            found += at_least(theta[0], 0.5) + at_least(theta[1], 0.5) 
+            found += at_least(theta[0], 0.5) + at_least(theta[1], 0.5)
             found += local_zeros((3,), theta)[2] + local_zeros((3,), point)[2]
             slopes = rows((1,), np.float32)
             store(slopes, 0, gradient(found))

@@ -1,6 +1,5 @@
 """The bytes of a recording: from a file or standard input, unpacked, in blocks of whole lines."""
 
-import codecs
 import contextlib
 import functools
 import itertools
@@ -16,7 +15,7 @@ from typing import NamedTuple, cast
 
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
-from mixid_drivers.text import encoding_of
+from mixid_drivers.text import as_utf8, decode_text
 
 STANDARD_INPUT = "-"
 MAX_LINE_BYTES = 1 << 20
@@ -68,14 +67,10 @@ class Source:
         """The progress from 0 to 1, or None for a pipe, whose size is unknown."""
         return min(1.0, self._read / self._size) if self._size else None
 
-    @property
+    @functools.cached_property
     def head_text(self) -> str:
         """`head` as text."""
-        return self.head.decode(self._head_encoding or "ascii", errors="replace")
-
-    @functools.cached_property
-    def _head_encoding(self) -> str | None:
-        return encoding_of(self.head, self._code_page)
+        return decode_text(self.head, self._code_page)
 
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
@@ -102,7 +97,7 @@ class Source:
     def lines(self) -> Iterator[Lines]:
         """The content as text, whatever its encoding and line ends."""
         rest, line = b"", 1
-        for block in self._as_utf8():
+        for block in as_utf8(self._blocks, self._code_page):
             text = rest + block
             waiting = b"\r" if text.endswith(b"\r") else b""  # its \n may be in the next block
             if b"\r" in text:
@@ -176,16 +171,6 @@ class Source:
         if not member.eof:
             yield member.flush()
             self._damage.remark("the gzip archive is cut short; what comes before the cut is used")
-
-    def _as_utf8(self) -> Iterator[bytes]:
-        """The blocks. The first that is not plain ASCII shows the encoding of the rest."""
-        for block in self._blocks:
-            encoding = self._head_encoding or encoding_of(block, self._code_page, at_start=False)
-            if encoding:
-                rest = itertools.chain([block], self._blocks)
-                yield from map(str.encode, codecs.iterdecode(rest, encoding, "replace"))
-                return
-            yield block
 
     @contextlib.contextmanager
     def _os_errors(self) -> Iterator[None]:

@@ -73,7 +73,9 @@ def onset_delays_s(time_constant_s: Floats, mixing_s: Floats, shape: Floats) -> 
     return np.where(shape.any(axis=1), delays_s, 0.0)
 
 
-def _modes(time_constant_s: Any, mixing_s: Any, shape: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+def _modes(
+    time_constant_s: Any, mixing_s: Any, shape: Sequence[Any]
+) -> tuple[list[Any], list[Any]]:
     """What is left of a step, as a sum of exponentials: their time constants and shares.
 
     It takes floats, or arrays with an entry per sensor.

@@ -5,18 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from mixid.estimation.brake import fit_brake
 from mixid.estimation.checks.assessment import Assessment
 from mixid.estimation.checks.verdict import can_show_faults
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.filter import parameters as p
-from mixid.estimation.sigma_points import sigma_points
+from mixid.opinions.compensation import benefit_of
 from mixid.opinions.diagnosis import Symptoms, diagnose
 from mixid.opinions.frequency import frequency_response
 from mixid.opinions.observer import AirCharge
-from mixid.results.benefit import SIGMA_STEP, benefit
-from mixid.results.evidence import Benefit, Diagnosis
-from mixid.results.plant import PLANT_PARAMETERS, BankFirings, plant_from, plant_of
+from mixid.results.evidence import Diagnosis
 from mixid.results.result import Parameter
 from mixid.settings.engine import SensorSettings
 
@@ -55,31 +51,13 @@ def review(
             )
 
     if assessment.reason is None:
-        checks["compensation"] = _benefit(estimate, assessment)
+        checks["compensation"] = benefit_of(estimate, assessment)
 
     if can_show_faults(figures):
         checks["diagnosis"] = diagnosis = _diagnosis(estimate, assessment, sensor)
         if diagnosis.has_fault:
             notes.append(diagnosis.text)
     return checks, notes
-
-
-def _benefit(estimate: Estimate, assessment: Assessment) -> Benefit:
-    problem, is_full = estimate.fit.problem, estimate.model_name == "full"
-    layout = BankFirings(
-        problem.sample_time_s, problem.cylinders, problem.films(estimate.fit.model)
-    )
-    plant = plant_of(assessment.parameters, assessment.derived, layout, is_full)
-    brake = fit_brake(problem, 0.0 if plant.is_by_pressure else plant.manifold_s)
-    unused = {p.TABLE[index].name for index in p.unused(estimate.posterior.mean)}
-    names = [name for name in PLANT_PARAMETERS if name not in unused]
-    if not plant.is_by_pressure:
-        names = [name for name in names if not name.startswith("manifold_warming")]
-    mean, *spread = (
-        plant_from({"manifold_fill_s": plant.manifold_s, **values}, layout)._replace(brake=brake)
-        for values in sigma_points(estimate, names, SIGMA_STEP)
-    )
-    return benefit(plant._replace(brake=brake) if is_full else plant, mean, spread)
 
 
 def _diagnosis(estimate: Estimate, assessment: Assessment, sensor: SensorSettings) -> Diagnosis:

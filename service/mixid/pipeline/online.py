@@ -1,9 +1,11 @@
 """The streaming sampler and the online estimator, for one open run."""
 
 from mixid.estimation.checks.assessment import running_parameters
+from mixid.estimation.checks.verdict import essential
 from mixid.estimation.estimate import Estimate
 from mixid.estimation.filling import fill_time_s
 from mixid.estimation.tracker import Tracker
+from mixid.opinions.compensation import doubt_pct
 from mixid.pipeline.bank import sharing_evidence
 from mixid.pipeline.operating_point import operating_point, placed
 from mixid.results.profile import Profile
@@ -71,14 +73,18 @@ class OnlineEstimator:
 
     def _running(self, bank: int, samples: Samples, estimate: Estimate) -> RunningEstimate:
         advance_s, advance_std_s = estimate.advance_s()
+        parameters = running_parameters(estimate, self._settings.estimator.max_std)
+        needed = essential(samples.is_by_pressure)
+        may_end = estimate.profile_id and all(parameters.estimated[it].determined for it in needed)
         return RunningEstimate(
             bank=bank,
             samples=len(samples.firings.time_s) // samples.steps,
             sample_time_s=samples.sample_time_s,
-            parameters=running_parameters(estimate, self._settings.estimator.max_std),
+            parameters=parameters,
             injection_lead_s=advance_s,
             injection_lead_std_s=advance_std_s,
             manifold_fill_s=fill_time_s(estimate.fit.problem) if samples.is_by_pressure else None,
+            compensation_doubt_pct=doubt_pct(estimate) if may_end else None,
         )
 
     def _start(self, held: Signals, now_s: float) -> Sampler | None:

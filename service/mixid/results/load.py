@@ -4,9 +4,8 @@ import gzip
 import io
 import json
 import re
-import sys
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,22 +15,19 @@ from mixid.results.amendments import amended, latest_of
 from mixid.results.listing import Entry
 from mixid.results.proof import Proof
 from mixid.results.result import Result
+from mixid.results.text import CUT_SHORT, GZIP_MAGIC, blocks_of, texts_of, values_of
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.source import STANDARD_INPUT
 from mixid_drivers.text import decode_text, encoding_of
 
-MAX_BYTES = 1 << 29
-"""Some 30,000 results."""
 SCHEMA = Result.model_fields["format_version"].default
+BULKY = ("traces", "bench_evidence", "frequency_response")
+"""The keys that are most of a result, and that maps and tables do not need."""
 
-_BETWEEN = re.compile(r"[\s\ufeff\x1a]*")
-_JSON = re.compile(r"\{|\[\s*[{\]]")
-_TOPIC = re.compile(r"[^{\n]*?mixid/(?P<bench>[^/\n]+)/\w+[ \t]+(?=\{)")
 _HEAD_BYTES = 1 << 16
 _RESULT_KEY = re.compile(r'[{,]\s*"(schema|run_id|parameters|bench_evidence)"\s*:')
 _CURE = "make the file with `mixid replay LOG --json` or `mixid results`"
-_CUT_SHORT = "is cut short and was skipped"
 
 Listed = TypeVar("Listed", Result, Entry)
 
@@ -58,21 +54,22 @@ class Outcomes(NamedTuple):
 
 
 def read_results(
-    paths: Sequence[str | Path], on_progress: Callable[[float], object] = lambda _: None
+    paths: Sequence[str | Path],
+    on_progress: Callable[[float], object] = lambda _: None,
+    without: Container[str] = (),
 ) -> Outcomes:
     """The results and proofs in some files; "-" is standard input. Raises InputError.
 
-    Excluded runs are among them. `on_progress` is told the fraction that is read.
+    Excluded runs are among them. `on_progress` is told the fraction that is read. The keys
+    `without` are left out, to save memory.
     """
     outcomes: list[Result | Proof] = []
     notes: list[str] = []
     for done, path in enumerate(map(str, paths)):
         name, damage = "standard input" if path == STANDARD_INPUT else path, Damage()
-        found = []
+        blocks = blocks_of(path, lambda part, done=done: on_progress((done + part) / len(paths)))  # type: ignore[misc]
         try:
-            for fraction, outcome in _outcomes(_text(_unpacked(_bytes(path))), damage):
-                found.append(outcome)
-                on_progress((done + fraction) / len(paths))
+            found = list(_outcomes(blocks, damage, without))
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         if not found:
@@ -94,19 +91,21 @@ def append_outcomes(
     results, proofs, notes = read_results([path])
     if not (more := make([*results, *proofs])):
         return
-    if any(_CUT_SHORT in note for note in notes):
+    if any(CUT_SHORT in note for note in notes):
         raise InputError(f"{path}: its last line is cut short; repair or delete that first")
-    raw = _bytes(str(path))
-    plain = _unpacked(raw)
+    plain = b"".join(blocks_of(str(path)))
     text = "".join(json.dumps(it.model_dump(), separators=(",", ":")) + "\n" for it in more)
-    text = "\n" * (not _text(plain).endswith("\n")) + text
+    text = "\n" * (not plain.rstrip(b"\0").endswith((b"\n", b"\r"))) + text
     encoding = encoding_of(plain) or "ascii"
     if encoding in ("utf-16", "utf-32"):
         encoding += "-le" if plain.startswith(b"\xff") else "-be"
     data = text.encode(encoding.removesuffix("-sig"))
     try:
-        with Path(path).open("ab") as file:
-            file.write(data if plain is raw else gzip.compress(data))
+        with Path(path).open("a+b") as file:
+            file.seek(0)
+            is_packed = file.read(len(GZIP_MAGIC)) == GZIP_MAGIC
+            file.seek(0, io.SEEK_END)
+            file.write(gzip.compress(data) if is_packed else data)
     except OSError as error:
         raise InputError(f"{path}: cannot write the file: {error.strerror}") from None
 
@@ -118,7 +117,7 @@ def holds_results(path: str) -> bool:
             return False
         with Path(path).open("rb") as file:
             head = file.read(_HEAD_BYTES)
-        if head.startswith(b"\x1f\x8b"):
+        if head.startswith(GZIP_MAGIC):
             head = zlib.decompressobj(wbits=31).decompress(head, _HEAD_BYTES)
     except (OSError, zlib.error):
         return False
@@ -165,79 +164,22 @@ def _newest(result: Listed, newer: Mapping[str, Listed]) -> Listed:
     return result
 
 
-def _bytes(path: str) -> bytes:
-    try:
-        if path != STANDARD_INPUT:
-            with Path(path).open("rb") as file:
-                raw = file.read(MAX_BYTES + 1)
-        else:
-            raw = sys.stdin.buffer.read(MAX_BYTES + 1) if sys.stdin else b""
-    except OSError as error:
-        raise InputError(f"cannot read the results: {error.strerror}") from None
-    return raw
-
-
-def _unpacked(raw: bytes) -> bytes:
-    if raw.startswith(b"\x1f\x8b"):
-        try:
-            with gzip.open(io.BytesIO(raw)) as packed:
-                raw = packed.read(MAX_BYTES + 1)
-        except (OSError, EOFError, zlib.error):
-            raise InputError("the gzip archive is damaged; copy the file again") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"is over {MAX_BYTES >> 20} MiB; keep only the results of one campaign")
-    return raw
-
-
-def _text(raw: bytes) -> str:
-    # NULs are left by a power loss, and by PowerShell's >> when it adds UTF-16 to UTF-8.
-    return re.sub(r"\r+\n?", "\n", decode_text(raw).replace("\0", ""))
-
-
-def _outcomes(text: str, damage: Damage) -> Iterator[tuple[float, Result | Proof]]:
-    """Each result and proof, after the fraction of the text that has been read."""
-    for line, end, value in _values(text, damage):
+def _outcomes(
+    blocks: Iterable[bytes], damage: Damage, without: Container[str]
+) -> Iterator[Result | Proof]:
+    for line, value in values_of(texts_of(blocks), damage):
         for fields in value if isinstance(value, list) else [value]:
             if isinstance(fields, dict) and fields.keys() & {"schema", "status", "parameters"}:
-                yield end / len(text), _outcome(fields, line)
+                yield _outcome(_less(fields, without), line)
             else:
                 damage.count("messages that are not results skipped", line)
 
 
-def _values(text: str, damage: Damage) -> Iterator[tuple[int, int, Any]]:
-    """Each JSON value, after its first line and its end. It may span lines, or follow a topic."""
-    decoder = json.JSONDecoder()
-    benches = set()
-    line, start, end = 1, 0, 0
-    while (place := _skip(_BETWEEN, text, end)) < len(text):
-        line += text.count("\n", start, place)
-        start = place
-        if topic := _TOPIC.match(text, start):
-            benches.add(topic["bench"])
-            start = topic.end()
-        if len(benches) > 1:
-            raise InputError(
-                f"holds results of the benches {' and '.join(sorted(benches))}; keep those of one"
-            )
-        end = text.find("\n", start) + 1 or len(text)
-        if not _JSON.match(text, start):
-            if '"parameters"' in text[start:end]:
-                raise InputError(f"line {line} is a damaged result; repair or delete it")
-            damage.count("lines that are not JSON skipped", line)
-            continue
-        try:
-            value, end = decoder.raw_decode(text, start)
-        except (ValueError, RecursionError):
-            if end < len(text) or text.endswith("\n"):
-                raise InputError(f"line {line} is not valid JSON; repair or delete it") from None
-            damage.remark(f"line {line}, the last, {_CUT_SHORT}")
-        else:
-            yield line, end, value
-
-
-def _skip(pattern: re.Pattern[str], text: str, place: int) -> int:
-    match = pattern.match(text, place)
-    return match.end() if match else place
+def _less(fields: dict[str, Any], keys: Container[str]) -> dict[str, Any]:
+    kept = {key: each for key, each in fields.items() if key not in keys}
+    if isinstance(checks := kept.get("checks"), dict):
+        kept["checks"] = {key: each for key, each in checks.items() if key not in keys}
+    return kept
 
 
 def _outcome(fields: dict[str, Any], line: int) -> Result | Proof:

@@ -259,3 +259,8 @@ class RunningEstimate(Record):
     )
     injection_lead_std_s: float = Field(0.0, ge=0, description="Its standard deviation.")
     manifold_fill_s: float | None = Field(None, description="As in a result's `derived`.")
+    compensation_doubt_pct: float | None = Field(
+        None,
+        description="What the parameters' doubt adds, in squares, to lambda's RMS excursion in the"
+        " standard load step. Only with a profile, and once they are determined.",
+    )

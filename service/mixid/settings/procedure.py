@@ -30,8 +30,11 @@ class ProcedureSettings(Section):
         description="Fit the excitation to the running estimate and stop at the set precision."
         " With false, every run lasts max_excitation_s.",
     )
-    min_excitation_s: Annotated[float, Field(ge=2), OR_AUTO] = auto(
-        'Shortest excitation, air and fuel together. "auto" is 14, or max_excitation_s if less.'
+    stated_min_excitation_s: Annotated[float, Field(ge=2)] | Auto = Field(
+        AUTO,
+        alias="min_excitation_s",
+        description='Shortest excitation, air and fuel together. "auto" is 14, or 8 once a profile'
+        " has left little doubt in the compensation.",
     )
     max_excitation_s: Annotated[float, Field(ge=2, le=600), OR_AUTO] = auto(
         'Longest excitation; "air-then-fuel" gives each path half. "auto" is 50, or 110 for an'
@@ -46,7 +49,8 @@ class ProcedureSettings(Section):
     tau_s_std_pct: Target = Field(
         AUTO,
         description='A run ends when four standard deviations are down to their targets. "auto" is'
-        " 2.5 for that of tau_s, and after 20 s any that is safely within estimator.max_std.",
+        " 2.5 for that of tau_s; after 20 s, or with little doubt in the compensation, it is any"
+        " that is safely within estimator.max_std.",
     )
     t_d_std_ms: Target = Field(AUTO, description="The same for t_d, from 1.5.")
     alpha_std: Target = Field(AUTO, description="The same for alpha, from 0.025.")
@@ -54,6 +58,12 @@ class ProcedureSettings(Section):
     confirm_timeout_s: Annotated[float, Field(ge=0.2, le=30), OR_AUTO] = auto(
         'How long the ECU may take to confirm override or release. "auto" is 2, or 4 over XCP.'
     )
+
+    @property
+    def min_excitation_s(self) -> float:
+        """Unless the compensation's doubt is small."""
+        stated_s = self.stated_min_excitation_s
+        return min(14.0, self.max_excitation_s) if stated_s == AUTO else stated_s
 
 
 class LimitSettings(Section):

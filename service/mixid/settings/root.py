@@ -93,7 +93,7 @@ class Settings(Section):
         )
         # Written through vars(), as the model is frozen. That is safe while it is being built.
         vars(self).update(
-            procedure=_resolved(procedure, min_excitation_s=min(14.0, procedure.max_excitation_s)),
+            procedure=procedure,
             limits=_resolved(
                 self.limits,
                 max_run_s=1800.0 if self.warm_up.enabled else 60.0 if has_timeout else 120.0,

@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
     from mixid.cli.fitting import input_files, refuse_whole_tune
     from mixid.cli.output import Output
     from mixid.cli.progress import progress
-    from mixid.results.load import Reading, read_results
+    from mixid.results.load import BULKY, Reading, read_results
     from mixid.settings import load_settings
 
     kind = args.format or Path(args.output).suffix[1:].lower()
@@ -79,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
             )
     axes = parse_axis(args.speeds, "--speeds"), parse_axis(args.loads, "--loads")
     with progress("reading") as show:
-        outcomes = read_results(args.results, show)
+        outcomes = read_results(args.results, show, without=() if report else BULKY)
     results, proofs, notes = outcomes
     reading, fit = Reading(results, notes) if report else outcomes.without_proofs, None
     if settings.calibration.strategy:

@@ -7,9 +7,8 @@ the function itself. These are compiled into their caller.
 import math
 
 import numpy as np
-from numba.extending import register_jitable
 
-from mixid_drivers.jit import FUSED
+from mixid_drivers.jit import fused
 
 _BITS = 7
 _STEPS = 1 << _BITS
@@ -21,7 +20,7 @@ _LARGEST = 708.0
 """Of the argument's size. Beyond it the power of two leaves the range of a double."""
 
 
-@register_jitable(**FUSED)
+@fused
 def exp(x: float) -> float:
     """2^(k / _STEPS) from a table, times the series of what is left of x."""
     if not abs(x) < _LARGEST:
@@ -33,7 +32,7 @@ def exp(x: float) -> float:
     return float(power + power * series)
 
 
-@register_jitable(**FUSED)
+@fused
 def log(x: float) -> float:
     """Of a positive, normal number: its power of two, a table, and the series of what is left."""
     bits = np.float64(x).view(np.int64)

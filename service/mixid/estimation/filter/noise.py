@@ -65,7 +65,8 @@ class Schedule(NamedTuple):
     @classmethod
     def empty(cls, count: int) -> "Schedule":
         slopes: Any = np.empty((count, 2, len(USUAL)), np.float32)
-        return cls(*np.zeros((2, count, STATES)), np.empty(count), np.empty(count), slopes)
+        held, gains = np.zeros((2, count, STATES))
+        return cls(held, gains, np.empty(count), np.empty(count), slopes)
 
 
 @kernel(

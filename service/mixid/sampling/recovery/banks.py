@@ -126,7 +126,9 @@ def _leads(steps: Floats, change: Floats, segment_s: float) -> Floats:
     if len(rows) < 5 * len(lags):
         return np.zeros(2)
     past = _lagged(change, rows, np.arange(1, _OWN_LAGS + 1))
-    narrow, wide = np.transpose([_costs(_lagged(own, rows, lags), change[rows], past) for own in steps])
+    narrow, wide = np.transpose(
+        [_costs(_lagged(own, rows, lags), change[rows], past) for own in steps]
+    )
     return np.asarray(wide[::-1] - narrow)
 
 

@@ -119,7 +119,9 @@ def _multiples(frames: _Frames) -> Mask:
 def _by_content(content: NDArray[np.uint64]) -> NDArray[np.int64]:
     """Like a stable argsort, but ten times as quick: the index replaces the hash's last bits."""
     index, bits = np.arange(len(content), dtype=np.uint64), np.uint64(len(content).bit_length())
-    return (np.sort(content >> bits << bits | index) & ((np.uint64(1) << bits) - 1)).astype(np.int64)
+    return (np.sort(content >> bits << bits | index) & ((np.uint64(1) << bits) - 1)).astype(
+        np.int64
+    )
 
 
 def _in_window(flags: Mask) -> NDArray[np.int64]:
