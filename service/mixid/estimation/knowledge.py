@@ -16,6 +16,7 @@ from mixid.results.profile import Profile
 from mixid.sampling.samples import Samples, SegmentMeans
 from mixid.settings import Settings
 from mixid.settings.section import AUTO
+from mixid.signals import Floats
 
 CYLINDER_LOG_ODDS = 1.0
 """For a film per cylinder, before any data: each port has its own walls."""
@@ -70,11 +71,13 @@ class Knowledge:
         """If it is to be used."""
         return samples.manifold if self.is_full and self.uses_pressure else None
 
-    def with_pressure(self, samples: Samples) -> tuple[Prior, Manifold | None]:
-        """The prior, and the fit of the pressure if that is in it."""
+    def with_pressure(
+        self, samples: Samples, near: Floats | None = None
+    ) -> tuple[Prior, Manifold | None]:
+        """The prior, and the fit of the pressure if that is in it. `near` is a guess of θ."""
         means = self.pressure_of(samples)
         manifold = fit_manifold(means, self.prior) if means else None
-        return self.prior.given(manifold.evidence) if manifold else self.prior, manifold
+        return self.prior.given(manifold.evidence(near)) if manifold else self.prior, manifold
 
 
 def _ideal(prior: Prior, unlearnt: Prior) -> Prior:

@@ -26,6 +26,7 @@ CONFLICT = 3.0
 UNUSUAL_SIGMAS = 3.0
 """A parameter so far from its prior gets a note."""
 
+_RELINEARISATIONS = 3
 _NO_PRESSURE = "The manifold pressure {}, so it was not used; check its sensor and its signal."
 _BATCH = (
     "Lambda suggests two injections a cycle, and the estimate allows for that. Not every run can"
@@ -64,14 +65,17 @@ def solve(samples: Samples, settings: Settings, profile: Profile | None = None) 
 
 def updated(solution: Solution, samples: Samples) -> Solution:
     """With more data, from the maxima that are known. Raises TooLittleData."""
-    prior, manifold = solution.knowledge.with_pressure(samples)
-    raw = Problem.of(samples, solution.maxima[0].model.dead_time_s)
+    last = solution.maxima[0].model
+    prior, manifold = solution.knowledge.with_pressure(samples, last.theta)
+    raw = Problem.of(samples, last.dead_time_s)
     return _solution(refitted(raw, prior, solution.maxima), solution.knowledge, manifold, samples)
 
 
 def _solution(
     maxima: list[Fit], knowledge: Knowledge, manifold: Manifold | None, samples: Samples
 ) -> Solution:
+    if manifold:
+        maxima = _jointly(maxima, knowledge.prior, manifold)
     parts, manifold_s = components(maxima), manifold.manifold_s if manifold else None
     if knowledge.ideal:
         prior = knowledge.ideal.given(maxima[0].prior.evidence)
@@ -95,6 +99,19 @@ def _solution(
         bench_evidence=evidence,
     )
     return Solution(estimate, knowledge, maxima)
+
+
+def _jointly(maxima: list[Fit], without: Prior, manifold: Manifold) -> list[Fit]:
+    """With the pressure's evidence as it is where lambda and pressure agree best."""
+    best, near = maxima[0], maxima[0].model.theta
+    for _ in range(_RELINEARISATIONS):
+        best = best.under(without.given(manifold.evidence(near)))
+        near = best.ahead().theta
+    found = [
+        optimise(best),
+        *(optimise(fit.under(best.prior), settled=CLOSE) for fit in maxima[1:]),
+    ]
+    return sorted(found, key=lambda fit: fit.cost)
 
 
 def _contradicts_pressure(fit: Fit, without: Prior) -> bool:

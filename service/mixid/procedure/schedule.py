@@ -26,8 +26,8 @@ SAFE_SHARE = 0.85
 Under the full model much of the doubt is then the prior's, and a longer run gains little. A target
 that is a number holds to the end.
 """
-SMALL_DOUBT_PCT, SHORT_RUN_S = 0.12, 8.0
-"""An ECU leaves about 0.25% of lambda in the standard load step, and so much doubt adds a tenth to
+SMALL_DOUBT_PCT, SHORT_RUN_S = 0.1, 8.0
+"""An ECU leaves about 0.25% of lambda in the standard load step, and so much doubt adds 8% to
 that. The run then needs no patience, and only so long as it takes to judge both paths."""
 OVERTIME_S, OVERTIME_SHARE = 50.0, 0.95
 """A run that may go on for longer than this does so only until it is sure to converge."""

@@ -59,10 +59,27 @@ class _Spectra(NamedTuple):
 class Manifold(NamedTuple):
     """The fit of the pressure."""
 
-    manifold_s: float
-    """With no lambda."""
-    evidence: Evidence
-    """On θ."""
+    spectra: _Spectra
+    x: Floats
+    """Its maximum with no lambda."""
+    scatter: float
+    """How much more the bins that matter scatter than the noise explains, in variance."""
+
+    @property
+    def manifold_s(self) -> float:
+        return float(np.exp(self.x[0]))
+
+    def evidence(self, near: Floats | None = None) -> Evidence:
+        """On θ. It holds near that θ, or else near the pressure's own maximum.
+
+        A warming that fades about as fast as the manifold fills can pass for a shorter τs. The
+        likelihood then has a long, curved ridge, and its own maximum may lie anywhere on that.
+        """
+        x = self.x if near is None else np.append(near[FITTED], self.x[_SLOPE:])
+        found = Evidence.at(x, *_score_and_information(*_linearised(self.spectra, x)))
+        doubt = AGE_DOUBT_S * np.equal(FITTED, p.AIR_AGE)
+        of_fitted = found.scaled(1 / self.scatter).of_part(list(range(_SLOPE)))
+        return of_fitted.of_cause(np.eye(p.COUNT)[FITTED], 0 * doubt, doubt)
 
 
 def fit_manifold(means: SegmentMeans, prior: Prior) -> Manifold | None:
@@ -74,15 +91,8 @@ def fit_manifold(means: SegmentMeans, prior: Prior) -> Manifold | None:
     if not (SLOPES[0] < x[_SLOPE] < SLOPES[1] and unexplained < MAX_UNEXPLAINED):
         return None
     misfit, slopes = _linearised(spectra, x)
-    # The bins that matter may scatter more than the noise explains.
-    leverage = np.einsum("ib,ij,jb->b", slopes.conj(), covariance, slopes).real
-    scatter = max(1.0, float(np.average(abs(misfit) ** 2, weights=leverage)))
-    found = Evidence.at(x, *_score_and_information(misfit, slopes)).scaled(1 / scatter)
-    doubt = AGE_DOUBT_S * np.equal(FITTED, p.AIR_AGE)
-    on_theta = found.of_part(list(range(_SLOPE))).of_cause(
-        np.eye(p.COUNT)[FITTED], 0 * doubt, doubt
-    )
-    return Manifold(float(np.exp(x[0])), on_theta)
+    leverage = np.einsum("ib,ib->b", slopes.conj(), covariance @ slopes).real
+    return Manifold(spectra, x, max(1.0, float(np.average(abs(misfit) ** 2, weights=leverage))))
 
 
 def _score_and_information(misfit: Spectrum, slopes: Spectrum) -> tuple[Floats, Floats]:
