@@ -1,12 +1,12 @@
 """The 44-point campaign on the virtual bench, unattended: its engine time and its maps' errors.
 
-With no argument on the default virtual engine; with numbers, on the benches drawn from those seeds.
+On drawn benches, with manifold pressure and without. Numbers as arguments choose their seeds.
 """
 
 import sys
 import time
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,6 +16,7 @@ import numpy as np
 
 from bench.benches import draw_bench
 from bench.scoring import as_reported, is_falsely_converged, miss_of, print_table
+from mixid.campaign.route import Point
 from mixid.daemon.profiles import Unfit
 from mixid.maps.build import Maps, build_maps
 from mixid.model.film import Film, film_error_pct
@@ -26,6 +27,7 @@ from mixid.simulator.bench import VirtualBench
 from tests.support.points import map_points
 from tests.support.rig import CampaignRig
 
+SEEDS = (30110, 30111)
 ERRORS = {
     "τs (%)": 2,
     "td (ms)": 2,
@@ -47,8 +49,8 @@ Truths = dict[tuple[int, tuple[float, float]], dict[str, float]]
 class TimedRig(CampaignRig):
     """Also measures each run's excitation, and counts the profiles that were given up."""
 
-    def __init__(self, settings: Settings, folder: Path) -> None:
-        super().__init__(settings, map_points(), folder)
+    def __init__(self, settings: Settings, folder: Path, points: Sequence[Point] = ()) -> None:
+        super().__init__(settings, points or map_points(), folder)
         self.excitation_s: Counter[str] = Counter()
         self.misfits = 0
         self._last_s = self.now_s
@@ -65,7 +67,11 @@ class TimedRig(CampaignRig):
 
 
 def main() -> None:
-    benches = {f"Seed {seed}": draw_bench(int(seed)) for seed in sys.argv[1:]} or {"Default": {}}
+    benches = {
+        f"Seed {seed}, {name}": draw_bench(int(seed)) | {"manifold_pressure": has_pressure}
+        for name, has_pressure in (("no pressure", False), ("with pressure", True))
+        for seed in sys.argv[1:] or SEEDS
+    }
     with ProcessPoolExecutor() as pool:
         outcomes = dict(zip(benches, pool.map(_campaign, benches.values()), strict=True))
     header = next(iter(outcomes.values()))[0]

@@ -39,7 +39,7 @@ DEFAULT, WITH_PROFILE = "Default: a first run", "Default, with a profile"
 FIXED_FUEL = "Fixed fuel, on every third of those points"
 FURTHER = "Default: a first run on each of the further benches"
 DEFAULT_ENGINE_SEEDS = range(44000, 44024)
-PAIRED_SEEDS = range(41000, 41006)
+PAIRED_SEEDS = range(61002, 61008)
 PAIRED_POINTS: dict[str, dict[str, float]] = {
     "40% load": {"load_pct": 40},
     "65% load": {"load_pct": 65},

@@ -18,6 +18,7 @@ from tests.support.results import converged, saved
 from tests.support.runs import physical
 
 TARGET = 12
+MANY = 10_000
 JOBS = {
     "44 points": (11, 4, 1),
     "44 points, 10 runs at each": (11, 4, 10),
@@ -54,7 +55,7 @@ def cost(*arguments: str) -> tuple[float, float]:
     """CPU time in s and peak memory in MB, of the command in a process of its own."""
     command = [sys.executable, "-c", _MEASURED, *arguments]
     cpu_s, peak_kib = subprocess.run(command, check=True, capture_output=True).stdout.split()
-    return float(cpu_s), int(peak_kib) / 1024
+    return float(cpu_s), int(peak_kib) * 1024 / 1e6
 
 
 def main() -> None:
@@ -75,7 +76,12 @@ def main() -> None:
                 [name, job, f"{s:.2f}", f"{s / small_s:.1f}", f"{mb:.0f}", f"{mb / small_mb:.1f}"]
                 for job, (s, mb) in costs.items()
             ]
+        many = saved(Path(folder, "many.jsonl"), results_of(model, 11, 4, 117)[:MANY])
+        cpu_s, peak_mb = cost(*COMMANDS["export"], many, "--output", f"{folder}/out")
+        file_mb = Path(many).stat().st_size / 1e6
     print_table(HEADER, rows)
+    print(f"An export of {MANY:,} results takes {cpu_s:.0f} s and {peak_mb:.0f} MB (target 400),")
+    print(f"which is {peak_mb / file_mb:.1f} times their file.")
 
 
 if __name__ == "__main__":

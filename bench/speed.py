@@ -1,4 +1,4 @@
-"""The estimator's speed and memory, as ratios to peers in the same run."""
+"""The estimator's speed and memory, as ratios to peers in the same run. Each side has one core."""
 
 import gzip
 import os
@@ -15,8 +15,9 @@ import can
 import cantools
 import numpy as np
 
+from bench.benches import draw_bench
 from bench.peer_filter import filterpy_predictions
-from bench.runs import settings_at, simulate
+from bench.runs import SWING_PCT, settings_at, simulate
 from bench.scoring import print_table
 from mixid.ecu.dbc.codec import BusCodec
 from mixid.ecu.dbc.lookup import DEFAULT_DBC
@@ -33,6 +34,10 @@ from tests.support.points import map_points
 from tests.support.runs import basic_theta
 
 RUN_S = 36
+BENCH = draw_bench(60400) | {"manifold_pressure": True}
+PEER_IMPORTS = "import numba, cantools, pydantic"
+WITHOUT_EXTRAS = "import sys; sys.modules['asammdf'] = None;"
+"""python-can imports it, and pandas with it, wherever mixid's extra `mdf` is installed."""
 PEAK_KIB = (
     "import sys; from mixid.cli import main; main(sys.argv[1:]);"
     "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0], file=sys.stderr)"
@@ -49,15 +54,21 @@ def _best_s(work: Callable[[], object], repeats: int = 2) -> float:
 
 
 def _mixid(*args: object) -> None:
-    command = [sys.executable, "-m", "mixid", *map(str, args)]
-    status = subprocess.run(command, stdout=subprocess.DEVNULL).returncode
+    _python("-m", "mixid", *args)
+
+
+def _python(*args: object, **environment: str) -> None:
+    command = [sys.executable, *map(str, args)]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    status = subprocess.run(command, env=os.environ | environment, **quiet).returncode
     assert status in (0, 1), command  # 1 only says that some run did not converge
 
 
 def _write(path: Path, runs: Iterable[Settings]) -> Path:
     with gzip.open(path, "wt", compresslevel=6) as file:
         for number, settings in enumerate(runs):
-            frames = standard_run(settings, start_s=1.79e9 + number * RUN_S)
+            swings = {"air_pct": SWING_PCT, "fuel_pct": SWING_PCT}
+            frames = standard_run(settings, start_s=1.79e9 + number * RUN_S, **swings)
             file.writelines(map(format_frame, frames))
     return path
 
@@ -78,20 +89,35 @@ def _filter_step() -> list[str]:
     return [f"EKF step; ours also carries {p.OF_LAMBDA} sensitivities", figure, "20×"]
 
 
-def _whole_replay(logs: list[Path]) -> list[str]:
+def _whole_replay(logs: list[Path], profile: Path) -> Iterable[list[str]]:
     def decode_only() -> None:
         database = cantools.database.load_file(DEFAULT_DBC)
         for log in logs:
             for message in can.LogReader(log):
                 database.decode_message(message.arbitration_id, message.data, decode_choices=False)
 
-    ours_s, peer_s = _best_s(lambda: _mixid("replay", "--json", *logs)), _best_s(decode_only)
-    figure = f"{peer_s / ours_s:.2f}× ({ours_s:.1f} s against {peer_s:.1f} s)"
-    return [
-        "Replay of 44 logs with start-up, against python-can and cantools decoding",
-        figure,
-        "1×",
-    ]
+    _mixid("learn", "--output", profile, *logs[::4])
+    peer_s = _best_s(decode_only)
+    for name, options, target in (
+        ("Replay of 44 logs with pressure, against python-can and cantools decoding", (), "1×"),
+        ("The same with a profile", ("--profile", profile), "2×"),
+    ):
+        ours_s = _best_s(lambda options=options: _mixid("replay", "--json", *options, *logs))
+        yield [name, f"{peer_s / ours_s:.2f}× ({ours_s:.1f} s against {peer_s:.1f} s)", target]
+
+
+def _starts(log: Path, cache: Path) -> Iterable[list[str]]:
+    ours_s = _best_s(lambda: _mixid("replay", log), repeats=7)
+    for name, program in (
+        (f"One warm replay, against `{PEER_IMPORTS}`", PEER_IMPORTS),
+        ("The same, where that does not import asammdf", WITHOUT_EXTRAS + PEER_IMPORTS),
+    ):
+        peer_s = _best_s(lambda program=program: _python("-c", program), repeats=7)
+        yield [name, f"{ours_s / peer_s:.2f} times ({ours_s:.2f} s, {peer_s:.2f} s)", "1.5 times"]
+    cold = {"NUMBA_CACHE_DIR": str(cache)}
+    first_s = _best_s(lambda: _python("-m", "mixid", "replay", log, **cold), repeats=1)
+    yield ["What the first start takes more", f"{first_s - ours_s:.1f} s", "19 s"]
+    yield ["`mixid --help`", f"{_best_s(lambda: _mixid('--help')):.2f} s", "0.3 s"]
 
 
 def _online_load() -> list[str]:
@@ -135,17 +161,17 @@ def main() -> None:
     def rows(folder: Path) -> Iterable[list[str]]:
         yield _filter_step()
         logs = [
-            _write(folder / f"point{seed}.log.gz", [settings_at(point, seed, {})])
+            _write(folder / f"point{seed}.log.gz", [settings_at(point, seed, {"sim": BENCH})])
             for seed, point in enumerate(map_points())
         ]
-        yield _whole_replay(logs)
+        yield from _whole_replay(logs, folder / "bench.profile")
+        yield from _starts(logs[20], folder / "cache")
         yield _online_load()
         yield from _scaling(folder)
-        yield ["One warm replay", f"{_best_s(lambda: _mixid('replay', logs[20])):.2f} s", "2 s"]
-        yield ["`mixid --help`", f"{_best_s(lambda: _mixid('--help')):.2f} s", "0.3 s"]
 
+    os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     with tempfile.TemporaryDirectory() as folder:
-        print_table((f"On {os.cpu_count()} cores", "Measured", "Target"), rows(Path(folder)))
+        print_table(("On one core", "Measured", "Target"), rows(Path(folder)))
 
 
 if __name__ == "__main__":

@@ -2,14 +2,18 @@
 
 import pytest
 
+from bench.benches import draw_bench
+from bench.campaign import TimedRig
 from mixid.maps.build import build_maps
 from mixid.maps.cells import State
 from mixid.pipeline.replay import replay_with
+from mixid.results.benefit import doubt_share
 from mixid.settings import Settings
 from mixid.simulator.faults import Fault, Mishap
 from tests.support.rig import CampaignRig
 
 POINTS = [(2000, 40), (2000, 50), (2500, 50)]
+SHORT = [(3000, 40), (3000, 50), (3000, 60)]
 
 
 def test_the_recordings_of_a_campaign_give_the_same_maps(tmp_path):
@@ -34,6 +38,15 @@ def test_the_recordings_of_a_campaign_give_the_same_maps(tmp_path):
         maps = build_maps(live, smooth=smooth)
         assert [maps.banks[2][point].state() for point in POINTS] == [State.MEASURED] * 3
         assert build_maps(replayed, smooth=smooth) == maps
+
+
+def test_with_a_profile_a_point_ends_by_the_doubt_that_its_result_then_has(tmp_path):
+    rig = TimedRig(Settings(sim=draw_bench(50001) | {"manifold_pressure": True}), tmp_path, SHORT)
+    first, *_, last = rig.run()
+    assert rig.campaign.progress.converged == len(SHORT)
+    assert rig.excitation_s[first.run_id] >= 14 > rig.excitation_s[last.run_id]
+    found = last.checks.compensation
+    assert 0.05 < found.load_step_pct * doubt_share(found, found.hold_s).rms < 0.11
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ on a real transport is like `WiredBench`, and is named in `WIRED_BENCHES` too.
 import contextlib
 import pickle
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -415,8 +416,11 @@ def test_its_traffic_crosses_a_pipe_and_replays_to_the_same_signals(bench, link,
     rows = (bytes(pickle.loads(part)) for part in parts)
     path.write_bytes(link.recording_format.header + b"".join(rows))
     replayed = signals_in(Recording(path, bench.settings))
+    piped = pickle.loads(pickle.dumps(batches))
+    assert [replace(it, series={}) for it in piped] == [replace(it, series={}) for it in batches]
     for signal, live in signals_in(batches).items():
         np.testing.assert_array_equal(np.array(replayed[signal])[:, : len(live.time_s)], live)
+        np.testing.assert_array_equal(signals_in(piped)[signal], live)
 
 
 def test_a_stall_is_a_loss_and_only_a_release_is_in_force_after_it(wired, losses):

@@ -86,3 +86,14 @@ def test_what_the_model_misses_at_the_steps_widens_the_error_bars(fit):
     (exact, _), (missing, white) = std_with(0), std_with(2)
     assert missing > 2 * exact
     assert white**0.5 == pytest.approx(0.0003, rel=0.2)
+
+
+def test_the_slopes_by_the_variances_equal_those_by_differences(fit):
+    problem, modelled = fit.problem, fit.problem.simulate(fit.model)
+    at, scored = problem.scheduled(noise.USUAL, modelled), problem.scored
+    for index, step in enumerate(1e-5 * np.diag(noise.USUAL)):
+        moved = problem.scheduled(noise.USUAL + step, modelled)
+        changes = (moved.innovation - at.innovation, moved.variance - at.variance)
+        for change, slopes in zip(changes, at.slopes[..., index].T, strict=True):
+            expected = change[scored] / step[index]
+            np.testing.assert_allclose(slopes[scored], expected, atol=2e-3 * abs(expected).max())

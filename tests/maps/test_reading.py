@@ -5,10 +5,12 @@ import json
 import pytest
 
 from mixid.cli import main
-from mixid.results.load import read_results
+from mixid.maps.build import build_maps
+from mixid.results.load import BULKY, read_results
 from mixid.results.proof import Proof
 from mixid_drivers.errors import InputError
-from tests.support.results import as_lines, converged, failed
+from tests.support.results import as_lines, converged, failed, saved
+from tests.support.runs import physical
 
 RESULTS = [converged(2000, 50, source="Prüfstand 3.log"), failed(3000, 20), converged(3000, 50, 2)]
 TEXT = as_lines(RESULTS)
@@ -46,6 +48,31 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_results(read, form):
     assert read(FORMS[form]) == (RESULTS, [], [])
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("block_bytes", [97, 256])
+def test_it_does_not_matter_where_the_pieces_of_a_file_end(read, monkeypatch, form, block_bytes):
+    monkeypatch.setattr("mixid.results.text.BLOCK_BYTES", block_bytes)
+    assert read(FORMS[form]) == (RESULTS, [], [])
+
+
+@pytest.mark.parametrize("form", ["plain", "jq", "PowerShell"])
+def test_nor_for_the_number_of_a_damaged_line(read, monkeypatch, form):
+    monkeypatch.setattr("mixid.results.text.BLOCK_BYTES", 97)
+    encoding = "utf-16" if form == "PowerShell" else None
+    text = (FORMS[form].decode(encoding) if encoding else FORMS[form]).rstrip() + "\n"
+    with pytest.raises(InputError, match=f"line {text.count(chr(10)) + 1} is not valid JSON"):
+        read(f'{text}{{"schema": ,\n{text}'.encode(encoding or "utf-8"))
+
+
+def test_the_maps_need_none_of_the_bulky_keys(tmp_path):
+    path = saved(tmp_path / "results.jsonl", physical().results())
+    whole, lean = (read_results([path], without=keys).results for keys in ((), BULKY))
+    for one, other in zip(whole, lean, strict=True):
+        assert all((one.traces, one.bench_evidence, one.checks.frequency_response))
+        assert not any((other.traces, other.bench_evidence, other.checks.frequency_response))
+    assert build_maps(lean, smooth=True, tuned=True) == build_maps(whole, smooth=True, tuned=True)
 
 
 def test_standard_input_and_several_files(tmp_path, monkeypatch):

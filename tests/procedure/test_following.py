@@ -97,10 +97,12 @@ def test_the_peak_of_a_transient():
     assert Lags(0.1, 0.1, 0.2).peak == pytest.approx(0.2, abs=0.005)
 
 
-def ends_after_s(stds, estimator=(), **procedure):
+def ends_after_s(stds, estimator=(), doubts_pct=(None, None), **procedure):
     procedure = {"max_excitation_s": 22} | procedure
     settings = settings_of(procedure=procedure, estimator=dict(estimator), sim=QUICK_BUS)
-    loop = Loop(settings, Oracle(estimate(1), estimate(2, stds)), tick_s=0.05)
+    banks = zip((estimate(1), estimate(2, stds)), doubts_pct, strict=True)
+    estimates = (each.model_copy(update={"compensation_doubt_pct": pct}) for each, pct in banks)
+    loop = Loop(settings, Oracle(*estimates), tick_s=0.05)
     assert loop.identify().abort_reason is None
     return round(loop.excitation_s)
 
@@ -109,6 +111,25 @@ def test_a_run_ends_at_its_targets_or_later_once_it_is_safely_determined():
     assert ends_after_s({"c": 0.024, "tau_s": 0.0049}) == 14
     assert ends_after_s({"c": 0.033, "tau_s": 0.0084}) == 20
     assert ends_after_s({"c": 0.035}) == 22
+
+
+@pytest.mark.parametrize(
+    ("c_std", "doubts_pct", "stated", "expected_s"),
+    [
+        (0.033, (0.1, 0.1), {}, 8),
+        (0.033, (0.1, 0.11), {}, 20),
+        (0.033, (0.1, None), {}, 20),
+        (0.024, (0.1, 0.11), {}, 14),
+        (0.035, (0.0, 0.0), {}, 22),
+        (0.033, (0.0, 0.0), {"min_excitation_s": 14}, 14),
+        (0.033, (0.0, 0.0), {"c_std": 0.025}, 22),
+        (0.024, (0.0, 0.0), {"adaptive": False}, 22),
+    ],
+)
+def test_it_ends_sooner_once_the_compensation_has_little_doubt(
+    c_std, doubts_pct, stated, expected_s
+):
+    assert ends_after_s({"c": c_std}, (), doubts_pct, **stated) == expected_s
 
 
 def test_a_target_or_a_limit_that_the_user_wrote_holds():

@@ -36,8 +36,10 @@ def blocks_of(
         return
     try:
         with contextlib.ExitStack() as stack:
+            file: BufferedReader[Any]
             if path == STANDARD_INPUT:
-                file, size = cast(BufferedReader, sys.stdin.buffer), 0
+                file, size = BufferedReader(cast(Any, sys.stdin.buffer)), 0
+                stack.callback(file.detach)
             else:
                 file, size = stack.enter_context(Path(path).open("rb")), Path(path).stat().st_size
             if size > MAX_BYTES:
