@@ -183,7 +183,7 @@ def parts_with(pulls, information=1e6, prior=1e4):
     blocks = scores.reshape(24, -1), np.tile(information / 6 * unit, (24, 1, 1))
     return SimpleNamespace(
         model=SimpleNamespace(is_by_pressure=False),
-        last=SimpleNamespace(per_block=lambda: blocks),
+        last=SimpleNamespace(per_block=blocks),
         of_prior=SimpleNamespace(information=prior * unit),
         information=(4 * information + prior) * unit,
     )

@@ -81,12 +81,13 @@ def test_standard_input_and_several_files(tmp_path, monkeypatch):
     assert read_results(["-", tmp_path / "more"]).results == RESULTS
 
 
-def test_progress_runs_through_all_files(tmp_path):
+def test_progress_runs_through_all_files(tmp_path, monkeypatch):
+    monkeypatch.setattr("mixid.results.text.BLOCK_BYTES", 256)
     (tmp_path / "results").write_text(TEXT)
     fractions = []
     read_results([tmp_path / "results"] * 2, fractions.append)
     assert fractions == sorted(set(fractions))
-    assert fractions[2::3] == pytest.approx([0.5, 1], abs=0.001)
+    assert len(fractions) > 10 and {0.5, 1} < set(fractions)
 
 
 PROOF = Proof(

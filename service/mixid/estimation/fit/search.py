@@ -22,8 +22,9 @@ from mixid.signals import Series
 
 SEARCH_PERIOD_S = 0.01
 """The walk takes a reading only about this often. Its maxima are then fitted to all."""
-ROUGH = 30.0
-"""Expected gain in log-posterior at which the first optimisation stops."""
+ROUGH = 3.0
+"""Expected gain in log-posterior at which the first optimisation stops. The noise is adapted there,
+and what it takes up of a rougher fit's error would keep the later fits near that one."""
 CLOSE = 0.3
 """The same, for a fit that is compared with others."""
 HELD = 5.0
