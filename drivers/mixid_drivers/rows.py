@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mixid_drivers.can.frame import Ints
+from mixid_drivers.can.batch import Ints
 
 ABSENT = np.inf
 """The value for no reading: the signal is on another multiplexer page, or its cell is empty."""

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixid_drivers.can.frame import US_PER_S, Ints
+from mixid_drivers.can.batch import Ints
+from mixid_drivers.can.frame import US_PER_S
 from mixid_drivers.damage import Damage
 from mixid_drivers.jit import kernel, subkernel
 from mixid_drivers.rows import Rows, join

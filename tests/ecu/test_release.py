@@ -59,6 +59,12 @@ def test_a_new_process_imports_only_what_it_needs(tmp_path):
     assert [unpack_command(f.data) for f in device.heard] == [(Request(), n) for n in (1, 2, 3)] * 2
 
 
+def test_nor_does_the_adapter_for_socketcan_import_more():
+    program = "import sys, mixid_drivers.can.adapters.local; print('numpy' in sys.modules)"
+    hidden = "import sys; sys.modules['asammdf'] = None; "
+    assert subprocess.check_output([sys.executable, "-c", hidden + program]).strip() == b"False"
+
+
 @pytest.mark.parametrize("changed", ["mixid.toml", "own.dbc"])
 def test_a_prepared_release_is_void_once_a_file_changes(tmp_path, cache, changed):
     config = settings_file(tmp_path)

@@ -143,8 +143,9 @@ def test_each_bank_gains_from_the_other_unless_that_is_unsound_or_another_engine
 
 
 def test_the_fuel_may_follow_the_air():
+    """With the sensor unknown, this film could be the quicker of the two, and alpha stays open."""
     run = physical(cylinders=3, banks=1, follow=True, manifold_pressure=True, **NO_TAILS)
-    assert_converged(run, run.results())
+    assert_converged(run, run.results(sensor={"time_constant_s": 0.04}))
 
 
 @pytest.mark.parametrize(

@@ -2,9 +2,10 @@
 
 import pytest
 
+from mixid_drivers.can.batch import FrameBatch
 from mixid_drivers.can.dbc import load_dbc
 from mixid_drivers.can.decoder import Decoder
-from mixid_drivers.can.frame import Frame, FrameBatch
+from mixid_drivers.can.frame import Frame
 from mixid_drivers.can.message import Selector
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError

@@ -7,10 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mixid_drivers.can.batch import FrameBatch
 from mixid_drivers.can.dbc import load_dbc
 from mixid_drivers.can.decoder import Decoder
 from mixid_drivers.can.encoder import CHECKSUMS, put_field
-from mixid_drivers.can.frame import Frame, FrameBatch
+from mixid_drivers.can.frame import Frame
 from mixid_drivers.can.message import Selector
 from mixid_drivers.damage import Damage
 from mixid_drivers.rows import ABSENT

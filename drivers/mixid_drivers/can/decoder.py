@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mixid_drivers.can.frame import (
+from mixid_drivers.can.batch import (
     CHANNEL,
     KEY,
     LENGTH,
     POSITION,
     START,
     TIME_US,
-    US_PER_S,
     Bytes,
     FrameBatch,
     Ints,
 )
+from mixid_drivers.can.frame import US_PER_S
 from mixid_drivers.can.message import Field, Message, Selector
 from mixid_drivers.damage import Damage
 from mixid_drivers.jit import kernel, subkernel

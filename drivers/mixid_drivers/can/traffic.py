@@ -2,19 +2,9 @@
 
 import numpy as np
 
+from mixid_drivers.can.batch import CHANNEL, KEY, TIME_US, FrameBatch
 from mixid_drivers.can.error_flood import CURE, ErrorFlood
-from mixid_drivers.can.frame import (
-    CHANNEL,
-    ERROR,
-    EXTENDED,
-    FD,
-    ID_MASK,
-    KEY,
-    REMOTE,
-    TIME_US,
-    US_PER_S,
-    FrameBatch,
-)
+from mixid_drivers.can.frame import ERROR, EXTENDED, FD, ID_MASK, REMOTE, US_PER_S
 from mixid_drivers.can.message import Message, Selector
 
 _FRAMES_LOOKED_AT = 10_000

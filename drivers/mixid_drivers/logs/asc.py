@@ -12,7 +12,8 @@ from collections.abc import Iterator
 import can
 import numpy as np
 
-from mixid_drivers.can.frame import US_PER_S, FrameBatch
+from mixid_drivers.can.batch import FrameBatch
+from mixid_drivers.can.frame import US_PER_S
 from mixid_drivers.damage import DAMAGED_LINES, Damage
 from mixid_drivers.logs.deltas import DeltaClock
 from mixid_drivers.logs.python_can import frame_of, parse_each, vector_channel

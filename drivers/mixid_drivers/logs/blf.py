@@ -10,7 +10,8 @@ from collections.abc import Iterator
 import can
 from can.io.blf import BLFParseError
 
-from mixid_drivers.can.frame import Frame, FrameBatch
+from mixid_drivers.can.batch import FrameBatch
+from mixid_drivers.can.frame import Frame
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.python_can import frame_of, vector_channel

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterator
 
-from mixid_drivers.can.frame import TIME_US, US_PER_S, Frame, FrameBatch, is_possible
+from mixid_drivers.can.batch import TIME_US, FrameBatch
+from mixid_drivers.can.frame import US_PER_S, Frame, is_possible
 from mixid_drivers.damage import DAMAGED_LINES, Damage
 from mixid_drivers.logs.deltas import DeltaClock
 from mixid_drivers.logs.source import Lines, Source

@@ -9,22 +9,8 @@ Every line of the text ends with a newline. No rule matches a newline, so none r
 
 import numpy as np
 
-from mixid_drivers.can.frame import (
-    CHANNEL,
-    ERROR,
-    EXTENDED,
-    FD,
-    KEY,
-    LENGTH,
-    MAX_STANDARD_ID,
-    POSITION,
-    REMOTE,
-    START,
-    TIME_US,
-    US_PER_S,
-    Bytes,
-    Ints,
-)
+from mixid_drivers.can.batch import CHANNEL, KEY, LENGTH, POSITION, START, TIME_US, Bytes, Ints
+from mixid_drivers.can.frame import ERROR, EXTENDED, FD, MAX_STANDARD_ID, REMOTE, US_PER_S
 from mixid_drivers.jit import kernel, subkernel
 
 NO_FRAME = -1

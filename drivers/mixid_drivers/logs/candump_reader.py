@@ -6,16 +6,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from mixid_drivers.can.frame import (
-    KEY,
-    LENGTH,
-    POSITION,
-    START,
-    TIME_US,
-    US_PER_S,
-    FrameBatch,
-    Ints,
-)
+from mixid_drivers.can.batch import KEY, LENGTH, POSITION, START, TIME_US, FrameBatch, Ints
+from mixid_drivers.can.frame import US_PER_S
 from mixid_drivers.damage import DAMAGED_LINES, Damage
 from mixid_drivers.logs.candump_kernel import MAX_CHANNELS, NO_FRAME, NO_TIME, parse_lines
 from mixid_drivers.logs.deltas import DeltaClock

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterator
 
-from mixid_drivers.can.frame import Frame, FrameBatch, is_possible
+from mixid_drivers.can.batch import FrameBatch
+from mixid_drivers.can.frame import Frame, is_possible
 from mixid_drivers.damage import DAMAGED_LINES, Damage
 from mixid_drivers.logs.source import Source
 

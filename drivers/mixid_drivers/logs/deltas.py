@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mixid_drivers.can.frame import Ints
+from mixid_drivers.can.batch import Ints
 
 
 class DeltaClock:

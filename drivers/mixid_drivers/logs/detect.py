@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from enum import StrEnum
 
-from mixid_drivers.can.frame import FrameBatch
+from mixid_drivers.can.batch import FrameBatch
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs import canhacker

@@ -4,15 +4,8 @@ import base64
 import re
 from collections.abc import Callable, Iterator
 
-from mixid_drivers.can.frame import (
-    ERROR,
-    ID_MASK,
-    US_PER_S,
-    Frame,
-    FrameBatch,
-    error_frame,
-    is_possible,
-)
+from mixid_drivers.can.batch import FrameBatch
+from mixid_drivers.can.frame import ERROR, ID_MASK, US_PER_S, Frame, error_frame, is_possible
 from mixid_drivers.damage import DAMAGED_LINES, Damage
 from mixid_drivers.logs.source import Source
 

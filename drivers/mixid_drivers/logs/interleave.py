@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mixid_drivers.can.frame import US_PER_S, Ints
+from mixid_drivers.can.batch import Ints
+from mixid_drivers.can.frame import US_PER_S
 from mixid_drivers.errors import InputError
 from mixid_drivers.rows import ABSENT, Rows, join
 

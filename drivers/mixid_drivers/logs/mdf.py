@@ -17,14 +17,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from mixid_drivers.can.frame import (
-    ID_MASK,
-    MAX_STANDARD_ID,
-    US_PER_S,
-    Frame,
-    FrameBatch,
-    error_frame,
-)
+from mixid_drivers.can.batch import FrameBatch
+from mixid_drivers.can.frame import ID_MASK, MAX_STANDARD_ID, US_PER_S, Frame, error_frame
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.columns import Column

@@ -10,7 +10,8 @@ from collections.abc import Iterator
 
 import can
 
-from mixid_drivers.can.frame import Frame, FrameBatch, error_frame
+from mixid_drivers.can.batch import FrameBatch
+from mixid_drivers.can.frame import Frame, error_frame
 from mixid_drivers.damage import DAMAGED_LINES, Damage
 from mixid_drivers.errors import InputError
 from mixid_drivers.logs.python_can import frame_of, parse_each

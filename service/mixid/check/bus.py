@@ -21,8 +21,8 @@ from mixid.ecu.dbc.lookup import DbcIndex
 from mixid.ecu.inputs import bus_inputs
 from mixid.ecu.problems import IGNORED
 from mixid.settings.root import Settings
+from mixid_drivers.can.batch import FrameBatch
 from mixid_drivers.can.bus import BusError, CanBus
-from mixid_drivers.can.frame import FrameBatch
 from mixid_drivers.errors import InputError
 
 _POLL_S = 0.25

@@ -38,8 +38,9 @@ from mixid.ecu.xcp.session import Session
 from mixid.ecu.xcp.shared_bus import SharedBus
 from mixid.settings.root import Settings
 from mixid.signals import Signal, SignalBatch
+from mixid_drivers.can.batch import FrameBatch
 from mixid_drivers.can.bus import BusError, CanBus
-from mixid_drivers.can.frame import US_PER_S, FrameBatch
+from mixid_drivers.can.frame import US_PER_S
 from mixid_drivers.can.traffic import Traffic
 from mixid_drivers.loop_thread import LoopThread
 from mixid_drivers.xcp.errors import XcpError

@@ -11,8 +11,8 @@ from mixid.ecu import units
 from mixid.ecu.dbc.lookup import DbcIndex
 from mixid.ecu.feed import Feed
 from mixid.signals import Floats
+from mixid_drivers.can.batch import FrameBatch
 from mixid_drivers.can.decoder import Decoder
-from mixid_drivers.can.frame import FrameBatch
 from mixid_drivers.can.message import Field, Message, Selector
 from mixid_drivers.damage import Damage
 from mixid_drivers.logs.columns import Table

@@ -11,7 +11,8 @@ from mixid.ecu.survey import Survey
 from mixid.ecu.units import Form
 from mixid.settings.root import Settings
 from mixid.signals import Floats, Series, Signal, SignalBatch
-from mixid_drivers.can.frame import US_PER_S, Ints
+from mixid_drivers.can.batch import Ints
+from mixid_drivers.can.frame import US_PER_S
 from mixid_drivers.jit import kernel
 from mixid_drivers.rows import ABSENT, Rows, Slot
 from mixid_drivers.timeline import Stretch

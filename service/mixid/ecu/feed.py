@@ -19,7 +19,7 @@ from mixid.ecu.time_columns import choose_mlg_time, choose_times
 from mixid.settings.mapping import Input
 from mixid.settings.root import Settings
 from mixid.signals import SignalBatch
-from mixid_drivers.can.frame import FrameBatch
+from mixid_drivers.can.batch import FrameBatch
 from mixid_drivers.can.traffic import Traffic
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError

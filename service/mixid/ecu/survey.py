@@ -9,7 +9,8 @@ import numpy as np
 from mixid.ecu import units
 from mixid.ecu.inputs import KINDS
 from mixid.signals import Floats, Signal
-from mixid_drivers.can.frame import US_PER_S, Ints
+from mixid_drivers.can.batch import Ints
+from mixid_drivers.can.frame import US_PER_S
 
 # A wrong unit moves every reading. Misfires, fuel cut and a cold sensor leave some in place.
 _MIN_USUAL_SHARE = 0.02

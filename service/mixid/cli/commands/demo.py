@@ -32,7 +32,7 @@ STRATEGIES = ("x-tau", "film-mass")
 """Those that the virtual ECU can run."""
 POINTS = "2000,2500@40"
 SERVED_POINTS = "2000:3000:500@30:50:10"
-_LOADING = "Loading the estimator; the first time it is compiled."
+_LOADING = "Loading the estimator."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

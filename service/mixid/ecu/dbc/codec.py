@@ -12,8 +12,9 @@ from mixid.ecu.dbc.lookup import DbcIndex
 from mixid.ecu.inputs import bus_inputs, unmapped
 from mixid.settings.root import Settings
 from mixid.signals import Command, CompensationRequest, Signal, SignalBatch
+from mixid_drivers.can.batch import FrameBatch
 from mixid_drivers.can.decoder import short_frames
-from mixid_drivers.can.frame import Frame, FrameBatch
+from mixid_drivers.can.frame import Frame
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
 from mixid_drivers.rows import join
