@@ -18,9 +18,9 @@ class _Line(event.Listener):  # type: ignore[misc]
         self._kernel, self._drawn = kernel, ""
 
     def on_start(self, _: event.Event) -> None:
-        elapsed_s = time.monotonic() - _began_s()
+        began_s = _began_s()
         if sys.stderr.isatty():
-            self._draw(f"{NOTICE}: {elapsed_s:.0f} s, {self._kernel}")
+            self._draw(f"{NOTICE}: {time.monotonic() - began_s:.0f} s, {self._kernel}")
 
     def on_end(self, _: event.Event) -> None:
         """The line stays until the kernel is whole."""

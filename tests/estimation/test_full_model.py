@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import bilinear, lfilter
 
-from bench.benches import draw_simple_bench, sensor_setting_s
+from bench.benches import draw_bench, draw_simple_bench, sensor_setting_s
 from bench.scoring import COVERED, coverage_pct, errors, is_falsely_converged
 from mixid.estimation.fit.summary import with_other_bank
 from mixid.estimation.methods import estimate
@@ -66,6 +66,15 @@ def test_a_sensor_as_quick_as_film_or_manifold_is_not_mistaken_for_them(load_pct
     point = {"speed_rpm": 5000, "load_pct": load_pct, "seed": seed}
     run = physical.__wrapped__(manifold_pressure=True, **point, **draw_simple_bench(103))
     assert not any(is_falsely_converged(*pair) for pair in run.scored(run.results()))
+
+
+def test_a_manifold_as_quick_as_the_airs_warming_keeps_its_error_bar():
+    """The pressure alone fits best with a tau_s that is four times too long."""
+    point = {"speed_rpm": 5000, "load_pct": 60, "seed": 1}
+    run = physical.__wrapped__(3, 1, manifold_pressure=True, **point, **draw_bench(50002))
+    (result,), true_s = run.results(), run.truth[1]["tau_s"]
+    assert result.checks.tau_s_from_pressure_s > 3 * true_s
+    assert abs(result.parameters.tau_s.value - true_s) < 2 * result.parameters.tau_s.std
 
 
 def test_a_sharp_maximum_at_a_short_mixing_does_not_hide_the_ridge_behind_it():

@@ -1,16 +1,21 @@
 """A wheel and a git URL install outside the checkout, and work there."""
 
+import contextlib
 import json
+import re
 import subprocess
 import sys
 import sysconfig
 import venv
 from pathlib import Path
+from urllib.request import urlopen
 
 import pytest
 
+from tests.support.broker import free_port, wait_for
 from tests.support.cell import ATTEMPTS
 from tests.support.parts import ROOT, missing, program
+from tests.support.results import converged, saved
 
 pytestmark = [pytest.mark.install, pytest.mark.timeout(900)]
 
@@ -66,6 +71,26 @@ def test_a_wheel_holds_every_file_and_replays_and_runs_the_demo(folder):
         if "aborted" not in demo.stdout:
             break
     assert demo.returncode == 0 and "truth" in demo.stdout, demo.stdout + demo.stderr
+
+
+def test_the_wheel_serves_the_page(folder):
+    (wheel,) = (folder / "dist").glob("*.whl")
+    call(folder / "venv/bin/pip", "install", "--no-compile", f"{wheel}[web]", cwd=folder)
+    results, port = saved(folder / "results.jsonl", [converged(2000, 50)]), free_port()
+    (folder / "web.toml").write_text(f"web.port = {port}")
+    command = [folder / "venv/bin/mixid", "serve", "--config", "web.toml", results]
+
+    def fetched(path):
+        with contextlib.suppress(OSError), urlopen(f"http://127.0.0.1:{port}{path}") as answer:
+            return answer.read().decode()
+
+    with subprocess.Popen(command, cwd=folder) as server:
+        try:
+            page = wait_for(lambda: fetched("/"), "the page", 60)
+            needed = re.findall(r'(?:src|href)="(/[^"]+\.(?:js|css)[^"]*)"', page)
+            assert needed and all(map(fetched, needed))
+        finally:
+            server.terminate()
 
 
 def test_a_git_url_installs_the_same_as_the_wheel(folder, tmp_path):
