@@ -1,5 +1,7 @@
 """Campaigns on the real control cycle and analysis, faster than real time."""
 
+from unittest import mock
+
 import pytest
 
 from bench.benches import draw_bench
@@ -47,6 +49,15 @@ def test_with_a_profile_a_point_ends_by_the_doubt_that_its_result_then_has(tmp_p
     assert rig.excitation_s[first.run_id] >= 14 > rig.excitation_s[last.run_id]
     found = last.checks.compensation
     assert 0.05 < found.load_step_pct * doubt_share(found, found.hold_s).rms < 0.11
+
+
+def test_with_no_pressure_it_goes_on_for_the_sake_of_tau_s(tmp_path):
+    rig = TimedRig(Settings(sim=draw_bench(50001)), tmp_path, [(1500, 40), (1500, 50)])
+    rig.control.advise = advise = mock.Mock(wraps=rig.control.advise)
+    rig.run()
+    told = [estimate for call in advise.call_args_list for estimate in call.args[0]]
+    assert rig.profiles and told[-1].parameters.tau_s.determined
+    assert {estimate.compensation_doubt_pct for estimate in told} == {None}
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from mixid.opinions.compensation import doubt_pct
 from mixid.pipeline.bank import sharing_evidence
 from mixid.pipeline.operating_point import operating_point, placed
 from mixid.results.profile import Profile
-from mixid.results.result import RunningEstimate
+from mixid.results.result import Parameters, RunningEstimate
 from mixid.sampling.firing_order import detect_layout
 from mixid.sampling.manifold import segment_means
 from mixid.sampling.recovery.banks import with_banks
@@ -74,8 +74,6 @@ class OnlineEstimator:
     def _running(self, bank: int, samples: Samples, estimate: Estimate) -> RunningEstimate:
         advance_s, advance_std_s = estimate.advance_s()
         parameters = running_parameters(estimate, self._settings.estimator.max_std)
-        needed = essential(samples.is_by_pressure)
-        may_end = estimate.profile_id and all(parameters.estimated[it].determined for it in needed)
         return RunningEstimate(
             bank=bank,
             samples=len(samples.firings.time_s) // samples.steps,
@@ -84,7 +82,7 @@ class OnlineEstimator:
             injection_lead_s=advance_s,
             injection_lead_std_s=advance_std_s,
             manifold_fill_s=fill_time_s(estimate.fit.problem) if samples.is_by_pressure else None,
-            compensation_doubt_pct=doubt_pct(estimate) if may_end else None,
+            compensation_doubt_pct=doubt_pct(estimate) if _may_end(estimate, parameters) else None,
         )
 
     def _start(self, held: Signals, now_s: float) -> Sampler | None:
@@ -119,3 +117,13 @@ class OnlineEstimator:
         ):  # the last estimates do not carry over
             self._start_trackers(len(self._trackers))
         return sampler
+
+
+def _may_end(estimate: Estimate, parameters: Parameters) -> bool:
+    """Whether the compensation's doubt can end the run early.
+
+    A τs from lambda alone gains much from a longer run, although the compensation does not.
+    """
+    needed = essential(estimate.fit.model.is_by_pressure)
+    is_determined = all(parameters.estimated[name].determined for name in needed)
+    return bool(estimate.profile_id) and estimate.tau_s_source != "lambda" and is_determined

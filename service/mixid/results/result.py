@@ -262,5 +262,5 @@ class RunningEstimate(Record):
     compensation_doubt_pct: float | None = Field(
         None,
         description="What the parameters' doubt adds, in squares, to lambda's RMS excursion in the"
-        " standard load step. Only with a profile, and once they are determined.",
+        " standard load step. Only with a profile and manifold pressure, once they are determined.",
     )

@@ -34,7 +34,7 @@ class ProcedureSettings(Section):
         AUTO,
         alias="min_excitation_s",
         description='Shortest excitation, air and fuel together. "auto" is 14, or 8 once a profile'
-        " has left little doubt in the compensation.",
+        " and manifold pressure have left little doubt in the compensation.",
     )
     max_excitation_s: Annotated[float, Field(ge=2, le=600), OR_AUTO] = auto(
         'Longest excitation; "air-then-fuel" gives each path half. "auto" is 50, or 110 for an'
