@@ -254,7 +254,7 @@ def test_the_demo_converges_beside_the_truth_and_leaves_only_its_report(tmp_path
             break
     assert demo.returncode == 0, demo.stdout + demo.stderr
     assert re.search(r"%  air.*%  both", demo.stderr, re.S), demo.stdout + demo.stderr
-    assert "Traceback" not in demo.stderr
+    assert "Traceback" not in demo.stderr and "cannot reach" not in demo.stderr
     assert len(re.findall(r"  converged +truth", demo.stdout)) == 2
     dead_times_ms = re.findall(r"([\d.]+) ± [\d.]+ +([\d.]+) to ([\d.]+)", demo.stdout)
     assert len(dead_times_ms) == 2

@@ -91,7 +91,8 @@ async def _virtual_bench(settings: Settings, over_xcp: bool) -> AsyncIterator[Se
         if over_xcp:
             assert settings.storage.folder
             settings = _over_xcp(settings, settings.storage.folder / "ecu.a2l")
-        async with serving(settings, functools.partial(_play, settings)):
+        on_air = threading.Event()
+        async with serving(settings, functools.partial(_play, settings, on_air), on_air.is_set):
             yield settings
 
 
@@ -120,7 +121,9 @@ async def isolated(settings: Settings) -> AsyncIterator[Settings]:
 
 @contextlib.asynccontextmanager
 async def serving(
-    settings: Settings, play: Callable[[threading.Event], None]
+    settings: Settings,
+    play: Callable[[threading.Event], None],
+    can_connect: Callable[[], bool] = lambda: True,
 ) -> AsyncIterator[None]:
     """Runs the daemon, and in a thread an engine that plays until its event is set."""
     async with contextlib.AsyncExitStack() as stack:
@@ -130,19 +133,21 @@ async def serving(
         stop_engine, stop_daemon = threading.Event(), asyncio.Event()
         engine = asyncio.create_task(asyncio.to_thread(play, stop_engine))
         stack.push_async_callback(_end, stop_engine, engine)
+        await until(lambda: can_connect() or engine.done(), _START_S)
         stack.push_async_callback(_end, stop_daemon, asyncio.create_task(daemon.run(stop_daemon)))
 
         await until(lambda: daemon.status().speed_rpm is not None, _START_S)
         yield
 
 
-def _play(settings: Settings, stop: threading.Event) -> None:
+def _play(settings: Settings, on_air: threading.Event, stop: threading.Event) -> None:
     if not settings.xcp.a2l:
+        on_air.set()
         run_live(settings, stop)
         return
     slave = XcpBench(settings)
     with following_set_points(settings, slave.bench):
-        run_xcp_live(settings, stop, slave)
+        run_xcp_live(settings, stop, slave, on_air.set)
 
 
 def _over_xcp(settings: Settings, a2l: Path) -> Settings:
