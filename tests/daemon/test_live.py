@@ -38,7 +38,9 @@ from tests.support.runs import BASIC
 def test_a_run_converges_and_its_recording_replays_to_the_same_result(
     tmp_path, broker, listener, capsys
 ):
-    config = write_settings(tmp_path, broker.port, procedure={"max_excitation_s": 50})
+    """Real time gives each run other noise. At its full size, 7% of tau_s would be only 2 std."""
+    sections = {"procedure": {"max_excitation_s": 50}, "sim": {"noise": 0.3}}
+    config = write_settings(tmp_path, broker.port, **sections)
     settings = load_settings(config)
     with engine_running(settings) as bench, DaemonThread(settings):
         wait_for(lambda: listener.status().get("speed_rpm"), "the engine")
