@@ -22,8 +22,6 @@ _LEAST_STEP_S = 1e-6
 _NO_SHAPE = 1e-9
 """Weights that are held at 0 stay below this, and are not worth their time."""
 _STAGES, _LAGS_S = len(SHAPE_LAGS_S), np.array(SHAPE_LAGS_S)
-_OUTPUTS = _STAGES + 1
-"""The sensor's own, and that of each stage."""
 _SAME_STEP = 0.08
 
 
@@ -135,8 +133,9 @@ def _skew(theta: Duals, steps_s: Floats, out: Duals) -> None:
 @subkernel
 def _shape(theta: Duals, steps_s: Floats, out: Duals) -> None:
     """Adds the free form. Each of its lags takes its input as linear between two readings."""
-    shares, size = local_zeros((_OUTPUTS,), theta), 0.0
-    lagged, last, shares[0] = local_zeros((_STAGES,), theta), out[0], 1.0
+    # These two are not on the stack: what numba 0.61 compiles of that crashes.
+    shares, lagged = zeros((_STAGES + 1,), theta), zeros((_STAGES,), theta)
+    last, shares[0], size = out[0], 1.0, 0.0
     for i in range(_STAGES):  # the weights of the humps, as shares of each lag's output
         lagged[i], shares[i + 1] = last, theta[p.SHAPE[0] + i]
         shares[i] -= shares[i + 1]
