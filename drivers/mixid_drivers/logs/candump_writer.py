@@ -3,7 +3,8 @@
 import functools
 from typing import Any
 
-_ERROR_FLAG = 1 << 29
+from mixid_drivers.can.frame import ERROR
+
 _UNNAMED_CHANNEL = "can0"
 
 
@@ -19,7 +20,7 @@ def _before_data(
     can_id: int, extended: bool, fd: bool, remote: bool, error: bool, channel: str
 ) -> str:
     if error:
-        identifier = f"{can_id | _ERROR_FLAG:08X}"
+        identifier = f"{can_id | ERROR:08X}"
     else:
         identifier = f"{can_id:08X}" if extended else f"{can_id:03X}"
     return f") {logged_channel(channel)} {identifier}#{'R' if remote else '#0' * fd}"

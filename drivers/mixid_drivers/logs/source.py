@@ -20,8 +20,8 @@ from mixid_drivers.text import as_utf8, decode_text
 STANDARD_INPUT = "-"
 MAX_LINE_BYTES = 1 << 20
 BLOCK_BYTES = 1 << 19
+GZIP_MAGIC = b"\x1f\x8b"
 
-_GZIP_MAGIC = b"\x1f\x8b"
 _GZIP_WINDOW = 16 + zlib.MAX_WBITS
 _PACKED_BLOCK_BYTES = 1 << 16
 
@@ -78,9 +78,9 @@ class Source:
         with contextlib.ExitStack() as stack:
             with self._os_errors():
                 file = stack.enter_context(self._path.open("rb")) if self._path else _stdin()
-                start = file.read(len(_GZIP_MAGIC))
+                start = file.read(len(GZIP_MAGIC))
             self._read = len(start)
-            packed = start == _GZIP_MAGIC
+            packed = start == GZIP_MAGIC
             self._plain_file = bool(self._size) and not packed
             size = _PACKED_BLOCK_BYTES if packed else BLOCK_BYTES
             blocks: Iterator[bytes] = itertools.chain([start], self._read_blocks(file, size))
@@ -155,7 +155,7 @@ class Source:
                 if member.eof:
                     if not (packed := packed.lstrip(b"\0")):
                         break
-                    if not _GZIP_MAGIC.startswith(packed[:2]):
+                    if not GZIP_MAGIC.startswith(packed[:2]):
                         self._damage.remark("bytes after the end of the gzip archive are ignored")
                         return
                     member = zlib.decompressobj(_GZIP_WINDOW)

@@ -3,7 +3,6 @@
 from mixid.estimation.brake import fit_brake
 from mixid.estimation.checks.assessment import Assessment
 from mixid.estimation.estimate import Estimate
-from mixid.estimation.filling import fill_time_s
 from mixid.estimation.filter import parameters as p
 from mixid.estimation.sigma_points import sigma_points
 from mixid.model.load_step import Brake, Plant
@@ -21,10 +20,9 @@ def benefit_of(estimate: Estimate, assessment: Assessment) -> Benefit:
     return benefit(plant._replace(brake=brake) if is_full else plant, mean, spread)
 
 
-def doubt_pct(estimate: Estimate) -> float:
+def doubt_pct(estimate: Estimate, fill_s: float | None) -> float:
     """What a running estimate's doubt adds to the RMS excursion in that step, in squares."""
-    fill_s = fill_time_s(estimate.fit.problem) if estimate.fit.model.is_by_pressure else 0.0
-    mean, *spread = _plants(estimate, fill_s, Brake())
+    mean, *spread = _plants(estimate, fill_s or 0.0, Brake())
     found = benefit(mean, mean, spread)
     return round(found.load_step_pct * doubt_share(found, found.hold_s).rms, 3)
 
@@ -40,7 +38,8 @@ def _plants(estimate: Estimate, fill_s: float, brake: Brake) -> list[Plant]:
     names = [name for name in PLANT_PARAMETERS if name not in unused]
     if not estimate.fit.model.is_by_pressure:
         names = [name for name in names if not name.startswith("manifold_warming")]
+    firings = _firings(estimate)
     return [
-        plant_from({"manifold_fill_s": fill_s, **values}, _firings(estimate))._replace(brake=brake)
+        plant_from({"manifold_fill_s": fill_s, **values}, firings)._replace(brake=brake)
         for values in sigma_points(estimate, names, SIGMA_STEP)
     ]

@@ -74,6 +74,8 @@ class OnlineEstimator:
     def _running(self, bank: int, samples: Samples, estimate: Estimate) -> RunningEstimate:
         advance_s, advance_std_s = estimate.advance_s()
         parameters = running_parameters(estimate, self._settings.estimator.max_std)
+        fill_s = fill_time_s(estimate.fit.problem) if samples.is_by_pressure else None
+        may_end = _may_end(estimate, parameters)
         return RunningEstimate(
             bank=bank,
             samples=len(samples.firings.time_s) // samples.steps,
@@ -81,8 +83,8 @@ class OnlineEstimator:
             parameters=parameters,
             injection_lead_s=advance_s,
             injection_lead_std_s=advance_std_s,
-            manifold_fill_s=fill_time_s(estimate.fit.problem) if samples.is_by_pressure else None,
-            compensation_doubt_pct=doubt_pct(estimate) if _may_end(estimate, parameters) else None,
+            manifold_fill_s=fill_s,
+            compensation_doubt_pct=doubt_pct(estimate, fill_s) if may_end else None,
         )
 
     def _start(self, held: Signals, now_s: float) -> Sampler | None:

@@ -15,10 +15,10 @@ from mixid.results.amendments import amended, latest_of
 from mixid.results.listing import Entry
 from mixid.results.proof import Proof
 from mixid.results.result import Result
-from mixid.results.text import CUT_SHORT, GZIP_MAGIC, blocks_of, texts_of, values_of
+from mixid.results.text import CUT_SHORT, blocks_of, texts_of, values_of
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
-from mixid_drivers.logs.source import STANDARD_INPUT
+from mixid_drivers.logs.source import GZIP_MAGIC, STANDARD_INPUT
 from mixid_drivers.text import decode_text, encoding_of
 
 SCHEMA = Result.model_fields["format_version"].default

@@ -14,12 +14,11 @@ from typing import Any, cast
 
 from mixid_drivers.damage import Damage
 from mixid_drivers.errors import InputError
-from mixid_drivers.logs.source import BLOCK_BYTES, STANDARD_INPUT
+from mixid_drivers.logs.source import BLOCK_BYTES, GZIP_MAGIC, STANDARD_INPUT
 from mixid_drivers.text import as_utf8
 
 MAX_BYTES = 1 << 29
 """Some 20,000 results."""
-GZIP_MAGIC = b"\x1f\x8b"
 CUT_SHORT = "is cut short and was skipped"
 
 _BETWEEN = re.compile(r"[\s\ufeff\x1a]*")

@@ -1,6 +1,6 @@
 """Reads a burst of frames straight from the socket of a SocketCAN or udp_multicast bus.
 
-python-can takes three times as long per frame, which on a full bus is a tenth of a core.
+python-can also makes a `select` and a Message for each, which on a full bus is 2% of a core.
 """
 
 import socket

@@ -102,8 +102,8 @@ class Pass:
 
     def _unpacked(self, sums: Floats) -> tuple[Floats, Floats]:
         to_theta = _LANES_TO_THETA[int(self.is_by_pressure)]
-        widened = sums @ to_theta
-        return widened[..., -1, :], to_theta.T @ widened[..., :-1, :]
+        widened = sums[..., : p.OF_LAMBDA] @ to_theta
+        return widened[..., -1, :], to_theta.T @ widened[..., : p.OF_LAMBDA, :]
 
 
 class Stretch(NamedTuple):

@@ -118,10 +118,9 @@ def _multiples(frames: _Frames) -> Mask:
 
 def _by_content(content: NDArray[np.uint64]) -> NDArray[np.int64]:
     """Like a stable argsort, but ten times as quick: the index replaces the hash's last bits."""
-    index, bits = np.arange(len(content), dtype=np.uint64), np.uint64(len(content).bit_length())
-    return (np.sort(content >> bits << bits | index) & ((np.uint64(1) << bits) - 1)).astype(
-        np.int64
-    )
+    last_bits = np.uint64((1 << len(content).bit_length()) - 1)
+    keys = content & ~last_bits | np.arange(len(content), dtype=np.uint64)
+    return np.asarray(np.sort(keys) & last_bits, np.int64)
 
 
 def _in_window(flags: Mask) -> NDArray[np.int64]:
